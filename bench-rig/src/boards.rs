@@ -1,0 +1,146 @@
+//! `crateway-rig boards`.
+
+use std::io::BufRead;
+use std::net::SocketAddrV4;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Args, ValueEnum, value_parser};
+use crateway_rig::emulator::bus::map;
+use crateway_rig::emulator::ipbus2::Build;
+use crateway_rig::rack::{Faults, Rack, RunningRack};
+
+const COMMANDS: &str = "Lines on standard input act on a board, counted from 0:
+  reset BOARD        a hard reset
+  stall BOARD TIME   it looks at no frame for that long
+  hold BOARD         it queues requests, and runs none
+  release BOARD      it runs them
+  intrude BOARD      a second master uses its next packet id";
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Protocol {
+    Ipbus2,
+}
+
+#[derive(Args)]
+#[command(after_help = COMMANDS)]
+pub struct Arguments {
+    #[arg(long)]
+    protocol: Protocol,
+    /// Exchange whole frames on this interface, ARP included [default: a UDP socket for each board]
+    #[arg(long, value_name = "IF")]
+    interface: Option<String>,
+    /// IP:PORT of the first board; further boards count up the address
+    #[arg(long, value_name = "ADDRESS")]
+    first: String,
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=16384))]
+    count: u16,
+    /// The share of frames lost in each direction, such as 0.01 or 1%
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = parse_share)]
+    loss: f64,
+    /// The share of frames that arrive twice
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = parse_share)]
+    duplicate: f64,
+    /// The share of frames held back by up to 200 µs
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = parse_share)]
+    reorder: f64,
+    /// Added in each direction
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_time)]
+    delay: Duration,
+    /// Makes the faults repeatable
+    #[arg(long)]
+    seed: Option<u64>,
+    /// Frames that arrive together reach a board back to back, which can provoke its resend races
+    #[arg(long)]
+    races: bool,
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u16).range(1..=256))]
+    buffers: u16,
+    /// 8192 for jumbo frames
+    #[arg(long, value_name = "N", default_value_t = 2048, value_parser = value_parser!(u16).range(128..=9008))]
+    buffer_bytes: u16,
+    #[arg(long, value_name = "ID", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
+    first_id: u16,
+    /// The size of the RAM at 0x10000
+    #[arg(long, value_name = "N", default_value_t = map::RAM_WORDS, value_parser = value_parser!(u32).range(1..=1 << 24))]
+    ram_words: u32,
+    /// Run the rest of a packet after a bus error, as the protocol document has it
+    #[arg(long)]
+    runs_past_errors: bool,
+    /// Drop frames with a non-zero type of service, as firmware before v1.11 does
+    #[arg(long)]
+    drop_nonzero_tos: bool,
+}
+
+fn parse_share(text: &str) -> Result<f64, &'static str> {
+    let share =
+        text.strip_suffix('%').map_or(text.parse(), |percent| percent.parse::<f64>().map(|percent| percent / 100.0));
+    share.ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("write a share from 0 to 1, or a percentage")
+}
+
+fn parse_time(text: &str) -> Result<Duration, String> {
+    crateway_text::parse_duration(text, Duration::from_secs(3600))
+}
+
+impl Arguments {
+    fn rack(&self) -> Result<Rack> {
+        let first =
+            || self.first.parse::<SocketAddrV4>().with_context(|| format!("--first {:?} is not IP:PORT", self.first));
+        let build = Build {
+            buffers: self.buffers.into(),
+            buffer_bytes: self.buffer_bytes.into(),
+            first_id: self.first_id,
+            ram_words: self.ram_words,
+            runs_past_errors: self.runs_past_errors,
+            drops_nonzero_tos: self.drop_nonzero_tos,
+            ..Build::default()
+        };
+        let mut rack = match self.protocol {
+            Protocol::Ipbus2 => Rack::ipbus2(first()?, self.count.into(), build),
+        };
+        rack.set_faults(Faults {
+            loss: self.loss,
+            duplication: self.duplicate,
+            reordering: self.reorder,
+            delay: self.delay,
+            back_to_back: self.races,
+        });
+        self.seed.into_iter().for_each(|seed| rack.seed(seed));
+        Ok(rack)
+    }
+}
+
+pub fn run(arguments: &Arguments) -> Result<bool> {
+    crateway_core::os::raise_descriptor_limit();
+    let rack = match &arguments.interface {
+        Some(interface) => RunningRack::on_interface(arguments.rack()?, interface)?,
+        None => RunningRack::on_sockets(arguments.rack()?)?,
+    };
+    println!("ready boards={} first={}", arguments.count, arguments.first);
+    // A background job that read its terminal would be stopped.
+    let is_background =
+        rustix::termios::tcgetpgrp(std::io::stdin()).is_ok_and(|group| group != rustix::process::getpgrp());
+    for line in std::io::stdin().lock().lines().take(if is_background { 0 } else { usize::MAX }).map_while(Result::ok) {
+        match rack.with(|rack| obey(rack, &line)) {
+            Ok(()) => println!("ok"),
+            Err(error) => eprintln!("crateway-rig: {line:?}: {error:#}"),
+        }
+    }
+    loop {
+        std::thread::park();
+    }
+}
+
+fn obey(rack: &mut Rack, line: &str) -> Result<()> {
+    let words: Vec<_> = line.split_whitespace().collect();
+    let board: usize = words.get(1).and_then(|board| board.parse().ok()).context("a board's number is missing")?;
+    ensure!(board < rack.identities().count(), "there is no such board");
+    match (words[0], &words[2..]) {
+        ("reset", []) => rack.reset(board),
+        ("stall", [time]) => rack.stall(board, parse_time(time).map_err(anyhow::Error::msg)?),
+        ("hold", []) => rack.bus(board).is_held = true,
+        ("release", []) => rack.bus(board).is_held = false,
+        ("intrude", []) => rack.intrude(board),
+        _ => bail!("unknown command; see --help"),
+    }
+    Ok(())
+}

@@ -1,0 +1,35 @@
+//! Boards in software, frame by frame. They share no protocol code with the gateway's engines.
+
+pub mod bus;
+pub mod ipbus2;
+mod stack;
+
+use bus::Bus;
+use crateway_proto::time::Time;
+pub use stack::Identity;
+
+/// Takes each frame that a board sends.
+pub type Output<'a> = &'a mut dyn FnMut(&[u8]);
+
+pub trait Emulator: Send {
+    /// The frame follows the one before it back to back, unless `settle` came between.
+    fn receive(&mut self, now: Time, frame: &[u8], out: Output);
+
+    /// Lets the board do all that it can by `now`.
+    fn settle(&mut self, now: Time, out: Output);
+
+    /// When `settle` next has something to do without a frame.
+    fn next_timer(&self) -> Time {
+        Time::NEVER
+    }
+
+    /// A hard reset of the core. The slaves keep their state.
+    fn reset(&mut self);
+
+    fn bus(&mut self) -> &mut Bus;
+
+    /// A request that another host might send now, and that the board would accept.
+    fn foreign_request(&self) -> Option<Vec<u8>> {
+        None
+    }
+}

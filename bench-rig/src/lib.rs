@@ -1,0 +1,9 @@
+//! Board emulators, test networks and benchmarks for Crateway. Nothing here is a public interface
+//! but the `crateway-rig` command.
+
+pub mod emulator;
+pub mod hub_client;
+pub mod network;
+pub mod process;
+pub mod rack;
+pub mod replay;

@@ -1,0 +1,49 @@
+//! The `crateway-rig` command.
+
+mod boards;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use crateway_rig::replay::{self, Verdict};
+use crateway_text::printable;
+
+/// Emulated boards, recordings and benchmarks for Crateway.
+#[derive(Parser)]
+#[command(name = "crateway-rig", version)]
+enum Command {
+    /// Emulate boards until stopped
+    Boards(boards::Arguments),
+    /// Check an emulator against a file of recorded exchanges
+    Replay { file: PathBuf },
+}
+
+fn main() -> ExitCode {
+    let succeeded = match Command::parse() {
+        Command::Boards(arguments) => boards::run(&arguments),
+        Command::Replay { file } => run_replay(&file),
+    };
+    match succeeded {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("crateway-rig: {error:#}");
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn run_replay(file: &Path) -> Result<bool> {
+    let verdicts = replay::replay(file)?;
+    for Verdict { name, result } in &verdicts {
+        match result {
+            Ok(()) => println!("ok      {}", printable(name)),
+            Err(error) => println!("FAILED  {}: {error:#}", printable(name)),
+        }
+    }
+    let failed = verdicts.iter().filter(|verdict| verdict.result.is_err()).count();
+    println!("{} passed, {failed} failed", verdicts.len() - failed);
+    Ok(failed == 0)
+}

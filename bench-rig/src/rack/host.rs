@@ -1,0 +1,176 @@
+//! A rack on a thread of its own, attached to an interface or to UDP sockets.
+
+use std::net::UdpSocket;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result};
+use crateway_core::os::{self, Clock, Inbox, Outbox, Poller, Trigger, Waker};
+use crateway_proto::net::{Mac, UdpFrameHeader};
+use crateway_proto::time::Time;
+use zerocopy::IntoBytes;
+
+use super::Rack;
+use crate::emulator::Identity;
+
+const WAKER_TOKEN: u64 = u64::MAX;
+const ALL_ETHERTYPES: u16 = 3;
+
+struct Shared {
+    rack: Mutex<Rack>,
+    clock: Clock,
+    waker: Waker,
+    is_stopped: AtomicBool,
+}
+
+impl Shared {
+    fn rack(&self) -> MutexGuard<'_, Rack> {
+        self.rack.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+enum Attachment {
+    /// Whole frames. The kernel holds none of the boards' addresses.
+    Interface(OwnedFd),
+    /// A socket for each board; frames are made up around its datagrams.
+    Sockets(Vec<(UdpSocket, Identity)>),
+}
+
+/// Stops when dropped. Its thread inherits the caller's network namespace and CPUs.
+pub struct RunningRack {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl RunningRack {
+    pub fn on_interface(rack: Rack, interface: &str) -> Result<RunningRack> {
+        let index = rustix::net::netdevice::name_to_index(UdpSocket::bind("0.0.0.0:0")?, interface)
+            .with_context(|| format!("interface {interface:?}"))?;
+        let socket =
+            os::packet_socket(index, ALL_ETHERTYPES).context("cannot open a packet socket; it needs CAP_NET_RAW")?;
+        os::enlarge_buffers(&socket, 32 << 20)?;
+        RunningRack::start(rack, Attachment::Interface(socket))
+    }
+
+    pub fn on_sockets(rack: Rack) -> Result<RunningRack> {
+        let bind = |identity: Identity| {
+            let socket =
+                UdpSocket::bind(identity.address).with_context(|| format!("cannot bind {}", identity.address))?;
+            Ok((socket, identity))
+        };
+        let sockets = rack.identities().map(bind).collect::<Result<_>>()?;
+        RunningRack::start(rack, Attachment::Sockets(sockets))
+    }
+
+    fn start(rack: Rack, attachment: Attachment) -> Result<RunningRack> {
+        let shared = Arc::new(Shared {
+            rack: rack.into(),
+            clock: Clock::start(),
+            waker: Waker::new()?,
+            is_stopped: false.into(),
+        });
+        let poller = Poller::new()?;
+        poller.add(&shared.waker.0, WAKER_TOKEN, Trigger::Readable)?;
+        match &attachment {
+            Attachment::Interface(socket) => poller.add(socket, 0, Trigger::Readable)?,
+            Attachment::Sockets(sockets) => {
+                (0..).zip(sockets).try_for_each(|(index, (socket, _))| poller.add(socket, index, Trigger::Readable))?;
+            }
+        }
+        let host = shared.clone();
+        let thread = thread::Builder::new().name("rack".to_owned()).spawn(move || run(&host, poller, &attachment))?;
+        Ok(RunningRack { shared, thread: Some(thread) })
+    }
+
+    /// Looks at or changes the rack between two frames.
+    pub fn with<R>(&self, act: impl FnOnce(&mut Rack) -> R) -> R {
+        let mut rack = self.shared.rack();
+        rack.now = self.shared.clock.now();
+        let result = act(&mut rack);
+        self.shared.waker.wake();
+        result
+    }
+}
+
+impl Drop for RunningRack {
+    fn drop(&mut self) {
+        self.shared.is_stopped.store(true, Ordering::Relaxed);
+        self.shared.waker.wake();
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+struct Sender<'a> {
+    attachment: &'a Attachment,
+    outbox: Outbox,
+    /// The board whose socket the queued datagrams leave from.
+    board: usize,
+}
+
+impl Sender<'_> {
+    fn send(&mut self, board: usize, frame: &[u8]) {
+        let is_interface = matches!(self.attachment, Attachment::Interface(_));
+        if self.outbox.is_full() || (!is_interface && board != self.board) {
+            self.flush();
+        }
+        self.board = board;
+        if is_interface {
+            self.outbox.push(None, &[frame]);
+        } else if let Some((header, rest)) = UdpFrameHeader::split(frame)
+            && let Ok(payload) = header.checked_payload(rest)
+        {
+            self.outbox.push(Some(header.destination()), &[payload]);
+        }
+    }
+
+    fn flush(&mut self) {
+        let socket = match self.attachment {
+            Attachment::Interface(socket) => socket.as_fd(),
+            Attachment::Sockets(sockets) => sockets[self.board].0.as_fd(),
+        };
+        self.outbox.send(socket, 0..self.outbox.len());
+        self.outbox.clear();
+    }
+}
+
+fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment) {
+    os::sharpen_timers();
+    let (mut inbox, mut frame) = (Inbox::default(), Vec::new());
+    let mut sender = Sender { attachment, outbox: Outbox::default(), board: 0 };
+    let mut timer = Time::NEVER;
+    while !shared.is_stopped.load(Ordering::Relaxed) {
+        let events = poller.wait((timer != Time::NEVER).then(|| timer - shared.clock.now()));
+        let (mut rack, now) = (shared.rack(), shared.clock.now());
+        let exit = &mut |board, frame: &[u8]| sender.send(board, frame);
+        rack.advance(now, exit);
+        for index in 0..events {
+            match (poller.event(index).0, attachment) {
+                (WAKER_TOKEN, _) => shared.waker.reset(),
+                (_, Attachment::Interface(socket)) => {
+                    inbox.receive(socket.as_fd());
+                    inbox.datagrams().for_each(|(_, frame)| rack.deliver(now, frame, exit));
+                }
+                (board, Attachment::Sockets(sockets)) => {
+                    let (socket, identity) = &sockets[board as usize];
+                    inbox.receive(socket.as_fd());
+                    for (source, payload) in inbox.datagrams() {
+                        let header = UdpFrameHeader::new(
+                            (Mac::default(), source),
+                            (identity.mac, identity.address),
+                            payload.len(),
+                        );
+                        frame.clear();
+                        [header.as_bytes(), payload].iter().for_each(|part| frame.extend_from_slice(part));
+                        rack.deliver_to(now, board as usize, &frame, exit);
+                    }
+                }
+            }
+        }
+        rack.advance(now, exit);
+        timer = rack.next_timer();
+        drop(rack);
+        sender.flush();
+    }
+}

@@ -1,0 +1,164 @@
+//! `read` and `write`.
+
+use std::io::Write as _;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+use crateway::{Board, Connections, Job, Outcome, Register, Report, Table};
+use crateway_text::{parse_word, printable};
+
+use crate::exit::{self, Exit, bad_input, note};
+use crate::session::Session;
+
+#[derive(Args)]
+pub struct BoardArguments {
+    /// A URI, such as ipbusudp-2.0://HOST:50001, or an id from the connection file
+    board: String,
+    /// A uHAL connection file, for boards named by id
+    #[arg(long, value_name = "FILE")]
+    connections: Option<PathBuf>,
+    /// A uHAL address table, for registers named by name
+    #[arg(long, value_name = "FILE")]
+    table: Option<PathBuf>,
+}
+
+impl BoardArguments {
+    pub fn board(&self) -> Result<Board> {
+        let board = match &self.connections {
+            _ if self.board.contains("://") => Board::new(&self.board)?,
+            Some(file) => Board::from_connections(&Connections::load(file)?, &self.board)?,
+            None => {
+                let cause = "is not a URI such as ipbusudp-2.0://HOST:50001; for an id, give --connections FILE";
+                return Err(bad_input(format!("{:?} {cause}", self.board)));
+            }
+        };
+        Ok(match &self.table {
+            Some(file) => board.with_table(Table::load(file)?),
+            None => board,
+        })
+    }
+}
+
+#[derive(Args)]
+struct Place {
+    #[command(flatten)]
+    board: BoardArguments,
+    /// An address, or a name from the table; NAME[5] is word 5 of a block
+    register: String,
+    /// Give up after this long [default: after 1s without an answer]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    timeout: Option<Duration>,
+}
+
+#[derive(Args)]
+struct Addressing {
+    /// Use the one address for every word
+    #[arg(long)]
+    fifo: bool,
+    /// Count the address down
+    #[arg(long, conflicts_with = "fifo")]
+    falling: bool,
+    /// Use the configuration space of the protocol core, not the bus
+    #[arg(long, visible_alias = "config")]
+    config_space: bool,
+}
+
+#[derive(Args)]
+pub struct Read {
+    #[command(flatten)]
+    place: Place,
+    /// How many words
+    #[arg(long, value_name = "N", value_parser = parse_word)]
+    count: Option<u32>,
+    #[command(flatten)]
+    addressing: Addressing,
+}
+
+#[derive(Args)]
+pub struct Write {
+    #[command(flatten)]
+    place: Place,
+    /// In decimal, or in hexadecimal after 0x
+    #[arg(required = true, value_name = "VALUE", value_parser = parse_word)]
+    values: Vec<u32>,
+    #[command(flatten)]
+    addressing: Addressing,
+    /// Write a field as a read and a write where the protocol has no atomic way
+    #[arg(long)]
+    emulate_modify: bool,
+}
+
+pub fn parse_time(text: &str) -> Result<Duration, String> {
+    crateway_text::parse_duration(text, Duration::from_secs(3600))
+}
+
+impl Addressing {
+    fn apply<'a>(&self, register: Register<'a>) -> Register<'a> {
+        let register = if self.fifo { register.fifo() } else { register };
+        let register = if self.falling { register.falling() } else { register };
+        if self.config_space { register.configuration() } else { register }
+    }
+}
+
+impl Place {
+    fn run(&self, board: &Board, job: &mut Job, socket: Option<&Path>) -> Result<Report> {
+        if let Some(timeout) = self.timeout {
+            job.timeout(timeout);
+        }
+        job.check()?;
+        let report = Session::open(socket, &[board])?.run(job)?;
+        if let Some(mut failure) = report.failure() {
+            failure.register = Some(self.register.clone()).filter(|text| crateway_text::parse_number(text).is_err());
+            note(failure);
+        } else if report.outcome() == Outcome::Unconfirmed {
+            note(format_args!("{board}: unconfirmed: it was sent, but this board never acknowledges a write"));
+        }
+        Ok(report)
+    }
+}
+
+pub fn read(arguments: &Read, socket: Option<&Path>) -> Result<Exit> {
+    let (place, board) = (&arguments.place, arguments.place.board.board()?);
+    let is_group = board.table().and_then(|table| table.node(&place.register)).is_some_and(|node| node.is_group());
+    if is_group && arguments.count.is_none() && !arguments.addressing.config_space {
+        return read_group(place, &board, socket);
+    }
+    let mut job = Job::new(&board);
+    let register = arguments.addressing.apply(Register::parse(&place.register, &board));
+    let step = job.read_block(register, arguments.count.unwrap_or(1) as usize)?;
+    let report = place.run(&board, &mut job, socket)?;
+    // After a failure too: words taken from a FIFO exist nowhere else.
+    let mut words = report.value(step).into_iter().chain(report.words(step).iter().skip(1).copied());
+    let printed = exit::print(|out| words.try_for_each(|word| writeln!(out, "{word:#010x}")));
+    Ok(exit::after_printing(printed, report.outcome()))
+}
+
+fn read_group(place: &Place, board: &Board, socket: Option<&Path>) -> Result<Exit> {
+    let mut job = Job::new(board);
+    let fields = job.read_group(&place.register)?;
+    if fields.is_empty() {
+        return Err(bad_input(format!(
+            "{:?} holds only blocks, ports and write-only registers; name one of them",
+            place.register
+        )));
+    }
+    let report = place.run(board, &mut job, socket)?;
+    let mut values = fields.iter().filter_map(|(name, step)| Some((name, report.value(*step)?)));
+    let printed = exit::print(|out| {
+        values.try_for_each(|(name, value)| match *name == place.register {
+            true => writeln!(out, "{value:#010x}"),
+            false => writeln!(out, "{value:#010x} {}", printable(name)),
+        })
+    });
+    Ok(exit::after_printing(printed, report.outcome()))
+}
+
+pub fn write(arguments: &Write, socket: Option<&Path>) -> Result<Exit> {
+    let (place, board) = (&arguments.place, arguments.place.board.board()?);
+    let mut job = Job::new(&board);
+    let register = arguments.addressing.apply(Register::parse(&place.register, &board));
+    job.emulate_modify(arguments.emulate_modify).write_block(register, &arguments.values)?;
+    Ok(place.run(&board, &mut job, socket)?.outcome().into())
+}

@@ -1,0 +1,135 @@
+//! `configure`.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
+
+use anyhow::Result;
+use clap::Args;
+use crateway::{Connections, Outcome};
+use crateway_plan::{Plan, PlanReport, Progress, Value};
+use crateway_text::printable;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+
+use crate::exit::{self, Exit, note};
+use crate::session::Session;
+
+const BAR_STEPS: f64 = 1000.0;
+/// The summary shows this much of a block; the JSON report has all of it.
+const SHOWN_WORDS: usize = 8;
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The plan, a TOML file
+    plan: PathBuf,
+    /// A uHAL connection file, in place of the plan's own
+    #[arg(long, value_name = "FILE")]
+    connections: Option<PathBuf>,
+    /// Check the plan and all that it names, and send nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
+    let plan = match &arguments.connections {
+        Some(file) => Plan::load_with(&arguments.plan, Connections::load(file)?)?,
+        None => Plan::load(&arguments.plan)?,
+    };
+    plan.warnings().iter().for_each(note);
+    if arguments.dry_run {
+        exit::print(
+            |out| if arguments.json { writeln!(out, "{:#}", dry_run_json(&plan)) } else { describe(&plan, out) },
+        )?;
+        return Ok(Exit::Success);
+    }
+    let Session { mut gateway, interrupted } = Session::open(socket, &plan.boards())?;
+    let mut bars = Bars::default();
+    let report = plan.run_observed(&mut gateway, |progress| {
+        bars.show(progress);
+        if interrupted.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    });
+    drop(bars);
+    let printed =
+        exit::print(|out| if arguments.json { writeln!(out, "{}", report.to_json()) } else { summarise(&report, out) });
+    Ok(exit::after_printing(printed, report.outcome()))
+}
+
+fn describe(plan: &Plan, out: &mut impl Write) -> io::Result<()> {
+    for (name, boards, operations) in plan.stages() {
+        writeln!(out, "{}: {boards} boards, {operations} operations", printable(name))?;
+    }
+    writeln!(out, "The plan is valid. Nothing was sent.")
+}
+
+fn dry_run_json(plan: &Plan) -> serde_json::Value {
+    let not_run = Outcome::NotRun.name();
+    let board = |board: &&crateway::Board| {
+        (board.name().to_owned(), json!({ "outcome": not_run, "uri": board.uri(), "values": {} }))
+    };
+    let boards: serde_json::Map<_, _> = plan.boards().iter().map(board).collect();
+    json!({ "version": 1, "outcome": not_run, "dry_run": true, "boards": boards })
+}
+
+/// One bar for each stage, on standard error if that is a terminal.
+#[derive(Default)]
+struct Bars(Option<(usize, ProgressBar)>);
+
+impl Bars {
+    fn show(&mut self, progress: &Progress) {
+        if let Some((_, bar)) = self.0.take_if(|(stage, _)| *stage != progress.stage) {
+            bar.abandon();
+        }
+        let (_, bar) = self.0.get_or_insert_with(|| {
+            let style = ProgressStyle::with_template("{prefix:16!} [{bar:30}] {percent:>3}% {elapsed:>4} {wide_msg}");
+            let bar = ProgressBar::new(BAR_STEPS as u64).with_prefix(printable(progress.name).into_owned());
+            (progress.stage, bar.with_style(style.expect("the template is valid").progress_chars("=> ")))
+        });
+        if !bar.is_hidden() {
+            let failed =
+                if progress.boards_failed > 0 { format!(", {} failed", progress.boards_failed) } else { String::new() };
+            bar.set_position((progress.fraction * BAR_STEPS) as u64);
+            bar.set_message(format!("{}/{} boards{failed}", progress.boards_ended, progress.boards));
+        }
+    }
+}
+
+impl Drop for Bars {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|(_, bar)| bar.abandon());
+    }
+}
+
+/// Failures come last, where the eye falls.
+fn summarise(report: &PlanReport, out: &mut impl Write) -> io::Result<()> {
+    let mut boards: Vec<_> = report.boards().collect();
+    boards.sort_by_key(|(_, board)| board.outcome);
+    let width = boards.iter().map(|(name, _)| name.chars().count()).max().unwrap_or(0).min(200);
+    let mut counts: BTreeMap<Outcome, usize> = BTreeMap::new();
+    for (name, board) in &boards {
+        *counts.entry(board.outcome).or_default() += 1;
+        let stop = board.stop.as_ref().map(|stop| format!(": {stop}")).unwrap_or_default();
+        writeln!(out, "{:width$}  {}{stop}", printable(name), board.outcome)?;
+        for (label, value) in &board.values {
+            writeln!(out, "    {} = {}", printable(label), show(value))?;
+        }
+    }
+    let counts: Vec<_> = counts.iter().map(|(outcome, count)| format!("{count} {outcome}")).collect();
+    writeln!(out, "{} boards in {:.3} s: {}", boards.len(), report.elapsed().as_secs_f64(), counts.join(", "))
+}
+
+fn show(value: &Value) -> String {
+    let words = value.words();
+    let shown: Vec<_> = words.iter().take(SHOWN_WORDS).map(|word| format!("{word:#010x}")).collect();
+    let more = if words.len() > SHOWN_WORDS {
+        format!(" … ({} words; --json prints all)", words.len())
+    } else {
+        String::new()
+    };
+    shown.join(" ") + &more
+}

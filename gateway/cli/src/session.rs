@@ -1,0 +1,78 @@
+//! Finding a gateway for one command, and stopping its work on Ctrl-C.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::Result;
+use crateway::{Board, Error, Gateway, Job, Report};
+use crateway_proto::controlhub::wire::DEFAULT_PORT;
+use rustix::net::{AddressFamily, SocketType, sockopt};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::flag;
+
+use crate::exit::{Exit, bad_input, note};
+
+pub fn connect(socket: Option<&Path>) -> Result<Gateway, Error> {
+    socket.map_or_else(Gateway::connect, Gateway::connect_to)
+}
+
+pub struct Session {
+    pub gateway: Gateway,
+    pub interrupted: Arc<AtomicBool>,
+}
+
+impl Session {
+    /// Uses the gateway that is named or running, and otherwise embeds one.
+    pub fn open(socket: Option<&Path>, boards: &[&Board]) -> Result<Session> {
+        let gateway = match connect(socket) {
+            Err(Error::NoGateway(_)) if socket.is_none() => embed(boards)?,
+            connected => connected?,
+        };
+        let interrupted = Arc::new(AtomicBool::new(false));
+        for signal in [SIGINT, SIGTERM, SIGHUP] {
+            // A second signal does not wait for the report.
+            flag::register_conditional_shutdown(signal, Exit::Unknown as i32, interrupted.clone())?;
+            flag::register(signal, interrupted.clone())?;
+        }
+        Ok(Session { gateway, interrupted })
+    }
+
+    pub fn run(&mut self, job: &Job) -> Result<Report> {
+        self.gateway.submit(job)?;
+        loop {
+            if let Some(report) = self.gateway.wait(Some(Duration::from_millis(20))) {
+                return Ok(report);
+            }
+            if self.interrupted.load(Ordering::Relaxed) {
+                self.gateway.cancel();
+            }
+        }
+    }
+}
+
+fn embed(boards: &[&Board]) -> Result<Gateway> {
+    if let Some(board) = boards.iter().find(|board| !board.is_behind_hub()).filter(|_| is_hub_port_taken()) {
+        let uri = board.uri();
+        let advice = match uri.strip_prefix("ipbusudp-").and_then(|rest| rest.split_once("://")) {
+            Some((version, address)) => format!("use chtcp-{version}://localhost:{DEFAULT_PORT}?target={address}"),
+            None => "use chtcp URIs, or name its job socket with --socket".to_owned(),
+        };
+        return Err(bad_input(format!(
+            "another hub serves local port {DEFAULT_PORT}, and speaking to {board} directly would take its packet ids; {advice}"
+        )));
+    }
+    note("no gateway is running, so this command embeds one, on kernel sockets");
+    Ok(Gateway::embed()?)
+}
+
+/// Binding without listening disturbs nobody, and fails only if something listens there.
+fn is_hub_port_taken() -> bool {
+    let bound = rustix::net::socket(AddressFamily::INET, SocketType::STREAM, None).and_then(|socket| {
+        sockopt::set_socket_reuseaddr(&socket, true)?;
+        rustix::net::bind(&socket, &SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, DEFAULT_PORT))
+    });
+    bound == Err(rustix::io::Errno::ADDRINUSE)
+}

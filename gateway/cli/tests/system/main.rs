@@ -1,0 +1,14 @@
+//! The real `crateway` binary against emulated boards.
+
+mod setup;
+
+mod bad_clients;
+mod commands;
+mod controlhub_port;
+mod hubs;
+mod jobs;
+mod links;
+mod plans;
+mod recordings;
+mod tables;
+mod transport;

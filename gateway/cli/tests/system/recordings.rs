@@ -1,0 +1,104 @@
+//! Exchanges recorded from the real ControlHub and the real firmware.
+
+use std::collections::HashMap;
+use std::fs;
+
+use crateway_rig::emulator::ipbus2::Build;
+use crateway_rig::rack::Direction::{FromBoard, ToBoard};
+use serde_json::Value;
+
+use crate::setup::*;
+
+#[test]
+fn the_emulators_match_their_recordings() {
+    for (file, count) in [("ipbus-firmware.json", 49)] {
+        let verdicts = crateway_rig::replay::replay(&in_repository("vectors").join(file)).unwrap();
+        assert_eq!(verdicts.len(), count);
+        for verdict in verdicts {
+            assert!(verdict.result.is_ok(), "{file}, {}: {:#}", verdict.name, verdict.result.unwrap_err());
+        }
+    }
+}
+
+#[test]
+fn replay_notices_a_difference() {
+    let folder = tempfile::tempdir().unwrap();
+    let recording = fs::read_to_string(in_repository("vectors/ipbus-firmware.json")).unwrap();
+    fs::write(folder.path().join("changed.json"), recording.replace("1badcafe", "1badcaff")).unwrap();
+    let verdicts = crateway_rig::replay::replay(&folder.path().join("changed.json")).unwrap();
+    let failed: Vec<_> =
+        verdicts.iter().filter(|verdict| verdict.result.is_err()).map(|verdict| verdict.name.as_str()).collect();
+    assert_eq!(failed, ["rmw-errors"]);
+}
+
+/// Loses the control packets with these numbers, counted from 0 in each direction. Our own empty
+/// read on id 1 is not counted.
+fn lose(setup: &Setup, requests: &'static [usize], replies: &'static [usize]) {
+    let mut seen = [0, 0];
+    setup.drop_when(move |direction, payload| {
+        let (side, lost) = if direction == ToBoard { (0, requests) } else { (1, replies) };
+        let counts = is_control(payload) && payload[1..3] != [1, 0];
+        seen[side] += usize::from(counts);
+        counts && lost.contains(&(seen[side] - 1))
+    });
+}
+
+/// Makes the board behave as it did in the recording, before the client's request number `request`.
+fn stage(setup: &Setup, case: &str, request: usize) {
+    match (case, request) {
+        ("recover_lost_request", 0) => lose(setup, &[0], &[]),
+        ("recover_lost_reply", 0) => lose(setup, &[], &[0]),
+        ("recover_reply_then_request_lost", 0) => lose(setup, &[1], &[0]),
+        ("code1_v2", 0) => setup.drop_when(|direction, payload| direction == ToBoard && is_control(payload)),
+        ("code3_v2", 0) | ("code3_three_packets", 1) => setup.drop_when(|_, _| true),
+        ("code4_write_took_effect", 0) => {
+            setup.drop_when(|direction, payload| direction == FromBoard && is_control(payload))
+        }
+        ("code4_board_reset", 2) => setup.rack.with(|rack| rack.reset(0)),
+        _ => {}
+    }
+}
+
+fn replay_case(case: &Value) {
+    let name = case["name"].as_str().unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    let allow_list = folder.path().join("allowed");
+    fs::write(&allow_list, "127.0.0.1:50201\n127.0.0.1:50202\n").unwrap();
+    let config = if name == "code7" { format!("allow_list = {allow_list:?}") } else { String::new() };
+    let setup = Options { build: Build { buffers: 5, ..Build::default() }, config, ..Link::Loopback.options() }.start();
+    let (mut connections, mut recorded_boards, mut requests) = (HashMap::new(), Vec::new(), 0);
+    for event in case["events"].as_array().unwrap().iter().filter(|event| event.get("conn").is_some()) {
+        let mut hex = event["hex"].as_str().unwrap().to_owned();
+        let recorded = hex[hex.find("7f000001").unwrap()..][..12].to_owned();
+        if !recorded_boards.contains(&recorded) {
+            recorded_boards.push(recorded.clone());
+        }
+        let ours = setup.address(recorded_boards.iter().position(|board| *board == recorded).unwrap());
+        hex = hex.replace(&recorded, &format!("{:08x}{:04x}", ours.ip().to_bits(), ours.port()));
+        let connection = connections.entry(event["conn"].to_string()).or_insert_with(|| setup.hub());
+        if event["dir"] == "client>hub" {
+            stage(&setup, name, requests);
+            requests += 1;
+            connection.send(&hex::decode(hex).unwrap()).unwrap();
+            continue;
+        }
+        let reply = hex::encode(connection.receive_bytes().unwrap());
+        let succeeded_instead = name == "code4_board_reset" && hex.ends_with("0004") && reply[28..32] == *"0000";
+        assert!(reply == hex || succeeded_instead, "{name}: got {reply}, and ControlHub gave {hex}");
+    }
+    match name {
+        "code4_write_took_effect" => assert_eq!(setup.peek(0, 1), 0xdead_beef),
+        "recover_reply_then_request_lost" => assert_eq!(setup.peek(0, 5), 3),
+        _ => {}
+    }
+}
+
+#[test]
+fn clients_get_the_bytes_that_controlhub_gave() {
+    let document: Value = serde_json::from_slice(&fs::read(in_repository("vectors/controlhub.json")).unwrap()).unwrap();
+    let needs_1_3 = |name: &str| name.contains("v13") && name != "code6_v13_to_v2";
+    let is_wanted = |case: &&Value| case["status"] == "required" && !needs_1_3(case["name"].as_str().unwrap());
+    let cases: Vec<_> = document["cases"].as_array().unwrap().iter().filter(is_wanted).collect();
+    assert_eq!(cases.len(), 17);
+    cases.into_iter().for_each(replay_case);
+}

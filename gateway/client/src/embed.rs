@@ -1,0 +1,66 @@
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use crateway_core::StartError;
+use crateway_core::config::Config;
+
+use crate::gateway::Origin;
+use crate::{Error, Gateway};
+
+/// Settings for a gateway inside this process. By default it has one unpinned worker on kernel
+/// sockets, and opens no port.
+///
+/// Only one gateway may speak to a board, so do not embed one beside a daemon that serves it.
+#[derive(Clone, Debug, Default)]
+pub struct Embed(Config);
+
+impl Embed {
+    /// The default settings.
+    pub fn new() -> Embed {
+        Embed::default()
+    }
+
+    /// The settings of a configuration file, as `crateway serve --config` reads it.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Embed, Error> {
+        Ok(Embed(Config::load(path.as_ref())?))
+    }
+
+    /// Uses AF_XDP on this interface if it can.
+    #[must_use]
+    pub fn interface(mut self, name: &str) -> Embed {
+        self.0.interfaces.push(name.to_owned());
+        self
+    }
+
+    /// The number of worker threads.
+    #[must_use]
+    pub fn workers(mut self, workers: usize) -> Embed {
+        self.0.workers = Some(workers);
+        self
+    }
+
+    /// Pins the workers to these CPUs in turn.
+    #[must_use]
+    pub fn cpus(mut self, cpus: &[usize]) -> Embed {
+        self.0.cpus = cpus.to_vec();
+        self
+    }
+
+    /// Starts the gateway. It stops when its last client is dropped.
+    pub fn start(self) -> Result<Gateway, Error> {
+        let core = crateway_core::Gateway::start(self.0).map_err(|error| match error {
+            StartError::Settings(fault) => Error::Input(fault),
+            StartError::File(fault) => Error::File(fault),
+            StartError::System { ref cause, .. } => io::Error::new(cause.kind(), error.to_string()).into(),
+        })?;
+        Gateway::attach(Origin::Embedded(Arc::new(core)))
+    }
+}
+
+impl Gateway {
+    /// Starts a gateway inside this process, with the default settings of [`Embed`].
+    pub fn embed() -> Result<Gateway, Error> {
+        Embed::new().start()
+    }
+}

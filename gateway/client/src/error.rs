@@ -1,0 +1,86 @@
+use std::path::PathBuf;
+use std::{fmt, io};
+
+use crateway_text::printable;
+
+use crate::{Board, Cause, FileError, Outcome};
+
+/// Only [`Error::Job`] can mean that something reached a board.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A job ended without success.
+    #[error(transparent)]
+    Job(Box<Failure>),
+    /// A URI, name, value or size is wrong.
+    #[error("{}", printable(.0))]
+    Input(String),
+    /// A table, connection file or configuration file is wrong.
+    #[error(transparent)]
+    File(#[from] FileError),
+    /// The queue has no room for the job now. Collect some reports, and submit it again.
+    #[error("the job queue is full")]
+    QueueFull,
+    /// No gateway listens there.
+    #[error("no gateway is running at {}; start one with `crateway serve`", .0.display())]
+    NoGateway(PathBuf),
+    /// The gateway has gone. Connect again.
+    #[error("the connection to the gateway is lost")]
+    Disconnected,
+    /// The gateway cannot be used or started.
+    #[error(transparent)]
+    System(#[from] io::Error),
+}
+
+/// How a job that did not succeed ended, and at which of its steps.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Failure {
+    /// The board that the job was for.
+    pub board: Board,
+    /// Of the whole job.
+    pub outcome: Outcome,
+    /// None only for a cause that a later gateway has added.
+    pub cause: Option<Cause>,
+    /// Counted from 0.
+    pub step: usize,
+    /// The register's name, if one was used and is known here.
+    pub register: Option<String>,
+    /// Of the first word that is not known to have been transferred.
+    pub address: Option<u64>,
+    /// Words of the step that were transferred before that one.
+    pub words_done: u32,
+    /// Words transferred beyond that one, by packets that were already on their way.
+    pub words_after: u32,
+    /// The value that a test, wait or verify last saw.
+    pub value: Option<u32>,
+}
+
+impl Failure {
+    /// The cause with its details, but neither board nor place.
+    pub fn reason(&self) -> String {
+        let mut text = self.cause.map_or("unknown cause".to_owned(), |cause| cause.to_string());
+        if let Some(value) = self.value {
+            text += &format!(" (read {value:#010x})");
+        }
+        match (self.words_done, self.words_after) {
+            (0, 0) => text,
+            (done, 0) => format!("{text} (after {done} words)"),
+            (done, after) => format!("{text} (after {done} words; {after} later words were transferred too)"),
+        }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.board, self.outcome)?;
+        match (&self.register, self.address) {
+            (Some(name), Some(address)) => write!(f, " at {} ({address:#010x})", printable(name))?,
+            (None, Some(address)) => write!(f, " at {address:#010x}")?,
+            (_, None) => {}
+        }
+        write!(f, ": {}", self.reason())
+    }
+}
+
+impl std::error::Error for Failure {}

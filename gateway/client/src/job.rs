@@ -1,0 +1,313 @@
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crateway_proto::job::{Block, JobOptions, Op, Space};
+use crateway_queue::layout::MAX_JOB_OPS;
+
+use crate::register::{Mask, Purpose, find_node};
+use crate::{Board, Change, Condition, Error, Mode, Node, Permission, Register};
+
+/// The words that one job may read and write together: 32 MiB.
+const MAX_WORDS: u64 = 8 << 20;
+const MAX_DURATION: Duration = Duration::from_secs(3600);
+
+/// The words of a block write or verify. A slice, a `Vec` or an `Arc<[u32]>` converts into them.
+///
+/// An `Arc` that several open jobs use is copied to the gateway once.
+#[derive(Clone, Debug)]
+pub struct Words<'a>(pub(crate) Source<'a>);
+
+#[derive(Clone, Debug)]
+pub(crate) enum Source<'a> {
+    One(u32),
+    Borrowed(&'a [u32]),
+    Owned(Vec<u32>),
+    Shared(Arc<[u32]>),
+}
+
+impl Source<'_> {
+    pub fn as_slice(&self) -> &[u32] {
+        match self {
+            Source::One(word) => std::slice::from_ref(word),
+            Source::Borrowed(words) => words,
+            Source::Owned(words) => words,
+            Source::Shared(words) => words,
+        }
+    }
+}
+
+impl<'a, T: AsRef<[u32]> + ?Sized> From<&'a T> for Words<'a> {
+    fn from(words: &'a T) -> Self {
+        Words(Source::Borrowed(words.as_ref()))
+    }
+}
+
+impl From<Vec<u32>> for Words<'_> {
+    fn from(words: Vec<u32>) -> Self {
+        Words(Source::Owned(words))
+    }
+}
+
+impl From<Arc<[u32]>> for Words<'_> {
+    fn from(words: Arc<[u32]>) -> Self {
+        Words(Source::Shared(words))
+    }
+}
+
+/// Names one operation of a [`Job`] in that job's [`Report`](crate::Report).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub(crate) index: u32,
+    /// Where a read's words start among all that the job reads.
+    pub(crate) read_at: Option<u32>,
+    pub(crate) mask: Mask,
+}
+
+impl Step {
+    /// Its place in the job, from 0.
+    pub fn index(self) -> usize {
+        self.index as usize
+    }
+}
+
+/// Operations for one board, run in order. The job stops at the first that fails.
+///
+/// Adding an operation checks it against the board's table and sends nothing. A job can be
+/// submitted any number of times. It holds up to 65,536 operations and 32 MiB of data.
+#[derive(Clone, Debug)]
+pub struct Job<'a> {
+    pub(crate) board: Board,
+    /// Each with the words that it sends. The offsets of reads count from the job's first read.
+    pub(crate) ops: Vec<(Op, Option<Source<'a>>)>,
+    pub(crate) read_words: u32,
+    /// Not counting shared ones.
+    pub(crate) sent_words: u32,
+    all_words: u64,
+    pub(crate) options: JobOptions,
+    pub(crate) timeout_micros: u32,
+}
+
+impl<'a> Job<'a> {
+    /// An empty job.
+    pub fn new(board: &Board) -> Job<'a> {
+        let (ops, options) = Default::default();
+        Job { board: board.clone(), ops, read_words: 0, sent_words: 0, all_words: 0, options, timeout_micros: 0 }
+    }
+
+    /// The number of operations.
+    pub fn len(&self) -> usize {
+        self.ops.len()
+    }
+
+    /// True if it has no operation.
+    pub fn is_empty(&self) -> bool {
+        self.ops.is_empty()
+    }
+
+    /// Sets a deadline, counted from submission, of an hour at most.
+    ///
+    /// Without one, the job goes on for as long as the board keeps answering: it ends once the board
+    /// has been silent for its `timeout` setting, 1 s by default.
+    pub fn timeout(&mut self, timeout: Duration) -> &mut Self {
+        self.timeout_micros = (timeout.min(MAX_DURATION).as_micros() as u32).max(1);
+        self
+    }
+
+    /// Sends operations without waiting to learn that earlier ones succeeded. After a failure, those
+    /// already on their way still run, and the report says so.
+    pub fn pipelined(&mut self, pipelined: bool) -> &mut Self {
+        self.options.pipelined = pipelined;
+        self
+    }
+
+    /// Allows a modify that the protocol lacks to be done as a read and a write. That is atomic only
+    /// among this gateway's clients.
+    pub fn emulate_modify(&mut self, emulate: bool) -> &mut Self {
+        self.options.emulate_modify = emulate;
+        self
+    }
+
+    /// Reads one register or field.
+    pub fn read<'r>(&mut self, register: impl Into<Register<'r>>) -> Result<Step, Error> {
+        self.read_block(register, 1)
+    }
+
+    /// Reads `count` words. A named port is read as a FIFO.
+    pub fn read_block<'r>(&mut self, register: impl Into<Register<'r>>, count: usize) -> Result<Step, Error> {
+        let (block, mask) = register.into().resolve(&self.board, Purpose::Read, word_count(count)?)?;
+        self.push_read(block, mask)
+    }
+
+    /// Reads every readable register and field below a node, and returns their names and steps.
+    ///
+    /// Each address is read once. Blocks are left out, and so are ports: reading one consumes data.
+    pub fn read_group(&mut self, name: &str) -> Result<Vec<(String, Step)>, Error> {
+        let board = self.board.clone();
+        let (group, _) = find_node(&board, name)?;
+        let ports: HashSet<u64> =
+            group.descendants().filter(|node| node.mode() == Mode::Port).map(|port| port.address()).collect();
+        let is_wanted = |node: &Node| {
+            node.mode() == Mode::Single && node.permission() != Permission::Write && !ports.contains(&node.address())
+        };
+        let mut reads = HashMap::new();
+        let read = |node: Node| {
+            let step = match reads.get(&node.address()) {
+                Some(&step) => step,
+                None => self.read(node.address())?,
+            };
+            reads.insert(node.address(), step);
+            Ok((node.path().to_owned(), Step { mask: Mask(node.mask()), ..step }))
+        };
+        [group.clone()].into_iter().chain(group.descendants()).filter(is_wanted).map(read).collect()
+    }
+
+    pub(crate) fn push_read(&mut self, block: Block, mask: Mask) -> Result<Step, Error> {
+        let step = self.push(Op::Read(Block { data: self.read_words, ..block }), None, mask)?;
+        let read_at = Some(self.read_words);
+        self.read_words += block.count;
+        Ok(Step { read_at, ..step })
+    }
+
+    /// Writes one register, or one field with a modify. A value that does not fit is refused.
+    pub fn write<'r>(&mut self, register: impl Into<Register<'r>>, value: u32) -> Result<Step, Error> {
+        self.write_block(register, Words(Source::One(value)))
+    }
+
+    /// Writes consecutive words. A named port is written as a FIFO.
+    pub fn write_block<'r>(
+        &mut self,
+        register: impl Into<Register<'r>>,
+        words: impl Into<Words<'a>>,
+    ) -> Result<Step, Error> {
+        let (register, Words(source)) = (register.into(), words.into());
+        match register.resolve(&self.board, Purpose::Write, word_count(source.as_slice().len())?)? {
+            (block, Mask::ALL) => self.push(Op::Write(block), Some(source), Mask::ALL),
+            (block, mask) => {
+                let change = Change::Bits { and: !mask.0, or: place(&register, mask, source.as_slice()[0])? };
+                self.push(Op::Modify { address: block.address, change }, None, mask)
+            }
+        }
+    }
+
+    /// Reads a block in the gateway, and fails at the first word that differs from `words`.
+    pub fn verify<'r>(
+        &mut self,
+        register: impl Into<Register<'r>>,
+        words: impl Into<Words<'a>>,
+    ) -> Result<Step, Error> {
+        let (register, Words(source)) = (register.into(), words.into());
+        match register.resolve(&self.board, Purpose::Read, word_count(source.as_slice().len())?)? {
+            (block, Mask::ALL) => self.push(Op::Verify(block), Some(source), Mask::ALL),
+            _ => self.test(register, Condition::Equals(source.as_slice()[0])),
+        }
+    }
+
+    /// Changes a whole register atomically. The report has its old value.
+    pub fn modify<'r>(&mut self, register: impl Into<Register<'r>>, change: Change) -> Result<Step, Error> {
+        let register = register.into();
+        match self.bus_word(&register, Purpose::Modify)? {
+            (address, Mask::ALL) => self.push(Op::Modify { address, change }, None, Mask::ALL),
+            _ => Err(register.fault("is a field; write it, or modify its whole register")),
+        }
+    }
+
+    /// Reads a register or field, and fails unless it meets the condition.
+    pub fn test<'r>(&mut self, register: impl Into<Register<'r>>, condition: Condition) -> Result<Step, Error> {
+        let (address, mask, condition) = self.condition_on(&register.into(), condition)?;
+        self.push(Op::Test { address, condition }, None, mask)
+    }
+
+    /// Reads a register or field again and again, in the gateway, until it meets the condition.
+    pub fn wait_until<'r>(
+        &mut self,
+        register: impl Into<Register<'r>>,
+        condition: Condition,
+        timeout: Duration,
+    ) -> Result<Step, Error> {
+        let (address, mask, condition) = self.condition_on(&register.into(), condition)?;
+        self.push(Op::Wait { address, condition, timeout_micros: micros(timeout)? }, None, mask)
+    }
+
+    /// Pauses for at least this long once everything before is done.
+    pub fn delay(&mut self, duration: Duration) -> Result<Step, Error> {
+        self.push(Op::Delay { micros: micros(duration)? }, None, Mask::ALL)
+    }
+
+    /// Sends nothing that follows until everything before is done, even in a pipelined job.
+    pub fn fence(&mut self) -> Result<Step, Error> {
+        self.push(Op::Fence, None, Mask::ALL)
+    }
+
+    /// Says, without sending anything, whether the board's protocol can do every operation.
+    pub fn check(&self) -> Result<(), Error> {
+        let protocol = self.board.target().protocol.capabilities();
+        let refusal = self.ops.iter().find_map(|(op, _)| protocol.refusal_of(op, self.options));
+        refusal.map_or(Ok(()), |cause| Err(Error::Input(cause.to_string())))
+    }
+
+    fn bus_word(&self, register: &Register, purpose: Purpose) -> Result<(u64, Mask), Error> {
+        match register.resolve(&self.board, purpose, 1)? {
+            (Block { address, space: Space::Bus, .. }, mask) => Ok((address, mask)),
+            _ => Err(Error::Input("the configuration space can only be read and written".to_owned())),
+        }
+    }
+
+    fn condition_on(&self, register: &Register, condition: Condition) -> Result<(u64, Mask, Condition), Error> {
+        let (address, field) = self.bus_word(register, Purpose::Read)?;
+        let in_place = |value| place(register, field, value);
+        let condition = match condition {
+            _ if field == Mask::ALL => condition,
+            Condition::Equals(value) => Condition::Masked { mask: field.0, equals: in_place(value)? },
+            Condition::Masked { mask, equals } => {
+                Condition::Masked { mask: in_place(mask)?, equals: in_place(equals)? }
+            }
+            _ => return Err(register.fault("is a field, and a field can only be tested for equality")),
+        };
+        Ok((address, field, condition))
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, op: Op, source: Option<Source<'a>>, mask: Mask) -> Result<Step, Error> {
+        let block = op.block();
+        block.iter().try_for_each(|block| check_address(&self.board, block))?;
+        let words = block.map_or(0, |block| block.count);
+        if self.ops.len() >= MAX_JOB_OPS as usize || self.all_words + u64::from(words) > MAX_WORDS {
+            return Err(too_large());
+        }
+        self.all_words += u64::from(words);
+        if source.as_ref().is_some_and(|source| !matches!(source, Source::Shared(_))) {
+            self.sent_words += words;
+        }
+        self.ops.push((op, source));
+        Ok(Step { index: self.ops.len() as u32 - 1, read_at: None, mask })
+    }
+}
+
+#[inline]
+pub(crate) fn check_address(board: &Board, block: &Block) -> Result<(), Error> {
+    match board.target().protocol.capabilities().fault_in(block) {
+        None => Ok(()),
+        Some(cause) => Err(Error::Input(format!("{:#x}: {cause}", block.address))),
+    }
+}
+
+fn too_large() -> Error {
+    Error::Input(format!("a job holds at most {MAX_JOB_OPS} operations and {MAX_WORDS} words"))
+}
+
+fn word_count(count: usize) -> Result<u32, Error> {
+    count.try_into().map_err(|_| too_large())
+}
+
+fn micros(duration: Duration) -> Result<u32, Error> {
+    match duration <= MAX_DURATION {
+        true => Ok(duration.as_nanos().div_ceil(1000) as u32),
+        false => Err(Error::Input("a delay or wait lasts an hour at most".to_owned())),
+    }
+}
+
+fn place(register: &Register, mask: Mask, value: u32) -> Result<u32, Error> {
+    mask.place(value)
+        .ok_or_else(|| register.fault(&format!("has the mask {:#x}, which {value:#x} does not fit", mask.0)))
+}

@@ -1,0 +1,184 @@
+//! Putting jobs into one worker's shared memory, and taking their reports out.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use crateway_proto::job::{Block, Op, SharedData, Summary};
+use crateway_proto::target::Target;
+use crateway_queue::records::{Completion, OP_WORDS, OpRecord, RESULT_WORDS, ResultRecord, Submission, TargetRecord};
+use crateway_queue::{ClientLane, LaneHandles};
+use range_alloc::RangeAllocator;
+use rustc_hash::FxHashMap;
+use slab::Slab;
+use zerocopy::IntoBytes;
+
+use crate::job::Source;
+use crate::{Board, Job, Report, Ticket};
+
+/// Blocks are whole cache lines, so that two jobs never share one.
+const LINE_WORDS: u32 = 16;
+
+struct OpenJob {
+    ticket: Ticket,
+    board: Board,
+    /// Operations, results, words read, words sent.
+    block: Range<u32>,
+    ops: u32,
+    read_words: u32,
+    shared: Vec<usize>,
+}
+
+struct SharedWords {
+    /// Keeps the address, which is the key, from being reused.
+    _words: Arc<[u32]>,
+    place: Range<u32>,
+    users: usize,
+}
+
+pub struct Lane {
+    pub end: ClientLane,
+    space: RangeAllocator<u32>,
+    open: Slab<OpenJob>,
+    open_ops: u32,
+    shared: FxHashMap<usize, SharedWords>,
+}
+
+impl Lane {
+    pub fn open(handles: LaneHandles) -> io::Result<Lane> {
+        let end = ClientLane::open(handles)?;
+        let space = RangeAllocator::new(0..end.memory().header().data_words);
+        Ok(Lane { end, space, open: Slab::new(), open_ops: 0, shared: FxHashMap::default() })
+    }
+
+    pub fn open_jobs(&self) -> usize {
+        self.open.len()
+    }
+
+    #[inline]
+    fn allocate(&mut self, words: u32) -> Option<Range<u32>> {
+        self.space.allocate_range(words.max(1).next_multiple_of(LINE_WORDS)).ok()
+    }
+
+    /// None if there is no room now.
+    #[inline]
+    pub fn submit(&mut self, job: &Job, target: Target, ticket: Ticket) -> Option<()> {
+        let ops = job.ops.len() as u32;
+        if !self.end.has_free_slot() || self.open_ops + ops > self.end.memory().header().max_lane_ops {
+            return None;
+        }
+        let block = self.allocate(ops * (OP_WORDS + RESULT_WORDS) + job.read_words + job.sent_words)?;
+        let mut open =
+            OpenJob { ticket, board: job.board.clone(), block, ops, read_words: job.read_words, shared: Vec::new() };
+        if self.copy_job(job, &mut open).is_none() {
+            self.release(&open);
+            return None;
+        }
+        self.open_ops += ops;
+        let submission = Submission {
+            block: open.block.start,
+            tag: self.open.insert(open) as u32,
+            ops,
+            flags: Submission::flags_for(job.options),
+            timeout_micros: job.timeout_micros,
+            completions_seen: self.end.taken(),
+            target: TargetRecord::new(target),
+            reserved: [0; 2],
+        };
+        self.end.submit(submission);
+        Some(())
+    }
+
+    #[inline]
+    fn copy_job(&mut self, job: &Job, open: &mut OpenJob) -> Option<()> {
+        let reads = open.block.start + open.ops * (OP_WORDS + RESULT_WORDS);
+        let mut next_sent = reads + job.read_words;
+        for (index, (op, source)) in (0..).zip(&job.ops) {
+            let data = match source {
+                None => reads,
+                Some(Source::Shared(words)) => self.share(words, open)?,
+                Some(source) => {
+                    self.end.memory().copy_in(next_sent as usize, source.as_slice().as_bytes());
+                    next_sent += source.as_slice().len() as u32;
+                    next_sent - source.as_slice().len() as u32
+                }
+            };
+            let placed = match *op {
+                Op::Read(block) => Op::Read(Block { data: data + block.data, ..block }),
+                Op::Write(block) => Op::Write(Block { data, ..block }),
+                Op::Verify(block) => Op::Verify(Block { data, ..block }),
+                other => other,
+            };
+            self.end
+                .memory()
+                .copy_in((open.block.start + index * OP_WORDS) as usize, OpRecord::new(&placed).as_bytes());
+        }
+        Some(())
+    }
+
+    fn share(&mut self, words: &Arc<[u32]>, user: &mut OpenJob) -> Option<u32> {
+        let key = Arc::as_ptr(words).addr();
+        if !self.shared.contains_key(&key) {
+            let place = self.allocate(words.len() as u32)?;
+            self.end.memory().copy_in(place.start as usize, words.as_bytes());
+            self.shared.insert(key, SharedWords { _words: words.clone(), place, users: 0 });
+        }
+        let shared = self.shared.get_mut(&key)?;
+        shared.users += 1;
+        user.shared.push(key);
+        Some(shared.place.start)
+    }
+
+    #[inline]
+    fn release(&mut self, job: &OpenJob) {
+        self.space.free_range(job.block.clone());
+        for key in &job.shared {
+            let Some(shared) = self.shared.get_mut(key) else { continue };
+            shared.users -= 1;
+            if shared.users == 0 {
+                self.space.free_range(shared.place.clone());
+                self.shared.remove(key);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn take(&mut self) -> Option<Report> {
+        let completion = self.end.take()?;
+        let job = self.open.try_remove(completion.tag as usize)?;
+        self.open_ops -= job.ops;
+        // Nothing reuses the block before this returns.
+        self.release(&job);
+        Some(self.report(job, &completion))
+    }
+
+    #[inline]
+    fn report(&self, job: OpenJob, completion: &Completion) -> Report {
+        let (memory, summary) = (self.end.memory(), completion.summary());
+        let mut report = Report::without_results(job.ticket, job.board, summary);
+        if !summary.outcome.is_success() && summary.op < job.ops {
+            let mut record = OpRecord::default();
+            memory.copy_out((job.block.start + summary.op * OP_WORDS) as usize, record.as_mut_bytes());
+            report.culprit = record.parse();
+        }
+        if completion.has_results != 0 {
+            let results = job.block.start + job.ops * OP_WORDS;
+            let result = |index| {
+                let mut record = ResultRecord::default();
+                memory.copy_out((results + index * RESULT_WORDS) as usize, record.as_mut_bytes());
+                record.parse()
+            };
+            report.results = (0..job.ops).map(result).collect();
+            report.read = vec![0; job.read_words as usize];
+            memory.copy_out((results + job.ops * RESULT_WORDS) as usize, report.read.as_mut_bytes());
+        }
+        report
+    }
+
+    /// Ends every open job in the same way. The lane is not used again.
+    pub fn abandon(&mut self, summary: Summary) -> impl Iterator<Item = Report> {
+        let mut jobs: Vec<_> = self.open.drain().collect();
+        jobs.sort_by_key(|job| job.ticket);
+        jobs.into_iter().map(move |job| Report::without_results(job.ticket, job.board, summary))
+    }
+}

@@ -1,0 +1,48 @@
+//! Run jobs on FPGA boards through a Crateway gateway.
+//!
+//! ```no_run
+//! use crateway::{Gateway, Job, Table};
+//!
+//! # fn main() -> Result<(), crateway::Error> {
+//! let mut gateway = Gateway::connect()?;
+//! let board = gateway.board("ipbusudp-2.0://192.168.200.2:50001")?.with_table(Table::load("top.xml")?);
+//! gateway.write(&board, "ctrl.enable", 1)?;
+//! let counter = gateway.read(&board, 0x1000)?;
+//!
+//! // Several operations in as few packets as is safe. The job stops at the first that fails.
+//! let mut job = Job::new(&board);
+//! job.write("ctrl.reset", 1)?;
+//! let ram = job.read_block("ram", 1024)?;
+//! let report = gateway.run(&job)?.into_result()?;
+//! println!("{counter} {:?}", report.words(ram));
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! [`Gateway::submit`] and [`Gateway::wait`] keep many jobs in flight, on many boards.
+
+#![warn(missing_docs)]
+
+mod board;
+#[cfg(feature = "embed")]
+mod embed;
+mod error;
+mod gateway;
+mod job;
+mod lane;
+mod register;
+mod report;
+mod shortcuts;
+mod waiting;
+
+pub use board::Board;
+pub use crateway_proto::job::{Cause, Change, Condition, Outcome};
+pub use crateway_table::{Connections, Device, Mode, Node, Permission, Table};
+pub use crateway_text::FileError;
+#[cfg(feature = "embed")]
+pub use embed::Embed;
+pub use error::{Error, Failure};
+pub use gateway::{Gateway, Ticket};
+pub use job::{Job, Step, Words};
+pub use register::Register;
+pub use report::Report;

@@ -1,0 +1,209 @@
+//! Registers by address or by name, and uHAL's rules for using named ones.
+
+use crateway_proto::job::{Block, Space, Stride};
+
+use crate::{Board, Error, Mode, Node, Permission};
+
+/// Where an operation acts. A `u64` address or a `&str` name converts into one.
+///
+/// Addresses count words on IPbus. A name is a path in the board's table, and `name[5]` is word 5 of
+/// a block.
+#[derive(Clone, Copy, Debug)]
+pub struct Register<'a> {
+    place: Place<'a>,
+    stride: Option<Stride>,
+    space: Space,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Place<'a> {
+    Address(u64),
+    Name(&'a str),
+    Known(Known),
+}
+
+/// What a table says of a register.
+#[derive(Clone, Copy, Debug)]
+struct Known {
+    address: u64,
+    mask: u32,
+    size: u32,
+    mode: Mode,
+    permission: Permission,
+    /// A word of the block.
+    offset: Option<u32>,
+}
+
+impl From<u64> for Register<'_> {
+    #[inline]
+    fn from(address: u64) -> Self {
+        Register { place: Place::Address(address), stride: None, space: Space::Bus }
+    }
+}
+
+impl<'a> From<&'a str> for Register<'a> {
+    fn from(name: &'a str) -> Self {
+        Register { place: Place::Name(name), stride: None, space: Space::Bus }
+    }
+}
+
+impl<'a> From<&'a String> for Register<'a> {
+    fn from(name: &'a String) -> Self {
+        name.as_str().into()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Read,
+    Write,
+    Modify,
+}
+
+/// The bits of a word that a register stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Mask(pub u32);
+
+impl Mask {
+    pub const ALL: Mask = Mask(u32::MAX);
+
+    #[inline]
+    pub fn extract(self, word: u32) -> u32 {
+        (word & self.0).checked_shr(self.0.trailing_zeros()).unwrap_or(0)
+    }
+
+    /// The value in place. It is never cut to fit.
+    pub fn place(self, value: u32) -> Option<u32> {
+        let placed = u64::from(value) << self.0.trailing_zeros();
+        (placed & !u64::from(self.0) == 0).then_some(placed as u32)
+    }
+}
+
+impl<'a> Register<'a> {
+    /// Reads text as a command line would: a name if the board's table has it, and otherwise an
+    /// address in decimal or `0x` hexadecimal.
+    pub fn parse(text: &'a str, board: &Board) -> Register<'a> {
+        match crateway_text::parse_number(text) {
+            Ok(address) if board.table().is_none_or(|table| table.node(text).is_none()) => address.into(),
+            _ => text.into(),
+        }
+    }
+
+    /// Every word of a block goes to this one address.
+    #[must_use]
+    pub fn fifo(self) -> Self {
+        Register { stride: Some(Stride::Fixed), ..self }
+    }
+
+    /// The words of a block go to falling addresses, from this one down.
+    #[must_use]
+    pub fn falling(self) -> Self {
+        Register { stride: Some(Stride::Falling), ..self }
+    }
+
+    /// In the configuration space of the protocol core, not on the bus.
+    #[must_use]
+    pub fn configuration(self) -> Self {
+        Register { space: Space::Configuration, ..self }
+    }
+
+    /// Looks a name up once. The result is as quick to use as an address, on any board with that table.
+    pub fn look_up(self, board: &Board) -> Result<Register<'static>, Error> {
+        let place = match self.place {
+            Place::Address(address) => Place::Address(address),
+            Place::Name(name) => Place::Known(find(board, name)?),
+            Place::Known(known) => Place::Known(known),
+        };
+        Ok(Register { place, stride: self.stride, space: self.space })
+    }
+
+    pub(crate) fn fault(&self, cause: &str) -> Error {
+        Error::Input(self.name().map_or_else(|| format!("the register {cause}"), |name| format!("{name:?} {cause}")))
+    }
+
+    pub(crate) fn name(&self) -> Option<&'a str> {
+        if let Place::Name(name) = self.place { Some(name) } else { None }
+    }
+
+    /// The block of `count` words here, if the table allows it.
+    #[inline]
+    pub(crate) fn resolve(&self, board: &Board, purpose: Purpose, count: u32) -> Result<(Block, Mask), Error> {
+        let block = |address, stride| Block {
+            address,
+            count,
+            stride: self.stride.unwrap_or(stride),
+            space: self.space,
+            data: 0,
+        };
+        let known = match self.place {
+            Place::Address(address) => return Ok((block(address, Stride::Rising), Mask::ALL)),
+            Place::Name(name) => find(board, name)?,
+            Place::Known(known) => known,
+        };
+        if self.space != Space::Bus {
+            return Err(self.fault("is on the bus; the configuration space has only addresses"));
+        }
+        check_permission(&known, purpose).map_err(|cause| self.fault(cause))?;
+        check_size(&known, count, self.stride).map_err(|cause| self.fault(&cause))?;
+        let offset = u64::from(known.offset.unwrap_or(0)) * board.target().protocol.capabilities().address_step;
+        let stride = if matches!(known.mode, Mode::Block | Mode::Single) { Stride::Rising } else { Stride::Fixed };
+        Ok((block(known.address + offset, stride), Mask(known.mask)))
+    }
+}
+
+fn find(board: &Board, name: &str) -> Result<Known, Error> {
+    let (node, offset) = find_node(board, name)?;
+    Ok(Known {
+        address: node.address(),
+        mask: node.mask(),
+        size: node.size(),
+        mode: node.mode(),
+        permission: node.permission(),
+        offset,
+    })
+}
+
+pub(crate) fn find_node<'t>(board: &'t Board, name: &str) -> Result<(Node<'t>, Option<u32>), Error> {
+    let table = board
+        .table()
+        .ok_or_else(|| Error::Input(format!("{name:?} is not an address, and {board} has no address table")))?;
+    let indexed = name.strip_suffix(']').and_then(|name| name.rsplit_once('['));
+    let word_of_block = || {
+        let (block, index) = indexed?;
+        Some((table.node(block)?, Some(crateway_text::parse_word(index).ok()?)))
+    };
+    table.node(name).map(|node| (node, None)).or_else(word_of_block).ok_or_else(|| {
+        let near = table.nearest(indexed.map_or(name, |(block, _)| block));
+        let near: Vec<_> = near.iter().map(|path| format!("{path:?}")).collect();
+        let hint = if near.is_empty() { String::new() } else { format!("; did you mean {}?", near.join(" or ")) };
+        Error::Input(format!("the table has no register {name:?}{hint}"))
+    })
+}
+
+fn check_permission(register: &Known, purpose: Purpose) -> Result<(), &'static str> {
+    match (register.permission, purpose) {
+        (Permission::Read, Purpose::Write | Purpose::Modify) => Err("is read-only"),
+        (Permission::Write, Purpose::Read | Purpose::Modify) => Err("is write-only"),
+        (Permission::Write, Purpose::Write) if register.mask != u32::MAX => {
+            Err("is a write-only field, and writing a field needs a read of its register")
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_size(register: &Known, count: u32, stride: Option<Stride>) -> Result<(), String> {
+    let Known { mode, size, offset, .. } = *register;
+    let upwards = if mode == Mode::Block && stride.is_some() { count.min(1) } else { count };
+    match (mode, offset) {
+        (Mode::Single | Mode::Port, Some(_)) => Err("has an offset, but is not a block".to_owned()),
+        (Mode::Single, None) if count != 1 => Err(format!("is a single register, not a block of {count} words")),
+        _ if stride == Some(Stride::Falling) && count.saturating_sub(1) > offset.unwrap_or(0) => {
+            Err(format!("does not have {count} words from there down"))
+        }
+        (_, Some(offset)) if u64::from(offset) + u64::from(upwards) > size.into() => {
+            Err(format!("with {count} words runs past the end of its {size}-word block"))
+        }
+        (_, None) if size != 1 && upwards > size => Err(format!("holds {size} words, not {count}")),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,126 @@
+//! One operation at a time, waiting for each.
+
+use crateway_proto::job::{Block, Op};
+
+use crate::job::Source;
+use crate::register::{Mask, Purpose};
+use crate::{Board, Change, Error, Gateway, Job, Outcome, Register, Report};
+
+/// A longer block goes as several jobs, one after the other.
+const WORDS_PER_JOB: u32 = 1 << 20;
+/// 1 GiB.
+const MAX_BLOCK_WORDS: usize = 1 << 28;
+
+impl Gateway {
+    /// Reads one register or field.
+    pub fn read<'r>(&mut self, board: &Board, register: impl Into<Register<'r>>) -> Result<u32, Error> {
+        let (register, mut job) = (register.into(), Job::new(board));
+        let step = job.read(register)?;
+        self.run_at(&register, &job, 0)?.value(step).ok_or(Error::Disconnected)
+    }
+
+    /// Writes one register or field. `Ok` is `Done`, or `Unconfirmed` on a board that never acknowledges.
+    pub fn write<'r>(
+        &mut self,
+        board: &Board,
+        register: impl Into<Register<'r>>,
+        value: u32,
+    ) -> Result<Outcome, Error> {
+        let (register, mut job) = (register.into(), Job::new(board));
+        job.write(register, value)?;
+        Ok(self.run_at(&register, &job, 0)?.outcome())
+    }
+
+    /// Changes a register atomically, and returns its old value if the protocol tells it.
+    pub fn modify<'r>(
+        &mut self,
+        board: &Board,
+        register: impl Into<Register<'r>>,
+        change: Change,
+    ) -> Result<Option<u32>, Error> {
+        let (register, mut job) = (register.into(), Job::new(board));
+        let step = job.modify(register, change)?;
+        Ok(self.run_at(&register, &job, 0)?.value(step))
+    }
+
+    /// Reads `count` words, up to 1 GiB. To keep the words read before a failure, use a [`Job`].
+    pub fn read_block<'r>(
+        &mut self,
+        board: &Board,
+        register: impl Into<Register<'r>>,
+        count: usize,
+    ) -> Result<Vec<u32>, Error> {
+        let register = register.into();
+        let (block, mask) = resolve(&register, board, Purpose::Read, count)?;
+        let mut words = Vec::new();
+        for part in parts(block, board) {
+            let mut job = Job::new(board);
+            job.push_read(part, mask)?;
+            let read = self.run_at(&register, &job, part.data)?.read;
+            if words.is_empty() { words = read } else { words.extend(read) }
+        }
+        if mask != Mask::ALL {
+            words.iter_mut().for_each(|word| *word = mask.extract(*word));
+        }
+        Ok(words)
+    }
+
+    /// Writes a block of up to 1 GiB.
+    pub fn write_block<'r>(
+        &mut self,
+        board: &Board,
+        register: impl Into<Register<'r>>,
+        words: &[u32],
+    ) -> Result<Outcome, Error> {
+        let register = register.into();
+        if let &[word] = words {
+            return self.write(board, register, word);
+        }
+        let mut outcome = Outcome::Done;
+        for part in parts(resolve(&register, board, Purpose::Write, words.len())?.0, board) {
+            let mut job = Job::new(board);
+            job.push(
+                Op::Write(part),
+                Some(Source::Borrowed(&words[part.data as usize..][..part.count as usize])),
+                Mask::ALL,
+            )?;
+            outcome = outcome.max(self.run_at(&register, &job, part.data)?.outcome());
+        }
+        Ok(outcome)
+    }
+
+    /// `words_before` were transferred by earlier jobs of the same block.
+    #[inline]
+    fn run_at(&mut self, register: &Register, job: &Job, words_before: u32) -> Result<Report, Error> {
+        let report = self.run(job)?;
+        let Some(mut failure) = report.failure() else { return Ok(report) };
+        failure.register = register.name().map(str::to_owned);
+        failure.words_done += words_before;
+        if words_before > 0 {
+            failure.outcome = failure.outcome.max(Outcome::Failed);
+        }
+        Err(Error::Job(Box::new(failure)))
+    }
+}
+
+fn resolve(register: &Register, board: &Board, purpose: Purpose, count: usize) -> Result<(Block, Mask), Error> {
+    if count > MAX_BLOCK_WORDS {
+        return Err(Error::Input(format!("a block has at most {MAX_BLOCK_WORDS} words")));
+    }
+    let (block, mask) = register.resolve(board, purpose, count as u32)?;
+    crate::job::check_address(board, &block)?;
+    Ok((block, mask))
+}
+
+/// Each part's `data` is its first word's place in the whole.
+fn parts(block: Block, board: &Board) -> impl Iterator<Item = Block> + use<> {
+    let step = board.target().protocol.capabilities().address_step;
+    (0..block.count.max(1)).step_by(WORDS_PER_JOB as usize).filter_map(move |done| {
+        Some(Block {
+            address: block.address_of(done, step)?,
+            count: (block.count - done).min(WORDS_PER_JOB),
+            data: done,
+            ..block
+        })
+    })
+}

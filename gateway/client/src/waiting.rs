@@ -1,0 +1,117 @@
+//! Waiting for reports: spinning, then sleeping, and noticing a gateway that has died or hangs.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use crateway_proto::job::Summary;
+use crateway_queue::Signal;
+use crateway_queue::handshake::MAX_WORKERS;
+use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
+
+use crate::lane::Lane;
+use crate::{Cause, Gateway, Outcome, Report};
+
+const DEFAULT_SPIN: Duration = Duration::from_micros(50);
+/// After this, a spinning client lets other threads have its core.
+const YIELD_AFTER: Duration = Duration::from_micros(8);
+const POLLS_PER_CLOCK_READ: usize = 32;
+const PING_EVERY: Duration = Duration::from_secs(1);
+/// A gateway that ignores this many pings is stopped or hung, and is treated as dead.
+const MAX_IGNORED_PINGS: u32 = 5;
+
+pub struct Waiting {
+    epoll: OwnedFd,
+    pub spin: Duration,
+    next_lane: usize,
+    last_ping: Instant,
+    /// For each lane, the heartbeat last seen and how many pings in a row have not changed it.
+    heartbeats: Vec<(u32, u32)>,
+}
+
+impl Waiting {
+    pub fn new(lanes: &[Lane]) -> io::Result<Waiting> {
+        let epoll = epoll::create(CreateFlags::CLOEXEC)?;
+        for (index, lane) in (0..).zip(lanes) {
+            epoll::add(&epoll, lane.end.bell(), EventData::new_u64(index), EventFlags::IN)?;
+        }
+        let heartbeats = vec![(0, 0); lanes.len()];
+        Ok(Waiting { epoll, spin: DEFAULT_SPIN, next_lane: 0, last_ping: Instant::now(), heartbeats })
+    }
+}
+
+impl Gateway {
+    #[inline]
+    fn take(&mut self) -> Option<Report> {
+        (0..self.lanes.len()).find_map(|_| {
+            let next = &mut self.waiting.next_lane;
+            *next = if *next + 1 < self.lanes.len() { *next + 1 } else { 0 };
+            self.lanes[*next].take()
+        })
+    }
+
+    /// The next report from the lanes. If the gateway is lost, the reports go to `ready` instead.
+    #[inline]
+    pub(crate) fn collect(&mut self, timeout: Option<Duration>) -> Option<Report> {
+        if let Some(report) = self.take() {
+            return Some(report);
+        }
+        let began = Instant::now();
+        while self.lanes.iter().any(|lane| lane.open_jobs() > 0) {
+            let waited = began.elapsed();
+            let left = timeout.map(|timeout| timeout.saturating_sub(waited));
+            if waited >= self.waiting.spin || left == Some(Duration::ZERO) {
+                self.sleep(left.map_or(PING_EVERY, |left| left.min(PING_EVERY)));
+            } else if waited > YIELD_AFTER {
+                std::thread::yield_now();
+            }
+            for _ in 0..POLLS_PER_CLOCK_READ {
+                if let Some(report) = self.take() {
+                    return Some(report);
+                }
+            }
+            if left == Some(Duration::ZERO) {
+                break;
+            }
+        }
+        None
+    }
+
+    fn sleep(&mut self, most: Duration) {
+        let mut is_gone = false;
+        if most.is_zero() || self.lanes.iter().all(|lane| lane.end.park()) {
+            let mut events = [MaybeUninit::uninit(); MAX_WORKERS];
+            if let Ok((events, _)) = epoll::wait(&self.waiting.epoll, &mut events, most.try_into().ok().as_ref()) {
+                is_gone =
+                    events.iter().any(|event| self.lanes[{ event.data }.u64() as usize].end.listen() == Signal::Gone);
+            }
+        }
+        self.lanes.iter().for_each(|lane| lane.end.unpark());
+        if is_gone || self.is_hung() {
+            self.give_up();
+        }
+    }
+
+    fn is_hung(&mut self) -> bool {
+        if self.waiting.last_ping.elapsed() < PING_EVERY {
+            return false;
+        }
+        self.waiting.last_ping = Instant::now();
+        for (lane, (last, ignored)) in self.lanes.iter().zip(&mut self.waiting.heartbeats) {
+            let beat = lane.end.ping();
+            *ignored = if std::mem::replace(last, beat) == beat { *ignored + 1 } else { 0 };
+        }
+        self.waiting.heartbeats.iter().any(|&(_, ignored)| ignored > MAX_IGNORED_PINGS)
+    }
+
+    fn give_up(&mut self) {
+        self.is_lost = true;
+        self.lanes.iter().for_each(|lane| lane.end.hang_up());
+        while let Some(report) = self.take() {
+            self.ready.push_back(report);
+        }
+        let unknown = Summary { outcome: Outcome::Unknown, cause: Some(Cause::GatewayLost), op: 0 };
+        self.ready.extend(self.lanes.iter_mut().flat_map(|lane| lane.abandon(unknown)));
+    }
+}

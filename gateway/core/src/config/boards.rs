@@ -1,0 +1,127 @@
+//! Settings for the boards that match an address, a subnet or a MAC.
+
+use std::net::Ipv4Addr;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+use std::time::Duration;
+
+use crateway_proto::engine::EngineSettings;
+use crateway_proto::net::{MAX_MTU, Mac};
+use crateway_proto::target::{Endpoint, Target};
+use crateway_text::Parsed;
+use ipnet::Ipv4Net;
+use serde::Deserialize;
+
+const MAX_DURATION: Duration = Duration::from_secs(3600);
+
+/// `ADDRESS` or `ADDRESS/BITS`, either with `:PORT,PORT…`; or a MAC.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum BoardPattern {
+    Ip { network: Ipv4Net, ports: Vec<u16> },
+    Mac(Mac),
+}
+
+impl FromStr for BoardPattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<BoardPattern, String> {
+        if let Ok(mac) = text.parse() {
+            return Ok(BoardPattern::Mac(mac));
+        }
+        let (network, ports) = text.split_once(':').map_or((text, None), |(network, ports)| (network, Some(ports)));
+        let network = network.parse().ok().or_else(|| network.parse::<Ipv4Addr>().ok().map(Ipv4Net::from));
+        let ports = ports.iter().flat_map(|ports| ports.split(',')).map(|port| port.trim().parse().ok()).collect();
+        match (network, ports) {
+            (Some(network), Some(ports)) => Ok(BoardPattern::Ip { network, ports }),
+            _ => Err(format!("{text:?} is not an IPv4 address or subnet with optional ports, nor a MAC address")),
+        }
+    }
+}
+
+impl BoardPattern {
+    pub fn matches(&self, endpoint: &Endpoint) -> bool {
+        match (self, endpoint) {
+            (BoardPattern::Ip { network, ports }, Endpoint::Udp(board) | Endpoint::Hub { board, .. }) => {
+                network.contains(board.ip()) && (ports.is_empty() || ports.contains(&board.port()))
+            }
+            _ => false,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "usize")]
+struct Within<const LEAST: usize, const MOST: usize>(usize);
+
+impl<const LEAST: usize, const MOST: usize> TryFrom<usize> for Within<LEAST, MOST> {
+    type Error = String;
+
+    fn try_from(number: usize) -> Result<Self, String> {
+        match RangeInclusive::new(LEAST, MOST).contains(&number) {
+            true => Ok(Within(number)),
+            false => Err(format!("{number} is not between {LEAST} and {MOST}")),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Span(Duration);
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Span, String> {
+        crateway_text::parse_duration(text, MAX_DURATION).map(Span)
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BoardRule {
+    #[serde(rename = "match")]
+    pattern: Parsed<BoardPattern>,
+    window: Option<Within<1, 64>>,
+    timeout: Option<Parsed<Span>>,
+    min_gap: Option<Parsed<Span>>,
+    min_latency: Option<Parsed<Span>>,
+    mtu: Option<Within<256, MAX_MTU>>,
+    mac: Option<Parsed<Mac>>,
+    runs_past_errors: Option<bool>,
+}
+
+/// Every rule that matches applies, and a later one overrides an earlier one.
+#[derive(Clone, Debug, Default, Deserialize)]
+pub struct BoardRules(Vec<BoardRule>);
+
+#[derive(Clone, Copy, Debug)]
+pub struct BoardSettings {
+    pub engine: EngineSettings,
+    /// How long a job without a deadline of its own waits for the board's next answer.
+    pub timeout: Duration,
+    pub min_gap: Duration,
+    pub min_latency: Duration,
+    pub mtu: Option<usize>,
+    pub mac: Option<Mac>,
+}
+
+impl BoardRules {
+    pub fn settings_for(&self, target: &Target) -> BoardSettings {
+        let rules: Vec<_> = self.0.iter().rev().filter(|rule| rule.pattern.0.matches(&target.endpoint)).collect();
+        let span = |field: fn(&BoardRule) -> Option<Parsed<Span>>| {
+            rules.iter().find_map(|rule| field(rule)).map(|Parsed(Span(span))| span)
+        };
+        // A hub answers within a second even for a dead board, and its verdict is worth waiting for.
+        let is_behind_hub = matches!(target.endpoint, Endpoint::Hub { .. });
+        BoardSettings {
+            engine: EngineSettings {
+                window: rules.iter().find_map(|rule| rule.window).map(|window| window.0),
+                runs_past_errors: rules.iter().find_map(|rule| rule.runs_past_errors).unwrap_or(false),
+            },
+            timeout: span(|rule| rule.timeout).unwrap_or(Duration::from_secs(if is_behind_hub { 3 } else { 1 })),
+            min_gap: span(|rule| rule.min_gap).unwrap_or_default(),
+            min_latency: span(|rule| rule.min_latency).unwrap_or_default(),
+            mtu: rules.iter().find_map(|rule| rule.mtu).map(|mtu| mtu.0),
+            mac: rules.iter().find_map(|rule| rule.mac).map(|mac| mac.0),
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! The gateway's settings, as its TOML file gives them.
+
+mod boards;
+
+use std::net::SocketAddrV4;
+use std::path::{Path, PathBuf};
+
+pub use boards::{BoardPattern, BoardRules, BoardSettings};
+pub use crateway_text::FileError;
+use serde::Deserialize;
+use strum::EnumString;
+
+use crate::{allow_list, limits};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, EnumString)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum LinkChoice {
+    /// AF_XDP zero-copy, then copy mode, then kernel sockets.
+    #[default]
+    Auto,
+    /// AF_XDP or an error.
+    Xdp,
+    Socket,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, EnumString)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum IdlePolicy {
+    /// Spin while work comes densely, and otherwise sleep.
+    #[default]
+    Adaptive,
+    Spin,
+    Sleep,
+}
+
+/// The default is an embedded gateway's: one unpinned worker on kernel sockets, and no ports.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub interfaces: Vec<String>,
+    pub link: LinkChoice,
+    /// False forces copy mode, for drivers whose zero-copy mode misbehaves.
+    pub zero_copy: bool,
+    /// The default is one for each of `cpus`, or else one.
+    pub workers: Option<usize>,
+    /// The workers are pinned to these in turn.
+    pub cpus: Vec<usize>,
+    pub idle: IdlePolicy,
+    pub socket: Option<PathBuf>,
+    pub listen: Option<SocketAddrV4>,
+    pub allow_list: Option<PathBuf>,
+    pub allow_list_mode: allow_list::Mode,
+    #[serde(rename = "board")]
+    pub boards: BoardRules,
+}
+
+impl Default for Config {
+    fn default() -> Config {
+        Config {
+            interfaces: Vec::new(),
+            link: LinkChoice::Auto,
+            zero_copy: true,
+            workers: None,
+            cpus: Vec::new(),
+            idle: IdlePolicy::Adaptive,
+            socket: None,
+            listen: None,
+            allow_list: None,
+            allow_list_mode: allow_list::Mode::Enforcing,
+            boards: BoardRules::default(),
+        }
+    }
+}
+
+impl Config {
+    /// Paths in the file are relative to it.
+    pub fn load(path: &Path) -> Result<Config, FileError> {
+        let mut config: Config = crateway_text::parse_toml(path, &read_file(path)?)?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        for relative in [&mut config.socket, &mut config.allow_list].into_iter().flatten() {
+            *relative = folder.join(&*relative);
+        }
+        Ok(config)
+    }
+
+    pub fn worker_count(&self) -> usize {
+        self.workers.unwrap_or(self.cpus.len().max(1))
+    }
+}
+
+pub(crate) fn read_file(path: &Path) -> Result<String, FileError> {
+    crateway_text::read_text(path, limits::FILE_BYTES)
+}

@@ -1,0 +1,70 @@
+//! The Unix socket on which clients attach to the job queue and ask for status.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use crateway_queue::handshake::{self, request};
+use rustix::fs::MemfdFlags;
+use rustix::net::{SocketAddrUnix, SocketFlags, sockopt};
+
+use crate::gateway::Switchboard;
+
+pub struct JobSocket {
+    pub socket: OwnedFd,
+    path: PathBuf,
+}
+
+impl JobSocket {
+    pub fn bind(path: &Path) -> io::Result<JobSocket> {
+        if let Some(folder) = path.parent() {
+            fs::create_dir_all(folder)?;
+        }
+        if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
+            match handshake::connect(path) {
+                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path)?,
+                _ => return Err(io::Error::new(io::ErrorKind::AddrInUse, "another gateway is using it")),
+            }
+        }
+        let socket = handshake::socket(SocketFlags::NONBLOCK)?;
+        rustix::net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+        let bound = JobSocket { socket, path: path.to_owned() };
+        // Nobody can connect before it listens, so there is no moment with wider access.
+        fs::set_permissions(path, Permissions::from_mode(0o600))?;
+        rustix::net::listen(&bound.socket, 1024)?;
+        Ok(bound)
+    }
+
+    /// Answers the one request of a connection that has become readable.
+    pub fn answer(&self, client: &OwnedFd, switchboard: &Switchboard) {
+        if let Err(error) = self.try_answer(client, switchboard) {
+            handshake::refuse(client, &error.to_string());
+        }
+    }
+
+    fn try_answer(&self, client: &OwnedFd, switchboard: &Switchboard) -> io::Result<()> {
+        let message = handshake::receive(client)?;
+        let peer = sockopt::socket_peercred(client)?;
+        if !peer.uid.is_root() && peer.uid != rustix::process::geteuid() {
+            return Err(io::Error::other("this user may not use the gateway"));
+        }
+        match message.kind {
+            request::ATTACH => switchboard.attach(&format!("pid {}", peer.pid.as_raw_nonzero()))?.send(client),
+            request::STATUS => {
+                let mut file = File::from(rustix::fs::memfd_create("crateway-status", MemfdFlags::CLOEXEC)?);
+                file.write_all(switchboard.status()?.to_json().as_bytes())?;
+                rustix::fs::seek(&file, rustix::fs::SeekFrom::Start(0))?;
+                handshake::send(client, request::STATUS, &[], &[file.as_fd()])
+            }
+            kind => Err(io::Error::other(format!("request {kind} is unknown to this gateway"))),
+        }
+    }
+}
+
+impl Drop for JobSocket {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}

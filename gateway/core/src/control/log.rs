@@ -1,0 +1,91 @@
+//! Turning workers' events into log lines, with repeats folded.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use crateway_proto::engine::Notice;
+use crateway_proto::job::{Cause, Outcome};
+use crateway_proto::target::Target;
+use tracing::warn;
+
+use crate::limits;
+use crate::status::Drop;
+
+const FOLD_FOR: Duration = Duration::from_secs(10);
+/// Beyond this many different events in one period, they are only counted.
+const MAX_DISTINCT: usize = 2048;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Event {
+    Board { target: Target, notice: Notice },
+    Job { target: Target, outcome: Outcome, cause: Cause },
+    Client { peer: IpAddr, drop: Drop },
+    TurnedAway { reason: &'static str },
+}
+
+#[derive(Default)]
+pub struct Log {
+    repeats: HashMap<Event, u64>,
+    unlisted: u64,
+    period_ends: Option<Instant>,
+}
+
+impl Log {
+    pub fn record(&mut self, event: Event) {
+        self.period_ends.get_or_insert_with(|| Instant::now() + FOLD_FOR);
+        if let Some(repeats) = self.repeats.get_mut(&event) {
+            *repeats += 1;
+        } else if self.repeats.len() < MAX_DISTINCT {
+            self.repeats.insert(event, 0);
+            write(event, None);
+        } else {
+            self.unlisted += 1;
+        }
+    }
+
+    pub fn next_timer(&self) -> Option<Instant> {
+        self.period_ends
+    }
+
+    pub fn run_timers(&mut self) {
+        if self.period_ends.take_if(|end| *end <= Instant::now()).is_some() {
+            self.flush();
+        }
+    }
+
+    pub fn flush(&mut self) {
+        self.repeats
+            .drain()
+            .filter(|&(_, repeats)| repeats > 0)
+            .for_each(|(event, repeats)| write(event, Some(repeats)));
+        if self.unlisted > 0 {
+            warn!(count = std::mem::take(&mut self.unlisted), "further events were not listed");
+        }
+    }
+}
+
+fn write(event: Event, repeats: Option<u64>) {
+    match event {
+        Event::Job { target, outcome, cause } => {
+            warn!(board = %target, outcome = outcome.name(), cause = cause.name(), repeats, "job {outcome}: {cause}");
+        }
+        Event::Board { target, notice: Notice::ExceedsMtu { bytes, limit } } => {
+            warn!(board = %target, repeats, "a packet or its reply has {bytes} bytes, and the MTU of the board and its path allows {limit}");
+        }
+        Event::Board { target, notice: Notice::RunsPastErrors } => {
+            warn!(board = %target, "the board runs on after a bus error; set runs_past_errors for it, as is now assumed");
+        }
+        Event::Board { target, notice: Notice::Trouble(cause) } => {
+            warn!(board = %target, cause = cause.name(), repeats, "{cause}");
+        }
+        Event::Board { .. } => {}
+        Event::Client { peer, drop: Drop::OversizedChunk } => {
+            warn!(client = %peer, repeats, "closed a connection: a chunk or its reply exceeds {} bytes", limits::CHUNK_BYTES);
+        }
+        Event::Client { peer, drop } => {
+            warn!(client = %peer, cause = <&str>::from(drop), repeats, "refused malformed input")
+        }
+        Event::TurnedAway { reason } => warn!(repeats, "turned a client away: {reason}"),
+    }
+}

@@ -1,0 +1,189 @@
+//! The control thread: all that may block or allocate, so that workers need not.
+
+pub mod job_socket;
+mod log;
+pub mod netlink;
+pub mod routes;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::TcpListener;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use crateway_proto::net::Mac;
+use crateway_proto::target::Endpoint;
+use crossbeam::channel::Receiver;
+use job_socket::JobSocket;
+pub use log::Event;
+use log::Log;
+use routes::Routes;
+use rustix::net::SocketFlags;
+use socket2::{SockRef, TcpKeepalive};
+
+use crate::front::connection::Connection;
+use crate::gateway::Switchboard;
+use crate::os::{BATCH, Poller, Trigger};
+use crate::worker::Command;
+
+const WAKER_TOKEN: u64 = u64::MAX;
+const ARP_TOKEN: u64 = u64::MAX - 1;
+const JOB_SOCKET_TOKEN: u64 = u64::MAX - 2;
+const CONTROLHUB_TOKEN: u64 = u64::MAX - 3;
+/// Connections to the job socket that have not said what they want. The oldest gives way.
+const MAX_CALLERS: usize = 256;
+/// How long not to accept after running out of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// A client's host that vanishes sends no FIN.
+const KEEPALIVE: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RouteRequest {
+    pub worker: usize,
+    pub endpoint: Endpoint,
+    pub mac: Option<Mac>,
+    pub mtu: Option<usize>,
+    pub doubted: bool,
+}
+
+pub struct Listeners {
+    pub jobs: Option<JobSocket>,
+    pub controlhub: Option<TcpListener>,
+}
+
+impl Listeners {
+    fn all(&self) -> impl Iterator<Item = (BorrowedFd<'_>, u64)> {
+        let jobs = self.jobs.iter().map(|jobs| (jobs.socket.as_fd(), JOB_SOCKET_TOKEN));
+        jobs.chain(self.controlhub.iter().map(|listener| (listener.as_fd(), CONTROLHUB_TOKEN)))
+    }
+
+    fn watch(&self, poller: &Poller) -> io::Result<()> {
+        self.all().try_for_each(|(socket, token)| poller.add(socket, token, Trigger::Readable))
+    }
+}
+
+pub struct Control {
+    switchboard: Arc<Switchboard>,
+    poller: Poller,
+    route_requests: Receiver<RouteRequest>,
+    events: Receiver<Event>,
+    routes: Routes,
+    log: Log,
+    listeners: Listeners,
+    callers: VecDeque<OwnedFd>,
+    accept_again: Option<Instant>,
+    next_worker: usize,
+}
+
+impl Control {
+    pub fn new(
+        switchboard: Arc<Switchboard>,
+        (route_requests, events): (Receiver<RouteRequest>, Receiver<Event>),
+        routes: Routes,
+        listeners: Listeners,
+    ) -> io::Result<Control> {
+        let poller = Poller::new()?;
+        poller.add(&switchboard.control_waker.0, WAKER_TOKEN, Trigger::Readable)?;
+        listeners.watch(&poller)?;
+        let (log, callers) = Default::default();
+        Ok(Control {
+            switchboard,
+            poller,
+            route_requests,
+            events,
+            routes,
+            log,
+            listeners,
+            callers,
+            accept_again: None,
+            next_worker: 0,
+        })
+    }
+
+    pub fn run(mut self) {
+        while !self.switchboard.is_stopped.load(Ordering::Relaxed) {
+            let timers = [self.routes.next_timer(), self.log.next_timer(), self.accept_again];
+            let timeout = timers.into_iter().flatten().min().map(|next| next.saturating_duration_since(Instant::now()));
+            for index in 0..self.poller.wait(timeout) {
+                match self.poller.event(index).0 {
+                    WAKER_TOKEN => self.read_channels(),
+                    ARP_TOKEN => self.routes.read_arp(),
+                    JOB_SOCKET_TOKEN => self.accept(Control::accept_caller),
+                    CONTROLHUB_TOKEN => self.accept(Control::accept_connection),
+                    descriptor => self.answer_caller(descriptor),
+                }
+            }
+            self.routes.run_timers();
+            self.log.run_timers();
+            if self.accept_again.take_if(|again| *again <= Instant::now()).is_some()
+                && self.listeners.watch(&self.poller).is_err()
+            {
+                self.pause_accepting();
+            }
+        }
+        self.events.try_iter().for_each(|event| self.log.record(event));
+        self.log.flush();
+    }
+
+    fn read_channels(&mut self) {
+        self.switchboard.control_waker.reset();
+        self.switchboard.is_control_called.swap(false, Ordering::SeqCst);
+        for request in self.route_requests.try_iter().take(BATCH) {
+            self.routes.seek(request, &self.poller);
+        }
+        self.events.try_iter().take(16 * BATCH).for_each(|event| self.log.record(event));
+        if !self.route_requests.is_empty() || !self.events.is_empty() {
+            self.switchboard.control_waker.wake();
+        }
+    }
+
+    fn accept(&mut self, accept_one: fn(&mut Control) -> io::Result<()>) {
+        let Err(error) = (0..BATCH).try_for_each(|_| accept_one(self)) else { return };
+        if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::ENOBUFS)) {
+            self.log.record(Event::TurnedAway { reason: "no descriptors are left; raise the limit (ulimit -n)" });
+            self.pause_accepting();
+        }
+    }
+
+    fn pause_accepting(&mut self) {
+        self.listeners.all().for_each(|(socket, _)| self.poller.remove(socket));
+        self.accept_again = Some(Instant::now() + ACCEPT_PAUSE);
+    }
+
+    fn accept_connection(&mut self) -> io::Result<()> {
+        let (stream, peer) = self.listeners.controlhub.as_ref().ok_or(io::ErrorKind::NotFound)?.accept()?;
+        let Some(seat) = self.switchboard.connection_seats.take() else {
+            self.log.record(Event::TurnedAway { reason: "the limit on connections is reached" });
+            return Ok(());
+        };
+        stream.set_nodelay(true)?;
+        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+        self.next_worker = (self.next_worker + 1) % self.switchboard.workers.len();
+        self.switchboard.workers[self.next_worker]
+            .send(Command::Connection(Box::new(Connection::new(stream, peer, seat))));
+        Ok(())
+    }
+
+    fn accept_caller(&mut self) -> io::Result<()> {
+        let listener = &self.listeners.jobs.as_ref().ok_or(io::ErrorKind::NotFound)?.socket;
+        let caller = rustix::net::accept_with(listener, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK)?;
+        self.poller.add(&caller, caller.as_raw_fd() as u64, Trigger::Readable)?;
+        if self.callers.len() == MAX_CALLERS {
+            self.callers.pop_front();
+        }
+        self.callers.push_back(caller);
+        Ok(())
+    }
+
+    fn answer_caller(&mut self, descriptor: u64) {
+        let index = self.callers.iter().position(|caller| caller.as_raw_fd() as u64 == descriptor);
+        if let Some((caller, jobs)) =
+            index.and_then(|index| self.callers.remove(index)).zip(self.listeners.jobs.as_ref())
+        {
+            self.poller.remove(&caller);
+            jobs.answer(&caller, &self.switchboard);
+        }
+    }
+}

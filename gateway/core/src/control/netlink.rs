@@ -1,0 +1,155 @@
+//! Asking the kernel about interfaces, routes and neighbours.
+
+use std::io;
+use std::net::Ipv4Addr;
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use crateway_proto::net::Mac;
+use netlink_packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
+use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState};
+use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use rustix::net::sockopt::{self, Timeout};
+use rustix::net::{RecvFlags, SendFlags, SocketFlags, SocketType};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub index: u32,
+    pub name: String,
+    pub mac: Mac,
+    pub mtu: usize,
+    pub uses_arp: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct KernelRoute {
+    pub interface: u32,
+    pub source: Ipv4Addr,
+    pub next_hop: Ipv4Addr,
+    pub mtu: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Neighbour {
+    pub mac: Mac,
+    /// The operator entered it.
+    pub is_permanent: bool,
+}
+
+pub struct Netlink {
+    socket: OwnedFd,
+    sequence: u32,
+    buffer: Vec<u8>,
+}
+
+impl Netlink {
+    pub fn open() -> io::Result<Netlink> {
+        let socket =
+            rustix::net::socket_with(rustix::net::AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
+        sockopt::set_socket_timeout(&socket, Timeout::Recv, Some(Duration::from_secs(1)))?;
+        Ok(Netlink { socket, sequence: 0, buffer: vec![0; 32 << 10] })
+    }
+
+    fn ask(&mut self, question: RouteNetlinkMessage) -> io::Result<RouteNetlinkMessage> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut message = NetlinkMessage::from(question);
+        (message.header.flags, message.header.sequence_number) = (NLM_F_REQUEST, self.sequence);
+        message.finalize();
+        let mut bytes = vec![0; message.buffer_len()];
+        message.serialize(&mut bytes);
+        rustix::io::retry_on_intr(|| rustix::net::send(&self.socket, &bytes, SendFlags::empty()))?;
+        loop {
+            let (length, _) = rustix::io::retry_on_intr(|| {
+                rustix::net::recv(&self.socket, &mut self.buffer[..], RecvFlags::empty())
+            })?;
+            let answer = NetlinkMessage::deserialize(&self.buffer[..length]).map_err(io::Error::other)?;
+            match answer.payload {
+                _ if answer.header.sequence_number != self.sequence => {}
+                NetlinkPayload::InnerMessage(answer) => return Ok(answer),
+                NetlinkPayload::Error(error) => return Err(error.to_io()),
+                _ => return Err(unexpected()),
+            }
+        }
+    }
+
+    pub fn interface_named(&mut self, name: &str) -> io::Result<Interface> {
+        let mut question = LinkMessage::default();
+        question.attributes.push(LinkAttribute::IfName(name.to_owned()));
+        self.interface(question)
+    }
+
+    pub fn interface_numbered(&mut self, index: u32) -> io::Result<Interface> {
+        let mut question = LinkMessage::default();
+        question.header.index = index;
+        self.interface(question)
+    }
+
+    fn interface(&mut self, question: LinkMessage) -> io::Result<Interface> {
+        let RouteNetlinkMessage::NewLink(link) = self.ask(RouteNetlinkMessage::GetLink(question))? else {
+            return Err(unexpected());
+        };
+        let uses_arp =
+            link.header.link_layer_type == LinkLayerType::Ether && !link.header.flags.contains(LinkFlags::Noarp);
+        let mut interface =
+            Interface { index: link.header.index, name: String::new(), mac: Mac::default(), mtu: 0, uses_arp };
+        for attribute in link.attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => interface.name = name,
+                LinkAttribute::Mtu(mtu) => interface.mtu = mtu as usize,
+                LinkAttribute::Address(bytes) => interface.mac = bytes.try_into().map(Mac).unwrap_or_default(),
+                _ => {}
+            }
+        }
+        Ok(interface)
+    }
+
+    /// Broadcast and multicast addresses have no route: one request would reach many boards.
+    pub fn route_to(&mut self, board: Ipv4Addr) -> io::Result<KernelRoute> {
+        let mut question = RouteMessage::default();
+        (question.header.address_family, question.header.destination_prefix_length) = (AddressFamily::Inet, 32);
+        question.attributes.push(RouteAttribute::Destination(RouteAddress::Inet(board)));
+        let RouteNetlinkMessage::NewRoute(answer) = self.ask(RouteNetlinkMessage::GetRoute(question))? else {
+            return Err(unexpected());
+        };
+        if !matches!(answer.header.kind, RouteType::Unicast | RouteType::Local) || board.is_unspecified() {
+            return Err(io::ErrorKind::HostUnreachable.into());
+        }
+        let mut route = KernelRoute { interface: 0, source: Ipv4Addr::UNSPECIFIED, next_hop: board, mtu: None };
+        for attribute in answer.attributes {
+            match attribute {
+                RouteAttribute::Oif(index) => route.interface = index,
+                RouteAttribute::PrefSource(RouteAddress::Inet(source)) => route.source = source,
+                RouteAttribute::Gateway(RouteAddress::Inet(router)) => route.next_hop = router,
+                RouteAttribute::Metrics(metrics) => {
+                    let mtu = |metric| if let RouteMetric::Mtu(mtu) = metric { Some(mtu as usize) } else { None };
+                    route.mtu = metrics.into_iter().find_map(mtu);
+                }
+                _ => {}
+            }
+        }
+        Ok(route)
+    }
+
+    pub fn neighbour(&mut self, interface: u32, address: Ipv4Addr) -> Option<Neighbour> {
+        let mut question = NeighbourMessage::default();
+        (question.header.family, question.header.ifindex) = (AddressFamily::Inet, interface);
+        question.attributes.push(NeighbourAttribute::Destination(NeighbourAddress::Inet(address)));
+        let Ok(RouteNetlinkMessage::NewNeighbour(answer)) = self.ask(RouteNetlinkMessage::GetNeighbour(question))
+        else {
+            return None;
+        };
+        let is_permanent = matches!(answer.header.state, NeighbourState::Permanent | NeighbourState::Noarp);
+        answer.attributes.into_iter().find_map(|attribute| match attribute {
+            NeighbourAttribute::LinkLayerAddress(bytes) => {
+                Some(Neighbour { mac: Mac(bytes.try_into().ok()?), is_permanent })
+            }
+            _ => None,
+        })
+    }
+}
+
+fn unexpected() -> io::Error {
+    io::Error::other("the kernel gave an unexpected netlink answer")
+}

@@ -1,0 +1,241 @@
+//! Finding the interface and next hop of each board.
+//!
+//! Routes and known neighbours come from the kernel. For an unknown neighbour the gateway sends its
+//! own ARP requests where it may: the kernel repeats a lost one only after a second, and its table
+//! holds 1,024 entries by default.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crateway_proto::engine::OPEN_TIMEOUT;
+use crateway_proto::job::Cause;
+use crateway_proto::net::{ArpFrame, ETHERTYPE_ARP, MAX_MTU, Mac};
+use crateway_proto::target::Endpoint;
+use rustix::net::SendFlags;
+use zerocopy::IntoBytes;
+
+use super::netlink::{Interface, KernelRoute, Netlink};
+use super::{ARP_TOKEN, RouteRequest};
+use crate::gateway::Switchboard;
+use crate::link::xdp::XdpInterface;
+use crate::link::{FrameRoute, Route};
+use crate::os::{self, Inbox, Poller, Trigger};
+use crate::worker::Command;
+
+const FIRST_RETRY: Duration = Duration::from_millis(2);
+const MAX_RETRY: Duration = Duration::from_millis(25);
+/// Interfaces are asked about again after this long.
+const INTERFACE_MEMORY: Duration = Duration::from_millis(100);
+const MIN_MTU: usize = 256;
+const DISCARD_PORT: u16 = 9;
+
+/// An interface that the operator named.
+pub struct Port {
+    pub index: u32,
+    pub xdp: Option<XdpInterface>,
+}
+
+/// A next hop whose MAC is being sought.
+struct Search {
+    interface: Interface,
+    route: KernelRoute,
+    requests: Vec<RouteRequest>,
+    give_up: Instant,
+    next_try: Instant,
+    interval: Duration,
+}
+
+pub struct Routes {
+    netlink: Netlink,
+    switchboard: Arc<Switchboard>,
+    ports: Vec<Port>,
+    udp_ports: Vec<u16>,
+    /// Boards that AF_XDP does not reach are refused, unless they are on this host.
+    insists_on_xdp: bool,
+    interfaces: HashMap<u32, (Interface, Instant)>,
+    claimed: HashSet<(usize, Ipv4Addr)>,
+    searches: BTreeMap<(u32, Ipv4Addr), Search>,
+    next_try: Option<Instant>,
+    /// None where the gateway lacks the privilege.
+    arp_sockets: HashMap<u32, Option<OwnedFd>>,
+    inbox: Inbox,
+}
+
+impl Routes {
+    pub fn new(
+        netlink: Netlink,
+        switchboard: Arc<Switchboard>,
+        ports: Vec<Port>,
+        udp_ports: Vec<u16>,
+        insists_on_xdp: bool,
+    ) -> Routes {
+        Routes {
+            netlink,
+            switchboard,
+            ports,
+            udp_ports,
+            insists_on_xdp,
+            interfaces: HashMap::new(),
+            claimed: HashSet::new(),
+            searches: BTreeMap::new(),
+            next_try: None,
+            arp_sockets: HashMap::new(),
+            inbox: Inbox::default(),
+        }
+    }
+
+    pub fn next_timer(&self) -> Option<Instant> {
+        self.next_try
+    }
+
+    pub fn seek(&mut self, request: RouteRequest, poller: &Poller) {
+        if let Err(error) = self.try_seek(request, poller) {
+            tracing::debug!(board = ?request.endpoint, %error, "no route");
+            self.answer(&request, Err(Cause::NoRoute));
+        }
+    }
+
+    fn try_seek(&mut self, request: RouteRequest, poller: &Poller) -> io::Result<()> {
+        let Endpoint::Udp(board) = request.endpoint else { return Err(io::ErrorKind::Unsupported.into()) };
+        let route = self.netlink.route_to(*board.ip())?;
+        let interface = self.interface(route.interface)?;
+        let is_local = route.source == *board.ip() || board.ip().is_loopback();
+        if self.insists_on_xdp && !is_local && self.xdp_port(interface.index).is_none() {
+            return Err(io::Error::other(format!("its route is through {}", interface.name)));
+        }
+        if !interface.uses_arp || is_local {
+            return self.found(&request, &interface, &route, None);
+        }
+        let neighbour = self.netlink.neighbour(interface.index, route.next_hop);
+        if let Some(mac) = request.mac.or(neighbour.filter(|known| known.is_permanent).map(|known| known.mac)) {
+            return self.found(&request, &interface, &route, Some(mac));
+        }
+        if let Some(known) = neighbour.filter(|_| !request.doubted) {
+            return self.found(&request, &interface, &route, Some(known.mac));
+        }
+        self.arp_sockets.entry(interface.index).or_insert_with(|| open_arp_socket(interface.index, poller).ok());
+        let now = Instant::now();
+        let search = self.searches.entry((interface.index, route.next_hop)).or_insert_with(|| Search {
+            interface,
+            route,
+            requests: Vec::new(),
+            give_up: now,
+            next_try: now,
+            interval: FIRST_RETRY,
+        });
+        search.give_up = now + OPEN_TIMEOUT;
+        if !search.requests.contains(&request) {
+            search.requests.push(request);
+        }
+        self.next_try = Some(now);
+        Ok(())
+    }
+
+    fn interface(&mut self, index: u32) -> io::Result<Interface> {
+        if let Some((interface, _)) = self.interfaces.get(&index).filter(|(_, at)| at.elapsed() < INTERFACE_MEMORY) {
+            return Ok(interface.clone());
+        }
+        let interface = self.netlink.interface_numbered(index)?;
+        self.interfaces.insert(index, (interface.clone(), Instant::now()));
+        Ok(interface)
+    }
+
+    fn xdp_port(&self, index: u32) -> Option<usize> {
+        self.ports.iter().position(|port| port.index == index && port.xdp.is_some())
+    }
+
+    fn found(
+        &mut self,
+        request: &RouteRequest,
+        interface: &Interface,
+        route: &KernelRoute,
+        mac: Option<Mac>,
+    ) -> io::Result<()> {
+        let mut mtu = [route.mtu, request.mtu].into_iter().flatten().fold(interface.mtu.min(MAX_MTU), usize::min);
+        let mut frames = None;
+        if let Some((port, next_hop)) = self.xdp_port(interface.index).zip(mac)
+            && let Some(xdp) = &self.ports[port].xdp
+        {
+            if !self.claimed.contains(&(port, route.source)) {
+                for &number in &self.udp_ports {
+                    xdp.filter.claim_port(SocketAddrV4::new(route.source, number))?;
+                }
+                self.claimed.insert((port, route.source));
+            }
+            mtu = mtu.min(xdp.max_mtu);
+            frames = Some(FrameRoute { interface: port, source: (interface.mac, route.source), next_hop });
+        }
+        self.answer(request, if mtu >= MIN_MTU { Ok(Route { mtu, frames }) } else { Err(Cause::ExceedsMtu) });
+        Ok(())
+    }
+
+    fn answer(&self, request: &RouteRequest, route: Result<Route, Cause>) {
+        // A route that vanishes may come back, and the jobs in flight have deadlines of their own.
+        if route.is_ok() || !request.doubted {
+            self.switchboard.workers[request.worker].send(Command::Route(request.endpoint, route));
+        }
+    }
+
+    fn conclude(&mut self, key: (u32, Ipv4Addr), mac: Mac) {
+        let Some(search) = self.searches.remove(&key) else { return };
+        for request in &search.requests {
+            if self.found(request, &search.interface, &search.route, Some(mac)).is_err() {
+                self.answer(request, Err(Cause::NoRoute));
+            }
+        }
+    }
+
+    pub fn read_arp(&mut self) {
+        let mut learnt = Vec::new();
+        for (&interface, socket) in
+            self.arp_sockets.iter().filter_map(|(index, socket)| Some((index, socket.as_ref()?)))
+        {
+            self.inbox.receive(socket.as_fd());
+            let senders = self.inbox.datagrams().filter_map(|(_, frame)| ArpFrame::parse(frame));
+            learnt.extend(senders.map(|arp| ((interface, Ipv4Addr::from(arp.sender_ip)), arp.sender_mac)));
+        }
+        learnt.into_iter().for_each(|(key, mac)| self.conclude(key, mac));
+    }
+
+    pub fn run_timers(&mut self) {
+        let now = Instant::now();
+        if self.next_try.is_none_or(|next| now < next) {
+            return;
+        }
+        // The worker has its own limit, and fails the board's jobs itself.
+        self.searches.retain(|_, search| now < search.give_up);
+        let mut learnt = Vec::new();
+        for (&key, search) in self.searches.iter_mut().filter(|(_, search)| search.next_try <= now) {
+            if let Some(Some(socket)) = self.arp_sockets.get(&key.0) {
+                let request = ArpFrame::new(
+                    ArpFrame::REQUEST,
+                    (search.interface.mac, search.route.source),
+                    (Mac::default(), key.1),
+                );
+                // A request that cannot be sent is as good as lost, and is repeated.
+                let _ = rustix::net::send(socket, request.as_bytes(), SendFlags::DONTWAIT);
+            } else if let Some(neighbour) = self.netlink.neighbour(key.0, key.1) {
+                learnt.push((key, neighbour.mac));
+            } else if search.interval == FIRST_RETRY {
+                // Any datagram makes the kernel ask. This one is for no port that a board serves.
+                let _ = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))
+                    .and_then(|socket| socket.send_to(&[], (key.1, DISCARD_PORT)));
+            }
+            search.next_try = now + search.interval;
+            search.interval = (2 * search.interval).min(MAX_RETRY);
+        }
+        learnt.into_iter().for_each(|(key, mac)| self.conclude(key, mac));
+        self.next_try = self.searches.values().map(|search| search.next_try).min();
+    }
+}
+
+fn open_arp_socket(interface: u32, poller: &Poller) -> io::Result<OwnedFd> {
+    let socket = os::packet_socket(interface, ETHERTYPE_ARP)?;
+    os::enlarge_buffers(&socket, 4 << 20)?;
+    poller.add(&socket, ARP_TOKEN, Trigger::Readable)?;
+    Ok(socket)
+}

@@ -1,0 +1,292 @@
+//! One connection to the ControlHub port: chunks in, one job per packet, chunks out.
+
+use std::collections::VecDeque;
+use std::net::{SocketAddr, SocketAddrV4, TcpStream};
+use std::time::Duration;
+
+use crateway_proto::controlhub::wire::{self, Record, ReplyHeader, code};
+use crateway_proto::job::{Cause, JobId, Jobs, Op, RawPacket, Summary};
+use crateway_proto::target::{Endpoint, Target};
+use crateway_proto::time::Time;
+use rustix::buffer::spare_capacity;
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags};
+use zerocopy::IntoBytes;
+
+use super::{Desk, Seat};
+use crate::control::Event;
+use crate::limits::{CHUNK_BYTES, CONNECTION_BACKLOG_BYTES, CONNECTION_PACKETS};
+use crate::scheduler::{ClientId, Finished, Submission};
+use crate::status::{ClientCounts, Drop};
+
+/// Inside uHAL's timeout of 1 s, so that its user gets our error and not a bare timeout.
+const DEADLINE: Duration = Duration::from_millis(800);
+/// A client that was sending ahead when a packet failed has more on its way. That is refused too
+/// for this long, or a block write would go on with a hole in it.
+const HOLE_MEMORY: Duration = Duration::from_millis(100);
+const MIN_READ_BYTES: usize = 1024;
+
+struct Packet {
+    board: SocketAddrV4,
+    job: Option<JobId>,
+    summary: Option<Summary>,
+    ends_chunk: bool,
+}
+
+/// What a connection needs next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Nothing,
+    AnotherTurn,
+    /// Its next packet is for this other worker's board.
+    Worker(usize),
+    Closing,
+}
+
+pub struct Connection {
+    pub stream: TcpStream,
+    pub peer: SocketAddr,
+    _seat: Seat,
+    input: Vec<u8>,
+    /// `input[..consumed]` has been dealt with.
+    consumed: usize,
+    /// Bytes of the current chunk that are left, which start with a whole record.
+    chunk_left: usize,
+    packets: VecDeque<Packet>,
+    first_tag: u32,
+    output: Vec<u8>,
+    /// `output[..complete]` is whole chunks. uHAL blocks on a chunk whose start it has seen.
+    complete: usize,
+    hole: Option<(SocketAddrV4, Time)>,
+    pub may_read: bool,
+    pub may_write: bool,
+    pub peer_closed: bool,
+    input_ended: bool,
+    output_failed: bool,
+    pub is_queued: bool,
+    pub counts: ClientCounts,
+}
+
+impl Connection {
+    pub fn new(stream: TcpStream, peer: SocketAddr, seat: Seat) -> Connection {
+        Connection {
+            stream,
+            peer,
+            _seat: seat,
+            input: Vec::new(),
+            consumed: 0,
+            chunk_left: 0,
+            packets: VecDeque::new(),
+            first_tag: 0,
+            output: Vec::new(),
+            complete: 0,
+            hole: None,
+            may_read: true,
+            may_write: true,
+            peer_closed: false,
+            input_ended: false,
+            output_failed: false,
+            is_queued: false,
+            counts: ClientCounts::default(),
+        }
+    }
+
+    #[inline]
+    pub fn finish(&mut self, finished: &Finished, now: Time) {
+        let is_sending_ahead = self.packets.len() > 1;
+        let packet = &mut self.packets[finished.tag.wrapping_sub(self.first_tag) as usize];
+        packet.summary = Some(finished.summary);
+        if finished.summary.breaks_sequence() && is_sending_ahead {
+            self.hole = Some((packet.board, now + HOLE_MEMORY));
+        }
+    }
+
+    /// Sends what is ready, then takes what has come.
+    #[inline]
+    pub fn serve(&mut self, id: usize, desk: &mut Desk) -> Need {
+        self.reply(desk.scheduler.jobs());
+        let mut need = self.admit(id, desk);
+        if need.is_none() && self.may_read && !self.input_ended {
+            self.read();
+            need = self.admit(id, desk);
+        }
+        match need {
+            _ if self.packets.front().is_some_and(|packet| packet.summary.is_some()) => Need::AnotherTurn,
+            Some(Need::Worker(_)) if !self.packets.is_empty() => Need::Nothing,
+            Some(need) => need,
+            None if !self.input_ended => {
+                if self.may_read {
+                    Need::AnotherTurn
+                } else {
+                    Need::Nothing
+                }
+            }
+            None if self.packets.is_empty() && self.complete == 0 => Need::Closing,
+            None => Need::Nothing,
+        }
+    }
+
+    fn read(&mut self) {
+        self.input.drain(..self.consumed);
+        self.consumed = 0;
+        self.input.reserve(MIN_READ_BYTES);
+        match rustix::net::recv(&self.stream, spare_capacity(&mut self.input), RecvFlags::DONTWAIT) {
+            Ok((0, _)) => self.input_ended = true,
+            // A short read has emptied the socket, but the end of the stream needs a read of its own.
+            Ok(_) if self.input.len() < self.input.capacity() => self.may_read = self.peer_closed,
+            Ok(_) if self.input.len() < CONNECTION_BACKLOG_BYTES / 2 => self.input.reserve(self.input.len()),
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(Errno::AGAIN) => self.may_read = false,
+            Err(_) => self.input_ended = true,
+        }
+    }
+
+    /// Turns records into jobs. None if it stopped for want of input.
+    #[inline]
+    fn admit(&mut self, id: usize, desk: &mut Desk) -> Option<Need> {
+        loop {
+            if self.packets.len() >= CONNECTION_PACKETS || self.complete >= CONNECTION_BACKLOG_BYTES {
+                return Some(Need::Nothing);
+            }
+            while self.chunk_left == 0 {
+                self.begin_chunk(desk)?;
+            }
+            let input = std::mem::take(&mut self.input);
+            let need = self.admit_record(id, &input[self.consumed..][..self.chunk_left], desk);
+            self.input = input;
+            if need.is_some() {
+                return need;
+            }
+        }
+    }
+
+    /// Nothing of a chunk runs until all of it has come. None if it has not.
+    fn begin_chunk(&mut self, desk: &mut Desk) -> Option<()> {
+        let stream = &self.input[self.consumed..];
+        let length = wire::chunk_length(stream)?;
+        let body = if length <= CHUNK_BYTES { stream[4..].get(..length)? } else { &[] };
+        let (mut rest, mut reply_bytes) = (body, 0);
+        while let Some((record, after)) = wire::split_request(rest) {
+            reply_bytes += size_of::<ReplyHeader>() + wire::classify(record.packet).map_or(0, |(_, bytes)| bytes);
+            rest = after;
+        }
+        if length.max(reply_bytes) > CHUNK_BYTES {
+            self.complain(Drop::OversizedChunk, desk);
+            (self.input_ended, self.consumed) = (true, self.input.len());
+            return None;
+        }
+        let is_malformed = !rest.is_empty() || length == 0;
+        self.consumed += 4;
+        match reply_bytes > 0 && length.is_multiple_of(4) {
+            true => self.chunk_left = length,
+            false => self.consumed += length,
+        }
+        if is_malformed {
+            self.complain(Drop::MalformedChunk, desk);
+        }
+        Some(())
+    }
+
+    fn complain(&mut self, drop: Drop, desk: &mut Desk) {
+        self.counts.malformed += 1;
+        desk.links.drops.count(drop);
+        desk.switchboard.log(Event::Client { peer: self.peer.ip(), drop });
+    }
+
+    #[inline]
+    fn admit_record(&mut self, id: usize, chunk: &[u8], desk: &mut Desk) -> Option<Need> {
+        let (record, rest) = wire::split_request(chunk).expect("the chunk starts with a whole record");
+        let owner = Endpoint::Udp(record.board).owner(desk.switchboard.workers.len());
+        if owner != desk.worker {
+            return Some(Need::Worker(owner));
+        }
+        let ends_chunk = wire::split_request(rest).is_none();
+        let left = if ends_chunk { 0 } else { rest.len() };
+        self.consumed += chunk.len() - left;
+        self.chunk_left = left;
+        self.counts.requests += 1;
+        let (job, summary) = match self.submit(id, record, desk) {
+            Ok(job) => (Some(job), None),
+            Err(cause) => (None, Some(Summary::refused(cause))),
+        };
+        self.packets.push_back(Packet { board: record.board, job, summary, ends_chunk });
+        None
+    }
+
+    #[inline]
+    fn submit(&mut self, id: usize, record: Record, desk: &mut Desk) -> Result<JobId, Cause> {
+        let Some((protocol, reply_bytes)) = wire::classify(record.packet) else {
+            self.complain(Drop::MalformedRequest, desk);
+            return Err(Cause::MalformedRequest);
+        };
+        if desk.is_draining {
+            return Err(Cause::GatewayLost);
+        }
+        if let Some((board, until)) = &mut self.hole
+            && *board == record.board
+            && (desk.now < *until || self.complete > 0)
+        {
+            return Err(Cause::EarlierFailure);
+        }
+        self.hole.take_if(|(board, _)| *board == record.board);
+        let (job_id, job) = desk.scheduler.jobs().create();
+        let (request_words, reply_room) = (record.packet.len() as u32 / 4, reply_bytes as u32 / 4);
+        job.data.own.extend_from_slice(record.packet);
+        job.data.own.resize(record.packet.len() + reply_bytes, 0);
+        job.push(Op::Raw(RawPacket { request: 0, request_words, reply: request_words, reply_room }));
+        let submission = Submission {
+            client: ClientId::Connection(id),
+            tag: self.first_tag.wrapping_add(self.packets.len() as u32),
+            target: Target { protocol, endpoint: Endpoint::Udp(record.board) },
+            job: job_id,
+            timeout: Some(DEADLINE),
+        };
+        desk.scheduler.submit(desk.now, submission, desk.links);
+        Ok(job_id)
+    }
+
+    /// One reply chunk for each request chunk, with its records in the same order.
+    #[inline]
+    pub fn reply(&mut self, jobs: &mut Jobs) {
+        while let Some(&Packet { board, job, summary: Some(summary), ends_chunk }) = self.packets.front() {
+            if self.output.len() == self.complete {
+                self.output.extend_from_slice(&[0; 4]);
+            }
+            let code = wire::code_for(summary);
+            let packet = job.filter(|_| code == code::SUCCESS).map_or(&[][..], |job| jobs.get(job).raw_reply());
+            self.output.extend_from_slice(ReplyHeader::new(board, code, packet.len()).as_bytes());
+            self.output.extend_from_slice(packet);
+            if ends_chunk {
+                let length = (self.output.len() - self.complete - 4) as u32;
+                self.output[self.complete..][..4].copy_from_slice(&length.to_be_bytes());
+                self.complete = self.output.len();
+            }
+            if let Some(job) = job {
+                jobs.remove(job);
+            }
+            self.counts.note(summary.outcome);
+            self.packets.pop_front();
+            self.first_tag = self.first_tag.wrapping_add(1);
+        }
+        self.write();
+    }
+
+    #[inline]
+    fn write(&mut self) {
+        while self.complete > 0 && (self.may_write || self.output_failed) {
+            let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+            let sent = match rustix::net::send(&self.stream, &self.output[..self.complete], flags) {
+                Ok(sent) => sent,
+                Err(Errno::INTR) => 0,
+                Err(Errno::AGAIN) => return self.may_write = false,
+                Err(_) => {
+                    // What a client sent before it left still runs, as it does with ControlHub.
+                    self.output_failed = true;
+                    self.complete
+                }
+            };
+            self.output.drain(..sent);
+            self.complete -= sent;
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! The connections to the ControlHub port that one worker serves.
+//!
+//! A connection lives with the worker that owns its board, so no packet crosses threads. uHAL uses
+//! one board per connection; one that names another worker's board moves there, between packets.
+
+use std::collections::VecDeque;
+
+use rustix::event::epoll::EventFlags;
+use slab::Slab;
+
+use super::Desk;
+use super::connection::{Connection, Need};
+use crate::os::Trigger;
+use crate::scheduler::Finished;
+use crate::status::{ClientCounts, ClientStatus};
+use crate::worker::{Command, Token};
+
+#[derive(Default)]
+pub struct ControlHubFront {
+    connections: Slab<Box<Connection>>,
+    ready: VecDeque<usize>,
+    pub departed: ClientCounts,
+}
+
+impl ControlHubFront {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.connections.is_empty()
+    }
+
+    #[inline]
+    pub fn has_work(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    pub fn add(&mut self, connection: Box<Connection>, desk: &mut Desk) {
+        let id = self.connections.vacant_key();
+        if desk.links.poller.add(&connection.stream, Token::Connection(id).into(), Trigger::Edges).is_ok() {
+            self.connections.insert(connection);
+            self.ready.reserve(self.connections.len());
+            self.make_ready(id);
+        }
+    }
+
+    #[inline]
+    fn make_ready(&mut self, id: usize) {
+        if !std::mem::replace(&mut self.connections[id].is_queued, true) {
+            self.ready.push_back(id);
+        }
+    }
+
+    #[inline]
+    pub fn note_event(&mut self, id: usize, flags: EventFlags) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        connection.peer_closed |= flags.intersects(EventFlags::RDHUP | EventFlags::HUP | EventFlags::ERR);
+        connection.may_read |= connection.peer_closed || flags.contains(EventFlags::IN);
+        connection.may_write = true;
+        self.make_ready(id);
+    }
+
+    #[inline]
+    pub fn finish(&mut self, id: usize, finished: &Finished, desk: &mut Desk) {
+        self.connections[id].finish(finished, desk.now);
+        self.make_ready(id);
+    }
+
+    /// Gives each connection that has something to do one turn, and returns how many had.
+    #[inline]
+    pub fn serve(&mut self, desk: &mut Desk) -> usize {
+        let count = self.ready.len();
+        for _ in 0..count {
+            let Some(id) = self.ready.pop_front() else { break };
+            let connection = &mut self.connections[id];
+            connection.is_queued = false;
+            match connection.serve(id, desk) {
+                Need::Nothing => {}
+                Need::AnotherTurn => self.make_ready(id),
+                Need::Worker(worker) => {
+                    desk.links.poller.remove(&connection.stream);
+                    desk.switchboard.workers[worker].send(Command::Connection(self.connections.remove(id)));
+                }
+                Need::Closing => {
+                    desk.links.poller.remove(&connection.stream);
+                    self.departed.add(&self.connections.remove(id).counts);
+                }
+            }
+        }
+        count
+    }
+
+    pub fn clients(&self) -> impl Iterator<Item = ClientStatus> {
+        let status = |(_, connection): (usize, &Box<Connection>)| ClientStatus {
+            name: format!("tcp {}", connection.peer),
+            counts: connection.counts,
+        };
+        self.connections.iter().map(status)
+    }
+}

@@ -1,0 +1,279 @@
+//! The worker's end of the job queue. Nothing in a lane's memory is trusted.
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crateway_proto::job::{Cause, Job, SharedData, Summary};
+use crateway_proto::target::Endpoint;
+use crateway_proto::time::Time;
+use crateway_queue::layout::{MAX_JOB_OPS, MAX_LANE_OPS, SLOTS};
+use crateway_queue::records::{self, Completion, OP_WORDS, OpRecord, RESULT_WORDS, ResultRecord};
+use crateway_queue::{LaneMemory, Signal, WorkerLane};
+use rustc_hash::FxHashMap;
+use slab::Slab;
+use zerocopy::IntoBytes;
+
+use super::{Desk, Seat};
+use crate::os::{BATCH, Trigger};
+use crate::scheduler::{ClientId, Finished, Submission};
+use crate::status::{ClientCounts, ClientStatus, Drop};
+use crate::worker::Token;
+
+/// A busy worker stops polling a lane that has been quiet for this long.
+const PARK_AFTER: Duration = Duration::from_millis(1);
+
+pub struct Identity {
+    pub name: String,
+    pub _seat: Seat,
+}
+
+pub struct NewLane {
+    pub memory: LaneMemory,
+    pub bell: OwnedFd,
+    pub identity: Arc<Identity>,
+}
+
+/// Where an open job's results go.
+#[derive(Clone, Copy)]
+struct Receipt {
+    tag: u32,
+    results: usize,
+    ops: u32,
+}
+
+struct Lane {
+    end: WorkerLane,
+    identity: Arc<Identity>,
+    receipts: Slab<Receipt>,
+    open_ops: u32,
+    /// For boards where a job left a hole: the completions that the client must have seen to know.
+    holes: FxHashMap<Endpoint, u32>,
+    last_job: Time,
+    is_polled: bool,
+    has_news: bool,
+    is_gone: bool,
+    counts: ClientCounts,
+}
+
+#[derive(Default)]
+pub struct QueueFront {
+    lanes: Slab<Lane>,
+    polled: Vec<usize>,
+    with_news: Vec<usize>,
+    pub departed: ClientCounts,
+}
+
+impl QueueFront {
+    pub fn add(&mut self, lane: NewLane, desk: &mut Desk) {
+        let end = WorkerLane::new(lane.memory, lane.bell);
+        let id = self.lanes.vacant_key();
+        // Dropping the lane tells the client that it has been turned away.
+        if desk.links.poller.add(end.bell(), Token::Lane(id).into(), Trigger::Readable).is_err() {
+            return;
+        }
+        self.lanes.insert(Lane {
+            end,
+            identity: lane.identity,
+            receipts: Slab::new(),
+            open_ops: 0,
+            holes: FxHashMap::default(),
+            last_job: desk.now,
+            is_polled: true,
+            has_news: false,
+            is_gone: false,
+            counts: ClientCounts::default(),
+        });
+        self.polled.push(id);
+        self.with_news.reserve(self.lanes.len());
+    }
+
+    pub fn answer_bell(&mut self, id: usize, desk: &mut Desk) {
+        let Some(lane) = self.lanes.get_mut(id).filter(|lane| !lane.is_gone) else { return };
+        let signal = lane.end.listen();
+        if signal == Signal::Gone {
+            return self.drop_client(id, desk);
+        }
+        lane.last_job = desk.now;
+        if !std::mem::replace(&mut lane.is_polled, true) {
+            lane.end.unpark();
+            self.polled.push(id);
+        }
+        if signal == Signal::Cancel {
+            // Jobs still in the ring were submitted before the wish to cancel.
+            self.take_from(id, SLOTS as usize, desk);
+            desk.scheduler.cancel(desk.now, Some(ClientId::Lane(id)), Cause::Cancelled);
+        }
+    }
+
+    fn drop_client(&mut self, id: usize, desk: &mut Desk) {
+        let lane = &mut self.lanes[id];
+        lane.is_gone = true;
+        desk.links.poller.remove(lane.end.bell());
+        self.polled.retain(|&polled| polled != id);
+        match lane.receipts.is_empty() {
+            true => self.remove(id),
+            false => desk.scheduler.cancel(desk.now, Some(ClientId::Lane(id)), Cause::Cancelled),
+        }
+    }
+
+    fn remove(&mut self, id: usize) {
+        self.departed.add(&self.lanes.remove(id).counts);
+        self.with_news.retain(|&other| other != id);
+    }
+
+    /// Takes a batch from each lane that is awake, and returns how many jobs that was.
+    #[inline]
+    pub fn take_jobs(&mut self, desk: &mut Desk) -> usize {
+        let (mut index, mut taken) = (0, 0);
+        while let Some(&id) = self.polled.get(index) {
+            taken += self.take_from(id, BATCH, desk);
+            let lane = &mut self.lanes[id];
+            if desk.now > lane.last_job + PARK_AFTER && lane.park() {
+                self.polled.swap_remove(index);
+            } else {
+                index += 1;
+            }
+        }
+        taken
+    }
+
+    #[inline]
+    fn take_from(&mut self, id: usize, most: usize, desk: &mut Desk) -> usize {
+        let lane = &mut self.lanes[id];
+        let mut taken = 0;
+        while taken < most
+            && lane.end.open_jobs() < SLOTS
+            && let Some(submission) = lane.end.take()
+        {
+            taken += 1;
+            lane.last_job = desk.now;
+            lane.counts.requests += 1;
+            if let Err(cause) = lane.accept(id, &submission, desk) {
+                if cause == Cause::MalformedRequest {
+                    desk.links.drops.count(Drop::MalformedRequest);
+                }
+                lane.complete(
+                    submission.tag,
+                    submission.target.parse().map(|to| to.endpoint),
+                    Summary::refused(cause),
+                    false,
+                );
+                if !std::mem::replace(&mut lane.has_news, true) {
+                    self.with_news.push(id);
+                }
+            }
+        }
+        taken
+    }
+
+    #[inline]
+    pub fn finish(&mut self, id: usize, finished: &Finished, desk: &mut Desk) {
+        let lane = &mut self.lanes[id];
+        let receipt = lane.receipts.remove(finished.tag as usize);
+        lane.open_ops -= receipt.ops;
+        let memory = lane.end.memory();
+        for (index, result) in desk.scheduler.jobs().get(finished.job).results().enumerate() {
+            memory.copy_in(receipt.results + index * RESULT_WORDS as usize, ResultRecord::new(result).as_bytes());
+        }
+        desk.scheduler.jobs().remove(finished.job);
+        lane.complete(receipt.tag, Some(finished.target.endpoint), finished.summary, true);
+        lane.last_job = desk.now;
+        if lane.is_gone && lane.receipts.is_empty() {
+            self.remove(id);
+        } else if !std::mem::replace(&mut lane.has_news, true) {
+            self.with_news.push(id);
+        }
+    }
+
+    #[inline]
+    pub fn wake_clients(&mut self) {
+        while let Some(id) = self.with_news.pop() {
+            let lane = &mut self.lanes[id];
+            lane.has_news = false;
+            lane.end.wake_client();
+        }
+    }
+
+    /// Before the worker sleeps. False if a job has come meanwhile.
+    pub fn park_all(&mut self) -> bool {
+        self.polled.retain(|&id| !self.lanes[id].park());
+        self.polled.is_empty()
+    }
+
+    pub fn clients(&self) -> impl Iterator<Item = ClientStatus> {
+        self.lanes.iter().map(|(_, lane)| ClientStatus { name: lane.identity.name.clone(), counts: lane.counts })
+    }
+}
+
+impl Lane {
+    fn park(&mut self) -> bool {
+        // Only a client that breaks the rules has a job waiting while all slots are taken.
+        self.is_polled = !self.end.park() && self.end.open_jobs() < SLOTS;
+        if self.is_polled {
+            self.end.unpark();
+        }
+        !self.is_polled
+    }
+
+    #[inline]
+    fn accept(&mut self, id: usize, submission: &records::Submission, desk: &mut Desk) -> Result<(), Cause> {
+        let target = submission.target.parse().ok_or(Cause::MalformedRequest)?;
+        let options = submission.options().ok_or(Cause::MalformedRequest)?;
+        let (block, ops) = (submission.block as usize, submission.ops);
+        let results = block + ops as usize * OP_WORDS as usize;
+        if results + ops as usize * RESULT_WORDS as usize > self.end.memory().words()
+            || target.endpoint.owner(desk.switchboard.workers.len()) != desk.worker
+        {
+            return Err(Cause::MalformedRequest);
+        }
+        if ops > MAX_JOB_OPS || self.open_ops + ops > MAX_LANE_OPS {
+            return Err(Cause::LimitReached);
+        }
+        if desk.is_draining {
+            return Err(Cause::GatewayLost);
+        }
+        if !self.holes.is_empty() && self.is_behind_hole(&target.endpoint, submission.completions_seen) {
+            return Err(Cause::EarlierFailure);
+        }
+        let (job_id, job) = desk.scheduler.jobs().create();
+        job.options = options;
+        if self.copy_ops(block, ops, job).is_none() {
+            desk.scheduler.jobs().remove(job_id);
+            return Err(Cause::MalformedRequest);
+        }
+        job.data.shared = Some(self.end.memory().clone());
+        self.open_ops += ops;
+        let tag = self.receipts.insert(Receipt { tag: submission.tag, results, ops }) as u32;
+        let timeout = (submission.timeout_micros != 0).then(|| Duration::from_micros(submission.timeout_micros.into()));
+        let submission = Submission { client: ClientId::Lane(id), tag, target, job: job_id, timeout };
+        desk.scheduler.submit(desk.now, submission, desk.links);
+        Ok(())
+    }
+
+    #[inline]
+    fn copy_ops(&self, block: usize, ops: u32, job: &mut Job) -> Option<()> {
+        let mut record = OpRecord::default();
+        for index in 0..ops as usize {
+            self.end.memory().copy_out(block + index * OP_WORDS as usize, record.as_mut_bytes());
+            job.push(record.parse()?);
+        }
+        Some(())
+    }
+
+    fn is_behind_hole(&mut self, endpoint: &Endpoint, seen: u32) -> bool {
+        self.holes.retain(|_, &mut needed| (needed.wrapping_sub(seen) as i32) > 0);
+        self.holes.contains_key(endpoint)
+    }
+
+    #[inline]
+    fn complete(&mut self, tag: u32, endpoint: Option<Endpoint>, summary: Summary, has_results: bool) {
+        self.end.complete(Completion::new(tag, summary, has_results));
+        self.counts.note(summary.outcome);
+        // An honest client never has more holes unseen than slots.
+        if let Some(endpoint) = endpoint.filter(|_| summary.breaks_sequence() && self.holes.len() <= 2 * SLOTS as usize)
+        {
+            self.holes.insert(endpoint, self.end.completed());
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Frames that one worker passes to another: a reply that came on the wrong NIC queue, or a
+//! request from a worker that has no queue of its own.
+
+use crateway_proto::net::MAX_FRAME_BYTES;
+use crossbeam::queue::ArrayQueue;
+
+const PARCELS: usize = 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    FromBoard,
+    ToBoard,
+}
+
+pub struct Parcel {
+    pub direction: Direction,
+    pub interface: usize,
+    pub frame: Vec<u8>,
+}
+
+/// One worker's incoming parcels. The buffers go round and are never freed.
+pub struct Handoff {
+    full: ArrayQueue<Parcel>,
+    empty: ArrayQueue<Vec<u8>>,
+}
+
+impl Handoff {
+    pub fn new(is_needed: bool) -> Handoff {
+        let parcels = if is_needed { PARCELS } else { 1 };
+        let empty = ArrayQueue::new(parcels);
+        while empty.push(Vec::with_capacity(MAX_FRAME_BYTES)).is_ok() {}
+        Handoff { full: ArrayQueue::new(parcels), empty }
+    }
+
+    /// False if there is no room: a loss, which the engine repairs.
+    pub fn post(&self, direction: Direction, interface: usize, parts: [&[u8]; 2]) -> bool {
+        let Some(mut frame) = self.empty.pop() else { return false };
+        frame.clear();
+        parts.iter().for_each(|part| frame.extend_from_slice(part));
+        self.full.push(Parcel { direction, interface, frame }).is_ok()
+    }
+
+    #[inline]
+    pub fn take(&self) -> Option<Parcel> {
+        if self.is_empty() { None } else { self.full.pop() }
+    }
+
+    pub fn give_back(&self, parcel: Parcel) {
+        // The queue has a place for every buffer.
+        let _ = self.empty.push(parcel.frame);
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.full.is_empty()
+    }
+}

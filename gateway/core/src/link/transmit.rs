@@ -1,0 +1,156 @@
+//! Packets on their way out.
+
+use std::net::SocketAddrV4;
+use std::time::{Duration, Instant};
+
+use crateway_proto::engine::{Notice, OPEN_TIMEOUT};
+use crateway_proto::net::{IP_UDP_HEADER_BYTES, UdpFrameHeader};
+use crateway_proto::target::{Endpoint, Target};
+use crateway_proto::time::Time;
+use zerocopy::IntoBytes;
+
+use super::handoff::Direction;
+use super::stream::Stream;
+use super::{Exit, Links, Path, Queue, Route};
+use crate::config::BoardSettings;
+use crate::control::{Event, RouteRequest};
+use crate::os::Trigger;
+use crate::scheduler::{BoardId, Link};
+use crate::status::Drop;
+use crate::worker::Token;
+
+/// Long enough for TCP to repeat a lost SYN.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A transmit ring that stays full for this long is stuck, as when its interface is down. Packets
+/// are then dropped, so that their engines time out and the worker can sleep.
+const STUCK_AFTER: Duration = Duration::from_millis(20);
+
+impl Queue {
+    #[inline]
+    fn has_room_or_is_stuck(&mut self) -> bool {
+        if self.socket.as_mut().is_some_and(|socket| socket.has_room()) {
+            self.full_since = None;
+            return true;
+        }
+        self.full_since.get_or_insert_with(Instant::now).elapsed() > STUCK_AFTER
+    }
+}
+
+impl Links {
+    #[inline]
+    pub(super) fn send_frame(&mut self, interface: usize, header: &[u8], payload: &[u8]) {
+        match self.exits[interface] {
+            Some(Exit::Socket(queue)) => match &mut self.queues[queue].socket {
+                Some(socket) => match socket.has_room() {
+                    true => socket.stage(header, payload),
+                    false => self.drops.count(Drop::TransmitFailed),
+                },
+                None => self.drops.count(Drop::TransmitFailed),
+            },
+            Some(Exit::Worker(worker)) => self.hand_off(worker, Direction::ToBoard, interface, [header, payload]),
+            None => self.drops.count(Drop::TransmitFailed),
+        }
+    }
+
+    pub(super) fn hand_off(&mut self, worker: usize, direction: Direction, interface: usize, parts: [&[u8]; 2]) {
+        if !self.switchboard.workers[worker].handoff.post(direction, interface, parts) {
+            self.drops.count(Drop::HandoffFull);
+        }
+        self.handed_to |= 1 << worker;
+    }
+
+    /// Sends the batch. Returns false if some of it needs another try.
+    #[inline]
+    pub fn flush(&mut self) -> bool {
+        let mut is_complete = true;
+        for socket in self.queues.iter_mut().filter_map(|queue| queue.socket.as_mut()) {
+            is_complete &= socket.flush();
+        }
+        self.drops.add(Drop::TransmitFailed, self.ports.flush() as u64);
+        while let Some(id) = self.unflushed_streams.pop() {
+            if let Path::Stream(stream) = &mut self.paths[id] {
+                stream.flush();
+            }
+        }
+        while self.handed_to != 0 {
+            self.switchboard.workers[self.handed_to.trailing_zeros() as usize].wake_if_asleep();
+            self.handed_to &= self.handed_to - 1;
+        }
+        is_complete
+    }
+
+    fn dial(&mut self, id: BoardId, hub: SocketAddrV4) -> Duration {
+        let registered = Stream::connect(hub)
+            .and_then(|stream| self.poller.add(&stream, Token::Hub(id).into(), Trigger::Edges).map(|()| stream));
+        match registered {
+            Ok(stream) => *self.path(id) = Path::Stream(stream),
+            Err(_) => self.failed_streams.push(id),
+        }
+        CONNECT_TIMEOUT
+    }
+}
+
+impl Link for Links {
+    fn seek_path(&mut self, id: BoardId, target: Target, settings: &BoardSettings, doubted: bool) -> Duration {
+        if let Endpoint::Hub { hub, .. } = target.endpoint {
+            return self.dial(id, hub);
+        }
+        let (worker, endpoint) = (self.worker, target.endpoint);
+        self.switchboard.seek_route(RouteRequest { worker, endpoint, mac: settings.mac, mtu: settings.mtu, doubted });
+        OPEN_TIMEOUT
+    }
+
+    fn forget_path(&mut self, id: BoardId) {
+        *self.path(id) = Path::None;
+    }
+
+    #[inline]
+    fn max_payload(&self, id: BoardId) -> usize {
+        match &self.paths[id] {
+            Path::Udp { route, .. } => route.mtu - IP_UDP_HEADER_BYTES,
+            Path::Stream(_) | Path::None => 0,
+        }
+    }
+
+    #[inline]
+    fn has_room(&mut self, id: BoardId) -> bool {
+        match &self.paths[id] {
+            Path::Udp { route: Route { frames: Some(frames), .. }, .. } => match self.exits[frames.interface] {
+                Some(Exit::Socket(queue)) => self.queues[queue].has_room_or_is_stuck(),
+                _ => true,
+            },
+            Path::Udp { .. } => self.ports.has_room(),
+            Path::Stream(_) | Path::None => true,
+        }
+    }
+
+    #[inline]
+    fn send(&mut self, id: BoardId, channel: u8, payload: &[u8]) {
+        match &mut self.paths[id] {
+            &mut Path::Udp { board, route: Route { frames: Some(frames), .. } } => {
+                let source = SocketAddrV4::new(frames.source.1, self.ports.numbers[usize::from(channel)]);
+                let header = UdpFrameHeader::new((frames.source.0, source), (frames.next_hop, board), payload.len());
+                self.send_frame(frames.interface, header.as_bytes(), payload);
+            }
+            Path::Udp { board, .. } => {
+                self.ports.stage(channel, *board, payload);
+                self.hot_channel = Some(self.hot_channel.map_or(channel, |hot| hot.min(channel)));
+            }
+            Path::Stream(stream) => {
+                if stream.stage(payload) {
+                    self.unflushed_streams.push(id);
+                }
+            }
+            Path::None => self.drops.count(Drop::TransmitFailed),
+        }
+    }
+
+    fn send_now(&mut self) -> Time {
+        self.flush();
+        self.clock.now()
+    }
+
+    fn report(&mut self, target: Target, notice: Notice) {
+        self.switchboard.log(Event::Board { target, notice });
+    }
+}

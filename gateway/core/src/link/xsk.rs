@@ -1,0 +1,220 @@
+//! One AF_XDP socket with its own UMEM.
+//!
+//! Frame descriptors never leave this module. Each is, at any time, in exactly one place: a ring
+//! shared with the kernel, or one of the lists below. That is what makes the accesses sound.
+
+#![allow(unsafe_code)]
+
+use std::error::Error;
+use std::ffi::CString;
+use std::io::{self, Write};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::time::{Duration, Instant};
+
+use crateway_proto::net::MAX_FRAME_BYTES;
+use rustix::io::{Errno, FdFlags};
+use rustix::net::{RecvFlags, SendFlags};
+use xsk_rs::config::{BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
+use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
+
+use crate::os::BATCH;
+
+/// Not 2048: igb rounds the room down to whole KiB, and would cut full frames short.
+const FRAME_BYTES: u32 = 4096;
+/// What is left of a frame after the kernel's headroom.
+pub const MAX_SINGLE_FRAME_BYTES: usize = FRAME_BYTES as usize - 256;
+pub const RECEIVE_FRAMES: u32 = 2048;
+const TRANSMIT_FRAMES: u32 = 512;
+const FRAMES_PER_JUMBO: usize = MAX_FRAME_BYTES.div_ceil(MAX_SINGLE_FRAME_BYTES);
+const CONTINUED: u32 = 1;
+/// The kernel releases a dead owner's queue in the background.
+const REBIND_PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct Xsk {
+    receive: RxQueue,
+    transmit: TxQueue,
+    fill: FillQueue,
+    completions: CompQueue,
+    umem: Umem,
+    scratch: [FrameDesc; BATCH],
+    /// The parts so far of a frame that spans several buffers.
+    joined: Vec<u8>,
+    free: Vec<FrameDesc>,
+    staged: Vec<FrameDesc>,
+    is_zero_copy: bool,
+    /// The transmit ring may hold frames that no system call has pushed out yet.
+    needs_kick: bool,
+}
+
+impl Xsk {
+    pub fn bind(interface: &str, queue: u32, zero_copy: bool, jumbo: bool) -> io::Result<Xsk> {
+        let size = |entries| QueueSize::new(entries).map_err(io::Error::other);
+        let umem_config = UmemConfig::builder()
+            .frame_size(FrameSize::new(FRAME_BYTES).map_err(io::Error::other)?)
+            .fill_queue_size(size(RECEIVE_FRAMES)?)
+            .comp_queue_size(size(TRANSMIT_FRAMES)?)
+            .build()
+            .map_err(io::Error::other)?;
+        let frame_count = (RECEIVE_FRAMES + TRANSMIT_FRAMES).try_into().map_err(io::Error::other)?;
+        let (umem, mut free) = Umem::new(umem_config, frame_count, false).map_err(|error| os_error(&error))?;
+        let mut flags = BindFlags::XDP_USE_NEED_WAKEUP;
+        flags.insert(if zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY });
+        flags.set(BindFlags::XDP_USE_SG, jumbo);
+        let config = SocketConfig::builder()
+            .rx_queue_size(size(RECEIVE_FRAMES)?)
+            .tx_queue_size(size(TRANSMIT_FRAMES)?)
+            .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+            .bind_flags(flags)
+            .build();
+        let (name, began) = (Interface::new(CString::new(interface)?), Instant::now());
+        let (transmit, receive, rings) = loop {
+            // SAFETY: the UMEM is not shared, and libxdp loads no program that a socket could free twice.
+            match unsafe { Socket::new(config, &umem, &name, queue) }.map_err(|error| os_error(&error)) {
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy && began.elapsed() < REBIND_PATIENCE => {
+                    std::thread::sleep(Duration::from_millis(5));
+                }
+                result => break result?,
+            }
+        };
+        let (mut fill, completions) = rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
+        // SAFETY: these frames belong to this UMEM, and leave the free list for the ring.
+        unsafe { fill.produce(&free.split_off(TRANSMIT_FRAMES as usize)) };
+        let xsk = Xsk {
+            receive,
+            transmit,
+            fill,
+            completions,
+            umem,
+            scratch: [FrameDesc::default(); BATCH],
+            joined: Vec::with_capacity(MAX_FRAME_BYTES + MAX_SINGLE_FRAME_BYTES),
+            free,
+            staged: Vec::with_capacity(TRANSMIT_FRAMES as usize),
+            is_zero_copy: zero_copy,
+            needs_kick: false,
+        };
+        // A child process that inherited the socket would keep the queue busy.
+        rustix::io::fcntl_setfd(&xsk, FdFlags::CLOEXEC)?;
+        xsk.wake_receiver();
+        Ok(xsk)
+    }
+
+    /// A zero-copy driver stops at an empty fill ring, and only this restarts it.
+    fn wake_receiver(&self) {
+        let _ = rustix::net::recv(self, &mut [0u8; 0], RecvFlags::DONTWAIT);
+    }
+
+    /// Passes at most one batch of frames to `deliver`, and returns how many buffers they took.
+    #[inline]
+    pub fn receive(&mut self, mut deliver: impl FnMut(&[u8])) -> usize {
+        // SAFETY: the ring belongs to this UMEM, and the descriptors only receive what it holds.
+        let count = unsafe { self.receive.consume(&mut self.scratch) };
+        if count == 0 {
+            return 0;
+        }
+        for frame in &self.scratch[..count] {
+            // SAFETY: the kernel has handed this frame over, and gets it back only below.
+            let bytes = unsafe { self.umem.data(frame) }.contents();
+            if self.joined.is_empty() && !frame.has_more_frames() {
+                deliver(bytes);
+                continue;
+            }
+            // An overlong frame is cut short, and then fails its length check.
+            self.joined.extend_from_slice(&bytes[..bytes.len().min(MAX_FRAME_BYTES - self.joined.len())]);
+            if !frame.has_more_frames() {
+                deliver(&self.joined);
+                self.joined.clear();
+            }
+        }
+        // SAFETY: nothing borrows the frames any more. The ring has room for every receive frame.
+        unsafe { self.fill.produce(&self.scratch[..count]) };
+        if self.is_zero_copy && self.fill.needs_wakeup() {
+            self.wake_receiver();
+        }
+        count
+    }
+
+    #[inline]
+    pub fn has_room(&mut self) -> bool {
+        if self.free.len() < FRAMES_PER_JUMBO {
+            self.reclaim();
+        }
+        self.free.len() >= FRAMES_PER_JUMBO
+    }
+
+    #[inline]
+    fn reclaim(&mut self) {
+        // SAFETY: the ring belongs to this UMEM, and returns only frames that `flush` gave away.
+        while let count @ 1.. = unsafe { self.completions.consume(&mut self.scratch) } {
+            self.free.extend_from_slice(&self.scratch[..count]);
+        }
+    }
+
+    /// Builds a frame in the UMEM. Only after `has_room`.
+    #[inline]
+    pub fn stage(&mut self, mut header: &[u8], mut payload: &[u8]) {
+        while let Some(mut frame) = self.free.pop() {
+            let (now, later) = payload.split_at(payload.len().min(MAX_SINGLE_FRAME_BYTES - header.len()));
+            // SAFETY: a frame from the free list is in no ring, so nothing else touches it.
+            let mut data = unsafe { self.umem.data_mut(&mut frame) };
+            let mut cursor = data.cursor();
+            cursor.set_pos(0);
+            // Both fit, as the split above has seen to.
+            let _ = cursor.write(header).and_then(|_| cursor.write(now));
+            frame.set_options(if later.is_empty() { 0 } else { CONTINUED });
+            self.staged.push(frame);
+            if later.is_empty() {
+                return;
+            }
+            (header, payload) = (&[], later);
+        }
+    }
+
+    /// Sends what is staged. Returns false if the kernel has not taken all of it yet.
+    #[inline]
+    pub fn flush(&mut self) -> bool {
+        if !self.staged.is_empty() {
+            // SAFETY: the frames are complete and leave our lists. The ring has room for all there are.
+            unsafe { self.transmit.produce(&self.staged) };
+            self.staged.clear();
+            self.needs_kick = true;
+        }
+        if self.needs_kick {
+            self.needs_kick = !self.kick();
+            self.reclaim();
+        }
+        !self.needs_kick
+    }
+
+    /// In copy mode one call sends 32 frames at most, and stops at a frame that the driver drops.
+    fn kick(&self) -> bool {
+        if self.is_zero_copy && !self.transmit.needs_wakeup() {
+            return true;
+        }
+        for _ in 0..TRANSMIT_FRAMES / 32 + 1 {
+            match rustix::net::send(self, &[], SendFlags::DONTWAIT) {
+                Ok(_) => return true,
+                Err(Errno::AGAIN | Errno::BUSY | Errno::INTR) => {}
+                Err(_) => break,
+            }
+        }
+        false
+    }
+
+    /// Frames that the kernel could not hand to this socket.
+    pub fn overruns(&self) -> u64 {
+        self.receive.fd().xdp_statistics().map_or(0, |counts| counts.rx_dropped() + counts.rx_ring_full())
+    }
+}
+
+impl AsFd for Xsk {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the queue keeps its socket open for as long as `self` lives.
+        unsafe { BorrowedFd::borrow_raw(self.receive.fd().as_raw_fd()) }
+    }
+}
+
+/// xsk-rs prints a fixed sentence, and keeps the errno as the source.
+fn os_error(error: &dyn Error) -> io::Error {
+    let errno = error.source().and_then(|source| source.downcast_ref::<io::Error>()?.raw_os_error());
+    errno.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
+}

@@ -1,0 +1,150 @@
+//! Many datagrams in one system call, with no allocation after set-up.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::net::SocketAddrV4;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use crateway_proto::net::MAX_FRAME_BYTES;
+
+pub const BATCH: usize = 64;
+const BUFFER_BYTES: usize = MAX_FRAME_BYTES.next_multiple_of(64);
+
+/// The buffers and the C structures that point into them. The vectors are never resized, so the
+/// pointers stay valid when this moves.
+struct Messages {
+    bytes: Vec<u8>,
+    addresses: Vec<libc::sockaddr_in>,
+    vectors: Vec<libc::iovec>,
+    headers: Vec<libc::mmsghdr>,
+}
+
+// SAFETY: the pointers lead only into this value's own vectors.
+unsafe impl Send for Messages {}
+
+impl Messages {
+    fn new() -> Messages {
+        // SAFETY: these are plain C structures, for which all zeros is a valid value.
+        let (address, vector, header) = unsafe { std::mem::zeroed() };
+        Messages {
+            bytes: vec![0; BATCH * BUFFER_BYTES],
+            addresses: vec![address; BATCH],
+            vectors: vec![vector; BATCH],
+            headers: vec![header; BATCH],
+        }
+    }
+
+    fn describe(&mut self, index: usize, length: usize, has_address: bool) {
+        let buffer = self.bytes.as_mut_ptr().wrapping_add(index * BUFFER_BYTES);
+        self.vectors[index] = libc::iovec { iov_base: buffer.cast(), iov_len: length };
+        let header = &mut self.headers[index].msg_hdr;
+        (header.msg_iov, header.msg_iovlen) = (self.vectors.as_mut_ptr().wrapping_add(index), 1);
+        (header.msg_name, header.msg_namelen) = match has_address {
+            true => (self.addresses.as_mut_ptr().wrapping_add(index).cast(), size_of::<libc::sockaddr_in>() as _),
+            false => (std::ptr::null_mut(), 0),
+        };
+    }
+}
+
+pub struct Inbox {
+    messages: Messages,
+    count: usize,
+}
+
+impl Default for Inbox {
+    fn default() -> Inbox {
+        Inbox { messages: Messages::new(), count: BATCH }
+    }
+}
+
+impl Inbox {
+    /// Takes what is waiting, without blocking, and returns how much that was.
+    pub fn receive(&mut self, socket: BorrowedFd) -> usize {
+        (0..self.count).for_each(|index| self.messages.describe(index, BUFFER_BYTES, true));
+        let headers = self.messages.headers.as_mut_ptr();
+        // SAFETY: all `BATCH` headers describe buffers and addresses that this value owns.
+        let count = unsafe {
+            libc::recvmmsg(socket.as_raw_fd(), headers, BATCH as _, libc::MSG_DONTWAIT, std::ptr::null_mut())
+        };
+        self.count = count.max(0) as usize;
+        self.count
+    }
+
+    /// What was received. The source means something only on a UDP socket.
+    pub fn datagrams(&self) -> impl Iterator<Item = (SocketAddrV4, &[u8])> {
+        let Messages { bytes, addresses, headers, .. } = &self.messages;
+        bytes.chunks(BUFFER_BYTES).zip(addresses).zip(headers).take(self.count).map(|((buffer, from), header)| {
+            let source = SocketAddrV4::new(u32::from_be(from.sin_addr.s_addr).into(), u16::from_be(from.sin_port));
+            (source, &buffer[..(header.msg_len as usize).min(BUFFER_BYTES)])
+        })
+    }
+}
+
+pub struct Outbox {
+    messages: Messages,
+    count: usize,
+}
+
+impl Default for Outbox {
+    fn default() -> Outbox {
+        Outbox { messages: Messages::new(), count: 0 }
+    }
+}
+
+impl Outbox {
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.count == BATCH
+    }
+
+    /// Queues the parts as one datagram, for a UDP destination or for a bound packet socket.
+    pub fn push(&mut self, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
+        let buffer = &mut self.messages.bytes[self.count * BUFFER_BYTES..][..BUFFER_BYTES];
+        let mut length = 0;
+        for part in parts {
+            buffer[length..][..part.len()].copy_from_slice(part);
+            length += part.len();
+        }
+        if let Some(destination) = destination {
+            let address = &mut self.messages.addresses[self.count];
+            address.sin_family = libc::AF_INET as _;
+            address.sin_addr.s_addr = destination.ip().to_bits().to_be();
+            address.sin_port = destination.port().to_be();
+        }
+        self.messages.describe(self.count, length, destination.is_some());
+        self.count += 1;
+    }
+
+    /// Sends some of what is queued, and returns how many datagrams the kernel refused.
+    pub fn send(&mut self, socket: BorrowedFd, mut range: Range<usize>) -> usize {
+        let mut refused = 0;
+        while !range.is_empty() {
+            let headers = &mut self.messages.headers[..self.count][range.clone()];
+            // SAFETY: `push` made each of these headers describe memory that this value owns.
+            let sent = unsafe {
+                libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), headers.len() as _, libc::MSG_DONTWAIT)
+            };
+            if sent > 0 {
+                range.start += sent as usize;
+            } else if io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
+                // One unreachable board must not hold up the datagrams behind it.
+                range.start += 1;
+                refused += 1;
+            }
+        }
+        refused
+    }
+
+    pub fn clear(&mut self) {
+        self.count = 0;
+    }
+}

@@ -1,0 +1,72 @@
+//! Thin wrappers over system calls. All `unsafe` of this crate is here and in `link::xsk`.
+
+mod datagrams;
+mod poller;
+mod raw;
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use crateway_proto::time::Time;
+pub use datagrams::{BATCH, Inbox, Outbox};
+pub use poller::{Poller, Trigger};
+pub use raw::{packet_socket, receive_queues};
+use rustix::event::EventfdFlags;
+use rustix::net::sockopt;
+use rustix::process::Resource;
+
+#[derive(Clone, Copy)]
+pub struct Clock(Instant);
+
+impl Clock {
+    pub fn start() -> Clock {
+        Clock(Instant::now())
+    }
+
+    #[inline]
+    pub fn now(&self) -> Time {
+        Time::ZERO + self.0.elapsed()
+    }
+}
+
+/// Wakes a thread of this process from its poll.
+pub struct Waker(pub OwnedFd);
+
+impl Waker {
+    pub fn new() -> io::Result<Waker> {
+        Ok(Waker(rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
+    }
+
+    pub fn wake(&self) {
+        // It can only fail when the count is full, and then the thread is awake.
+        let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
+    }
+
+    pub fn reset(&self) {
+        let _ = rustix::io::read(&self.0, &mut [0; 8]);
+    }
+}
+
+/// Asks for large socket buffers, and returns the receive buffer obtained. Without privileges,
+/// `net.core.rmem_max` caps it.
+pub fn enlarge_buffers(socket: impl AsFd, bytes: usize) -> io::Result<usize> {
+    sockopt::set_socket_send_buffer_size_force(&socket, bytes)
+        .or_else(|_| sockopt::set_socket_send_buffer_size(&socket, bytes))?;
+    sockopt::set_socket_recv_buffer_size_force(&socket, bytes)
+        .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, bytes))?;
+    Ok(sockopt::socket_recv_buffer_size(&socket)?)
+}
+
+/// For programs, not libraries: the limit is the whole process's.
+pub fn raise_descriptor_limit() {
+    let mut limit = rustix::process::getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    // The old limit still serves, with fewer clients.
+    let _ = rustix::process::setrlimit(Resource::Nofile, limit);
+}
+
+/// The kernel otherwise lets this thread's sleeps run 50 µs over, which is a whole retransmission timer.
+pub fn sharpen_timers() {
+    let _ = rustix::thread::set_current_timer_slack((Duration::from_micros(2).as_nanos() as u64).try_into().ok());
+}

@@ -1,0 +1,57 @@
+//! epoll with timeouts finer than a millisecond.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
+
+const MAX_EVENTS: usize = 256;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trigger {
+    /// Reported for as long as it is readable.
+    Readable,
+    /// Reported once each time that it becomes readable or writable, or its peer closes.
+    Edges,
+}
+
+pub struct Poller {
+    epoll: OwnedFd,
+    events: Vec<(u64, EventFlags)>,
+}
+
+impl Poller {
+    pub fn new() -> io::Result<Poller> {
+        Ok(Poller { epoll: epoll::create(CreateFlags::CLOEXEC)?, events: Vec::with_capacity(MAX_EVENTS) })
+    }
+
+    pub fn add(&self, source: impl AsFd, token: u64, trigger: Trigger) -> io::Result<()> {
+        let flags = match trigger {
+            Trigger::Readable => EventFlags::IN,
+            Trigger::Edges => EventFlags::IN | EventFlags::OUT | EventFlags::RDHUP | EventFlags::ET,
+        };
+        Ok(epoll::add(&self.epoll, source, EventData::new_u64(token), flags)?)
+    }
+
+    pub fn remove(&self, source: impl AsFd) {
+        // It fails only for a source that was not there.
+        let _ = epoll::delete(&self.epoll, source);
+    }
+
+    /// Returns how many events there are. A signal gives none.
+    pub fn wait(&mut self, timeout: Option<Duration>) -> usize {
+        self.events.clear();
+        let timeout = timeout.and_then(|timeout| timeout.try_into().ok());
+        let mut buffer = [MaybeUninit::uninit(); MAX_EVENTS];
+        if let Ok((events, _)) = epoll::wait(&self.epoll, &mut buffer, timeout.as_ref()) {
+            self.events.extend(events.iter().map(|&Event { data, flags, .. }| (data.u64(), flags)));
+        }
+        self.events.len()
+    }
+
+    pub fn event(&self, index: usize) -> (u64, EventFlags) {
+        self.events[index]
+    }
+}

@@ -1,0 +1,50 @@
+//! Calls that take a C structure for which no safe wrapper exists.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::net::UdpSocket;
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use rustix::net::{AddressFamily, SocketFlags, SocketType};
+
+/// A non-blocking socket for whole Ethernet frames of one type, on one interface.
+pub fn packet_socket(interface: u32, ethertype: u16) -> io::Result<OwnedFd> {
+    // With no protocol yet it receives nothing, so no frame of another interface slips in.
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = rustix::net::socket_with(AddressFamily::PACKET, SocketType::RAW, flags, None)?;
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as _,
+        sll_protocol: ethertype.to_be(),
+        sll_ifindex: interface as _,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    // SAFETY: the pointer and the length describe `address`, which outlives the call.
+    match unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _) } {
+        0 => Ok(socket),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// The receive queues in use. sysfs would show another network namespace's, so ethtool is asked.
+pub fn receive_queues(interface: &str) -> io::Result<u32> {
+    const GET_CHANNELS: u32 = 0x3c;
+    const RECEIVE_COUNT: usize = 5;
+    const COMBINED_COUNT: usize = 8;
+    let mut channels = [GET_CHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+    let mut request = libc::ifreq {
+        ifr_name: [0; libc::IFNAMSIZ],
+        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: channels.as_mut_ptr().cast() },
+    };
+    request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()).for_each(|(to, from)| *to = from as _);
+    let socket = UdpSocket::bind("0.0.0.0:0")?;
+    // SAFETY: the name ends in a zero, and `channels` has the size of `struct ethtool_channels`.
+    if unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) } == 0 {
+        return Ok((channels[RECEIVE_COUNT] + channels[COMBINED_COUNT]).max(1));
+    }
+    let error = io::Error::last_os_error();
+    if error.raw_os_error() == Some(libc::EOPNOTSUPP) { Ok(1) } else { Err(error) }
+}

@@ -1,0 +1,335 @@
+//! One board: its engine, and the clients that take turns on it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crateway_proto::counters::{Counter, Counters};
+use crateway_proto::engine::{self, Context, Engine, Notice, Wire};
+use crateway_proto::job::{Cause, Jobs, Outcome};
+use crateway_proto::target::Target;
+use crateway_proto::time::Time;
+
+use super::flow::{Entry, Flow};
+use super::{BoardId, ClientId, Finished, Link, Shared};
+use crate::config::BoardSettings;
+
+/// A client's turn: one full packet, or many small ones.
+const QUANTUM_BYTES: isize = 1500;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Path {
+    Unknown,
+    Sought { until: Time },
+    Known,
+}
+
+pub struct Board {
+    pub(super) engine: Box<dyn Engine>,
+    flows: VecDeque<Flow>,
+    path: Path,
+    /// No job's deadline is earlier.
+    earliest_deadline: Time,
+    next_packet_at: Time,
+    saw_bad_checksum: bool,
+    pub(super) is_queued: bool,
+    pub(super) is_busy: bool,
+    pub(super) is_allowed: bool,
+    pub(super) last_used: Time,
+    pub target: Target,
+    pub settings: BoardSettings,
+    pub counters: Counters,
+    pub last_failure: Option<Cause>,
+}
+
+/// The engine's view of the link, with the board's pacing applied.
+struct PacedWire<'a, L> {
+    link: &'a mut L,
+    board: BoardId,
+    now: Time,
+    settings: &'a BoardSettings,
+    next_packet_at: &'a mut Time,
+    retry_at: Time,
+}
+
+impl<L: Link> Wire for PacedWire<'_, L> {
+    #[inline]
+    fn has_room(&mut self) -> bool {
+        let has_room = self.now >= *self.next_packet_at && self.link.has_room(self.board);
+        if !has_room {
+            self.retry_at = *self.next_packet_at;
+        }
+        has_room
+    }
+
+    #[inline]
+    fn send(&mut self, channel: u8, payload: &[u8]) {
+        self.link.send(self.board, channel, payload);
+        if !self.settings.min_gap.is_zero() {
+            // The gap must hold on the wire, however long the rest of the batch takes.
+            *self.next_packet_at = self.link.send_now() + self.settings.min_gap;
+        }
+    }
+
+    #[inline]
+    fn max_payload(&self) -> usize {
+        self.link.max_payload(self.board)
+    }
+}
+
+impl Board {
+    pub(super) fn new(target: Target, settings: BoardSettings, seed: u32) -> Board {
+        Board {
+            engine: engine::create(target, settings.engine, seed),
+            flows: VecDeque::with_capacity(1),
+            path: Path::Unknown,
+            earliest_deadline: Time::NEVER,
+            next_packet_at: Time::ZERO,
+            saw_bad_checksum: false,
+            is_queued: false,
+            is_busy: false,
+            is_allowed: false,
+            last_used: Time::ZERO,
+            target,
+            settings,
+            counters: Counters::default(),
+            last_failure: None,
+        }
+    }
+
+    pub fn open_jobs(&self) -> usize {
+        self.flows.iter().map(Flow::len).sum()
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.engine.round_trip()
+    }
+
+    pub fn is_answering(&self) -> bool {
+        self.engine.is_answering()
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.flows.is_empty() && !self.is_queued && self.engine.next_timer() == Time::NEVER
+    }
+
+    #[inline]
+    pub(super) fn enqueue(&mut self, client: ClientId, entry: Entry, shared: &mut Shared) {
+        self.earliest_deadline = self.earliest_deadline.min(entry.deadline);
+        self.last_used = entry.accepted;
+        let index = self.flows.iter().position(|flow| flow.client == client).unwrap_or_else(|| {
+            self.flows.push_back(Flow::new(client, shared.spare_flows.pop().unwrap_or_default()));
+            self.flows.len() - 1
+        });
+        self.flows[index].push(entry, &mut shared.jobs);
+    }
+
+    /// Runs `act` on the engine, with what it needs to know of this board.
+    #[inline]
+    pub(super) fn with_engine<R>(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        act: impl FnOnce(&mut dyn Engine, &mut Context) -> R,
+    ) -> R {
+        let mut cx = Context {
+            now,
+            jobs: &mut shared.jobs,
+            counters: &mut self.counters,
+            notices: &mut shared.notices,
+            wanted: !self.flows.is_empty(),
+            saw_bad_checksum: self.saw_bad_checksum,
+        };
+        let result = act(self.engine.as_mut(), &mut cx);
+        self.saw_bad_checksum = cx.saw_bad_checksum;
+        result
+    }
+
+    pub(super) fn note_bad_checksum(&mut self) {
+        self.counters.count(Counter::BadChecksums);
+        self.saw_bad_checksum = true;
+    }
+
+    pub(super) fn path_found(&mut self) {
+        self.path = Path::Known;
+    }
+
+    pub(super) fn path_lost(&mut self, now: Time, cause: Cause, shared: &mut Shared) {
+        if self.path != Path::Known || !self.engine.is_answering() {
+            self.abort_all(cause, &mut shared.jobs);
+        }
+        self.with_engine(now, shared, |engine, cx| engine.path_lost(cx, cause));
+        self.path = Path::Unknown;
+    }
+
+    fn abort_all(&mut self, cause: Cause, jobs: &mut Jobs) {
+        self.flows.iter_mut().for_each(|flow| flow.abort_all(jobs, cause));
+    }
+
+    /// Returns true if the client had jobs here. None stands for every client.
+    pub(super) fn cancel(&mut self, client: Option<ClientId>, now: Time, cause: Cause, jobs: &mut Jobs) -> bool {
+        let mut found = false;
+        for flow in self.flows.iter_mut().filter(|flow| client.is_none_or(|client| flow.client == client)) {
+            self.earliest_deadline = self.earliest_deadline.min(flow.cancel(jobs, now, cause));
+            found = true;
+        }
+        found
+    }
+
+    #[inline]
+    pub(super) fn act_on_notices(&mut self, id: BoardId, shared: &mut Shared, link: &mut impl Link) {
+        for notice in shared.notices.drain(..) {
+            match notice {
+                Notice::Unreachable(cause) => self.abort_all(cause, &mut shared.jobs),
+                Notice::DoubtPath => _ = link.seek_path(id, self.target, &self.settings, true),
+                Notice::Reconnect => {
+                    link.forget_path(id);
+                    self.path = Path::Unknown;
+                }
+                _ => link.report(self.target, notice),
+            }
+        }
+    }
+
+    /// Does all that can be done now, and returns when to come back.
+    #[inline]
+    pub(super) fn serve(&mut self, id: BoardId, now: Time, shared: &mut Shared, link: &mut impl Link) -> Time {
+        let mut wake = Time::NEVER;
+        if now >= self.earliest_deadline {
+            self.expire(now, shared);
+        }
+        // Before sending, so that nothing follows a job that has just left a hole.
+        self.finish_jobs(now, shared, &mut wake);
+        if self.follow_path(id, now, shared, link, &mut wake) {
+            let finished = shared.finished.len();
+            self.use_wire(id, now, shared, link, &mut wake);
+            let had_news = !shared.notices.is_empty();
+            self.act_on_notices(id, shared, link);
+            self.finish_jobs(now, shared, &mut wake);
+            if !self.flows.is_empty() && (had_news || shared.finished.len() > finished) {
+                wake = now;
+            }
+        }
+        if self.flows.is_empty() {
+            self.earliest_deadline = Time::NEVER;
+        }
+        wake.min(self.earliest_deadline).min(self.engine.next_timer())
+    }
+
+    #[inline]
+    fn follow_path(
+        &mut self,
+        id: BoardId,
+        now: Time,
+        shared: &mut Shared,
+        link: &mut impl Link,
+        wake: &mut Time,
+    ) -> bool {
+        match self.path {
+            Path::Known => return true,
+            Path::Unknown if self.flows.is_empty() => {}
+            Path::Unknown => {
+                *wake = now + link.seek_path(id, self.target, &self.settings, false);
+                self.path = Path::Sought { until: *wake };
+            }
+            Path::Sought { until } if now < until => *wake = until.min(*wake),
+            Path::Sought { .. } => {
+                link.forget_path(id);
+                self.path_lost(now, Cause::Silent, shared);
+                self.finish_jobs(now, shared, wake);
+            }
+        }
+        false
+    }
+
+    /// Recovery first, then the clients' packets by deficit round-robin.
+    #[inline]
+    fn use_wire(&mut self, board: BoardId, now: Time, shared: &mut Shared, link: &mut impl Link, wake: &mut Time) {
+        let share = shared.share_of_budget();
+        let Board { engine, flows, settings, next_packet_at, counters, .. } = self;
+        let mut wire = PacedWire { link, board, now, settings, next_packet_at, retry_at: Time::NEVER };
+        let (jobs, notices) = (&mut shared.jobs, &mut shared.notices);
+        let saw_bad_checksum = self.saw_bad_checksum;
+        let mut cx = Context { now, jobs, counters, notices, wanted: !flows.is_empty(), saw_bad_checksum };
+        engine.advance(&mut cx, &mut wire);
+        let mut passed_over = 0;
+        // News may end jobs, which must be dealt with before those behind them are sent.
+        while passed_over < flows.len() && cx.notices.is_empty() {
+            let flow = &mut flows[0];
+            let Some(job) = flow.ready_job(cx.jobs, now, wake) else {
+                if flow.holds_board(cx.jobs) {
+                    break;
+                }
+                flow.deficit = 0;
+                flows.rotate_left(1);
+                passed_over += 1;
+                continue;
+            };
+            let offered = (engine.in_flight() < share).then(|| engine.offer(&mut cx, &mut wire, job));
+            let Some(weight) = offered.flatten() else { break };
+            if flow.deficit <= 0 {
+                flow.deficit += QUANTUM_BYTES;
+            }
+            flow.deficit -= weight as isize;
+            passed_over = 0;
+            if flow.deficit <= 0 && !flow.holds_board(cx.jobs) {
+                flow.deficit = flow.deficit.max(1 - QUANTUM_BYTES);
+                flows.rotate_left(1);
+            }
+        }
+        *wake = wire.retry_at.min(*wake);
+    }
+
+    fn expire(&mut self, now: Time, shared: &mut Shared) {
+        let cause = match self.path {
+            Path::Known => self.with_engine(now, shared, |engine, cx| cx.blame(engine.diagnosis())),
+            _ => Cause::Deadline,
+        };
+        let mut books =
+            Books { target: self.target, counters: &mut self.counters, last_failure: &mut self.last_failure };
+        let deadlines = self.flows.iter_mut().map(|flow| {
+            let client = flow.client;
+            let finish = |entry, jobs: &mut Jobs| shared.finished.push(books.close(client, entry, jobs));
+            flow.expire(&mut shared.jobs, now, (cause, self.settings.timeout), finish)
+        });
+        self.earliest_deadline = deadlines.min().unwrap_or(Time::NEVER);
+    }
+
+    #[inline]
+    fn finish_jobs(&mut self, now: Time, shared: &mut Shared, wake: &mut Time) {
+        let mut books =
+            Books { target: self.target, counters: &mut self.counters, last_failure: &mut self.last_failure };
+        let mut index = 0;
+        while let Some(flow) = self.flows.get_mut(index) {
+            while let Some(entry) = flow.pop_finished(&mut shared.jobs, now, self.settings.min_latency, wake) {
+                shared.finished.push(books.close(flow.client, entry, &mut shared.jobs));
+            }
+            if !flow.is_empty() {
+                index += 1;
+            } else if let Some(flow) = self.flows.remove(index) {
+                shared.spare_flows.push(flow.into_storage());
+            }
+        }
+    }
+}
+
+/// The part of a board that records how its jobs end.
+struct Books<'a> {
+    target: Target,
+    counters: &'a mut Counters,
+    last_failure: &'a mut Option<Cause>,
+}
+
+impl Books<'_> {
+    #[inline]
+    fn close(&mut self, client: ClientId, entry: Entry, jobs: &mut Jobs) -> Finished {
+        let summary = jobs.get(entry.job).conclude();
+        self.counters.count(match summary.outcome {
+            Outcome::Done | Outcome::Unconfirmed => Counter::JobsDone,
+            Outcome::NotRun => Counter::JobsNotRun,
+            Outcome::Failed => Counter::JobsFailed,
+            Outcome::Unknown => Counter::JobsUnknown,
+        });
+        *self.last_failure = summary.cause.filter(|&cause| cause != Cause::EarlierFailure).or(*self.last_failure);
+        Finished { client, tag: entry.tag, job: entry.job, target: self.target, summary, accepted: entry.accepted }
+    }
+}

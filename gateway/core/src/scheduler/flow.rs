@@ -1,0 +1,170 @@
+//! One client's jobs for one board, in order.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crateway_proto::job::{Cause, JobId, Jobs, Readiness};
+use crateway_proto::time::Time;
+
+use super::ClientId;
+
+/// How long a cancelled job's packets in flight still get to be answered.
+const CANCEL_GRACE: Duration = Duration::from_millis(100);
+
+pub(super) struct Entry {
+    pub job: JobId,
+    pub tag: u32,
+    pub accepted: Time,
+    pub deadline: Time,
+    /// The deadline moves on for as long as the flow is being answered.
+    pub is_sliding: bool,
+    /// The jobs behind this one have been stopped because of it.
+    pub is_hole: bool,
+}
+
+pub(super) struct Flow {
+    pub client: ClientId,
+    entries: VecDeque<Entry>,
+    /// The jobs before this one will send nothing more.
+    sending: usize,
+    holes: usize,
+    last_finished: Time,
+    /// Bytes that it may still send in this turn of the round-robin.
+    pub deficit: isize,
+}
+
+impl Flow {
+    pub fn new(client: ClientId, entries: VecDeque<Entry>) -> Flow {
+        Flow { client, entries, sending: 0, holes: 0, last_finished: Time::ZERO, deficit: 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn into_storage(self) -> VecDeque<Entry> {
+        self.entries
+    }
+
+    #[inline]
+    pub fn push(&mut self, entry: Entry, jobs: &mut Jobs) {
+        if self.holes > 0 {
+            jobs.get(entry.job).stop(Cause::EarlierFailure);
+        }
+        self.entries.push_back(entry);
+    }
+
+    /// The job that has a packet to send. A sleeping job lowers `wake` instead.
+    #[inline]
+    pub fn ready_job(&mut self, jobs: &mut Jobs, now: Time, wake: &mut Time) -> Option<JobId> {
+        loop {
+            let id = self.entries.get(self.sending)?.job;
+            match jobs.get(id).poll(now) {
+                Readiness::Ready => return Some(id),
+                Readiness::Blocked => return None,
+                Readiness::SleepingUntil(time) => {
+                    *wake = time.min(*wake);
+                    return None;
+                }
+                Readiness::Draining | Readiness::Finished => {
+                    self.stop_behind_hole(self.sending, jobs);
+                    self.sending += 1;
+                }
+            }
+        }
+    }
+
+    #[inline]
+    pub fn holds_board(&self, jobs: &mut Jobs) -> bool {
+        self.entries.get(self.sending).is_some_and(|entry| jobs.get(entry.job).holds_board())
+    }
+
+    /// A sequence must not go on after a part of it that did not run, or may not have.
+    #[inline]
+    fn stop_behind_hole(&mut self, index: usize, jobs: &mut Jobs) {
+        let entry = &mut self.entries[index];
+        if !entry.is_hole && jobs.get(entry.job).leaves_hole() {
+            entry.is_hole = true;
+            self.holes += 1;
+            self.entries.range(index + 1..).for_each(|later| jobs.get(later.job).stop(Cause::EarlierFailure));
+        }
+    }
+
+    /// The first job, if it is over and at least `min_latency` old. Otherwise it may lower `wake`.
+    #[inline]
+    pub fn pop_finished(
+        &mut self,
+        jobs: &mut Jobs,
+        now: Time,
+        min_latency: Duration,
+        wake: &mut Time,
+    ) -> Option<Entry> {
+        let first = self.entries.front()?;
+        if jobs.get(first.job).poll(now) != Readiness::Finished {
+            return None;
+        }
+        if now < first.accepted + min_latency {
+            *wake = (first.accepted + min_latency).min(*wake);
+            return None;
+        }
+        self.last_finished = self.last_finished.max(jobs.get(first.job).busy_until());
+        self.remove(0, jobs)
+    }
+
+    #[inline]
+    fn remove(&mut self, index: usize, jobs: &mut Jobs) -> Option<Entry> {
+        self.stop_behind_hole(index, jobs);
+        let entry = self.entries.remove(index)?;
+        self.holes -= usize::from(entry.is_hole);
+        self.sending -= usize::from(index < self.sending);
+        Some(entry)
+    }
+
+    /// Ends the jobs whose deadline has come, and returns the earliest deadline that remains.
+    pub fn expire(
+        &mut self,
+        jobs: &mut Jobs,
+        now: Time,
+        (cause, patience): (Cause, Duration),
+        mut finish: impl FnMut(Entry, &mut Jobs),
+    ) -> Time {
+        let (mut busy_until, mut earliest) = (self.last_finished, Time::NEVER);
+        for entry in &mut self.entries {
+            let job = jobs.get(entry.job);
+            busy_until = busy_until.max(job.busy_until());
+            if entry.is_sliding {
+                entry.deadline = entry.deadline.max(busy_until + patience);
+            }
+            match entry.deadline <= now {
+                true => job.abort(cause),
+                false => earliest = earliest.min(entry.deadline),
+            }
+        }
+        let mut index = 0;
+        while let Some(entry) = self.entries.get(index) {
+            if entry.deadline > now {
+                index += 1;
+            } else if let Some(entry) = self.remove(index, jobs) {
+                finish(entry, jobs);
+            }
+        }
+        earliest
+    }
+
+    pub fn abort_all(&mut self, jobs: &mut Jobs, cause: Cause) {
+        self.entries.iter().for_each(|entry| jobs.get(entry.job).abort(cause));
+    }
+
+    /// Stops every job, and returns the time by which all will have ended.
+    pub fn cancel(&mut self, jobs: &mut Jobs, now: Time, cause: Cause) -> Time {
+        for entry in &mut self.entries {
+            jobs.get(entry.job).stop(cause);
+            (entry.deadline, entry.is_sliding) = (entry.deadline.min(now + CANCEL_GRACE), false);
+        }
+        now + CANCEL_GRACE
+    }
+}

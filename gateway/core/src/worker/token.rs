@@ -1,0 +1,40 @@
+//! What an epoll event of a worker refers to.
+
+#[derive(Clone, Copy)]
+pub enum Token {
+    Mailbox,
+    Xsk,
+    Udp(u8),
+    Hub(usize),
+    Lane(usize),
+    Connection(usize),
+}
+
+impl From<Token> for u64 {
+    fn from(token: Token) -> u64 {
+        let (kind, index) = match token {
+            Token::Mailbox => (0, 0),
+            Token::Xsk => (1, 0),
+            Token::Udp(channel) => (2, channel.into()),
+            Token::Hub(board) => (3, board),
+            Token::Lane(lane) => (4, lane),
+            Token::Connection(connection) => (5, connection),
+        };
+        (index as u64) << 8 | kind
+    }
+}
+
+impl From<u64> for Token {
+    #[inline]
+    fn from(bits: u64) -> Token {
+        let index = (bits >> 8) as usize;
+        match bits as u8 {
+            0 => Token::Mailbox,
+            1 => Token::Xsk,
+            2 => Token::Udp(index as u8),
+            3 => Token::Hub(index),
+            4 => Token::Lane(index),
+            _ => Token::Connection(index),
+        }
+    }
+}

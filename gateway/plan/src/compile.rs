@@ -1,0 +1,353 @@
+//! From one step of the file to the actions of one board, with every check that needs no packet.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crateway::{Board, Change, Condition, FileError, Job, Mode, Register};
+use crateway_text::LineIndex;
+use toml::{Spanned, Value};
+
+use crate::action::{Action, Kind};
+use crate::data::Files;
+use crate::expression::Scope;
+use crate::format::StepSection;
+use crate::select::Roster;
+
+/// Actions and loop rounds in a whole plan. Boards that do the same count once.
+pub const MAX_EXPANSION: usize = 8_000_000;
+const MAX_DURATION: Duration = Duration::from_secs(3600);
+const DEFAULT_WAIT: Duration = Duration::from_secs(1);
+
+const CONDITIONS: &str = "equals below above less greater";
+const CHANGES: &str = "add subtract and or xor invert";
+/// Each kind of step, and the other keys that it takes.
+const KINDS: [(&str, &[&str]); 10] = [
+    ("write", &["value values verify fifo falling"]),
+    ("check", &[CONDITIONS, "mask"]),
+    ("wait", &[CONDITIONS, "mask timeout"]),
+    ("modify", &[CHANGES]),
+    ("sleep", &[]),
+    ("load", &["file verify fifo falling"]),
+    ("apply", &["verify"]),
+    ("read", &["count as fifo falling"]),
+    ("repeat", &[]),
+    ("for", &["in"]),
+];
+
+/// What all steps of a plan share.
+pub struct Source<'a> {
+    pub path: &'a Path,
+    pub lines: LineIndex,
+    pub roster: &'a Roster,
+    pub files: Files,
+    pub emulate_modify: bool,
+    pub expansion: usize,
+}
+
+pub struct Compiler<'a, 's> {
+    pub source: &'a mut Source<'s>,
+    pub board: &'a Board,
+    pub scope: Scope<'a>,
+    pub actions: Vec<Action>,
+    pub context: Option<Arc<str>>,
+}
+
+/// A fault of the step in hand, or one that already names its place.
+enum Fault {
+    Here(String),
+    Placed(FileError),
+}
+
+impl<T: Into<String>> From<T> for Fault {
+    fn from(cause: T) -> Fault {
+        Fault::Here(cause.into())
+    }
+}
+
+struct Keys<'a> {
+    section: &'a StepSection,
+    kind: &'static str,
+    line: usize,
+}
+
+impl<'a> Keys<'a> {
+    fn new(section: &'a StepSection, line: usize) -> Result<Keys<'a>, String> {
+        let mut kinds = KINDS.iter().filter(|(kind, _)| section.keys.contains_key(*kind));
+        let &(kind, allowed) = match (kinds.next(), kinds.next()) {
+            (Some(kind), None) => kind,
+            (Some((first, _)), Some((second, _))) => return Err(format!("a step cannot both {first} and {second}")),
+            (None, _) => {
+                let found: Vec<_> = section.keys.keys().collect();
+                return Err(format!(
+                    "a step needs one of {}; this one has {found:?}",
+                    KINDS.map(|(kind, _)| kind).join(", ")
+                ));
+            }
+        };
+        let allowed = || allowed.iter().flat_map(|keys| keys.split(' '));
+        if let Some(key) = section.keys.keys().find(|&key| key != kind && !allowed().any(|allowed| allowed == key)) {
+            return Err(format!("a {kind} step has no key {key:?}; it takes {:?}", allowed().collect::<Vec<_>>()));
+        }
+        match (matches!(kind, "repeat" | "for"), section.steps.is_some()) {
+            (true, false) => Err(format!("a {kind} step needs \"steps\"")),
+            (false, true) => Err(format!("a {kind} step has no key \"steps\"")),
+            _ => Ok(Keys { section, kind, line }),
+        }
+    }
+
+    fn get(&self, key: &str) -> Option<&'a Value> {
+        self.section.keys.get(key)
+    }
+
+    fn need(&self, key: &str) -> Result<&'a Value, String> {
+        self.get(key).ok_or_else(|| format!("a {} step needs {key:?}", self.kind))
+    }
+
+    fn flag(&self, key: &str) -> Result<bool, String> {
+        self.get(key).map_or(Ok(false), |value| value.as_bool().ok_or_else(|| format!("{key} must be true or false")))
+    }
+
+    fn one_of(&self, keys: &'static str) -> Result<(&'static str, &'a Value), String> {
+        let mut given = keys.split(' ').filter_map(|key| Some((key, self.get(key)?)));
+        given
+            .next()
+            .filter(|_| given.next().is_none())
+            .ok_or_else(|| format!("a {} step needs exactly one of: {keys}", self.kind))
+    }
+}
+
+impl Compiler<'_, '_> {
+    pub fn step(&mut self, section: &Spanned<StepSection>) -> Result<(), FileError> {
+        let line = self.source.lines.line_of(section.span().start);
+        let result = Keys::new(section.get_ref(), line).map_err(Fault::from).and_then(|keys| self.expand(&keys));
+        result.map_err(|fault| match fault {
+            Fault::Placed(error) => error,
+            Fault::Here(cause) => {
+                let context = self.context.as_ref().map(|context| format!(", {context}")).unwrap_or_default();
+                FileError::at(self.source.path, line, format!("{cause} (board {}{context})", self.board))
+            }
+        })
+    }
+
+    fn expand(&mut self, keys: &Keys) -> Result<(), Fault> {
+        let subject = keys.need(keys.kind)?;
+        let kind = match keys.kind {
+            "repeat" => {
+                return self.repeat(keys, &[], (0..self.scope.word(subject)?).map(|_| Value::Array(Vec::new())));
+            }
+            "for" => return self.for_each(keys, subject),
+            "apply" => return self.apply(keys, subject),
+            "sleep" => return Ok(self.add(Kind::Sleep(self.duration(subject)?), None, "", keys.line)?),
+            "write" => match keys.one_of("value values")? {
+                ("value", value) if !value.is_array() => Kind::Write(self.scope.word(value)?),
+                (_, values) => {
+                    Kind::Load(self.list(values)?.map(|value| self.scope.word(&value)).collect::<Result<_, _>>()?)
+                }
+            },
+            "load" => {
+                let file = self.path(keys.need("file")?)?;
+                Kind::Load(self.source.files.words(&file).map_err(|error| error.to_string())?)
+            }
+            "check" => Kind::Check(self.condition(keys)?),
+            "wait" => Kind::Wait(
+                self.condition(keys)?,
+                keys.get("timeout").map_or(Ok(DEFAULT_WAIT), |value| self.duration(value))?,
+            ),
+            "modify" => Kind::Modify(self.change(keys)?),
+            _ => self.read(keys, subject)?,
+        };
+        let name = self.register_name(subject)?;
+        Ok(self.add_verified(kind, keys, &name, keys.line)?)
+    }
+
+    fn text(&self, value: &Value) -> Result<String, String> {
+        Ok(self.scope.fill(value.as_str().ok_or_else(|| format!("{value} must be text in quotes"))?)?.into_owned())
+    }
+
+    fn register_name(&self, value: &Value) -> Result<String, String> {
+        match value {
+            Value::Integer(address @ 0..) => Ok(format!("{address:#x}")),
+            _ => self.text(value),
+        }
+    }
+
+    fn path(&self, value: &Value) -> Result<std::path::PathBuf, String> {
+        Ok(self.source.path.with_file_name("").join(self.text(value)?))
+    }
+
+    fn duration(&self, value: &Value) -> Result<Duration, String> {
+        crateway_text::parse_duration(&self.text(value).unwrap_or_else(|_| value.to_string()), MAX_DURATION)
+    }
+
+    fn condition(&self, keys: &Keys) -> Result<Condition, String> {
+        let (key, value) = keys.one_of(CONDITIONS)?;
+        let signed =
+            || self.scope.integer(value)?.try_into().map_err(|_| format!("{value} is not a signed 32-bit number"));
+        Ok(match (key, keys.get("mask").map(|mask| self.scope.word(mask)).transpose()?) {
+            ("equals", Some(mask)) => match self.scope.word(value)? {
+                equals if equals & !mask == 0 => Condition::Masked { mask, equals },
+                equals => {
+                    return Err(format!("{equals:#x} has bits outside the mask {mask:#x}, so it can never match"));
+                }
+            },
+            (_, Some(_)) => return Err("a mask goes only with \"equals\"".to_owned()),
+            ("equals", _) => Condition::Equals(self.scope.word(value)?),
+            ("below", _) => Condition::Below(self.scope.word(value)?),
+            ("above", _) => Condition::Above(self.scope.word(value)?),
+            ("less", _) => Condition::Less(signed()?),
+            _ => Condition::Greater(signed()?),
+        })
+    }
+
+    fn change(&self, keys: &Keys) -> Result<Change, String> {
+        let (key, value) = keys.one_of(CHANGES)?;
+        if key == "invert" {
+            return keys.flag(key)?.then_some(Change::Xor(u32::MAX)).ok_or_else(|| "invert must be true".to_owned());
+        }
+        let operand = self.scope.word(value)?;
+        Ok(match key {
+            "add" => Change::Add(operand),
+            "subtract" => Change::Add(operand.wrapping_neg()),
+            "and" => Change::Bits { and: operand, or: 0 },
+            "or" => Change::Bits { and: u32::MAX, or: operand },
+            _ => Change::Xor(operand),
+        })
+    }
+
+    fn read(&self, keys: &Keys, subject: &Value) -> Result<Kind, String> {
+        let name = self.register_name(subject)?;
+        let count = keys.get("count").map(|count| self.scope.word(count)).transpose()?.map(|count| count as usize);
+        let label = keys.get("as").map(|label| self.text(label)).transpose()?;
+        let is_group = self.board.table().and_then(|table| table.node(&name)).is_some_and(|node| node.is_group());
+        Ok(match label {
+            None if is_group && count.is_none() => Kind::ReadGroup,
+            _ => Kind::Read { count, label: label.unwrap_or(name).into() },
+        })
+    }
+
+    /// A list, a variable that holds one, or a range such as `"0..16"` or `"1..=4"`.
+    fn list(&self, value: &Value) -> Result<Box<dyn Iterator<Item = Value>>, String> {
+        let value = value.as_str().and_then(|name| self.scope.named(name)).unwrap_or(value);
+        if let Value::Array(items) = value {
+            return Ok(Box::new(items.clone().into_iter()));
+        }
+        let not_a_list = || format!("{value} is not a list, a variable that holds one, or a range such as \"0..16\"");
+        let text = self.text(value).map_err(|_| not_a_list())?;
+        let (first, end) = text.split_once("..").ok_or_else(not_a_list)?;
+        let first = self.scope.evaluate(first)?;
+        let end = match end.strip_prefix('=') {
+            Some(last) => self.scope.evaluate(last)?.saturating_add(1),
+            None => self.scope.evaluate(end)?,
+        };
+        match usize::try_from(end.saturating_sub(first)) {
+            Ok(..=MAX_EXPANSION) => Ok(Box::new((first..end).map(Value::Integer))),
+            _ => Err(format!("the range {text:?} runs backwards, or exceeds the limit of {MAX_EXPANSION}")),
+        }
+    }
+
+    fn for_each(&mut self, keys: &Keys, subject: &Value) -> Result<(), Fault> {
+        let items = self.list(keys.need("in")?)?;
+        match subject {
+            Value::String(name) => self.repeat(keys, &[name], items.map(|item| Value::Array(vec![item]))),
+            _ => {
+                let names =
+                    subject.as_array().and_then(|names| names.iter().map(Value::as_str).collect::<Option<Vec<_>>>());
+                self.repeat(keys, &names.ok_or("\"for\" takes a variable's name, or a list of names")?, items)
+            }
+        }
+    }
+
+    /// Each round is a list with a value for each of `names`.
+    fn repeat(&mut self, keys: &Keys, names: &[&str], rounds: impl Iterator<Item = Value>) -> Result<(), Fault> {
+        self.spend(rounds.size_hint().0)?;
+        let (outer_variables, outer_context) = (self.scope.loops.len(), self.context.clone());
+        for (round, values) in (1..).zip(rounds) {
+            let values = values.as_array().filter(|values| values.len() == names.len());
+            let values =
+                values.ok_or_else(|| format!("item {round} of \"in\" is not a list of {} values", names.len()))?;
+            let mut context: Vec<_> = outer_context.iter().map(|context| context.to_string()).collect();
+            for (name, value) in names.iter().zip(values) {
+                let value = if value.is_str() { Value::String(self.text(value)?) } else { value.clone() };
+                context.push(if value.is_array() {
+                    format!("item {round} of {name}")
+                } else {
+                    format!("{name} = {value}")
+                });
+                self.scope.loops.push((name.to_string(), value));
+            }
+            context.extend(names.is_empty().then(|| format!("round {round}")));
+            self.context = Some(context.join(", ").into());
+            keys.section.steps.iter().flatten().try_for_each(|step| self.step(step)).map_err(Fault::Placed)?;
+            self.scope.loops.truncate(outer_variables);
+        }
+        self.context = outer_context;
+        Ok(())
+    }
+
+    fn apply(&mut self, keys: &Keys, subject: &Value) -> Result<(), Fault> {
+        let path = self.path(subject)?;
+        let settings = self.source.files.settings(&path, self.source.roster).map_err(|error| match error.line() {
+            Some(_) => Fault::Placed(error),
+            None => Fault::Here(error.to_string()),
+        })?;
+        self.scope.depends_on_board.set(true);
+        let outer_context = self.context.take();
+        for row in settings.rows_for(self.board.name()) {
+            self.context = Some(format!("{}:{}", path.display(), row.line).into());
+            self.add_verified(Kind::Write(row.value), keys, &row.register, keys.line).map_err(|cause| {
+                Fault::Placed(FileError::at(&path, row.line, format!("{cause} (board {})", self.board)))
+            })?;
+        }
+        self.context = outer_context;
+        Ok(())
+    }
+
+    fn add_verified(&mut self, kind: Kind, keys: &Keys, name: &str, line: usize) -> Result<(), String> {
+        let register = match (Register::parse(name, self.board), keys.flag("fifo")?, keys.flag("falling")?) {
+            (_, true, true) => return Err("a step cannot be both fifo and falling".to_owned()),
+            (register, true, _) => register.fifo(),
+            (register, _, true) => register.falling(),
+            (register, ..) => register,
+        };
+        let check = match &kind {
+            _ if !keys.flag("verify")? => None,
+            Kind::Write(value) => Some(Kind::Check(Condition::Equals(*value))),
+            Kind::Load(words) => Some(Kind::Verify(words.clone())),
+            _ => None,
+        };
+        let is_port =
+            || self.board.table().and_then(|table| table.node(name)).is_some_and(|node| node.mode() == Mode::Port);
+        if check.is_some() && (keys.flag("fifo")? || is_port()) {
+            return Err(format!(
+                "{name:?} is a port, and reading it back would consume its data; verify it with steps of its own"
+            ));
+        }
+        [Some(kind), check].into_iter().flatten().try_for_each(|kind| self.add(kind, Some(register), name, line))
+    }
+
+    fn add(&mut self, kind: Kind, register: Option<Register>, name: &str, line: usize) -> Result<(), String> {
+        self.spend(1)?;
+        let register = register.unwrap_or(0.into());
+        let mut trial = Job::new(self.board);
+        trial.emulate_modify(self.source.emulate_modify);
+        let checked = kind.add_to(&mut trial, register, name, &mut Vec::new()).and_then(|()| trial.check());
+        let register = checked.and_then(|()| register.look_up(self.board)).map_err(|error| error.to_string())?;
+        self.actions.push(Action {
+            kind,
+            register,
+            name: name.into(),
+            line: line as u32,
+            context: self.context.clone(),
+        });
+        Ok(())
+    }
+
+    fn spend(&mut self, count: usize) -> Result<(), String> {
+        self.source.expansion = self.source.expansion.saturating_add(count);
+        match self.source.expansion {
+            ..=MAX_EXPANSION => Ok(()),
+            _ => Err(format!("the plan expands to more than the limit of {MAX_EXPANSION} steps")),
+        }
+    }
+}

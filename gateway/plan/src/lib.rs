@@ -1,0 +1,29 @@
+//! Configure a whole crate of boards from a plan. `docs/plans.md` describes the format.
+//!
+//! ```no_run
+//! # fn main() -> Result<(), crateway::Error> {
+//! let plan = crateway_plan::Plan::load("crate.toml")?;
+//! let report = plan.run(&mut crateway::Gateway::connect()?);
+//! for (id, board) in report.boards() {
+//!     println!("{id}: {}", board.outcome);
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+#![warn(missing_docs)]
+
+mod action;
+mod compile;
+mod data;
+mod expression;
+mod format;
+mod plan;
+mod report;
+mod run;
+mod select;
+mod settings;
+
+pub use plan::Plan;
+pub use report::{BoardReport, PlanReport, Stop, Value};
+pub use run::Progress;

@@ -1,0 +1,259 @@
+//! A plan, read and checked in full.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crateway::{Board, Connections, FileError, Table};
+use crateway_table::Library;
+use crateway_text::LineIndex;
+use toml::{Spanned, Value};
+
+use crate::action::Action;
+use crate::compile::{Compiler, Source};
+use crate::expression::Scope;
+use crate::format::{PlanFile, StageSection, Variables};
+use crate::select::{Roster, is_uri};
+
+const MAX_FILE_BYTES: u64 = 16 << 20;
+/// Boards times steps as written, over all stages.
+const MAX_BOARD_STEPS: usize = 64_000_000;
+
+/// One board's actions in one stage, by step. Boards that do the same share them.
+pub(crate) type Program = Vec<Arc<[Action]>>;
+
+#[derive(Debug)]
+pub(crate) struct Stage {
+    pub name: String,
+    pub boards: Vec<(Board, Program)>,
+}
+
+/// A plan whose every name, value and file has been checked. It can be run any number of times.
+#[derive(Debug)]
+pub struct Plan {
+    pub(crate) stages: Vec<Stage>,
+    pub(crate) emulate_modify: bool,
+    warnings: Vec<FileError>,
+}
+
+impl Plan {
+    /// Reads a plan and all that it names. Nothing is sent.
+    pub fn load(path: impl AsRef<Path>) -> Result<Plan, FileError> {
+        load(path.as_ref(), None)
+    }
+
+    /// The same, with this connection file in place of the plan's own.
+    pub fn load_with(path: impl AsRef<Path>, connections: Connections) -> Result<Plan, FileError> {
+        load(path.as_ref(), Some(connections))
+    }
+
+    /// Each board once, in the order in which the stages name them.
+    pub fn boards(&self) -> Vec<&Board> {
+        let mut seen = HashSet::new();
+        self.stages
+            .iter()
+            .flat_map(|stage| &stage.boards)
+            .map(|(board, _)| board)
+            .filter(|board| seen.insert(board.name()))
+            .collect()
+    }
+
+    /// The name of each stage, its number of boards, and its operations on all of them together.
+    pub fn stages(&self) -> impl Iterator<Item = (&str, usize, usize)> {
+        self.stages.iter().map(|stage| {
+            let operations = stage.boards.iter().flat_map(|(_, program)| program).map(|actions| actions.len()).sum();
+            (stage.name.as_str(), stage.boards.len(), operations)
+        })
+    }
+
+    /// Entries of the connection file that were skipped.
+    pub fn warnings(&self) -> &[FileError] {
+        &self.warnings
+    }
+}
+
+fn load(path: &Path, connections: Option<Connections>) -> Result<Plan, FileError> {
+    let text = crateway_text::read_text(path, MAX_FILE_BYTES)?;
+    let file: PlanFile = crateway_text::parse_toml(path, &text)?;
+    if file.stages.is_empty() {
+        return Err(FileError::of(path, "the plan has no [[stage]]"));
+    }
+    let lines = LineIndex::new(&text);
+    let own_connections = file.connections.as_ref().filter(|_| connections.is_none());
+    let own_connections = own_connections.map(|name| open_named(path, &lines, name, |file| Connections::load(file)));
+    let uris = file.stages.iter().flat_map(|stage| names_in(stage.get_ref().boards.get_ref())).flatten();
+    let roster = Roster::new(connections.or(own_connections.transpose()?), uris.filter(|name| is_uri(name)));
+    let source = Source {
+        path,
+        lines,
+        roster: &roster,
+        files: Default::default(),
+        emulate_modify: file.emulate_modify,
+        expansion: 0,
+    };
+    let mut loader = Loader::new(&file, source)?;
+    let stages = (1..)
+        .zip(&file.stages)
+        .map(|(number, stage)| loader.stage(number, stage.get_ref()))
+        .collect::<Result<_, _>>()?;
+    let warnings = roster.connections.iter().flat_map(Connections::warnings).cloned().collect();
+    Ok(Plan { stages, emulate_modify: file.emulate_modify, warnings })
+}
+
+/// Opens a file that the plan names by a path or a file expression, relative to the plan.
+fn open_named<T>(
+    plan: &Path,
+    lines: &LineIndex,
+    name: &Spanned<PathBuf>,
+    open: impl FnOnce(&Path) -> Result<T, FileError>,
+) -> Result<T, FileError> {
+    let at = |cause: String| FileError::at(plan, lines.line_of(name.span().start), cause);
+    let file = crateway_table::rebase(name.get_ref(), &plan.with_file_name(""));
+    open(&file).map_err(|error| if error.line().is_some() { error } else { at(error.to_string()) })
+}
+
+/// None for an item that is not text.
+fn names_in(boards: &Value) -> Vec<Option<&str>> {
+    boards.as_array().map_or_else(|| vec![boards.as_str()], |names| names.iter().map(Value::as_str).collect())
+}
+
+/// The steps of one stage as compiled for one table and protocol, where no board differs.
+struct CommonSteps {
+    board: Board,
+    steps: Vec<Option<Arc<[Action]>>>,
+}
+
+struct Loader<'a> {
+    file: &'a PlanFile,
+    source: Source<'a>,
+    library: Library,
+    boards: HashMap<String, Board>,
+    variables: HashMap<String, Variables>,
+    varying: HashSet<&'a str>,
+    board_steps: usize,
+}
+
+impl<'a> Loader<'a> {
+    fn new(file: &'a PlanFile, source: Source<'a>) -> Result<Loader<'a>, FileError> {
+        let mut variables: HashMap<String, Variables> = HashMap::new();
+        for section in &file.boards {
+            let at = |cause| FileError::at(source.path, source.lines.line_of(section.pattern.span().start), cause);
+            for name in source.roster.matching(section.pattern.get_ref()).map_err(at)? {
+                variables.entry(name).or_default().extend(section.variables.clone());
+            }
+        }
+        let varying = file
+            .boards
+            .iter()
+            .flat_map(|section| section.variables.keys())
+            .map(String::as_str)
+            .chain(["board"])
+            .collect();
+        Ok(Loader {
+            file,
+            source,
+            library: Library::default(),
+            boards: HashMap::new(),
+            variables,
+            varying,
+            board_steps: 0,
+        })
+    }
+
+    fn stage(&mut self, number: usize, section: &StageSection) -> Result<Stage, FileError> {
+        let boards = self.boards_of(section)?;
+        let mut common: Vec<CommonSteps> = Vec::new();
+        let mut programs = Vec::new();
+        for board in boards {
+            let index = common.iter().position(|steps| is_alike(&steps.board, &board)).unwrap_or_else(|| {
+                common.push(CommonSteps { board: board.clone(), steps: vec![None; section.steps.len()] });
+                common.len() - 1
+            });
+            let program = self.program(&board, section, &mut common[index])?;
+            programs.push((board, program));
+        }
+        Ok(Stage { name: section.name.clone().unwrap_or_else(|| format!("stage {number}")), boards: programs })
+    }
+
+    fn boards_of(&mut self, section: &StageSection) -> Result<Vec<Board>, FileError> {
+        let (path, line) = (self.source.path, self.source.lines.line_of(section.boards.span().start));
+        let at = |cause: String| FileError::at(path, line, cause);
+        let table = section.table.as_ref().or(self.file.table.as_ref());
+        let table = table
+            .map(|name| open_named(path, &self.source.lines, name, |file| self.library.table(file)))
+            .transpose()?;
+        let (mut boards, mut seen) = (Vec::new(), HashSet::new());
+        for pattern in names_in(section.boards.get_ref()) {
+            let pattern =
+                pattern.ok_or_else(|| at("\"boards\" takes a pattern, or a list of ids or URIs".to_owned()))?;
+            for name in self.source.roster.matching(pattern).map_err(at)? {
+                if seen.insert(name.clone()) {
+                    boards.push(self.board(name, table.as_ref()).map_err(|error| match error {
+                        crateway::Error::File(error) => error,
+                        other => at(other.to_string()),
+                    })?);
+                }
+            }
+        }
+        self.board_steps += boards.len() * section.steps.len();
+        match self.board_steps {
+            _ if boards.is_empty() => Err(at("the stage has no boards".to_owned())),
+            ..=MAX_BOARD_STEPS => Ok(boards),
+            _ => Err(at(format!("boards times steps exceeds the limit of {MAX_BOARD_STEPS}"))),
+        }
+    }
+
+    /// `table` serves boards that are named by URI.
+    fn board(&mut self, name: String, table: Option<&Table>) -> Result<Board, crateway::Error> {
+        let connections = self.source.roster.connections.as_ref().filter(|known| known.device(&name).is_some());
+        let board = match (self.boards.get(&name), connections) {
+            (Some(board), _) => board.clone(),
+            (None, Some(connections)) => Board::from_connections(connections, &name)?,
+            (None, None) => Board::new(&name)?,
+        };
+        self.boards.insert(name, board.clone());
+        Ok(match table {
+            Some(table) if board.table().is_none() => board.with_table(table.clone()),
+            _ => board,
+        })
+    }
+
+    fn program(
+        &mut self,
+        board: &Board,
+        section: &StageSection,
+        common: &mut CommonSteps,
+    ) -> Result<Program, FileError> {
+        let mut own = self.variables.get(board.name()).cloned().unwrap_or_default();
+        own.insert("board".to_owned(), board.name().into());
+        let varying = |name: &str| self.varying.contains(name);
+        let scope = Scope {
+            common: &self.file.variables,
+            own: &own,
+            varying: &varying,
+            loops: Vec::new(),
+            depends_on_board: false.into(),
+        };
+        let mut compiler = Compiler { source: &mut self.source, board, scope, actions: Vec::new(), context: None };
+        let compile = |(step, shared): (_, &mut Option<Arc<[Action]>>)| {
+            if let Some(actions) = shared {
+                return Ok(actions.clone());
+            }
+            compiler.step(step)?;
+            let actions: Arc<[Action]> = compiler.actions.drain(..).collect();
+            if !compiler.scope.depends_on_board.take() {
+                *shared = Some(actions.clone());
+            }
+            Ok(actions)
+        };
+        section.steps.iter().zip(&mut common.steps).map(compile).collect()
+    }
+}
+
+fn is_alike(one: &Board, other: &Board) -> bool {
+    let same_table = match (one.table(), other.table()) {
+        (Some(one), Some(other)) => one.is_same(other),
+        (one, other) => one.is_none() && other.is_none(),
+    };
+    same_table && one.protocol() == other.protocol()
+}

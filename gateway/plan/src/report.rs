@@ -1,0 +1,166 @@
+//! What happened on each board.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::time::Duration;
+
+use crateway::{Cause, Outcome};
+use crateway_text::printable;
+use serde_json::{Map, json};
+
+/// Raised only by a change that an existing reader of the JSON report cannot ignore.
+const JSON_VERSION: u32 = 1;
+
+/// What a `read` step gave.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Value {
+    /// One register or field.
+    Word(u32),
+    /// The words of a read with a `count`.
+    Block(Vec<u32>),
+}
+
+impl Value {
+    /// Its words, however many.
+    pub fn words(&self) -> &[u32] {
+        match self {
+            Value::Word(word) => std::slice::from_ref(word),
+            Value::Block(words) => words,
+        }
+    }
+}
+
+/// Where and why a board stopped. Nothing after this step ran on it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stop {
+    /// The stage's name.
+    pub stage: String,
+    /// Counted from 1 within the stage. A loop is one step.
+    pub step: usize,
+    /// The line of the plan.
+    pub line: usize,
+    /// The loop variables, or the row of a CSV file.
+    pub context: Option<String>,
+    /// As the plan names it.
+    pub register: Option<String>,
+    /// Of the first word that is not known to have been transferred.
+    pub address: Option<u64>,
+    /// None only for a cause that a later gateway has added.
+    pub cause: Option<Cause>,
+    /// The cause in words, with its details.
+    pub message: String,
+}
+
+impl fmt::Display for Stop {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let context = self.context.as_ref().map(|context| format!(", {context}")).unwrap_or_default();
+        let register = self.register.as_ref().map(|name| format!(", {name}")).unwrap_or_default();
+        let address = self.address.map(|address| format!(" at {address:#010x}")).unwrap_or_default();
+        let Stop { stage, step, line, message, .. } = self;
+        f.write_str(&printable(&format!(
+            "stage {stage:?}, step {step} (line {line}{context}){register}{address}: {message}"
+        )))
+    }
+}
+
+/// One board's part of a [`PlanReport`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct BoardReport {
+    /// `NotRun` only if nothing at all ran on it.
+    pub outcome: Outcome,
+    /// With numeric addresses.
+    pub uri: String,
+    /// In the order read. A label that recurs has `#2`, `#3` and so on added.
+    pub values: Vec<(String, Value)>,
+    /// None if it is done or unconfirmed.
+    pub stop: Option<Stop>,
+    pub(crate) has_run: bool,
+    label_counts: HashMap<String, usize>,
+}
+
+impl BoardReport {
+    pub(crate) fn new(uri: String) -> BoardReport {
+        BoardReport {
+            outcome: Outcome::Done,
+            uri,
+            values: Vec::new(),
+            stop: None,
+            has_run: false,
+            label_counts: HashMap::new(),
+        }
+    }
+
+    pub(crate) fn add_value(&mut self, mut label: String, value: Value) {
+        while let Some(count) = self.label_counts.get_mut(&label) {
+            *count += 1;
+            label = format!("{label}#{count}");
+        }
+        self.label_counts.insert(label.clone(), 1);
+        self.values.push((label, value));
+    }
+
+    pub(crate) fn end(&mut self, outcome: Outcome, stop: Stop) {
+        self.outcome = if self.has_run { outcome.max(Outcome::Failed) } else { outcome };
+        self.stop = Some(stop);
+    }
+
+    fn to_json(&self) -> serde_json::Value {
+        let value = |(label, value): &(String, Value)| match value {
+            Value::Word(word) => (label.clone(), json!(word)),
+            Value::Block(words) => (label.clone(), json!(words)),
+        };
+        let mut board = json!({ "outcome": self.outcome.name(), "uri": self.uri });
+        if let Some(stop) = &self.stop {
+            board["stage"] = json!(stop.stage);
+            board["step"] = json!(stop.step);
+            board["line"] = json!(stop.line);
+            board["context"] = json!(stop.context);
+            board["register"] = json!(stop.register);
+            board["address"] = json!(stop.address);
+            board["cause"] = json!(stop.cause.map(Cause::name));
+            board["message"] = json!(stop.message);
+        }
+        board["values"] = self.values.iter().map(value).collect::<Map<_, _>>().into();
+        board
+    }
+}
+
+/// What a run of a plan did.
+#[derive(Clone, Debug)]
+pub struct PlanReport {
+    pub(crate) boards: Vec<(String, BoardReport)>,
+    pub(crate) elapsed: Duration,
+}
+
+impl PlanReport {
+    /// By id or URI, in the order in which the stages name them.
+    pub fn boards(&self) -> impl Iterator<Item = (&str, &BoardReport)> {
+        self.boards.iter().map(|(name, board)| (name.as_str(), board))
+    }
+
+    /// The worst of the boards' outcomes. It is `NotRun` only if nothing ran anywhere.
+    pub fn outcome(&self) -> Outcome {
+        match self.boards().map(|(_, board)| board.outcome).max().unwrap_or(Outcome::Done) {
+            Outcome::NotRun if self.boards().any(|(_, board)| board.has_run) => Outcome::Failed,
+            worst => worst,
+        }
+    }
+
+    /// From the first job to the last report.
+    pub fn elapsed(&self) -> Duration {
+        self.elapsed
+    }
+
+    /// As `crateway configure --json` prints it.
+    pub fn to_json(&self) -> String {
+        let boards: Map<_, _> = self.boards().map(|(name, board)| (name.to_owned(), board.to_json())).collect();
+        let outcome = self.outcome().name();
+        format!(
+            "{:#}",
+            json!({ "version": JSON_VERSION, "outcome": outcome, "seconds": self.elapsed.as_secs_f64(), "boards": boards })
+        )
+    }
+}

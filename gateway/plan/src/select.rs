@@ -1,0 +1,45 @@
+//! Which boards a name or pattern stands for.
+
+use std::collections::BTreeSet;
+
+use crateway::Connections;
+
+/// Every board that a plan can name: the ids of its connection file, and the URIs in its stages.
+pub struct Roster {
+    pub connections: Option<Connections>,
+    names: BTreeSet<String>,
+}
+
+pub fn is_uri(name: &str) -> bool {
+    name.contains("://")
+}
+
+impl Roster {
+    pub fn new<'a>(connections: Option<Connections>, uris: impl Iterator<Item = &'a str>) -> Roster {
+        let ids = connections.iter().flat_map(Connections::devices).map(|device| device.id().to_owned());
+        let names = ids.chain(uris.map(str::to_owned)).collect();
+        Roster { connections, names }
+    }
+
+    /// A pattern that matches nothing is a mistake, so it is an error.
+    pub fn matching(&self, pattern: &str) -> Result<Vec<String>, String> {
+        if self.names.contains(pattern) {
+            return Ok(vec![pattern.to_owned()]);
+        }
+        // Matching time grows as a power of the number of stars.
+        if pattern.matches('*').count() > 4 {
+            return Err(format!("the pattern {pattern:?} has more than the limit of 4 stars"));
+        }
+        let glob =
+            glob::Pattern::new(pattern).map_err(|error| format!("{pattern:?} is not a pattern: {}", error.msg))?;
+        let names: Vec<_> = self.names.iter().filter(|name| glob.matches(name)).cloned().collect();
+        if !names.is_empty() {
+            return Ok(names);
+        }
+        let hint = match &self.connections {
+            None => "; the plan names no connection file".to_owned(),
+            Some(known) => known.nearest(pattern).map(|near| format!("; did you mean {near:?}?")).unwrap_or_default(),
+        };
+        Err(format!("no board matches {pattern:?}{hint}"))
+    }
+}

@@ -1,0 +1,160 @@
+//! The job socket: one request and one answer for each `SOCK_SEQPACKET` connection.
+
+use std::env;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::net::SocketAddrV4;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::net::sockopt::{self, Timeout};
+use rustix::net::{
+    AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, SocketAddrUnix, SocketFlags, SocketType,
+};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use crate::LaneHandles;
+use crate::layout::{MAGIC, VERSION};
+
+pub const MAX_WORKERS: usize = 64;
+pub const SOCKET_VARIABLE: &str = "CRATEWAY_SOCKET";
+const SYSTEM_SOCKET: &str = "/run/crateway/jobs.sock";
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(2 * MAX_WORKERS));
+
+/// Where a gateway listens when no path is named: the user's own first, then the system's.
+pub fn default_sockets() -> Vec<PathBuf> {
+    let own = env::var_os("XDG_RUNTIME_DIR").filter(|_| !rustix::process::geteuid().is_root());
+    own.map(|folder| Path::new(&folder).join("crateway/jobs.sock")).into_iter().chain([SYSTEM_SOCKET.into()]).collect()
+}
+
+pub mod request {
+    /// Answered with a [`Greeting`](super::Greeting) and two descriptors for each lane.
+    pub const ATTACH: u32 = 1;
+    /// Answered with a descriptor from which to read a JSON document.
+    pub const STATUS: u32 = 2;
+}
+
+/// Starts each message. In an answer, `kind` 0 is a refusal and its text follows.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Preamble {
+    magic: u32,
+    version: u32,
+    kind: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Greeting {
+    hub_ip: u32,
+    hub_port: u32,
+}
+
+impl Greeting {
+    pub fn new(hub: Option<SocketAddrV4>) -> Greeting {
+        hub.map_or_else(Greeting::default, |at| Greeting { hub_ip: at.ip().to_bits(), hub_port: at.port().into() })
+    }
+
+    /// Where this gateway serves the ControlHub port.
+    pub fn hub(&self) -> Option<SocketAddrV4> {
+        (self.hub_port != 0).then(|| SocketAddrV4::new(self.hub_ip.into(), self.hub_port as u16))
+    }
+}
+
+pub struct Attachment {
+    pub greeting: Greeting,
+    pub lanes: Vec<LaneHandles>,
+}
+
+pub struct Message {
+    pub kind: u32,
+    pub body: Vec<u8>,
+    pub descriptors: Vec<OwnedFd>,
+}
+
+pub fn socket(flags: SocketFlags) -> io::Result<OwnedFd> {
+    Ok(rustix::net::socket_with(AddressFamily::UNIX, SocketType::SEQPACKET, flags | SocketFlags::CLOEXEC, None)?)
+}
+
+pub fn send(socket: impl AsFd, kind: u32, body: &[u8], descriptors: &[BorrowedFd]) -> io::Result<()> {
+    let preamble = Preamble { magic: MAGIC, version: VERSION, kind };
+    let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    if !descriptors.is_empty() {
+        control.push(SendAncillaryMessage::ScmRights(descriptors));
+    }
+    let parts = [IoSlice::new(preamble.as_bytes()), IoSlice::new(body)];
+    rustix::net::sendmsg(socket, &parts, &mut control, SendFlags::DONTWAIT | SendFlags::NOSIGNAL)?;
+    Ok(())
+}
+
+pub fn refuse(socket: impl AsFd, reason: &str) {
+    // The client may have left, and then nobody needs the reason.
+    let _ = send(socket, 0, reason.as_bytes(), &[]);
+}
+
+pub fn receive(socket: impl AsFd) -> io::Result<Message> {
+    let mut bytes = vec![0; 4096];
+    let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let received = rustix::io::retry_on_intr(|| {
+        rustix::net::recvmsg(&socket, &mut [IoSliceMut::new(&mut bytes)], &mut control, RecvFlags::CMSG_CLOEXEC)
+    })?;
+    let mut descriptors = Vec::new();
+    for message in control.drain() {
+        if let RecvAncillaryMessage::ScmRights(rights) = message {
+            descriptors.extend(rights);
+        }
+    }
+    if received.flags.contains(ReturnFlags::CTRUNC) {
+        return Err(rustix::io::Errno::MFILE.into());
+    }
+    match Preamble::read_from_prefix(&bytes[..received.bytes]) {
+        Ok((Preamble { magic: MAGIC, kind: 0, .. }, reason)) => Err(io::Error::other(String::from_utf8_lossy(reason))),
+        Ok((Preamble { magic: MAGIC, version: VERSION, kind }, body)) => {
+            Ok(Message { kind, body: body.to_vec(), descriptors })
+        }
+        Ok((Preamble { magic: MAGIC, version, .. }, _)) => {
+            Err(io::Error::other(format!("job queue version {version} is unknown; version {VERSION} is spoken here")))
+        }
+        _ => Err(io::Error::other("the other side is not Crateway, or has closed the connection")),
+    }
+}
+
+pub fn connect(path: &Path) -> io::Result<OwnedFd> {
+    let socket = socket(SocketFlags::empty())?;
+    sockopt::set_socket_timeout(&socket, Timeout::Send, Some(ANSWER_TIMEOUT))?;
+    sockopt::set_socket_timeout(&socket, Timeout::Recv, Some(ANSWER_TIMEOUT))?;
+    rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
+    Ok(socket)
+}
+
+pub fn ask(path: &Path, kind: u32, body: &[u8]) -> io::Result<Message> {
+    let socket = connect(path)?;
+    send(&socket, kind, body, &[])?;
+    receive(&socket).map_err(|error| match error.kind() {
+        io::ErrorKind::WouldBlock => io::Error::new(io::ErrorKind::TimedOut, "the gateway does not answer"),
+        _ => error,
+    })
+}
+
+impl Attachment {
+    pub fn send(&self, socket: impl AsFd) -> io::Result<()> {
+        let handles: Vec<_> = self.lanes.iter().flat_map(|lane| [lane.memory.as_fd(), lane.bell.as_fd()]).collect();
+        send(socket, request::ATTACH, self.greeting.as_bytes(), &handles)
+    }
+
+    pub fn request(path: &Path) -> io::Result<Attachment> {
+        let answer = ask(path, request::ATTACH, &[])?;
+        let mut descriptors = answer.descriptors.into_iter();
+        let next_lane = || Some(LaneHandles { memory: descriptors.next()?, bell: descriptors.next()? });
+        let lanes: Vec<_> = std::iter::from_fn(next_lane).collect();
+        match Greeting::read_from_prefix(&answer.body) {
+            Ok((greeting, _)) if !lanes.is_empty() => Ok(Attachment { greeting, lanes }),
+            _ => Err(io::Error::other("the gateway's greeting is malformed")),
+        }
+    }
+}

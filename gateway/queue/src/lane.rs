@@ -1,0 +1,221 @@
+//! The two ends of a lane.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::rc::Rc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use rustix::io::Errno;
+use rustix::net::{AddressFamily, RecvFlags, SendFlags, Shutdown, SocketFlags, SocketType};
+use zerocopy::transmute;
+
+use crate::layout::{CLIENT_ASLEEP, HEARTBEAT, SLOT_WORDS, WORKER_ASLEEP};
+use crate::memory::LaneMemory;
+use crate::records::{Completion, Submission};
+use crate::ring::{self, Cursor};
+
+const WAKE: u8 = b'w';
+const CANCEL: u8 = b'c';
+
+/// What came on a lane's socket, the least urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Signal {
+    Wake,
+    /// The client wants its open jobs stopped.
+    Cancel,
+    Gone,
+}
+
+/// What a client needs to open its end of a lane.
+pub struct LaneHandles {
+    pub memory: OwnedFd,
+    pub bell: OwnedFd,
+}
+
+/// Not an eventfd: its holders share one blocking mode, so a client could make a worker block.
+struct Bell(OwnedFd);
+
+impl Bell {
+    fn ring(&self, byte: u8) {
+        // A full socket will wake its reader anyway, and a closed one is noticed on reading.
+        let _ = rustix::net::send(&self.0, &[byte], SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+    }
+
+    fn listen(&self) -> Signal {
+        let mut bytes = [0; 512];
+        match rustix::net::recv(&self.0, &mut bytes, RecvFlags::DONTWAIT) {
+            Ok((length @ 1.., _)) if bytes[..length].contains(&CANCEL) => Signal::Cancel,
+            Ok((1.., _)) | Err(Errno::AGAIN | Errno::INTR) => Signal::Wake,
+            _ => Signal::Gone,
+        }
+    }
+}
+
+impl LaneMemory {
+    #[inline]
+    fn ring(&self, start: u32) -> &[AtomicU32] {
+        &self.atomics()[start as usize..][..self.header().slots as usize * SLOT_WORDS]
+    }
+
+    #[inline]
+    fn submissions(&self) -> &[AtomicU32] {
+        self.ring(self.header().submissions)
+    }
+
+    #[inline]
+    fn completions(&self) -> &[AtomicU32] {
+        self.ring(self.header().completions)
+    }
+}
+
+pub struct WorkerLane {
+    memory: Rc<LaneMemory>,
+    bell: Bell,
+    submissions: Cursor,
+    completions: Cursor,
+}
+
+impl WorkerLane {
+    /// The worker's memory and bell, which may cross threads, and the client's handles.
+    pub fn create() -> io::Result<((LaneMemory, OwnedFd), LaneHandles)> {
+        let (memory, file) = LaneMemory::create()?;
+        let (ours, theirs) =
+            rustix::net::socketpair(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+        Ok(((memory, ours), LaneHandles { memory: file, bell: theirs }))
+    }
+
+    pub fn new(memory: LaneMemory, bell: OwnedFd) -> WorkerLane {
+        let (submissions, completions) = Default::default();
+        WorkerLane { memory: Rc::new(memory), bell: Bell(bell), submissions, completions }
+    }
+
+    #[inline]
+    pub fn memory(&self) -> &Rc<LaneMemory> {
+        &self.memory
+    }
+
+    pub fn bell(&self) -> BorrowedFd<'_> {
+        self.bell.0.as_fd()
+    }
+
+    pub fn listen(&self) -> Signal {
+        self.memory.atomics()[HEARTBEAT].fetch_add(1, Relaxed);
+        self.bell.listen()
+    }
+
+    /// A private copy of the next submission, which nothing has checked yet.
+    #[inline]
+    pub fn take(&mut self) -> Option<Submission> {
+        self.submissions.pop(self.memory.submissions()).map(|record| transmute!(record))
+    }
+
+    #[inline]
+    pub fn open_jobs(&self) -> u32 {
+        self.submissions.count.wrapping_sub(self.completions.count)
+    }
+
+    #[inline]
+    pub fn completed(&self) -> u32 {
+        self.completions.count
+    }
+
+    #[inline]
+    pub fn complete(&mut self, completion: Completion) {
+        self.completions.push(self.memory.completions(), &transmute!(completion));
+    }
+
+    /// After a batch of completions.
+    #[inline]
+    pub fn wake_client(&self) {
+        if ring::must_wake(&self.memory.atomics()[CLIENT_ASLEEP]) {
+            self.bell.ring(WAKE);
+        }
+    }
+
+    /// Asks the client to ring for its next job. False if one has come already.
+    pub fn park(&self) -> bool {
+        ring::announce_sleep(&self.memory.atomics()[WORKER_ASLEEP]);
+        !self.submissions.has_record(self.memory.submissions())
+    }
+
+    pub fn unpark(&self) {
+        self.memory.atomics()[WORKER_ASLEEP].store(0, Relaxed);
+    }
+}
+
+pub struct ClientLane {
+    memory: LaneMemory,
+    bell: Bell,
+    submissions: Cursor,
+    completions: Cursor,
+}
+
+impl ClientLane {
+    pub fn open(handles: LaneHandles) -> io::Result<ClientLane> {
+        let (submissions, completions) = Default::default();
+        Ok(ClientLane { memory: LaneMemory::open(handles.memory)?, bell: Bell(handles.bell), submissions, completions })
+    }
+
+    #[inline]
+    pub fn memory(&self) -> &LaneMemory {
+        &self.memory
+    }
+
+    pub fn bell(&self) -> BorrowedFd<'_> {
+        self.bell.0.as_fd()
+    }
+
+    pub fn listen(&self) -> Signal {
+        self.bell.listen()
+    }
+
+    #[inline]
+    pub fn has_free_slot(&self) -> bool {
+        self.submissions.count.wrapping_sub(self.completions.count) < self.memory.header().slots
+    }
+
+    /// Only with a free slot.
+    #[inline]
+    pub fn submit(&mut self, submission: Submission) {
+        self.submissions.push(self.memory.submissions(), &transmute!(submission));
+        if ring::must_wake(&self.memory.atomics()[WORKER_ASLEEP]) {
+            self.bell.ring(WAKE);
+        }
+    }
+
+    #[inline]
+    pub fn take(&mut self) -> Option<Completion> {
+        self.completions.pop(self.memory.completions()).map(|record| transmute!(record))
+    }
+
+    #[inline]
+    pub fn taken(&self) -> u32 {
+        self.completions.count
+    }
+
+    /// Asks the worker to ring for its next completion. False if one has come already.
+    pub fn park(&self) -> bool {
+        ring::announce_sleep(&self.memory.atomics()[CLIENT_ASLEEP]);
+        !self.completions.has_record(self.memory.completions())
+    }
+
+    pub fn unpark(&self) {
+        self.memory.atomics()[CLIENT_ASLEEP].store(0, Relaxed);
+    }
+
+    pub fn cancel_all(&self) {
+        self.bell.ring(CANCEL);
+    }
+
+    /// Rings, and returns a number that a living worker changes when it hears the bell.
+    pub fn ping(&self) -> u32 {
+        let beat = self.memory.atomics()[HEARTBEAT].load(Relaxed);
+        self.bell.ring(WAKE);
+        beat
+    }
+
+    /// Makes the worker treat this client as dead.
+    pub fn hang_up(&self) {
+        let _ = rustix::net::shutdown(&self.bell.0, Shutdown::Both);
+    }
+}

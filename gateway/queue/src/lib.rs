@@ -1,0 +1,18 @@
+//! The shared-memory job queue between a client and the gateway's workers.
+//!
+//! A client has one *lane* to each worker: a sealed memfd with two rings and a data area, and a
+//! socket on which either side wakes the other and learns of its death. `docs/job-queue.md`
+//! describes the layout. This crate is internal; programs use the `crateway` crate.
+
+#[cfg(target_endian = "big")]
+compile_error!("job data is little-endian, and is copied to and from packets as it stands");
+
+pub mod handshake;
+mod lane;
+pub mod layout;
+mod memory;
+pub mod records;
+mod ring;
+
+pub use lane::{ClientLane, LaneHandles, Signal, WorkerLane};
+pub use memory::LaneMemory;

@@ -1,0 +1,99 @@
+//! The mapping behind a lane. The other process may write to any of it at any time.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicU32;
+
+use crateway_proto::job::SharedData;
+use rustix::fs::{MemfdFlags, SealFlags};
+use rustix::mm::{MapFlags, ProtFlags};
+use zerocopy::IntoBytes;
+
+use crate::layout::Header;
+
+pub struct LaneMemory {
+    start: NonNull<AtomicU32>,
+    words: usize,
+    header: Header,
+}
+
+// SAFETY: the mapping belongs to no thread. It is not `Sync`, so within this process only one
+// thread uses it at a time.
+unsafe impl Send for LaneMemory {}
+
+impl LaneMemory {
+    pub(crate) fn create() -> io::Result<(LaneMemory, OwnedFd)> {
+        let header = Header::CURRENT;
+        let file = rustix::fs::memfd_create("crateway-lane", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
+        rustix::fs::ftruncate(&file, header.total_words() as u64 * 4)?;
+        // A client that could shrink the file could kill the gateway with SIGBUS.
+        rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+        rustix::io::pwrite(&file, header.as_bytes(), 0)?;
+        Ok((LaneMemory::map(&file, header)?, file))
+    }
+
+    pub(crate) fn open(file: impl AsFd) -> io::Result<LaneMemory> {
+        let mut header = Header::CURRENT;
+        rustix::io::pread(&file, header.as_mut_bytes(), 0)?;
+        if !header.fits(rustix::fs::fstat(&file)?.st_size as usize / 4) {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "the job queue has an unknown layout"));
+        }
+        LaneMemory::map(file, header)
+    }
+
+    fn map(file: impl AsFd, header: Header) -> io::Result<LaneMemory> {
+        let (words, access) = (header.total_words(), ProtFlags::READ | ProtFlags::WRITE);
+        // SAFETY: the kernel chooses the address, so no existing memory is affected.
+        let start = unsafe { rustix::mm::mmap(ptr::null_mut(), words * 4, access, MapFlags::SHARED, file, 0) }?;
+        Ok(LaneMemory { start: NonNull::new(start.cast()).ok_or(io::ErrorKind::AddrNotAvailable)?, words, header })
+    }
+
+    /// This process's own copy, which the other side cannot change.
+    #[inline]
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    #[inline]
+    pub(crate) fn atomics(&self) -> &[AtomicU32] {
+        // SAFETY: the mapping is this long, page-aligned and alive while `self` is, and atomics
+        // allow writes from elsewhere.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.words) }
+    }
+
+    #[inline]
+    fn data_at(&self, offset: usize, bytes: usize) -> *mut u8 {
+        let words = &self.atomics()[self.header.data as usize..][offset..][..bytes.div_ceil(4)];
+        words.as_ptr().cast_mut().cast()
+    }
+}
+
+impl SharedData for LaneMemory {
+    #[inline]
+    fn words(&self) -> usize {
+        self.header.data_words as usize
+    }
+
+    #[inline]
+    fn copy_out(&self, offset: usize, to: &mut [u8]) {
+        // SAFETY: `data_at` checked the range. The rings order these accesses for a peer that keeps
+        // the rules; one that does not can only change which bytes are copied, and any are valid.
+        unsafe { ptr::copy_nonoverlapping(self.data_at(offset, to.len()), to.as_mut_ptr(), to.len()) }
+    }
+
+    #[inline]
+    fn copy_in(&self, offset: usize, from: &[u8]) {
+        // SAFETY: as in `copy_out`; the range is made of atomics, so it may be written through `&self`.
+        unsafe { ptr::copy_nonoverlapping(from.as_ptr(), self.data_at(offset, from.len()), from.len()) }
+    }
+}
+
+impl Drop for LaneMemory {
+    fn drop(&mut self) {
+        // SAFETY: this is the mapping made in `map`, and no borrow of it outlives `self`.
+        let _ = unsafe { rustix::mm::munmap(self.start.as_ptr().cast(), self.words * 4) };
+    }
+}

@@ -1,0 +1,253 @@
+//! Jobs and their results as integers. Fields that are not named are zero.
+
+use std::net::SocketAddrV4;
+
+use crateway_proto::job::{
+    Block, Cause, Change, Condition, JobOptions, Op, OpResult, Outcome, RawPacket, Space, Stride, Summary,
+};
+use crateway_proto::target::{Endpoint, Protocol, Target};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+/// A job's block in the data area holds its operations and then room for their results.
+pub const OP_WORDS: u32 = size_of::<OpRecord>() as u32 / 4;
+pub const RESULT_WORDS: u32 = size_of::<ResultRecord>() as u32 / 4;
+
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Submission {
+    /// The client's name for the job; its completion repeats it.
+    pub tag: u32,
+    pub block: u32,
+    pub ops: u32,
+    pub flags: u32,
+    /// The deadline, from acceptance. Zero leaves it to the board's settings.
+    pub timeout_micros: u32,
+    /// How many completions the client's user had seen. A job submitted in ignorance of a failure
+    /// on its board is not run.
+    pub completions_seen: u32,
+    pub target: TargetRecord,
+    pub reserved: [u32; 2],
+}
+
+impl Submission {
+    const PIPELINED: u32 = 1;
+    const EMULATE_MODIFY: u32 = 2;
+
+    pub fn flags_for(options: JobOptions) -> u32 {
+        let flag = |on: bool, bit: u32| if on { bit } else { 0 };
+        flag(options.pipelined, Self::PIPELINED) | flag(options.emulate_modify, Self::EMULATE_MODIFY)
+    }
+
+    /// None if the job asks for something that this gateway does not know.
+    #[inline]
+    pub fn options(&self) -> Option<JobOptions> {
+        let has = |bit: u32| self.flags & bit != 0;
+        let options = JobOptions { pipelined: has(Self::PIPELINED), emulate_modify: has(Self::EMULATE_MODIFY) };
+        (Self::flags_for(options) == self.flags && self.reserved == [0; 2]).then_some(options)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct TargetRecord {
+    protocol: u16,
+    kind: u16,
+    board: [u32; 2],
+    /// The hub.
+    via: [u32; 4],
+}
+
+impl TargetRecord {
+    const UDP: u16 = 1;
+    const HUB: u16 = 2;
+
+    pub fn new(target: Target) -> TargetRecord {
+        let pair = |at: SocketAddrV4| [at.ip().to_bits(), at.port().into()];
+        let (kind, board, via) = match target.endpoint {
+            Endpoint::Udp(board) => (Self::UDP, pair(board), [0; 4]),
+            Endpoint::Hub { hub, board } => (Self::HUB, pair(board), [pair(hub)[0], pair(hub)[1], 0, 0]),
+        };
+        TargetRecord { protocol: target.protocol as u16, kind, board, via }
+    }
+
+    #[inline]
+    pub fn parse(&self) -> Option<Target> {
+        let address = |words: &[u32]| Some(SocketAddrV4::new(words[0].into(), words[1].try_into().ok()?));
+        let endpoint = match self.kind {
+            Self::UDP => Endpoint::Udp(address(&self.board)?),
+            Self::HUB => Endpoint::Hub { hub: address(&self.via)?, board: address(&self.board)? },
+            _ => return None,
+        };
+        Some(Target { protocol: Protocol::from_repr(self.protocol.try_into().ok()?)?, endpoint })
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Completion {
+    pub tag: u32,
+    outcome: u8,
+    cause: u8,
+    /// Zero if the job was refused unread: no result has been written, and nothing ran.
+    pub has_results: u16,
+    op: u32,
+    reserved: [u32; 12],
+}
+
+impl Completion {
+    #[inline]
+    pub fn new(tag: u32, summary: Summary, has_results: bool) -> Completion {
+        let (outcome, cause) = (summary.outcome as u8, summary.cause.map_or(0, |cause| cause as u8));
+        Completion { tag, outcome, cause, has_results: has_results.into(), op: summary.op, reserved: [0; 12] }
+    }
+
+    #[inline]
+    pub fn summary(&self) -> Summary {
+        Summary { outcome: outcome_from(self.outcome), cause: Cause::from_repr(self.cause), op: self.op }
+    }
+}
+
+/// A cause from a later release reads as none, and an outcome as the one that claims nothing.
+fn outcome_from(number: u8) -> Outcome {
+    Outcome::from_repr(number).unwrap_or(Outcome::Unknown)
+}
+
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct ResultRecord {
+    outcome: u8,
+    cause: u8,
+    has_value: u16,
+    words: u32,
+    value: u32,
+    extra: u32,
+}
+
+impl ResultRecord {
+    #[inline]
+    pub fn new(result: &OpResult) -> ResultRecord {
+        ResultRecord {
+            outcome: result.outcome as u8,
+            cause: result.cause.map_or(0, |cause| cause as u8),
+            has_value: result.value.is_some().into(),
+            words: result.words,
+            value: result.value.unwrap_or(0),
+            extra: result.extra,
+        }
+    }
+
+    #[inline]
+    pub fn parse(&self) -> OpResult {
+        OpResult {
+            outcome: outcome_from(self.outcome),
+            cause: Cause::from_repr(self.cause),
+            words: self.words,
+            value: (self.has_value != 0).then_some(self.value),
+            extra: self.extra,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct OpRecord {
+    kind: u8,
+    /// The stride of a block, or which change or condition.
+    variant: u8,
+    space: u8,
+    reserved: u8,
+    address: [u32; 2],
+    arguments: [u32; 5],
+}
+
+mod kind {
+    pub const READ: u8 = 1;
+    pub const WRITE: u8 = 2;
+    pub const VERIFY: u8 = 3;
+    pub const MODIFY: u8 = 4;
+    pub const TEST: u8 = 5;
+    pub const WAIT: u8 = 6;
+    pub const DELAY: u8 = 7;
+    pub const FENCE: u8 = 8;
+    pub const RAW: u8 = 9;
+}
+
+impl OpRecord {
+    #[inline]
+    pub fn new(op: &Op) -> OpRecord {
+        let block = op.block().unwrap_or(Block::word(0));
+        let transfer = |kind| (kind, block.stride as u8, [block.count, block.data, 0, 0]);
+        let test = |kind, condition, timeout| {
+            let (variant, [a, b]) = condition_numbers(condition);
+            (kind, variant, [a, b, timeout, 0])
+        };
+        let (kind, variant, [a, b, c, d]) = match *op {
+            Op::Read(_) => transfer(kind::READ),
+            Op::Write(_) => transfer(kind::WRITE),
+            Op::Verify(_) => transfer(kind::VERIFY),
+            Op::Modify { change, .. } => match change {
+                Change::Bits { and, or } => (kind::MODIFY, 0, [and, or, 0, 0]),
+                Change::Add(addend) => (kind::MODIFY, 1, [addend, 0, 0, 0]),
+                Change::Xor(bits) => (kind::MODIFY, 2, [bits, 0, 0, 0]),
+                _ => (kind::MODIFY, u8::MAX, [0; 4]),
+            },
+            Op::Test { condition, .. } => test(kind::TEST, condition, 0),
+            Op::Wait { condition, timeout_micros, .. } => test(kind::WAIT, condition, timeout_micros),
+            Op::Delay { micros } => (kind::DELAY, 0, [micros, 0, 0, 0]),
+            Op::Fence => (kind::FENCE, 0, [0; 4]),
+            Op::Raw(raw) => (kind::RAW, 0, [raw.request, raw.request_words, raw.reply, raw.reply_room]),
+        };
+        let address = [block.address as u32, (block.address >> 32) as u32];
+        OpRecord { kind, variant, space: block.space as u8, reserved: 0, address, arguments: [a, b, c, d, 0] }
+    }
+
+    #[inline]
+    pub fn parse(&self) -> Option<Op> {
+        let address = u64::from(self.address[1]) << 32 | u64::from(self.address[0]);
+        let ([a, b, c, d, 0], 0) = (self.arguments, self.reserved) else { return None };
+        let block = || {
+            let (stride, space) = (Stride::from_repr(self.variant)?, Space::from_repr(self.space)?);
+            Some(Block { address, count: a, data: b, stride, space })
+        };
+        let condition = || condition_from(self.variant, [a, b]);
+        Some(match (self.kind, self.variant) {
+            (kind::READ, _) => Op::Read(block()?),
+            (kind::WRITE, _) => Op::Write(block()?),
+            (kind::VERIFY, _) => Op::Verify(block()?),
+            _ if self.space != 0 => return None,
+            (kind::MODIFY, 0) => Op::Modify { address, change: Change::Bits { and: a, or: b } },
+            (kind::MODIFY, 1) => Op::Modify { address, change: Change::Add(a) },
+            (kind::MODIFY, 2) => Op::Modify { address, change: Change::Xor(a) },
+            (kind::TEST, _) => Op::Test { address, condition: condition()? },
+            (kind::WAIT, _) => Op::Wait { address, condition: condition()?, timeout_micros: c },
+            (kind::DELAY, _) => Op::Delay { micros: a },
+            (kind::FENCE, _) => Op::Fence,
+            (kind::RAW, _) => Op::Raw(RawPacket { request: a, request_words: b, reply: c, reply_room: d }),
+            _ => return None,
+        })
+    }
+}
+
+fn condition_numbers(condition: Condition) -> (u8, [u32; 2]) {
+    match condition {
+        Condition::Equals(value) => (0, [value, 0]),
+        Condition::Masked { mask, equals } => (1, [mask, equals]),
+        Condition::Below(bound) => (2, [bound, 0]),
+        Condition::Above(bound) => (3, [bound, 0]),
+        Condition::Less(bound) => (4, [bound as u32, 0]),
+        Condition::Greater(bound) => (5, [bound as u32, 0]),
+        _ => (u8::MAX, [0; 2]),
+    }
+}
+
+fn condition_from(variant: u8, [a, b]: [u32; 2]) -> Option<Condition> {
+    Some(match variant {
+        0 => Condition::Equals(a),
+        1 => Condition::Masked { mask: a, equals: b },
+        2 => Condition::Below(a),
+        3 => Condition::Above(a),
+        4 => Condition::Less(a as i32),
+        5 => Condition::Greater(a as i32),
+        _ => return None,
+    })
+}

@@ -1,0 +1,22 @@
+//! uHAL's address tables and connection files, read as leniently as uHAL reads them.
+//!
+//! This crate is internal; the `crateway` crate offers what programs need of it.
+
+mod check;
+mod connections;
+mod library;
+mod location;
+mod node;
+mod parse;
+mod xml;
+
+pub use check::check;
+pub use connections::{Connections, Device};
+pub use library::Library;
+pub use location::rebase;
+pub use node::{Mode, Node, Permission, Table};
+
+/// Of one file, and of a table with all its modules filled in.
+const MAX_FILE_BYTES: u64 = 64 << 20;
+const MAX_NODES: u64 = 4_000_000;
+const MAX_DEPTH: usize = 128;

@@ -1,0 +1,200 @@
+//! A loaded table. A module is held once, however often it is included: addresses and paths are
+//! worked out on the way down.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crateway_text::FileError;
+use strum::Display;
+
+use crate::Library;
+
+/// Names are compared with at most this many others to find the nearest.
+const MAX_CANDIDATES: usize = 200_000;
+const MAX_SUGGESTED_LENGTH: usize = 200;
+
+/// How a node is accessed. It prints as uHAL names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display)]
+#[non_exhaustive]
+pub enum Mode {
+    /// One register, or a field of one.
+    #[strum(to_string = "SINGLE")]
+    Single,
+    /// A range of addresses.
+    #[strum(to_string = "INCREMENTAL")]
+    Block,
+    /// One address that takes or gives many words.
+    #[strum(to_string = "NON_INCREMENTAL")]
+    Port,
+    /// A group of other nodes.
+    #[strum(to_string = "HIERARCHICAL")]
+    Group,
+}
+
+/// What may be done with a node. It prints as uHAL names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display)]
+#[strum(serialize_all = "UPPERCASE")]
+pub enum Permission {
+    /// Only reading.
+    Read,
+    /// Only writing.
+    Write,
+    /// Both.
+    ReadWrite,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shape {
+    pub mask: u32,
+    pub mode: Mode,
+    pub size: u32,
+    pub permission: Permission,
+}
+
+/// What `fwinfo` says of a node.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Firmware {
+    pub is_endpoint: Option<bool>,
+    pub width: Option<u32>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Element {
+    pub id: Box<str>,
+    pub offset: u32,
+    pub shape: Shape,
+    pub firmware: Firmware,
+    /// Sorted by id.
+    pub children: Arc<[Element]>,
+    pub descendants: u64,
+    pub depth: usize,
+    pub file: Arc<Path>,
+    pub line: usize,
+}
+
+/// An address table. Clones share it.
+#[derive(Clone, Debug)]
+pub struct Table(pub(crate) Arc<Element>);
+
+/// A node of a [`Table`], at its absolute address.
+#[derive(Clone, Debug)]
+pub struct Node<'a> {
+    path: String,
+    address: u32,
+    pub(crate) element: &'a Element,
+}
+
+impl Table {
+    /// Reads a table and its modules, given a path or a uHAL file expression.
+    pub fn load(file: impl AsRef<Path>) -> Result<Table, FileError> {
+        Library::default().table(file.as_ref())
+    }
+
+    /// True if both are the same loaded file.
+    pub fn is_same(&self, other: &Table) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    pub(crate) fn root(&self) -> Node<'_> {
+        Node { path: String::new(), address: self.0.offset, element: &self.0 }
+    }
+
+    /// The node with this dotted path. Among siblings that share an id, the lowest address counts.
+    pub fn node(&self, path: &str) -> Option<Node<'_>> {
+        let (address, element) = find(&self.0, self.0.offset, path)?;
+        Some(Node { path: path.to_owned(), address, element })
+    }
+
+    /// Every node but the root, each before its children, and siblings by address.
+    pub fn nodes(&self) -> impl Iterator<Item = Node<'_>> {
+        self.root().descendants()
+    }
+
+    /// Up to three paths that may have been meant by one that does not exist.
+    pub fn nearest(&self, path: &str) -> Vec<String> {
+        let wanted = path.to_lowercase();
+        let (suffix, tolerance) = (format!(".{wanted}"), (wanted.len() / 3).clamp(2, 6));
+        let distance = |candidate: &str| match candidate.len().abs_diff(wanted.len()) {
+            _ if candidate.ends_with(&suffix) => Some(1),
+            difference if difference > tolerance || wanted.len() > MAX_SUGGESTED_LENGTH => None,
+            _ => Some(strsim::osa_distance(candidate, &wanted)).filter(|&distance| distance <= tolerance),
+        };
+        let candidates = self.nodes().take(MAX_CANDIDATES);
+        let mut near: Vec<_> =
+            candidates.filter_map(|node| Some((distance(&node.path.to_lowercase())?, node.path))).collect();
+        near.sort();
+        near.dedup();
+        let best = near.first().map_or(0, |(distance, _)| *distance);
+        near.into_iter().take(3).take_while(|(distance, _)| *distance <= best + 1).map(|(_, path)| path).collect()
+    }
+}
+
+fn find<'a>(parent: &'a Element, base: u32, path: &str) -> Option<(u32, &'a Element)> {
+    let (id, rest) = path.split_once('.').map_or((path, None), |(id, rest)| (id, Some(rest)));
+    let first = parent.children.partition_point(|child| &*child.id < id);
+    let namesakes = parent.children[first..].iter().take_while(|child| &*child.id == id);
+    let found = namesakes.filter_map(|child| {
+        let address = base.wrapping_add(child.offset);
+        Some((address, rest.map_or(Some((address, child)), |rest| find(child, address, rest))?))
+    });
+    found.min_by_key(|&(address, _)| address).map(|(_, found)| found)
+}
+
+impl<'a> Node<'a> {
+    /// The ids below the root, joined by dots.
+    pub fn path(&self) -> &str {
+        &self.path
+    }
+
+    /// In the unit of the board's protocol.
+    pub fn address(&self) -> u64 {
+        self.address.into()
+    }
+
+    /// All ones unless the node is a field.
+    pub fn mask(&self) -> u32 {
+        self.element.shape.mask
+    }
+
+    /// Register, block, port or group.
+    pub fn mode(&self) -> Mode {
+        self.element.shape.mode
+    }
+
+    /// In words. On a block or port, 1 means that no size is set.
+    pub fn size(&self) -> u32 {
+        self.element.shape.size
+    }
+
+    /// It is not inherited from the parent.
+    pub fn permission(&self) -> Permission {
+        self.element.shape.permission
+    }
+
+    /// True for a node that only gathers others: a group, or a register with fields.
+    pub fn is_group(&self) -> bool {
+        !self.element.children.is_empty() && self.mode() != Mode::Block
+    }
+
+    /// Every node below this one, each before its children, and siblings by address.
+    pub fn descendants(&self) -> impl Iterator<Item = Node<'a>> + use<'a> {
+        let mut waiting = Vec::new();
+        self.push_children(&mut waiting);
+        std::iter::from_fn(move || {
+            let node = waiting.pop()?;
+            node.push_children(&mut waiting);
+            Some(node)
+        })
+    }
+
+    fn push_children(&self, waiting: &mut Vec<Node<'a>>) {
+        let first = waiting.len();
+        waiting.extend(self.element.children.iter().map(|element| Node {
+            path: if self.path.is_empty() { element.id.to_string() } else { [&self.path, ".", &element.id].concat() },
+            address: self.address.wrapping_add(element.offset),
+            element,
+        }));
+        waiting[first..]
+            .sort_by_key(|node| std::cmp::Reverse((node.address, node.mask().trailing_zeros(), node.element.line)));
+    }
+}

@@ -1,0 +1,146 @@
+use std::fmt;
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use serde::de::DeserializeOwned;
+
+use crate::printable;
+
+/// A fault in a user's file. It prints as `FILE:LINE: CAUSE`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FileError {
+    path: PathBuf,
+    line: Option<usize>,
+    cause: String,
+}
+
+impl FileError {
+    #[doc(hidden)]
+    pub fn of(path: &Path, cause: impl fmt::Display) -> FileError {
+        FileError { path: path.to_owned(), line: None, cause: cause.to_string() }
+    }
+
+    #[doc(hidden)]
+    pub fn at(path: &Path, line: usize, cause: impl fmt::Display) -> FileError {
+        FileError { line: Some(line), ..FileError::of(path, cause) }
+    }
+
+    /// The file with the fault.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Counted from 1. None if the fault concerns the whole file.
+    pub fn line(&self) -> Option<usize> {
+        self.line
+    }
+
+    /// What is wrong, without the place.
+    pub fn cause(&self) -> &str {
+        &self.cause
+    }
+}
+
+impl fmt::Display for FileError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
+        write!(f, "{}{line}: {}", printable(&self.path.to_string_lossy()), printable(&self.cause))
+    }
+}
+
+impl std::error::Error for FileError {}
+
+/// Only regular files are read: a pipe or a device could block or never end.
+pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>, FileError> {
+    let failed = |error| FileError::of(path, error);
+    let metadata = fs::metadata(path).map_err(failed)?;
+    if !metadata.is_file() {
+        return Err(FileError::of(path, "not a regular file"));
+    }
+    let mut bytes = Vec::new();
+    if metadata.len() <= limit {
+        bytes.reserve_exact(metadata.len() as usize + 1);
+        File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes)).map_err(failed)?;
+    }
+    if metadata.len().max(bytes.len() as u64) > limit {
+        return Err(FileError::of(path, format!("larger than the limit of {} MiB", limit >> 20)));
+    }
+    Ok(bytes)
+}
+
+/// The file as UTF-8 with `\n` line ends, whatever it was saved as.
+pub fn read_text(path: &Path, limit: u64) -> Result<String, FileError> {
+    let text = decode(&read_bytes(path, limit)?);
+    match text.find('\0') {
+        Some(at) => {
+            Err(FileError::at(path, LineIndex::new(&text).line_of(at), "not a text file: it holds a zero byte"))
+        }
+        None => Ok(text),
+    }
+}
+
+/// UTF-8, or UTF-16 with or without a byte-order mark. Anything else is read as Windows-1252.
+pub fn decode(bytes: &[u8]) -> String {
+    let guess = match bytes {
+        [1..=127, 0, ..] => UTF_16LE,
+        [0, 1..=127, ..] => UTF_16BE,
+        _ if Encoding::utf8_valid_up_to(bytes) == bytes.len() => UTF_8,
+        _ => WINDOWS_1252,
+    };
+    // A byte-order mark overrides the guess. A DOS editor may end the file with Ctrl-Z.
+    let (text, _, _) = guess.decode(bytes);
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
+    if text.contains('\r') {
+        text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
+    } else {
+        text.to_owned()
+    }
+}
+
+/// Finds the line of a byte offset.
+pub struct LineIndex(Vec<usize>);
+
+impl LineIndex {
+    pub fn new(text: &str) -> LineIndex {
+        LineIndex(text.match_indices('\n').map(|(at, _)| at).collect())
+    }
+
+    pub fn line_of(&self, offset: usize) -> usize {
+        self.0.partition_point(|&end| end < offset) + 1
+    }
+}
+
+pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, FileError> {
+    toml::from_str(text).map_err(|error| FileError {
+        line: error.span().map(|span| LineIndex::new(text).line_of(span.start)),
+        ..FileError::of(path, error.message())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_usual_encoding_gives_the_same_text() {
+        let utf16 =
+            |text: &str, to_bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(to_bytes).collect::<Vec<_>>();
+        for bytes in [
+            "a µ\nb\n".into(),
+            "\u{feff}a µ\r\nb\r\n".into(),
+            b"a \xb5\rb\r".to_vec(),
+            utf16("\u{feff}a µ\r\nb\r\n", u16::to_le_bytes),
+            utf16("\u{feff}a µ\nb\n", u16::to_be_bytes),
+            utf16("a µ\nb\n", u16::to_le_bytes),
+        ] {
+            assert_eq!(decode(&bytes), "a µ\nb\n", "{bytes:?}");
+        }
+    }
+
+    #[test]
+    fn a_device_is_refused_unread() {
+        assert_eq!(read_bytes(Path::new("/dev/zero"), 1 << 20).unwrap_err().cause(), "not a regular file");
+    }
+}

@@ -1,0 +1,69 @@
+use std::borrow::Cow;
+use std::fmt::Display;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer};
+
+/// Decimal, or hexadecimal after `0x`, or binary after `0b`, with optional `_`. There is no octal.
+pub fn parse_number(text: &str) -> Result<u64, String> {
+    let digits = text.trim().replace('_', "").to_ascii_lowercase();
+    let prefixed =
+        [("0x", 16), ("0b", 2)].into_iter().find_map(|(prefix, radix)| Some((digits.strip_prefix(prefix)?, radix)));
+    let (digits, radix) = prefixed.unwrap_or((&digits, 10));
+    if digits.is_empty() || !digits.chars().all(|digit| digit.is_digit(radix)) {
+        return Err(format!("{text:?} is not a whole number in decimal, or in hexadecimal after 0x"));
+    }
+    u64::from_str_radix(digits, radix).map_err(|_| format!("{text:?} does not fit in 64 bits"))
+}
+
+pub fn parse_word(text: &str) -> Result<u32, String> {
+    parse_number(text)?.try_into().map_err(|_| format!("{text:?} does not fit in 32 bits"))
+}
+
+/// Such as `500ms`, `1.5s` or `80us`.
+pub fn parse_duration(text: &str, most: Duration) -> Result<Duration, String> {
+    match humantime::parse_duration(&text.trim().replace(['µ', 'μ'], "u")) {
+        Ok(duration) if duration <= most => Ok(duration),
+        Ok(_) => Err(format!("{text:?} is longer than the limit of {}", humantime::format_duration(most))),
+        Err(_) => Err(format!("{text:?} is not a time with a unit, such as \"500ms\" or \"2s\"")),
+    }
+}
+
+/// The text with control characters spelt out, so that it cannot forge a line or drive a terminal.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    if !text.contains(char::is_control) {
+        return text.into();
+    }
+    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+}
+
+/// A value that a file gives as a string.
+#[derive(Clone, Copy, Debug)]
+pub struct Parsed<T>(pub T);
+
+impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Parsed<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map(Parsed).map_err(serde::de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_are_decimal_unless_marked() {
+        for (text, value) in [("010", 10), (" 0XfF ", 255), ("0b101", 5), ("1_000", 1000)] {
+            assert_eq!(parse_word(text), Ok(value));
+        }
+        for text in ["", "0x", "-1", "+1", "1.5", "ff", "1,000", "0x100000000"] {
+            assert!(parse_word(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn control_characters_stay_text() {
+        assert_eq!(printable("a\nb\x1b[2J µ"), "a\\nb\\u{1b}[2J µ");
+    }
+}

@@ -1,0 +1,204 @@
+//! The engine for a board behind another hub. That hub repairs losses; this only keeps the books.
+
+use std::collections::VecDeque;
+use std::net::SocketAddrV4;
+use std::time::Duration;
+
+use zerocopy::IntoBytes;
+
+use super::wire::{self, Record, RequestHeader, code};
+use crate::counters::Counter;
+use crate::engine::{Context, Engine, EngineSettings, Notice, Wire};
+use crate::ipbus2::{Codec, Request};
+use crate::job::{Cause, JobId, Outcome};
+use crate::round_trip::RoundTrip;
+use crate::store::{PacketStore, Stored};
+use crate::time::Time;
+use crate::words::ByteOrder;
+
+/// A hub does not tell its clients the board's MTU. This is what uHAL sends by default.
+const MAX_PACKET_BYTES: usize = 1388;
+const FRAMING_BYTES: usize = 4 + size_of::<RequestHeader>();
+const MAX_REPLY_CHUNK_BYTES: usize = 12 + MAX_PACKET_BYTES;
+const DEFAULT_WINDOW: usize = 32;
+/// How often to look whether anybody still waits for a silent hub.
+const SILENCE_CHECK: Duration = Duration::from_secs(1);
+/// Reads no word, so it has no effect.
+const PROBE: [u8; 12] = [0xf0, 0, 0, 0x20, 0x0f, 0, 0, 0x20, 0, 0, 0, 0];
+
+struct Sent {
+    /// None for the probe.
+    request: Option<Request>,
+    chunk: Stored,
+    at: Time,
+}
+
+pub struct HubClient {
+    board: SocketAddrV4,
+    codec: Codec,
+    store: PacketStore,
+    sent: VecDeque<Sent>,
+    window: usize,
+    /// The start of a reply chunk whose end has not come yet.
+    partial: Vec<u8>,
+    /// A hub's error codes do not say whether a packet ran. So work waits until a probe has been
+    /// answered, and a dead board's jobs can end as "not run".
+    answering: bool,
+    timer: Time,
+    round_trip: RoundTrip,
+}
+
+impl HubClient {
+    pub fn new(board: SocketAddrV4, settings: EngineSettings, seed: u32) -> HubClient {
+        let window = settings.window.unwrap_or(DEFAULT_WINDOW).clamp(1, DEFAULT_WINDOW);
+        let mut store = PacketStore::default();
+        store.resize(window, FRAMING_BYTES + MAX_PACKET_BYTES);
+        HubClient {
+            board,
+            codec: Codec::new(seed, settings.runs_past_errors),
+            store,
+            sent: VecDeque::with_capacity(window),
+            window,
+            partial: Vec::new(),
+            answering: false,
+            timer: Time::NEVER,
+            round_trip: RoundTrip::default(),
+        }
+    }
+
+    fn reconnect(&mut self, cx: &mut Context, cause: Cause) {
+        if !self.answering {
+            cx.notices.push(Notice::Unreachable(cause));
+        }
+        self.path_lost(cx, cause);
+        cx.notices.push(Notice::Reconnect);
+    }
+
+    /// Takes whole chunks off the front of `stream`, and returns the rest.
+    fn receive_chunks<'a>(&mut self, cx: &mut Context, mut stream: &'a [u8]) -> Result<&'a [u8], Cause> {
+        while let Some(length) = wire::chunk_length(stream) {
+            if length > MAX_REPLY_CHUNK_BYTES {
+                return Err(Cause::MalformedReply);
+            }
+            let Some((body, rest)) = stream[4..].split_at_checked(length) else { break };
+            match wire::split_reply(body) {
+                Some((record, [])) if record.board == self.board => self.receive_record(cx, record)?,
+                _ => return Err(Cause::MalformedReply),
+            }
+            stream = rest;
+        }
+        Ok(stream)
+    }
+
+    fn receive_record(&mut self, cx: &mut Context, record: Record) -> Result<(), Cause> {
+        let sent = self.sent.front().ok_or(Cause::MalformedReply)?;
+        let packet = &self.store.packet(&sent.chunk)[FRAMING_BYTES..];
+        if record.code != code::SUCCESS {
+            let (outcome, cause) = wire::meaning_of(record.code);
+            // ControlHub lets a refusal overtake earlier replies, so it proves something only of
+            // a packet that is alone.
+            if let (Outcome::NotRun, Some(request), 1) = (outcome, &sent.request, self.sent.len()) {
+                Codec::settle_not_run(cx, request, packet, cause);
+            }
+            return Err(cause);
+        }
+        Codec::check(packet, record.packet)?;
+        if let Some(request) = &sent.request {
+            self.codec.settle(cx, request, packet, record.packet);
+        }
+        cx.counters.count(Counter::Replies);
+        self.round_trip.measure(cx.now - sent.at);
+        self.answering = true;
+        self.timer = if self.sent.len() > 1 { cx.now + SILENCE_CHECK } else { Time::NEVER };
+        if let Some(sent) = self.sent.pop_front() {
+            self.store.give_back(sent.chunk);
+        }
+        Ok(())
+    }
+}
+
+impl Engine for HubClient {
+    fn receive(&mut self, cx: &mut Context, _channel: u8, payload: &[u8]) {
+        let mut stream = std::mem::take(&mut self.partial);
+        stream.extend_from_slice(payload);
+        match self.receive_chunks(cx, &stream).map(<[u8]>::len) {
+            Ok(left) => {
+                stream.drain(..stream.len() - left);
+                self.partial = stream;
+            }
+            Err(cause) => self.reconnect(cx, cause),
+        }
+    }
+
+    fn advance(&mut self, cx: &mut Context, _wire: &mut dyn Wire) {
+        if cx.now < self.timer {
+            return;
+        }
+        cx.counters.count(Counter::Timeouts);
+        self.timer = cx.now + SILENCE_CHECK;
+        let wanted = cx.wanted;
+        let mut requests = self.sent.iter().map(|sent| sent.request);
+        if !requests.any(|request| request.map_or(wanted, |request| cx.jobs.listening(request.job).is_some())) {
+            self.reconnect(cx, Cause::HubLost);
+        }
+    }
+
+    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Option<usize> {
+        if self.sent.len() >= if self.answering { self.window } else { 1 } || !wire.has_room() {
+            return None;
+        }
+        let mut chunk = self.store.take();
+        let (framing, buffer) = self.store.buffer(&chunk).split_at_mut(FRAMING_BYTES);
+        let request = if self.answering {
+            let Some(request) = self.codec.encode(cx, job, 0, buffer) else {
+                self.store.give_back(chunk);
+                return Some(0);
+            };
+            Some(request)
+        } else {
+            buffer[..PROBE.len()].copy_from_slice(&PROBE);
+            None
+        };
+        let length = request.map_or(PROBE.len(), |request| request.length);
+        chunk.length = FRAMING_BYTES + length;
+        ByteOrder::Big.set(framing, 0, chunk.length as u32 - 4);
+        framing[4..].copy_from_slice(RequestHeader::new(self.board, length).as_bytes());
+        wire.send(0, self.store.packet(&chunk));
+        cx.counters.count(Counter::Packets);
+        self.timer = self.timer.min(cx.now + SILENCE_CHECK);
+        self.sent.push_back(Sent { request, chunk, at: cx.now });
+        request.map(|request| request.length.max(request.reply_length))
+    }
+
+    fn path_lost(&mut self, cx: &mut Context, cause: Cause) {
+        for sent in self.sent.drain(..) {
+            if let Some(request) = sent.request {
+                cx.abort(request.job, cause);
+            }
+            self.store.give_back(sent.chunk);
+        }
+        self.partial.clear();
+        (self.answering, self.timer) = (false, Time::NEVER);
+    }
+
+    fn next_timer(&self) -> Time {
+        self.timer
+    }
+
+    /// TCP has its own flow control, so these packets need no share of the worker's budget.
+    fn in_flight(&self) -> usize {
+        0
+    }
+
+    fn diagnosis(&self) -> Cause {
+        if self.sent.is_empty() { Cause::Deadline } else { Cause::Silent }
+    }
+
+    fn is_answering(&self) -> bool {
+        self.answering
+    }
+
+    fn round_trip(&self) -> Option<Duration> {
+        self.round_trip.smoothed()
+    }
+}

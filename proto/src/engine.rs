@@ -1,0 +1,144 @@
+//! What a worker needs from a protocol.
+
+use std::time::Duration;
+
+use crate::counters::Counters;
+use crate::job::{Cause, JobId, Jobs};
+use crate::target::{Endpoint, Protocol, Target};
+use crate::time::Time;
+use crate::{controlhub, ipbus2};
+
+/// A board that has not been answering fails after this long.
+pub const OPEN_TIMEOUT: Duration = Duration::from_millis(230);
+
+/// Local UDP ports that an engine may send from. A reply comes back on the channel of its request.
+pub const CHANNELS: u8 = 16;
+
+/// The way out to one board.
+pub trait Wire {
+    /// False if nothing can be sent just now. The engine is called again when something can.
+    fn has_room(&mut self) -> bool;
+    /// Only after `has_room`. The packet may still be lost.
+    fn send(&mut self, channel: u8, payload: &[u8]);
+    /// The largest payload that the path carries.
+    fn max_payload(&self) -> usize;
+}
+
+/// Something that an engine wants its owner to know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Notice {
+    /// The board cannot be opened, so every job that waits for it fails.
+    Unreachable(Cause),
+    /// Worth a log line, whether or not a job suffered.
+    Trouble(Cause),
+    /// The board has been silent for a while: its next hop may have changed.
+    DoubtPath,
+    /// The connection to the hub is out of step, and must be made anew.
+    Reconnect,
+    ExceedsMtu {
+        bytes: usize,
+        limit: usize,
+    },
+    RunsPastErrors,
+}
+
+pub struct Context<'a> {
+    pub now: Time,
+    pub jobs: &'a mut Jobs,
+    pub counters: &'a mut Counters,
+    pub notices: &'a mut Vec<Notice>,
+    /// Some job is queued for this board.
+    pub wanted: bool,
+    /// Since the board's last good frame with data, one has come with a wrong checksum.
+    pub saw_bad_checksum: bool,
+}
+
+impl Context<'_> {
+    /// The likelier cause of a missing reply.
+    pub fn blame(&self, cause: Cause) -> Cause {
+        let is_missing_reply = matches!(cause, Cause::Silent | Cause::NoReply | Cause::ReplyLost);
+        if is_missing_reply && self.saw_bad_checksum { Cause::BadChecksum } else { cause }
+    }
+
+    pub(crate) fn abort(&mut self, id: JobId, cause: Cause) {
+        let cause = self.blame(cause);
+        if let Some(job) = self.jobs.listening(id) {
+            job.abort(cause);
+        }
+    }
+}
+
+/// The operator's settings for one board, as far as engines use them.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct EngineSettings {
+    pub window: Option<usize>,
+    pub runs_past_errors: bool,
+}
+
+/// The reliability engine of one board.
+pub trait Engine {
+    fn receive(&mut self, cx: &mut Context, channel: u8, payload: &[u8]);
+
+    /// Runs timers, and sends what recovery owes the board.
+    fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire);
+
+    /// Sends the next packet of a ready job and returns its weight in bytes, or None if the board
+    /// takes nothing now.
+    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Option<usize>;
+
+    /// The path is gone, and with it every packet in flight.
+    fn path_lost(&mut self, cx: &mut Context, cause: Cause);
+
+    fn next_timer(&self) -> Time;
+
+    /// Packets whose replies are expected soon.
+    fn in_flight(&self) -> usize;
+
+    /// Why a job that reaches its deadline now is late.
+    fn diagnosis(&self) -> Cause;
+
+    /// The board has answered in this protocol, and has not been given up since.
+    fn is_answering(&self) -> bool;
+
+    fn round_trip(&self) -> Option<Duration>;
+}
+
+/// `seed` should differ from one gateway to the next: it starts the tags that tell replies apart.
+pub fn create(target: Target, settings: EngineSettings, seed: u32) -> Box<dyn Engine> {
+    match (target.protocol, target.endpoint) {
+        (Protocol::Ipbus2, Endpoint::Udp(_)) => Box::new(ipbus2::Ipbus2::new(settings, seed)),
+        (Protocol::Ipbus2, Endpoint::Hub { board, .. }) => Box::new(controlhub::HubClient::new(board, settings, seed)),
+    }
+}
+
+/// Decides how long an opening may take, from how the board has behaved.
+#[derive(Debug, Default)]
+pub(crate) struct Liveness {
+    pub last_heard: Option<Time>,
+    unanswered_since: Option<Time>,
+    given_up: bool,
+}
+
+impl Liveness {
+    /// A board that has ignored us for this long no longer counts as answering.
+    const PATIENCE: Duration = Duration::from_millis(750);
+
+    #[inline]
+    pub fn heard(&mut self, now: Time) {
+        *self = Liveness { last_heard: Some(now), unanswered_since: None, given_up: false };
+    }
+
+    pub fn timed_out(&mut self, now: Time) {
+        self.given_up |= now - *self.unanswered_since.get_or_insert(now) >= Self::PATIENCE;
+    }
+
+    pub fn is_answering(&self) -> bool {
+        self.last_heard.is_some() && !self.given_up
+    }
+
+    /// When to give up an opening that starts now. A board that was answering gets until the
+    /// deadlines of its jobs.
+    pub fn opening_limit(&self, now: Time) -> Time {
+        if self.is_answering() { Time::NEVER } else { now + OPEN_TIMEOUT }
+    }
+}

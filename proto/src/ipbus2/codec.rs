@@ -1,0 +1,285 @@
+//! From jobs to control packets, and from replies back to results.
+
+use super::CAPABILITIES;
+use super::wire::{self, Kind, MAX_TRANSACTION_WORDS, Transaction, info};
+use crate::engine::{Context, Notice};
+use crate::job::{Access, Block, Cause, Change, Job, JobId, Packer, Position, RawPacket, Space, Stride};
+use crate::words::{ByteOrder, Writer};
+
+/// What must be remembered about a packet, beside its bytes, to settle its reply.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Request {
+    pub job: JobId,
+    start: Position,
+    /// The first two words of a raw packet as its client wrote them.
+    client_head: Option<[u8; 8]>,
+    pub length: usize,
+    pub reply_length: usize,
+}
+
+pub(crate) struct Codec {
+    /// Goes in the first transaction's id. Every uHAL client numbers transactions from 0, so
+    /// without it another master's reply could pass for ours.
+    tag: u16,
+    runs_past_errors: bool,
+}
+
+impl Codec {
+    pub fn new(seed: u32, runs_past_errors: bool) -> Codec {
+        Codec { tag: seed as u16 & 0xfff, runs_past_errors }
+    }
+
+    /// Never 0, the first id of every uHAL client, nor the small numbers after it.
+    #[inline]
+    pub fn next_tag(&mut self) -> u16 {
+        self.tag = if (0x100..0xfff).contains(&self.tag) { self.tag + 1 } else { 0x100 };
+        self.tag
+    }
+
+    /// Builds the job's next packet. The buffer's length bounds the reply too. A raw packet that
+    /// cannot be sent stops its job, and gives None.
+    #[inline]
+    pub fn encode(&mut self, cx: &mut Context, job: JobId, packet_id: u16, buffer: &mut [u8]) -> Option<Request> {
+        let tag = self.next_tag();
+        let mut packer = Packer::new(cx.jobs.get(job), &CAPABILITIES, !self.runs_past_errors);
+        let mut request = Request { job, start: packer.start(), client_head: None, length: 0, reply_length: 0 };
+        let Some(Access::Raw(raw)) = packer.peek() else {
+            (request.length, request.reply_length) = pack(&mut packer, packet_id, tag, buffer);
+            return Some(request);
+        };
+        match copy_raw(&packer, raw, buffer) {
+            Ok((order, reply_length)) => {
+                request.client_head = buffer.first_chunk().copied();
+                (request.length, request.reply_length) = (raw.request_words as usize * 4, reply_length);
+                let first = order.get(buffer, 1)?;
+                order.set(buffer, 0, wire::control_header(packet_id));
+                order.set(buffer, 1, wire::with_transaction_id(first, tag));
+                packer.take(1);
+                Some(request)
+            }
+            Err(notice) => {
+                cx.notices.push(notice);
+                cx.jobs.get(job).stop(if let Notice::Trouble(cause) = notice { cause } else { Cause::ExceedsMtu });
+                None
+            }
+        }
+    }
+
+    /// Whether `reply`, which has the packet's id, really answers `packet`.
+    #[inline]
+    pub fn check(packet: &[u8], reply: &[u8]) -> Result<(), Cause> {
+        if reply.len() < 8 || !reply.len().is_multiple_of(4) {
+            return Err(Cause::MalformedReply);
+        }
+        if packet[..4] != reply[..4] {
+            return Err(Cause::SecondMaster);
+        }
+        let mut walk = ReplyWalk::new(packet, reply);
+        let mut transactions = wire::transactions(packet, walk.order).enumerate();
+        transactions.try_for_each(|(index, asked)| match walk.answer_to(asked) {
+            Answer::Unreadable if index == 0 && !walk.echoes(1, asked) => Err(Cause::SecondMaster),
+            Answer::Unreadable if !walk.after_error && walk.at * 4 < reply.len() => Err(Cause::MalformedReply),
+            _ => Ok(()),
+        })?;
+        if walk.after_error || walk.at * 4 == reply.len() { Ok(()) } else { Err(Cause::MalformedReply) }
+    }
+
+    /// Settles every piece of a packet from its checked reply.
+    #[inline]
+    pub fn settle(&mut self, cx: &mut Context, request: &Request, packet: &[u8], reply: &[u8]) {
+        let Some(job) = cx.jobs.listening(request.job) else { return };
+        job.answered(cx.now);
+        let mut walk = ReplyWalk::new(packet, reply);
+        if let Some(mut head) = request.client_head {
+            let client_id = walk.order.get(&head, 1).unwrap_or(0) >> 16;
+            let first = walk.order.get(reply, 1).unwrap_or(0);
+            walk.order.set(&mut head, 1, wire::with_transaction_id(first, client_id as u16));
+            return job.settle_raw(request.start, &head, reply);
+        }
+        let mut at = request.start;
+        let mut ran_on = false;
+        for asked in wire::transactions(packet, walk.order) {
+            let after_error = walk.after_error;
+            let answer = walk.answer_to(asked);
+            ran_on |= after_error && !matches!(answer, Answer::Skipped);
+            settle_piece(job, at, asked, answer);
+            at = job.after(at, asked.words.into());
+        }
+        if ran_on && !std::mem::replace(&mut self.runs_past_errors, true) {
+            cx.notices.push(Notice::RunsPastErrors);
+        }
+    }
+
+    /// Settles every piece of a packet that is known not to have run.
+    pub fn settle_not_run(cx: &mut Context, request: &Request, packet: &[u8], cause: Cause) {
+        let Some(job) = cx.jobs.listening(request.job) else { return };
+        if request.client_head.is_some() {
+            return job.settle_not_run(request.start, cause);
+        }
+        wire::transactions(packet, ByteOrder::Little).fold(request.start, |at, asked| {
+            job.settle_not_run(at, cause);
+            job.after(at, asked.words.into())
+        });
+    }
+}
+
+fn copy_raw(packer: &Packer, raw: RawPacket, buffer: &mut [u8]) -> Result<(ByteOrder, usize), Notice> {
+    const MALFORMED: Notice = Notice::Trouble(Cause::MalformedRequest);
+    let (length, limit) = (raw.request_words as usize * 4, buffer.len());
+    let packet = buffer.get_mut(..length).ok_or(Notice::ExceedsMtu { bytes: length, limit })?;
+    packer.copy_data(raw.request, packet);
+    let (order, _) = wire::parse_control_header(packet).ok_or(MALFORMED)?;
+    match wire::reply_length(packet).ok_or(MALFORMED)? {
+        bytes if bytes > limit => Err(Notice::ExceedsMtu { bytes, limit }),
+        bytes if bytes > raw.reply_room as usize * 4 => Err(MALFORMED),
+        bytes => Ok((order, bytes)),
+    }
+}
+
+/// Returns the lengths of the request and of its reply. Little-endian, as uHAL sends it: some
+/// boards know no other order.
+#[inline]
+fn pack(packer: &mut Packer, packet_id: u16, tag: u16, buffer: &mut [u8]) -> (usize, usize) {
+    let limit = buffer.len() / 4;
+    let mut out = Writer::new(buffer, ByteOrder::Little);
+    out.word(wire::control_header(packet_id));
+    let (mut id, mut reply_words) = (tag, 1);
+    while let Some(access) = packer.peek() {
+        let (request_room, reply_room) = (out.words_left(), limit - reply_words);
+        let (address, (kind, words)) = match access {
+            Access::Read(block) => (block.address, shape(&block, false, reply_room.saturating_sub(1))),
+            Access::Write(block) => (block.address, shape(&block, true, request_room.saturating_sub(2))),
+            Access::Modify { address, change: Change::Add(_) } => (address, (Kind::ModifySum, 1)),
+            Access::Modify { address, .. } => (address, (Kind::ModifyBits, 1)),
+            Access::Raw(_) => break,
+        };
+        let transaction = Transaction { id, words, kind, info: info::REQUEST };
+        if transaction.request_words() > request_room || transaction.reply_data_words() >= reply_room {
+            break;
+        }
+        out.word(transaction.header());
+        out.word(address as u32);
+        match access {
+            Access::Write(block) => packer.copy_data(block.data, out.reserve(usize::from(words) * 4)),
+            Access::Modify { change: Change::Add(addend), .. } => out.word(addend),
+            Access::Modify { change: Change::Bits { and, or }, .. } => {
+                out.word(and);
+                out.word(or);
+            }
+            _ => {}
+        }
+        packer.take(words.into());
+        reply_words += 1 + transaction.reply_data_words();
+        id = (id + 1) & 0xfff;
+    }
+    (out.length(), reply_words * 4)
+}
+
+/// The transaction for the start of a block, with room for so many data words.
+#[inline]
+fn shape(block: &Block, is_write: bool, room: usize) -> (Kind, u8) {
+    let (kinds, most) = match (block.space, block.stride) {
+        // The document counts configuration addresses up and the firmware does not.
+        (Space::Configuration, _) => ([Kind::ReadConfiguration, Kind::WriteConfiguration], 1),
+        (Space::Bus, Stride::Rising) => ([Kind::Read, Kind::Write], MAX_TRANSACTION_WORDS),
+        (Space::Bus, Stride::Fixed) => ([Kind::ReadFixed, Kind::WriteFixed], MAX_TRANSACTION_WORDS),
+        (Space::Bus, Stride::Falling) => ([Kind::Read, Kind::Write], 1),
+    };
+    (kinds[usize::from(is_write)], block.count.min(most).min(room.max(1) as u32) as u8)
+}
+
+#[inline]
+fn settle_piece(job: &mut Job, at: Position, asked: Transaction, answer: Answer) {
+    match answer {
+        Answer::Done(_) if asked.kind.is_write() => job.settle_write(at, asked.words.into()),
+        Answer::Done(data) if asked.kind.is_modify() => job.settle_modify(at, ByteOrder::Little.get(data, 0)),
+        Answer::Done(data) => job.settle_read(at, data),
+        Answer::Failed { words, data, cause } => job.settle_failure(at, words, data, cause),
+        Answer::Skipped => job.settle_not_run(at, Cause::EarlierFailure),
+        Answer::Unreadable => job.settle_unknown(at, Cause::MalformedReply),
+    }
+}
+
+enum Answer<'a> {
+    Done(&'a [u8]),
+    Failed {
+        words: u32,
+        data: &'a [u8],
+        cause: Cause,
+    },
+    /// The reply ended with an earlier error, as the reference firmware's do.
+    Skipped,
+    Unreadable,
+}
+
+/// Reads a reply one transaction at a time.
+struct ReplyWalk<'a> {
+    reply: &'a [u8],
+    order: ByteOrder,
+    at: usize,
+    after_error: bool,
+    /// Where the last transaction's data began, if it failed, and how long it might be.
+    failed_data: Option<(usize, [usize; 3])>,
+    lost: bool,
+}
+
+impl<'a> ReplyWalk<'a> {
+    #[inline]
+    fn new(packet: &[u8], reply: &'a [u8]) -> Self {
+        let order = if packet[0] == 0x20 { ByteOrder::Big } else { ByteOrder::Little };
+        ReplyWalk { reply, order, at: 1, after_error: false, failed_data: None, lost: false }
+    }
+
+    #[inline]
+    fn header_at(&self, at: usize, asked: Transaction) -> Option<Transaction> {
+        let answer = Transaction::parse(self.order.get(self.reply, at)?)?;
+        (answer.id == asked.id && answer.kind == asked.kind && answer.info != info::REQUEST).then_some(answer)
+    }
+
+    fn echoes(&self, at: usize, asked: Transaction) -> bool {
+        self.header_at(at, asked).is_some()
+    }
+
+    #[inline]
+    fn answer_to(&mut self, asked: Transaction) -> Answer<'a> {
+        if self.lost {
+            return Answer::Unreadable;
+        }
+        if let Some((start, lengths)) = self.failed_data {
+            // Boards that go on after an error disagree on how much data the failure carries.
+            let ends = lengths.map(|length| start + length);
+            if let Some(&next) = ends.iter().find(|&&at| self.echoes(at, asked)) {
+                (self.at, self.failed_data) = (next, None);
+            } else if ends.contains(&(self.reply.len() / 4)) {
+                return Answer::Skipped;
+            }
+        }
+        let answer = self.header_at(self.at, asked).and_then(|answer| self.read(asked, answer));
+        self.lost = answer.is_none();
+        answer.unwrap_or(Answer::Unreadable)
+    }
+
+    #[inline]
+    fn read(&mut self, asked: Transaction, answer: Transaction) -> Option<Answer<'a>> {
+        let start = self.at + 1;
+        let data = |words: usize| self.reply.get(start * 4..(start + words) * 4);
+        if answer.info == info::SUCCESS {
+            let is_configuration = matches!(asked.kind, Kind::ReadConfiguration | Kind::WriteConfiguration);
+            let one_too_high = is_configuration && answer.words == asked.words.wrapping_add(1);
+            let data = data(asked.reply_data_words()).filter(|_| answer.words == asked.words || one_too_high)?;
+            self.at = start + data.len() / 4;
+            return Some(Answer::Done(data));
+        }
+        // The firmware counts a word that met a bus error, and not one that timed out.
+        let (cause, words) = match answer.info {
+            info::READ_ERROR | info::WRITE_ERROR => (Cause::BusError, answer.words.saturating_sub(1)),
+            info::READ_TIMEOUT | info::WRITE_TIMEOUT => (Cause::BusTimeout, answer.words),
+            _ => (Cause::Rejected, 0),
+        };
+        let words = words.min(asked.words.saturating_sub(1));
+        let data = data(Transaction { words, ..asked }.reply_data_words())?;
+        self.failed_data = Some((start, [answer.reply_data_words(), asked.reply_data_words(), 0]));
+        self.after_error = true;
+        Some(Answer::Failed { words: words.into(), data, cause })
+    }
+}

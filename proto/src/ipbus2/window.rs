@@ -1,0 +1,90 @@
+//! The packets in flight. They are numbered without wrapping; only the wire sees 16-bit ids.
+
+use std::collections::VecDeque;
+
+use super::codec::Request;
+use crate::store::{PacketStore, Stored};
+use crate::time::Time;
+
+const IDS: u64 = 0xffff;
+
+/// Ids run from 1 to 0xffff. Id 0 would run every time that it arrives.
+#[inline]
+pub(super) fn id_of(number: u64) -> u16 {
+    (number % IDS) as u16 + 1
+}
+
+/// The first number from `base` on that has this id.
+#[inline]
+pub(super) fn number_from(base: u64, id: u16) -> u64 {
+    base + (u64::from(id) + IDS - u64::from(id_of(base))) % IDS
+}
+
+pub(super) struct Packet {
+    /// None for the empty read that occupies id 1.
+    pub request: Option<Request>,
+    /// An id is bound to its bytes: these are kept until it is answered.
+    pub bytes: Stored,
+    /// A reply that came before an earlier packet's.
+    pub reply: Option<Stored>,
+    /// None once recovery has touched it, since its reply then times nothing.
+    pub sent_once_at: Option<Time>,
+    pub resend_requests: u32,
+    pub owes_resend_request: bool,
+    pub owes_retransmission: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Window {
+    /// The number of the first of `packets`.
+    pub oldest: u64,
+    pub packets: VecDeque<Packet>,
+    pub store: PacketStore,
+    /// The span of numbers that may be in flight.
+    pub span: usize,
+    pub max_payload: usize,
+}
+
+impl Window {
+    /// The window must be empty.
+    pub fn open(&mut self, first_id: u16, span: usize, max_payload: usize) {
+        self.oldest = number_from(self.oldest, first_id);
+        (self.span, self.max_payload) = (span, max_payload);
+        self.packets.reserve(span);
+        self.store.resize(2 * span, max_payload);
+    }
+
+    #[inline]
+    pub fn next(&self) -> u64 {
+        self.oldest + self.packets.len() as u64
+    }
+
+    #[inline]
+    pub fn push(&mut self, request: Option<Request>, bytes: Stored, now: Time) {
+        self.packets.push_back(Packet {
+            request,
+            bytes,
+            reply: None,
+            sent_once_at: Some(now),
+            resend_requests: 0,
+            owes_resend_request: false,
+            owes_retransmission: false,
+        });
+    }
+
+    #[inline]
+    pub fn pop(&mut self) {
+        if let Some(packet) = self.packets.pop_front() {
+            self.oldest += 1;
+            self.store.give_back(packet.bytes);
+            if let Some(reply) = packet.reply {
+                self.store.give_back(reply);
+            }
+        }
+    }
+
+    /// The index of the first packet that no reply proves to have reached the board.
+    pub fn first_unproven(&self) -> usize {
+        self.packets.iter().rposition(|packet| packet.reply.is_some()).map_or(0, |index| index + 1)
+    }
+}

@@ -1,0 +1,157 @@
+//! How operations and jobs end. The numbers are part of the job queue's layout.
+
+use std::fmt;
+
+use strum::{FromRepr, IntoStaticStr};
+
+/// What is known about whether something ran. Later variants are worse news.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, FromRepr, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+#[repr(u8)]
+pub enum Outcome {
+    /// It ran, and the board said so.
+    Done = 0,
+    /// It was sent to a board that never acknowledges writes.
+    Unconfirmed = 1,
+    /// None of it ran, and none of it will.
+    NotRun = 2,
+    /// It did not succeed, and what ran of it is known.
+    Failed = 3,
+    /// It was sent and not answered. It may have run, or may yet run.
+    Unknown = 4,
+}
+
+impl Outcome {
+    /// The name used in JSON: `done`, `unconfirmed`, `not_run`, `failed` or `unknown`.
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+
+    /// True for `Done` and `Unconfirmed`.
+    pub fn is_success(self) -> bool {
+        self <= Outcome::Unconfirmed
+    }
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Outcome::NotRun { "not run" } else { self.name() })
+    }
+}
+
+/// Why something did not succeed. Its `Display` text says what to try next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, FromRepr, IntoStaticStr, thiserror::Error)]
+#[strum(serialize_all = "snake_case")]
+#[repr(u8)]
+#[non_exhaustive]
+pub enum Cause {
+    #[error("bus error")]
+    BusError = 1,
+    #[error("bus timeout: no slave answered at that address")]
+    BusTimeout = 2,
+    #[error("the board rejected the request")]
+    Rejected = 3,
+    #[error("the value read is not the one expected")]
+    Mismatch = 4,
+    #[error("the value waited for did not come in time")]
+    WaitTimedOut = 5,
+    #[error("an earlier operation or job for this board did not succeed")]
+    EarlierFailure = 6,
+    #[error("cancelled")]
+    Cancelled = 7,
+    #[error("the deadline passed")]
+    Deadline = 8,
+    #[error("the board does not answer; check its power, address and protocol")]
+    Silent = 9,
+    #[error("the board answers status requests, but requests do not reach it; check the path's MTU")]
+    RequestLost = 10,
+    #[error("the board took the request but did not reply in time")]
+    NoReply = 11,
+    #[error("the reply cannot be recovered: a second master took its packet id or its buffer, or every copy was lost")]
+    ReplyLost = 12,
+    #[error("the board was reset")]
+    BoardReset = 13,
+    #[error("a second master is using the board; send all its clients through one hub")]
+    SecondMaster = 14,
+    #[error("the board's replies have a wrong IP or UDP checksum")]
+    BadChecksum = 15,
+    #[error("the board's reply is malformed")]
+    MalformedReply = 16,
+    #[error("the board's status reply is malformed")]
+    MalformedStatus = 17,
+    #[error("the packet or its reply exceeds the MTU of the board or of the path to it")]
+    ExceedsMtu = 18,
+    #[error("the request is malformed")]
+    MalformedRequest = 19,
+    #[error("the board's protocol has no such operation")]
+    Unsupported = 20,
+    #[error("the board's protocol cannot do this modify atomically; the job may opt into emulation")]
+    NotAtomic = 21,
+    #[error("the address is outside the board's address space, or not aligned")]
+    BadAddress = 22,
+    #[error("the board at this address is in use with another protocol")]
+    WrongProtocol = 23,
+    #[error("no route to the board on an interface that the gateway uses")]
+    NoRoute = 24,
+    #[error("a limit of the gateway was reached")]
+    LimitReached = 25,
+    #[error("the allow-list does not permit it")]
+    NotAllowed = 26,
+    #[error("the gateway stopped or no longer responds")]
+    GatewayLost = 27,
+    #[error("the hub cannot be reached, or closed the connection")]
+    HubLost = 28,
+}
+
+impl Cause {
+    /// The name used in JSON, such as `bus_error`.
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+}
+
+/// True if the board gave this verdict itself, so that the exchange with it is intact.
+pub fn is_verdict(cause: Cause) -> bool {
+    use Cause::*;
+    matches!(cause, BusError | BusTimeout | Rejected | Mismatch | WaitTimedOut)
+}
+
+/// A job that only followed a hole makes no new one, or a busy client would never recover.
+pub(super) fn leaves_hole(cause: Cause) -> bool {
+    !is_verdict(cause) && cause != Cause::EarlierFailure
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OpResult {
+    pub outcome: Outcome,
+    pub cause: Option<Cause>,
+    /// Words transferred before the first that was not; for a raw packet, the reply's length.
+    pub words: u32,
+    /// The old value of a modify, the last value of a test or wait, the wrong word of a verify.
+    pub value: Option<u32>,
+    /// Reads made by a test or wait. For a block, the words transferred beyond `words`.
+    pub extra: u32,
+}
+
+impl OpResult {
+    pub const NOT_RUN: OpResult = OpResult { outcome: Outcome::NotRun, cause: None, words: 0, value: None, extra: 0 };
+}
+
+/// A job's outcome, and the operation that decided it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Summary {
+    pub outcome: Outcome,
+    pub cause: Option<Cause>,
+    pub op: u32,
+}
+
+impl Summary {
+    pub fn refused(cause: Cause) -> Summary {
+        Summary { outcome: Outcome::NotRun, cause: Some(cause), op: 0 }
+    }
+
+    /// True if the client's later jobs for the board would run with a hole before them.
+    pub fn breaks_sequence(&self) -> bool {
+        self.outcome == Outcome::Unknown || self.cause.is_some_and(leaves_hole)
+    }
+}

@@ -1,0 +1,109 @@
+//! Cutting a job into the pieces of one packet.
+
+use super::{Block, Capabilities, Change, Emulation, Job, Op, Position, RawPacket};
+
+/// What the job wants on the wire next. A block is what remains of the operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read(Block),
+    Write(Block),
+    Modify { address: u64, change: Change },
+    Raw(RawPacket),
+}
+
+/// Hands out the accesses that may share one packet. The job must be `Ready`.
+pub struct Packer<'a> {
+    job: &'a mut Job,
+    board: &'a Capabilities,
+    stops_at_error: bool,
+    start: Position,
+    earlier_packets: bool,
+}
+
+impl<'a> Packer<'a> {
+    /// `stops_at_error`: the board runs nothing of a packet after a failed operation.
+    #[inline]
+    pub fn new(job: &'a mut Job, board: &'a Capabilities, stops_at_error: bool) -> Self {
+        let (start, earlier_packets) = (job.progress.cursor, job.progress.pieces_in_flight > 0);
+        Packer { job, board, stops_at_error, start, earlier_packets }
+    }
+
+    #[inline]
+    pub fn start(&self) -> Position {
+        self.start
+    }
+
+    /// None once the packet must end.
+    #[inline]
+    pub fn peek(&self) -> Option<Access> {
+        let progress = &self.job.progress;
+        let op = self.job.next_op().filter(|_| !progress.awaits_value)?;
+        if progress.cursor.op != self.start.op && !self.may_follow(&op) {
+            return None;
+        }
+        let rest = |block: Block| {
+            let done = progress.cursor.word;
+            let address = block.address_of(done, self.board.address_step)?;
+            Some(Block { address, count: block.count - done, data: block.data + done, ..block })
+        };
+        Some(match op {
+            Op::Read(block) | Op::Verify(block) => Access::Read(rest(block)?),
+            Op::Write(block) => Access::Write(rest(block)?),
+            Op::Modify { address, change } if (self.board.is_atomic)(change) => Access::Modify { address, change },
+            Op::Modify { address, .. } => match progress.emulation {
+                Some(Emulation::Writing(_)) => Access::Write(Block::word(address)),
+                _ => Access::Read(Block::word(address)),
+            },
+            Op::Test { address, .. } | Op::Wait { address, .. } => Access::Read(Block::word(address)),
+            Op::Raw(raw) => Access::Raw(raw),
+            Op::Delay { .. } | Op::Fence => return None,
+        })
+    }
+
+    fn may_follow(&self, op: &Op) -> bool {
+        let is_guarded = !self.earlier_packets && (self.stops_at_error || !op.has_effects());
+        !matches!(op, Op::Raw(_)) && (self.job.options.pipelined || is_guarded)
+    }
+
+    /// Fills `to` with the job's data from `offset` on: the words of a write, or a raw request.
+    #[inline]
+    pub fn copy_data(&self, offset: u32, to: &mut [u8]) {
+        match self.job.progress.emulation {
+            Some(Emulation::Writing(value)) => to.copy_from_slice(&value.to_le_bytes()),
+            _ => self.job.data.copy_out(offset, to),
+        }
+    }
+
+    /// Records that `words` words of the access just peeked are in the packet, as one piece.
+    #[inline]
+    pub fn take(&mut self, words: u32) {
+        let at = self.job.progress.cursor;
+        let next = self.job.after(at, words);
+        let (step, progress) = (&mut self.job.steps[at.op as usize], &mut self.job.progress);
+        step.pieces_in_flight += 1;
+        progress.pieces_in_flight += 1;
+        progress.cursor = next;
+        progress.awaits_value = match step.op {
+            Op::Test { .. } | Op::Wait { .. } => true,
+            Op::Verify(_) => next.op != at.op,
+            Op::Modify { change, .. } if !(self.board.is_atomic)(change) => {
+                progress.emulation.get_or_insert(Emulation::Reading);
+                true
+            }
+            _ => false,
+        };
+    }
+}
+
+impl Job {
+    /// Where the piece after one of `words` words at `at` begins.
+    #[inline]
+    pub fn after(&self, at: Position, words: u32) -> Position {
+        match self.op(at.op) {
+            Op::Read(block) | Op::Write(block) | Op::Verify(block) if at.word + words < block.count => {
+                Position { op: at.op, word: at.word + words }
+            }
+            _ => Position { op: at.op + 1, word: 0 },
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! Recording what the board said about each piece.
+
+use std::time::Duration;
+
+use super::{Cause, Emulation, Job, Op, Outcome, Position, Step};
+use crate::time::Time;
+
+/// A wait polls again after this fraction of the time that it has waited, so that it overshoots
+/// by little and a long one loads the board little.
+const POLL_FRACTION: u32 = 8;
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(5);
+
+impl Step {
+    #[inline]
+    fn count_words(&mut self, at: Position, words: u32) {
+        self.begun = true;
+        if at.word == self.result.words && self.result.outcome == Outcome::NotRun {
+            self.result.words += words;
+        } else {
+            self.result.extra += words;
+        }
+    }
+
+    #[inline]
+    fn succeed_if_complete(&mut self) {
+        let complete = self.op.block().is_none_or(|block| block.count == self.result.words);
+        if complete && self.result.outcome == Outcome::NotRun {
+            self.result.outcome = Outcome::Done;
+        }
+    }
+}
+
+impl Job {
+    #[inline]
+    fn settle(&mut self, at: Position) -> &mut Step {
+        self.progress.pieces_in_flight -= 1;
+        let step = &mut self.steps[at.op as usize];
+        step.pieces_in_flight -= 1;
+        step
+    }
+
+    /// Notes that the board has answered one of the job's packets. Call it before settling.
+    #[inline]
+    pub fn answered(&mut self, now: Time) {
+        self.progress.last_reply = now;
+    }
+
+    /// The piece read these little-endian words.
+    #[inline]
+    pub fn settle_read(&mut self, at: Position, words: &[u8]) {
+        self.settle(at).begun = true;
+        let value = words.first_chunk().map_or(0, |&word| u32::from_le_bytes(word));
+        match self.op(at.op) {
+            Op::Test { condition, .. } | Op::Wait { condition, .. } => {
+                self.judge(at, condition.holds(value), Some(value), 1);
+            }
+            Op::Modify { change, .. } => {
+                self.steps[at.op as usize].result.value = Some(value);
+                self.progress.emulation = Some(Emulation::Writing(change.apply(value)));
+                self.progress.cursor = at;
+            }
+            _ => {
+                self.receive_words(at, words);
+                self.steps[at.op as usize].succeed_if_complete();
+            }
+        }
+    }
+
+    #[inline]
+    fn receive_words(&mut self, at: Position, words: &[u8]) {
+        let step = &mut self.steps[at.op as usize];
+        let count = words.len() as u32 / 4;
+        match step.op {
+            Op::Read(block) => {
+                self.data.copy_in(block.data + at.word, words);
+                step.count_words(at, count);
+            }
+            Op::Verify(block) => match self.data.first_difference(block.data + at.word, words) {
+                Some(index) if step.result.outcome == Outcome::NotRun => {
+                    step.count_words(at, index);
+                    step.result.value = Some(u32::from_le_bytes(words.as_chunks().0[index as usize]));
+                    self.fail(at, Cause::Mismatch);
+                }
+                _ => step.count_words(at, count),
+            },
+            _ => {}
+        }
+    }
+
+    /// Ends a test, and ends or repeats a wait.
+    fn judge(&mut self, at: Position, passed: bool, value: Option<u32>, tries: u32) {
+        let (step, progress) = (&mut self.steps[at.op as usize], &mut self.progress);
+        step.result.value = value;
+        step.result.extra = step.result.extra.saturating_add(tries);
+        if passed {
+            step.result.words = 1;
+            step.succeed_if_complete();
+            progress.began = None;
+            return;
+        }
+        let Op::Wait { timeout_micros, .. } = step.op else { return self.fail(at, Cause::Mismatch) };
+        let now = progress.last_reply;
+        let began = *progress.began.get_or_insert(now);
+        let end = began + Duration::from_micros(timeout_micros.into());
+        // Only a read sent after the end may fail the wait: a slow reply shows an old value.
+        if progress.not_before >= end || timeout_micros == 0 {
+            return self.fail(at, Cause::WaitTimedOut);
+        }
+        progress.cursor = at;
+        progress.not_before = end.min(now + ((now - began) / POLL_FRACTION).min(MAX_POLL_INTERVAL));
+    }
+
+    #[inline]
+    pub fn settle_write(&mut self, at: Position, words: u32) {
+        let step = self.settle(at);
+        step.count_words(at, words);
+        step.succeed_if_complete();
+        if matches!(step.op, Op::Modify { .. }) {
+            self.progress.emulation = None;
+        }
+    }
+
+    pub fn settle_modify(&mut self, at: Position, old_value: Option<u32>) {
+        let step = self.settle(at);
+        step.result.value = old_value;
+        step.count_words(at, 1);
+        step.succeed_if_complete();
+    }
+
+    /// `head` replaces the start of the reply, to put back the client's own ids.
+    pub fn settle_raw(&mut self, at: Position, head: &[u8], reply: &[u8]) {
+        let Op::Raw(raw) = self.op(at.op) else { unreachable!("only a raw packet has a raw reply") };
+        let words = (reply.len() / 4) as u32;
+        if words > raw.reply_room {
+            return self.settle_unknown(at, Cause::MalformedReply);
+        }
+        self.data.copy_in(raw.reply, &reply[..words as usize * 4]);
+        self.data.copy_in(raw.reply, head);
+        let step = self.settle(at);
+        step.count_words(at, words);
+        step.succeed_if_complete();
+    }
+
+    /// The piece failed after transferring `words` words. For a read, `data` holds them.
+    pub fn settle_failure(&mut self, at: Position, words: u32, data: &[u8], cause: Cause) {
+        let step = self.settle(at);
+        step.begun = true;
+        match step.op {
+            Op::Write(_) => step.count_words(at, words),
+            _ => self.receive_words(at, data),
+        }
+        self.fail(at, cause);
+    }
+
+    fn fail(&mut self, at: Position, cause: Cause) {
+        let result = &mut self.steps[at.op as usize].result;
+        if result.outcome < Outcome::Failed {
+            (result.outcome, result.cause) = (Outcome::Failed, Some(cause));
+        }
+        self.stop_at(cause, at.op);
+    }
+
+    /// There is proof that the piece did not run.
+    pub fn settle_not_run(&mut self, at: Position, cause: Cause) {
+        self.settle(at);
+        self.stop_at(cause, at.op);
+    }
+
+    pub fn settle_unknown(&mut self, at: Position, cause: Cause) {
+        let result = &mut self.settle(at).result;
+        (result.outcome, result.cause) = (Outcome::Unknown, Some(cause));
+        self.stop_at(cause, at.op);
+    }
+}

@@ -1,0 +1,18 @@
+//! Wire formats, the job model and one reliability engine per protocol.
+//!
+//! Nothing here does I/O or reads a clock: packets and the time go in, packets and the next timer
+//! come out. This crate is internal; programs use the `crateway` crate.
+
+#![forbid(unsafe_code)]
+
+pub mod controlhub;
+pub mod counters;
+pub mod engine;
+pub mod ipbus2;
+pub mod job;
+pub mod net;
+mod round_trip;
+mod store;
+pub mod target;
+pub mod time;
+pub mod words;
