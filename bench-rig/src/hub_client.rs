@@ -83,6 +83,11 @@ impl HubClient {
         self.0.get_ref()
     }
 
+    /// True if bytes have been read from the socket that `receive` has not used yet.
+    pub fn has_buffered(&self) -> bool {
+        !self.0.buffer().is_empty()
+    }
+
     pub fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.0.get_mut().write_all(bytes)
     }

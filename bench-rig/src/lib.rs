@@ -1,6 +1,7 @@
 //! Board emulators, test networks and benchmarks for Crateway. Nothing here is a public interface
 //! but the `crateway-rig` command.
 
+pub mod bench;
 pub mod emulator;
 pub mod hub_client;
 pub mod network;

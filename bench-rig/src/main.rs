@@ -7,6 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
+use crateway_rig::bench;
 use crateway_rig::replay::{self, Verdict};
 use crateway_text::printable;
 
@@ -18,12 +19,18 @@ enum Command {
     Boards(boards::Arguments),
     /// Check an emulator against a file of recorded exchanges
     Replay { file: PathBuf },
+    /// Compare Crateway with ControlHub on a private network; needs root and two cores
+    Bench(bench::Arguments),
+    /// Measure read latency on boards of your own, through one hub
+    Latency(bench::own_hardware::Arguments),
 }
 
 fn main() -> ExitCode {
     let succeeded = match Command::parse() {
         Command::Boards(arguments) => boards::run(&arguments),
         Command::Replay { file } => run_replay(&file),
+        Command::Bench(arguments) => bench::run(&arguments).map(|()| true),
+        Command::Latency(arguments) => bench::own_hardware::run(&arguments).map(|()| true),
     };
     match succeeded {
         Ok(true) => ExitCode::SUCCESS,

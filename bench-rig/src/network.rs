@@ -51,10 +51,17 @@ impl Namespace {
 
     /// Runs iproute2's `ip` here, and returns what it printed.
     pub fn ip(&self, arguments: &str) -> Result<String> {
+        self.tool("ip", arguments)
+    }
+
+    pub fn tool(&self, program: &str, arguments: &str) -> Result<String> {
         let output = self.run(|| {
-            Command::new("ip").args(arguments.split_whitespace()).output().context("cannot run ip; install iproute2")
+            Command::new(program)
+                .args(arguments.split_whitespace())
+                .output()
+                .with_context(|| format!("cannot run {program}"))
         })?;
-        ensure!(output.status.success(), "ip {arguments}: {}", String::from_utf8_lossy(&output.stderr).trim());
+        ensure!(output.status.success(), "{program} {arguments}: {}", String::from_utf8_lossy(&output.stderr).trim());
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
 
@@ -77,6 +84,12 @@ impl Namespace {
         let values = counters.lines().filter(|line| line.starts_with("Udp:")).nth(1);
         Ok(values.and_then(|line| line.split_whitespace().nth(1)).context("no UDP counters")?.parse()?)
     }
+}
+
+/// In the calling thread's namespace.
+pub fn interface_index(name: &str) -> Result<u32> {
+    let socket = std::net::UdpSocket::bind("0.0.0.0:0")?;
+    rustix::net::netdevice::name_to_index(socket, name).with_context(|| format!("interface {name:?}"))
 }
 
 /// A gateway's host and a crate, on one Ethernet segment.

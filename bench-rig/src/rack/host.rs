@@ -46,8 +46,7 @@ pub struct RunningRack {
 
 impl RunningRack {
     pub fn on_interface(rack: Rack, interface: &str) -> Result<RunningRack> {
-        let index = rustix::net::netdevice::name_to_index(UdpSocket::bind("0.0.0.0:0")?, interface)
-            .with_context(|| format!("interface {interface:?}"))?;
+        let index = crate::network::interface_index(interface)?;
         let socket =
             os::packet_socket(index, ALL_ETHERTYPES).context("cannot open a packet socket; it needs CAP_NET_RAW")?;
         os::enlarge_buffers(&socket, 32 << 20)?;

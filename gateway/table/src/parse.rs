@@ -85,6 +85,7 @@ impl Parser<'_> {
         };
         // uHAL combines the two offsets by OR, not by adding.
         let offset = own.offset | inner.offset;
+        check_fit(&inner.shape, offset).map_err(|cause| self.fault(tag, cause))?;
         Ok(Element { id: own.id, offset, firmware, file: own.file, line: own.line, ..Element::clone(&inner) })
     }
 
@@ -170,10 +171,16 @@ fn shape(tag: &Tag, offset: u32) -> Result<Shape, String> {
             return Err(format!("mode={other:?} is not one of single, block, incremental, port and non-incremental"));
         }
     };
-    if mode == Mode::Block && offset.checked_add(size.wrapping_sub(1)).is_none() {
-        return Err(format!("a block of size {size} at {offset:#x} does not fit in the address space"));
+    let shape = Shape { mask: number(tag, "mask")?.unwrap_or(u32::MAX), mode, size, permission };
+    check_fit(&shape, offset).map(|()| shape)
+}
+
+/// As in uHAL, the offsets of parents are not counted.
+fn check_fit(shape: &Shape, offset: u32) -> Result<(), String> {
+    match shape.mode == Mode::Block && offset.checked_add(shape.size.wrapping_sub(1)).is_none() {
+        true => Err(format!("a block of size {} at {offset:#x} does not fit in the address space", shape.size)),
+        false => Ok(()),
     }
-    Ok(Shape { mask: number(tag, "mask")?.unwrap_or(u32::MAX), mode, size, permission })
 }
 
 fn firmware(text: &str) -> Result<Firmware, String> {

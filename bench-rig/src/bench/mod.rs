@@ -1,0 +1,272 @@
+//! `crateway-rig bench`: every contender in turn, on one network and the same boards, round after
+//! round. `docs/performance.md` gives the method.
+
+mod driver;
+mod floor;
+mod hubs;
+mod load;
+pub mod own_hardware;
+mod plans;
+mod plots;
+mod report;
+mod responder;
+mod results;
+mod targets;
+mod workloads;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, value_parser};
+use driver::Door;
+use floor::Floor;
+use hubs::{Cores, TUNINGS, Tuning};
+use plans::Plans;
+use responder::Responder;
+use results::{CONTROLHUB, Contender, Results};
+use tempfile::TempDir;
+use workloads::{Boards, CRATE_BOARDS, Figures, Trial, WORKLOADS, Workload};
+
+use crate::emulator::bus::map;
+use crate::network::{BOARD_INTERFACE, FIRST_BOARD, Network};
+use crate::process::Child;
+use crate::rack::{self, Faults, Rack, RunningRack};
+
+const QUEUE_XDP: &str = "queue, AF_XDP";
+const PORT_XDP: &str = "port, AF_XDP";
+const FLOOR: &str = "the floor";
+/// The gateway's flags, and the names of its two ways in. On AF_XDP it idles as it does by default.
+const GATEWAYS: [(&str, [&str; 2]); 3] = [
+    ("--link xdp", [QUEUE_XDP, PORT_XDP]),
+    ("--link socket --idle spin", ["queue, spinning sockets", "port, spinning sockets"]),
+    ("--link socket --idle sleep", ["queue, sleeping sockets", "port, sleeping sockets"]),
+];
+
+#[derive(Args)]
+pub struct Arguments {
+    /// One short round, to show that everything works; its figures mean little
+    #[arg(long)]
+    quick: bool,
+    /// A shell command that runs ControlHub in the foreground, on port 10203
+    #[arg(long, value_name = "COMMAND")]
+    controlhub: Option<String>,
+    /// A Python that has the uhal package, for the plan through ControlHub
+    #[arg(long, value_name = "PROGRAM")]
+    python: Option<PathBuf>,
+    /// Also write every figure here
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+    /// Write SVG plots into this folder
+    #[arg(long, value_name = "FOLDER")]
+    plots: Option<PathBuf>,
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u16).range(1..=100))]
+    rounds: u16,
+    /// How long each measurement lasts
+    #[arg(long, value_name = "N", default_value_t = 400, value_parser = value_parser!(u64).range(10..=60_000))]
+    milliseconds: u64,
+    /// Run only these workloads, such as word,block,plan
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    only: Vec<String>,
+    /// Run only the contenders whose names contain one of these, such as XDP or floor
+    #[arg(long, value_name = "TEXT")]
+    contender: Vec<String>,
+}
+
+struct Bench<'a> {
+    arguments: &'a Arguments,
+    cores: Cores,
+    network: Network,
+    responder: Responder,
+    plans: Plans,
+    folder: TempDir,
+    duration: Duration,
+    link: String,
+    results: Results,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let known: Vec<_> = WORKLOADS.iter().map(|workload| workload.name).chain(["plan", "growth"]).collect();
+    ensure!(arguments.only.iter().all(|name| known.contains(&name.as_str())), "the workloads are {}", known.join(", "));
+    let rounds = if arguments.quick { 1 } else { arguments.rounds.into() };
+    let mut bench = Bench::new(arguments)?;
+    for round in 1..=rounds {
+        eprintln!("round {round} of {rounds}");
+        bench.round()?;
+    }
+    let (machine, results) = (report::Machine::this_one(bench.link), bench.results);
+    let verdicts = targets::judge(&results);
+    print!("{}", report::markdown(&machine, rounds, &results, &verdicts)?);
+    if let Some(file) = &arguments.json {
+        std::fs::write(file, report::json(&machine, rounds, &results, &verdicts))
+            .with_context(|| file.display().to_string())?;
+    }
+    arguments.plots.iter().try_for_each(|folder| plots::draw(folder, &machine, &results))
+}
+
+impl Bench<'_> {
+    fn new(arguments: &Arguments) -> Result<Bench<'_>> {
+        crateway_core::os::raise_descriptor_limit();
+        let (cores, network, folder) = (Cores::choose()?, Network::create(1, 1500)?, TempDir::new()?);
+        network.gateway.enter()?;
+        hubs::pin(&[cores.client])?;
+        let mut results = Results::default();
+        match (&arguments.controlhub, &arguments.python) {
+            (None, _) => results
+                .note("ControlHub did not run, so no ratio to it is given: pass --controlhub COMMAND.".to_owned()),
+            (_, None) => results.note("The plan did not run through uHAL: pass --python PROGRAM.".to_owned()),
+            _ => {}
+        }
+        if arguments.quick {
+            results.note("This was a quick run, with a plan of 20 boards. Its figures mean little.".to_owned());
+        }
+        Ok(Bench {
+            arguments,
+            cores,
+            responder: Responder::load(&network)?,
+            network,
+            plans: Plans::new(folder.path(), cores, if arguments.quick { 20 } else { CRATE_BOARDS })?,
+            folder,
+            duration: Duration::from_millis(if arguments.quick { 30 } else { arguments.milliseconds }),
+            link: "socket".to_owned(),
+            results,
+        })
+    }
+
+    fn runs(&self, workload: &str) -> bool {
+        self.arguments.only.is_empty() || self.arguments.only.iter().any(|name| name == workload)
+    }
+
+    fn enters(&self, contender: &str) -> bool {
+        self.arguments.contender.is_empty() || self.arguments.contender.iter().any(|text| contender.contains(text))
+    }
+
+    fn record(&mut self, contender: Contender, figures: Figures) {
+        figures.into_iter().for_each(|(metric, value)| self.results.record(metric, contender, value));
+    }
+
+    fn round(&mut self) -> Result<()> {
+        let socket = self.folder.path().join("jobs.sock");
+        for (flags, names) in GATEWAYS {
+            for (name, door) in names.into_iter().zip([Door::Queue(socket.clone(), None), Door::Port(hubs::PORT)]) {
+                if self.enters(name) {
+                    self.crateway(flags, Contender::named(name), &door).context(name)?;
+                }
+            }
+        }
+        if self.enters(FLOOR) {
+            self.floor().context(FLOOR)?;
+        }
+        let command = self.arguments.controlhub.as_ref().filter(|_| self.enters(CONTROLHUB));
+        for (command, tuning) in command.into_iter().flat_map(|command| TUNINGS.map(|tuning| (command, tuning))) {
+            self.controlhub(command, tuning).with_context(|| format!("{CONTROLHUB}, {}", tuning.name))?;
+        }
+        Ok(())
+    }
+
+    /// Fresh emulated boards, on the client's core.
+    fn emulator(&self, loss: f64) -> Result<RunningRack> {
+        let mut rack = Rack::ipbus2(FIRST_BOARD, CRATE_BOARDS, Default::default());
+        rack.set_faults(Faults::loss(loss));
+        for (index, board) in rack::addresses(FIRST_BOARD, CRATE_BOARDS).enumerate() {
+            for address in map::RAM..map::RAM + map::RAM_WORDS {
+                ensure!(
+                    rack.bus(index).write(address, responder::word_at(board, address)).is_ok(),
+                    "the emulator lacks its RAM"
+                );
+            }
+        }
+        self.network.boards.run(|| RunningRack::on_interface(rack, BOARD_INTERFACE))
+    }
+
+    /// With whether the responder saw the hub repeat a packet.
+    fn measure(&self, workload: &Workload, rack: &RunningRack, trial: &mut Trial) -> (Result<Figures>, bool) {
+        let before = self.responder.recoveries().ok();
+        rack.with(|rack| {
+            rack.set_faults(Faults::loss(if workload.boards == Boards::LossyEmulator { 0.01 } else { 0.0 }))
+        });
+        let attached = (workload.boards == Boards::Responder).then(|| self.responder.attach(&self.network)).transpose();
+        let figures = attached.and_then(|_attached| (workload.run)(trial)).context(workload.name);
+        rack.with(|rack| rack.set_faults(Faults::default()));
+        (figures, self.responder.recoveries().ok() != before)
+    }
+
+    fn keep(&mut self, contender: Contender, figures: Figures, trial: Trial) {
+        self.record(contender, figures);
+        if let Some(latencies) = trial.latencies {
+            self.results.latencies.entry(contender).or_default().0 += latencies.0;
+        }
+    }
+
+    fn workloads(&self) -> Vec<&'static Workload> {
+        WORKLOADS.iter().filter(|workload| self.runs(workload.name)).collect()
+    }
+
+    fn crateway(&mut self, flags: &str, contender: Contender, door: &Door) -> Result<()> {
+        let (socket, rack) = (self.folder.path().join("jobs.sock"), self.emulator(0.0)?);
+        let (hub, link) = hubs::start_crateway(self.cores, &socket, flags)?;
+        if link != "socket" {
+            self.link = link;
+        }
+        for workload in self.workloads() {
+            let mut trial = Trial::new(&hub, door, workload.boards, self.duration);
+            let figures = self.measure(workload, &rack, &mut trial).0?;
+            self.keep(contender, figures, trial);
+        }
+        if matches!(door, Door::Queue(..)) && self.runs("plan") {
+            self.record(contender, self.plans.through_crateway(&socket)?);
+        }
+        if contender.name == QUEUE_XDP && self.runs("growth") {
+            self.record(contender, self.plans.growth(&socket)?);
+        }
+        Ok(())
+    }
+
+    fn floor(&mut self) -> Result<()> {
+        let (_attached, duration) = (self.responder.attach(&self.network)?, self.duration);
+        let (latencies, rate) = self.cores.on(&[self.cores.hub], || {
+            let mut floor = Floor::open(CRATE_BOARDS)?;
+            Ok((
+                load::closed_loop(&mut floor, 1, duration)?,
+                load::saturate(&mut floor, CRATE_BOARDS, |elapsed| elapsed >= duration)?,
+            ))
+        })?;
+        let (contender, at) = (Contender::named(FLOOR), |quantile| latencies.micros_at(quantile));
+        self.record(
+            contender,
+            vec![(workloads::WORD_P50, at(0.5)), (workloads::WORD_P99, at(0.99)), (workloads::CRATE_RATE, rate)],
+        );
+        self.results.latencies.entry(contender).or_default().0 += latencies.0;
+        Ok(())
+    }
+
+    fn controlhub(&mut self, command: &str, tuning: Tuning) -> Result<()> {
+        let (contender, door) = (Contender { name: CONTROLHUB, tuning: Some(tuning.name) }, Door::Port(hubs::PORT));
+        let (rack, cores) = (self.emulator(0.0)?, self.cores);
+        let start = |is_patient| hubs::start_controlhub(cores, command, tuning, is_patient);
+        let mut hub: Option<Child> = None;
+        for workload in self.workloads() {
+            for is_patient in [false, true] {
+                let running = hub.take().map_or_else(|| start(is_patient), Ok)?;
+                let mut trial = Trial::new(&running, &door, workload.boards, self.duration);
+                let (figures, has_resent) = self.measure(workload, &rack, &mut trial);
+                if (has_resent || figures.is_err()) && !is_patient && workload.boards != Boards::LossyEmulator {
+                    self.results.note(format!(
+                        "ControlHub's timeout was raised for {:?} where it resent without loss.",
+                        workload.name
+                    ));
+                    continue;
+                }
+                self.keep(contender, figures?, trial);
+                // After 4,096 boards its sessions would still be closing during the next workload.
+                hub = Some(running).filter(|_| !is_patient && workload.name != "farm");
+                break;
+            }
+        }
+        if let Some(python) = self.arguments.python.as_ref().filter(|_| self.runs("plan")) {
+            let _hub = hub.map_or_else(|| start(false), Ok)?;
+            self.record(contender, self.plans.through_uhal(python)?);
+        }
+        Ok(())
+    }
+}

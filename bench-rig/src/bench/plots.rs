@@ -1,0 +1,108 @@
+//! The results as SVG.
+
+use std::path::Path;
+
+use anyhow::Result;
+use plotters::prelude::*;
+
+use super::report::{Machine, short};
+use super::results::{CONTROLHUB, Metric, Results, Spread};
+use super::workloads::*;
+
+const COLOURS: [RGBColor; 8] = [
+    RGBColor(0, 114, 178),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 158, 115),
+    RGBColor(140, 200, 120),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(120, 120, 120),
+    RGBColor(213, 94, 0),
+];
+const FONT: (&str, u32) = ("sans-serif", 13);
+const TITLE_FONT: (&str, u32) = ("sans-serif", 16);
+
+pub fn draw(folder: &Path, machine: &Machine, results: &Results) -> Result<()> {
+    std::fs::create_dir_all(folder)?;
+    latency(&folder.join("latency.svg"), machine, results)?;
+    bars(&folder.join("throughput.svg"), machine, results, &[CRATE_RATE, BLOCK_READ, BLOCK_WRITE, LOSSY_READ])
+}
+
+fn colour(results: &Results, contender: &str) -> RGBColor {
+    let index = super::results::distinct(results.series.iter().map(|series| &series.contender))
+        .iter()
+        .position(|name| *name == contender);
+    COLOURS[if contender == CONTROLHUB { COLOURS.len() - 1 } else { index.unwrap_or(0) % (COLOURS.len() - 1) }]
+}
+
+fn latency(path: &Path, machine: &Machine, results: &Results) -> Result<()> {
+    const NINES: f64 = 3.5;
+    let area = SVGBackend::new(path, (900, 520)).into_drawing_area();
+    area.fill(&WHITE)?;
+    let mut chart = ChartBuilder::on(&area)
+        .caption(format!("One word, closed loop. {machine}"), TITLE_FONT)
+        .margin(12)
+        .margin_right(230)
+        .x_label_area_size(44)
+        .y_label_area_size(60)
+        .build_cartesian_2d(0.0..NINES, (0.5..2000.0).log_scale())?;
+    chart
+        .configure_mesh()
+        .x_labels(4)
+        .max_light_lines(0)
+        .x_label_formatter(&|nines| format!("{:.1}%", 100.0 - 100.0 * 0.1f64.powf(*nines)))
+        .y_label_formatter(&|micros| format!("{micros}"))
+        .label_style(FONT)
+        .x_desc("percentile")
+        .y_desc("µs")
+        .draw()?;
+    for (row, series) in (0..).zip(results.rows(WORD_P50)) {
+        let same = |(contender, _): &(&super::results::Contender, _)| {
+            (contender.name, contender.tuning) == (&series.contender, series.tuning)
+        };
+        let Some((_, latencies)) = results.latencies.iter().find(same) else { continue };
+        let points = (1..=70)
+            .map(|step| f64::from(step) * NINES / 70.0)
+            .map(|nines| (nines, latencies.micros_at(1.0 - 0.1f64.powf(nines))));
+        let colour = colour(results, &series.contender);
+        chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
+        area.draw(&Rectangle::new([(682, 64 + 22 * row), (698, 68 + 22 * row)], colour.filled()))?;
+        area.draw(&Text::new(series.contender.clone(), (704, 60 + 22 * row), FONT))?;
+    }
+    Ok(area.present()?)
+}
+
+/// One panel for each metric. The thin line spans the rounds.
+fn bars(path: &Path, machine: &Machine, results: &Results, metrics: &[Metric]) -> Result<()> {
+    const LEFT: i32 = 210;
+    const ROW: i32 = 20;
+    let panels: Vec<_> =
+        metrics.iter().map(|&metric| (metric, results.rows(metric))).filter(|(_, rows)| !rows.is_empty()).collect();
+    let height = 40 + panels.iter().map(|(_, rows)| 40 + ROW * rows.len() as i32).sum::<i32>();
+    let area = SVGBackend::new(path, (900, height as u32)).into_drawing_area();
+    area.fill(&WHITE)?;
+    area.draw(&Text::new(machine.to_string(), (12, 10), FONT))?;
+    let mut top = 40;
+    for (metric, rows) in panels {
+        area.draw(&Text::new(
+            format!("{} ({}), against the {}", metric.name, metric.unit, metric.boards),
+            (12, top),
+            TITLE_FONT,
+        ))?;
+        top += 24;
+        let most = rows.iter().flat_map(|series| &series.rounds).copied().fold(f64::MIN_POSITIVE, f64::max);
+        let x = |value: f64| LEFT + (620.0 * value / most) as i32;
+        for (series, spread) in rows.iter().filter_map(|series| Some((series, Spread::of(&series.rounds)?))) {
+            area.draw(&Text::new(series.contender.clone(), (12, top + 2), FONT))?;
+            area.draw(&Rectangle::new(
+                [(LEFT, top), (x(spread.median), top + 15)],
+                colour(results, &series.contender).filled(),
+            ))?;
+            area.draw(&PathElement::new([(x(spread.min), top + 8), (x(spread.max), top + 8)], BLACK))?;
+            area.draw(&Text::new(short(spread.median), (x(spread.max) + 6, top + 2), FONT))?;
+            top += ROW;
+        }
+        top += 16;
+    }
+    Ok(area.present()?)
+}

@@ -1,0 +1,112 @@
+//! The ratios that Crateway aims for. Each is taken round by round, so drift cancels.
+
+use serde::Serialize;
+
+use super::plans::*;
+use super::results::{CONTROLHUB, Metric, Results, Spread};
+use super::workloads::*;
+use super::{FLOOR, PORT_XDP, QUEUE_XDP};
+
+#[derive(Clone, Copy)]
+enum Against {
+    /// Another contender's figure for the same metric.
+    Rival(&'static str),
+    /// The same contender's figure for another metric.
+    Own(Metric),
+    /// Nothing: the figure itself must be at most the goal.
+    Limit,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Verdict {
+    #[serde(flatten)]
+    pub metric: Metric,
+    pub contender: &'static str,
+    /// What the goal compares with. None if it is an upper limit on the figure itself.
+    pub against: Option<String>,
+    pub goal: f64,
+    /// How many times better the contender is, or the figure itself.
+    pub reached: Spread,
+    pub is_met: bool,
+}
+
+fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
+    let mut targets = Vec::new();
+    for (metric, queue, port) in [
+        (WORD_P50, 20.0, 3.0),
+        (WORD_P99, 10.0, 3.0),
+        (CRATE_RATE, 15.0, 4.0),
+        (BLOCK_READ, 5.0, 3.0),
+        (BLOCK_WRITE, 5.0, 3.0),
+        (LOSSY_READ, 30.0, 20.0),
+        (LOSSY_WRITE, 30.0, 20.0),
+        (LOSSY_WORD_P99, 30.0, 20.0),
+        (BEHIND_BULK, 10.0, 10.0),
+        (MEMORY, 2.0, 2.0),
+    ] {
+        targets.extend(
+            [(QUEUE_XDP, queue), (PORT_XDP, port)]
+                .map(|(contender, goal)| (metric, contender, Against::Rival(CONTROLHUB), goal)),
+        );
+    }
+    targets.extend([
+        (MONITORING_CPU, PORT_XDP, Against::Rival(CONTROLHUB), 4.0),
+        (PLAN_TIME, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
+        (WORD_P50, QUEUE_XDP, Against::Rival(FLOOR), 1.0 / 1.5),
+        (CRATE_RATE, QUEUE_XDP, Against::Rival(FLOOR), 0.7),
+        (LOSSY_READ, QUEUE_XDP, Against::Own(EMULATED_READ), 0.5),
+        (LOSSY_WRITE, QUEUE_XDP, Against::Own(EMULATED_WRITE), 0.5),
+        (FARM_CPU, QUEUE_XDP, Against::Own(CRATE_CPU), 1.0 / 1.5),
+        (FARM_CPU, PORT_XDP, Against::Own(CRATE_CPU), 1.0 / 1.5),
+        (IDLE_CPU, PORT_XDP, Against::Limit, 0.5),
+        (TABLE_TIME, QUEUE_XDP, Against::Limit, 1.0),
+    ]);
+    let growth = [BOARDS_TIME, BOARDS_MEMORY, STEPS_TIME, STEPS_MEMORY, NODES_TIME, NODES_MEMORY];
+    targets.extend(growth.map(|metric| (metric, QUEUE_XDP, Against::Limit, 10.0)));
+    targets
+}
+
+/// A target whose figures were not measured is left out.
+pub fn judge(results: &Results) -> Vec<Verdict> {
+    let judge = |(metric, contender, against, goal): (Metric, &'static str, Against, f64)| {
+        let ours = &results.best(metric, contender)?.rounds;
+        let (name, theirs) = match against {
+            Against::Rival(rival) => (rival.to_owned(), results.best(metric, rival)?),
+            Against::Own(other) => (format!("its own {:?}", other.name), results.best(other, contender)?),
+            Against::Limit => {
+                let reached = Spread::of(ours)?;
+                return Some(Verdict {
+                    metric,
+                    contender,
+                    against: None,
+                    goal,
+                    reached,
+                    is_met: reached.median <= goal,
+                });
+            }
+        };
+        let advantage =
+            |(ours, theirs): (&f64, &f64)| if metric.is_higher_better() { ours / theirs } else { theirs / ours };
+        let reached = Spread::of(&ours.iter().zip(&theirs.rounds).map(advantage).collect::<Vec<_>>())?;
+        Some(Verdict { metric, contender, against: Some(name), goal, reached, is_met: reached.median >= goal })
+    };
+    targets().into_iter().filter_map(judge).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bench::results::Contender;
+
+    #[test]
+    fn controlhub_gets_its_best_tuning_and_a_miss_is_a_miss() {
+        let mut results = Results::default();
+        for (tuning, latency) in [("stock", 200.0), ("tuned", 50.0)] {
+            results.record(WORD_P50, Contender { name: CONTROLHUB, tuning: Some(tuning) }, latency);
+        }
+        results.record(WORD_P50, Contender::named(QUEUE_XDP), 5.0);
+        results.record(WORD_P50, Contender::named(PORT_XDP), 10.0);
+        let verdicts: Vec<_> = judge(&results).iter().map(|verdict| (verdict.reached.median, verdict.is_met)).collect();
+        assert_eq!(verdicts, [(10.0, false), (5.0, true)]);
+    }
+}
