@@ -24,6 +24,8 @@ pub struct Floor {
     _port: UdpSocket,
     /// For each board, its request's headers and next packet id.
     boards: Vec<(UdpFrameHeader, u32)>,
+    /// What follows the packet header: a read of one word, or of a full packet.
+    transactions: Vec<u32>,
     staged: usize,
     answered: Vec<usize>,
 }
@@ -44,7 +46,25 @@ impl Floor {
         let filter = Filter::attach(network::interface_index(GATEWAY_INTERFACE)?, 1, Mode::Native, false)?;
         let socket = Xsk::bind(GATEWAY_INTERFACE, 0, false, false)?;
         filter.add_socket(0, socket.as_fd()).and_then(|()| filter.claim_port(local))?;
-        Ok(Floor { socket, _filter: filter, _port: port, boards, staged: 0, answered: Vec::new() })
+        Ok(Floor {
+            socket,
+            _filter: filter,
+            _port: port,
+            boards,
+            transactions: vec![0x2000_010f, map::RAM],
+            staged: 0,
+            answered: Vec::new(),
+        })
+    }
+}
+
+impl Floor {
+    pub const FULL_PACKET_BYTES: f64 = 4.0 * 365.0;
+
+    /// From now on, each request reads a full packet. Only its first word is checked.
+    pub fn read_full_packets(&mut self) {
+        self.transactions = vec![0x2000_ff0f, map::RAM, 0x2001_6e0f, map::RAM + 255];
+        self.boards.iter_mut().for_each(|(header, _)| header.set_payload_length(20));
     }
 }
 
@@ -52,7 +72,9 @@ impl Driver for Floor {
     fn start(&mut self, slot: usize) -> Result<()> {
         let (header, id) = &mut self.boards[slot];
         ensure!(self.socket.has_room(), "the transmit ring is stuck");
-        self.socket.stage(header.as_bytes(), [0x2000_00f0 | *id << 8, 0x2000_010f, map::RAM].as_bytes());
+        let mut packet = [0x2000_00f0 | *id << 8; 5];
+        packet[1..][..self.transactions.len()].copy_from_slice(&self.transactions);
+        self.socket.stage(header.as_bytes(), packet[..=self.transactions.len()].as_bytes());
         *id = *id % 0xffff + 1;
         self.staged += 1;
         if self.staged == BATCH {

@@ -55,8 +55,19 @@ pub fn crateway() -> Result<Command> {
     Ok(Command::new(program))
 }
 
+/// The last contender's descendants may take a moment to die.
+fn wait_for_free_port() -> Result<()> {
+    let began = Instant::now();
+    while TcpStream::connect(PORT).is_ok() {
+        ensure!(began.elapsed() < Duration::from_secs(10), "the last hub is still listening");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    Ok(())
+}
+
 /// Returns the process and the link that it obtained.
 pub fn start_crateway(cores: Cores, socket: &Path, flags: &str) -> Result<(Child, String)> {
+    wait_for_free_port()?;
     let mut command = crateway()?;
     command.args(["serve", "--interface", GATEWAY_INTERFACE, "--cpus", &cores.hub.to_string()]);
     command.args(flags.split_whitespace()).arg("--socket").arg(socket).stderr(Stdio::null());
@@ -88,6 +99,7 @@ pub fn start_controlhub(cores: Cores, command: &str, tuning: Tuning, is_patient:
     // Erlang puts these after the command's own flags, so they win.
     shell.args(["-c", command]).env("ERL_ZFLAGS", tuning.flags.to_owned() + &timeout.unwrap_or_default());
     shell.stdin(Stdio::null()).stdout(Stdio::null());
+    wait_for_free_port()?;
     let both = [cores.hub, cores.client];
     let mut child = cores.on(&both[..1 + usize::from(tuning.on_both_cores)], || Child::spawn(&mut shell))?;
     let began = Instant::now();

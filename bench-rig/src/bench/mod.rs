@@ -78,6 +78,7 @@ struct Bench<'a> {
     cores: Cores,
     network: Network,
     responder: Responder,
+    rack: Option<Rack>,
     plans: Plans,
     folder: TempDir,
     duration: Duration,
@@ -90,10 +91,14 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     ensure!(arguments.only.iter().all(|name| known.contains(&name.as_str())), "the workloads are {}", known.join(", "));
     let rounds = if arguments.quick { 1 } else { arguments.rounds.into() };
     let mut bench = Bench::new(arguments)?;
+    let before = report::stolen_and_total_ticks();
     for round in 1..=rounds {
         eprintln!("round {round} of {rounds}");
         bench.round()?;
     }
+    let after = report::stolen_and_total_ticks();
+    let stolen = 100.0 * (after.0 - before.0) as f64 / (after.1 - before.1).max(1) as f64;
+    bench.results.note(format!("A hypervisor took {stolen:.1}% of the CPU time during the run."));
     let (machine, results) = (report::Machine::this_one(bench.link), bench.results);
     let verdicts = targets::judge(&results);
     print!("{}", report::markdown(&machine, rounds, &results, &verdicts)?);
@@ -125,6 +130,7 @@ impl Bench<'_> {
             cores,
             responder: Responder::load(&network)?,
             network,
+            rack: None,
             plans: Plans::new(folder.path(), cores, if arguments.quick { 20 } else { CRATE_BOARDS })?,
             folder,
             duration: Duration::from_millis(if arguments.quick { 30 } else { arguments.milliseconds }),
@@ -164,31 +170,41 @@ impl Bench<'_> {
         Ok(())
     }
 
-    /// Fresh emulated boards, on the client's core.
-    fn emulator(&self, loss: f64) -> Result<RunningRack> {
-        let mut rack = Rack::ipbus2(FIRST_BOARD, CRATE_BOARDS, Default::default());
+    /// On the client's core. The boards keep their packet ids from one workload to the next.
+    fn emulator(&mut self, loss: f64) -> Result<RunningRack> {
+        let mut rack = self.rack.take().unwrap_or_else(|| Rack::ipbus2(FIRST_BOARD, CRATE_BOARDS, Default::default()));
         rack.set_faults(Faults::loss(loss));
         for (index, board) in rack::addresses(FIRST_BOARD, CRATE_BOARDS).enumerate() {
-            for address in map::RAM..map::RAM + map::RAM_WORDS {
-                ensure!(
-                    rack.bus(index).write(address, responder::word_at(board, address)).is_ok(),
-                    "the emulator lacks its RAM"
-                );
-            }
+            let ram =
+                rack.bus(index).plain_ram(map::RAM, map::RAM_WORDS as usize).context("the emulator lacks its RAM")?;
+            (map::RAM..).zip(ram).for_each(|(address, word)| *word = responder::word_at(board, address));
         }
         self.network.boards.run(|| RunningRack::on_interface(rack, BOARD_INTERFACE))
     }
 
+    /// Only one kind of board is attached at a time, so that neither pays for the other's hook.
+    fn with_boards(&mut self, boards: Boards, act: impl FnOnce(&Self) -> Result<Figures>) -> Result<Figures> {
+        if boards == Boards::Responder {
+            let _attached = self.responder.attach(&self.network)?;
+            return act(self);
+        }
+        let rack = self.emulator(if boards == Boards::LossyEmulator { 0.01 } else { 0.0 })?;
+        let figures = act(self);
+        self.rack = Some(rack.stop());
+        figures
+    }
+
     /// With whether the responder saw the hub repeat a packet.
-    fn measure(&self, workload: &Workload, rack: &RunningRack, trial: &mut Trial) -> (Result<Figures>, bool) {
+    fn measure(&mut self, workload: &Workload, trial: &mut Trial) -> (Result<Figures>, bool) {
         let before = self.responder.recoveries().ok();
-        rack.with(|rack| {
-            rack.set_faults(Faults::loss(if workload.boards == Boards::LossyEmulator { 0.01 } else { 0.0 }))
-        });
-        let attached = (workload.boards == Boards::Responder).then(|| self.responder.attach(&self.network)).transpose();
-        let figures = attached.and_then(|_attached| (workload.run)(trial)).context(workload.name);
-        rack.with(|rack| rack.set_faults(Faults::default()));
+        let figures = self.with_boards(workload.boards, |_| (workload.run)(trial)).context(workload.name);
         (figures, self.responder.recoveries().ok() != before)
+    }
+
+    fn measure_plans(&mut self, contender: Contender, act: impl FnOnce(&Plans) -> Result<Figures>) -> Result<()> {
+        let figures = self.with_boards(Boards::Emulator, |bench| act(&bench.plans))?;
+        self.record(contender, figures);
+        Ok(())
     }
 
     fn keep(&mut self, contender: Contender, figures: Figures, trial: Trial) {
@@ -203,53 +219,56 @@ impl Bench<'_> {
     }
 
     fn crateway(&mut self, flags: &str, contender: Contender, door: &Door) -> Result<()> {
-        let (socket, rack) = (self.folder.path().join("jobs.sock"), self.emulator(0.0)?);
+        let socket = self.folder.path().join("jobs.sock");
         let (hub, link) = hubs::start_crateway(self.cores, &socket, flags)?;
         if link != "socket" {
             self.link = link;
         }
         for workload in self.workloads() {
             let mut trial = Trial::new(&hub, door, workload.boards, self.duration);
-            let figures = self.measure(workload, &rack, &mut trial).0?;
+            let figures = self.measure(workload, &mut trial).0?;
             self.keep(contender, figures, trial);
         }
         if matches!(door, Door::Queue(..)) && self.runs("plan") {
-            self.record(contender, self.plans.through_crateway(&socket)?);
+            self.measure_plans(contender, |plans| plans.through_crateway(&socket))?;
         }
         if contender.name == QUEUE_XDP && self.runs("growth") {
-            self.record(contender, self.plans.growth(&socket)?);
+            self.measure_plans(contender, |plans| plans.growth(&socket))?;
         }
         Ok(())
     }
 
     fn floor(&mut self) -> Result<()> {
         let (_attached, duration) = (self.responder.attach(&self.network)?, self.duration);
-        let (latencies, rate) = self.cores.on(&[self.cores.hub], || {
-            let mut floor = Floor::open(CRATE_BOARDS)?;
-            Ok((
-                load::closed_loop(&mut floor, 1, duration)?,
-                load::saturate(&mut floor, CRATE_BOARDS, |elapsed| elapsed >= duration)?,
-            ))
+        let (latencies, rate, full_rate) = self.cores.on(&[self.cores.hub], || {
+            let (mut floor, is_over) = (Floor::open(CRATE_BOARDS)?, |elapsed| elapsed >= duration);
+            let (latencies, rate) =
+                (load::closed_loop(&mut floor, 1, duration)?, load::saturate(&mut floor, CRATE_BOARDS, is_over)?);
+            floor.read_full_packets();
+            // As many packets in flight as one board takes.
+            Ok((latencies, rate, load::saturate(&mut floor, 15, is_over)?))
         })?;
         let (contender, at) = (Contender::named(FLOOR), |quantile| latencies.micros_at(quantile));
         self.record(
             contender,
             vec![(workloads::WORD_P50, at(0.5)), (workloads::WORD_P99, at(0.99)), (workloads::CRATE_RATE, rate)],
         );
+        self.results.record(workloads::BLOCK_READ, contender, full_rate * Floor::FULL_PACKET_BYTES / 1e6);
         self.results.latencies.entry(contender).or_default().0 += latencies.0;
         Ok(())
     }
 
     fn controlhub(&mut self, command: &str, tuning: Tuning) -> Result<()> {
         let (contender, door) = (Contender { name: CONTROLHUB, tuning: Some(tuning.name) }, Door::Port(hubs::PORT));
-        let (rack, cores) = (self.emulator(0.0)?, self.cores);
+        let cores = self.cores;
         let start = |is_patient| hubs::start_controlhub(cores, command, tuning, is_patient);
         let mut hub: Option<Child> = None;
-        for workload in self.workloads() {
+        // That workload compares Crateway with itself, and overflows ControlHub's listen backlog.
+        for workload in self.workloads().into_iter().filter(|workload| workload.name != "farm") {
             for is_patient in [false, true] {
                 let running = hub.take().map_or_else(|| start(is_patient), Ok)?;
                 let mut trial = Trial::new(&running, &door, workload.boards, self.duration);
-                let (figures, has_resent) = self.measure(workload, &rack, &mut trial);
+                let (figures, has_resent) = self.measure(workload, &mut trial);
                 if (has_resent || figures.is_err()) && !is_patient && workload.boards != Boards::LossyEmulator {
                     self.results.note(format!(
                         "ControlHub's timeout was raised for {:?} where it resent without loss.",
@@ -258,14 +277,13 @@ impl Bench<'_> {
                     continue;
                 }
                 self.keep(contender, figures?, trial);
-                // After 4,096 boards its sessions would still be closing during the next workload.
-                hub = Some(running).filter(|_| !is_patient && workload.name != "farm");
+                hub = Some(running).filter(|_| !is_patient);
                 break;
             }
         }
         if let Some(python) = self.arguments.python.as_ref().filter(|_| self.runs("plan")) {
             let _hub = hub.map_or_else(|| start(false), Ok)?;
-            self.record(contender, self.plans.through_uhal(python)?);
+            self.measure_plans(contender, |plans| plans.through_uhal(python))?;
         }
         Ok(())
     }

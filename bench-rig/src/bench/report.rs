@@ -41,6 +41,13 @@ impl fmt::Display for Machine {
     }
 }
 
+/// Of all CPU time since boot: what a hypervisor gave to others, and the total.
+pub fn stolen_and_total_ticks() -> (u64, u64) {
+    let counters = fs::read_to_string("/proc/stat").unwrap_or_default();
+    let ticks: Vec<u64> = counters.split_whitespace().skip(1).take(8).filter_map(|count| count.parse().ok()).collect();
+    (ticks.get(7).copied().unwrap_or(0), ticks.iter().sum())
+}
+
 /// About three significant digits.
 pub fn short(value: f64) -> String {
     match value {

@@ -93,6 +93,15 @@ impl RunningRack {
     }
 }
 
+impl RunningRack {
+    /// Detaches the rack, with its boards as they are. Frames still held back are lost.
+    pub fn stop(self) -> Rack {
+        let mut rack = self.with(std::mem::take);
+        rack.wires.held.clear();
+        rack
+    }
+}
+
 impl Drop for RunningRack {
     fn drop(&mut self) {
         self.shared.is_stopped.store(true, Ordering::Relaxed);

@@ -151,7 +151,7 @@ impl Gateway {
         self.lanes.iter().for_each(|lane| lane.end.cancel_all());
     }
 
-    /// How long to spin for a report before sleeping. The default is 50 µs.
+    /// How long to spin for a report before sleeping. The default is 250 µs.
     pub fn set_spin(&mut self, spin: Duration) {
         self.waiting.spin = spin;
     }

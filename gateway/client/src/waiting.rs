@@ -13,9 +13,9 @@ use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use crate::lane::Lane;
 use crate::{Cause, Gateway, Outcome, Report};
 
-const DEFAULT_SPIN: Duration = Duration::from_micros(50);
+const DEFAULT_SPIN: Duration = Duration::from_micros(250);
 /// After this, a spinning client lets other threads have its core.
-const YIELD_AFTER: Duration = Duration::from_micros(8);
+const YIELD_AFTER: Duration = Duration::from_micros(20);
 const POLLS_PER_CLOCK_READ: usize = 32;
 const PING_EVERY: Duration = Duration::from_secs(1);
 /// A gateway that ignores this many pings is stopped or hung, and is treated as dead.

@@ -160,7 +160,9 @@ impl Ipbus2 {
     fn restart_timer(&mut self, now: Time) {
         self.timer = match self.state {
             State::Opening { limit, .. } => limit.min(now + self.round_trip.timeout()),
-            State::Open if !self.window.packets.is_empty() => now + self.round_trip.timeout(),
+            State::Open if !self.window.packets.is_empty() || self.recovery.doubt.is_some() => {
+                now + self.round_trip.timeout()
+            }
             State::Open => match self.hold {
                 Some(Hold { until: Time::NEVER, .. }) => now + self.round_trip.timeout(),
                 _ => Time::NEVER,
@@ -260,6 +262,7 @@ impl Ipbus2 {
                 None => {
                     self.recovery.doubt = Some(self.questions.next_number());
                     self.owes_status_request = true;
+                    self.restart_timer(cx.now);
                 }
             }
             return;
@@ -274,7 +277,10 @@ impl Ipbus2 {
             hold.until = hold.until.min(cx.now + Duration::from_nanos(draining));
         }
         let Some(accepted) = expected.checked_sub(self.window.oldest).map(|count| count as usize) else { return };
-        let Some(oldest) = self.window.packets.front() else { return self.restart_timer(cx.now) };
+        let Some(oldest) = self.window.packets.front() else {
+            self.recovery.timeouts = 0;
+            return self.restart_timer(cx.now);
+        };
         if accepted > 0 && oldest.request.is_none() {
             // All that matters of the packet on id 1 is that the board took it.
             self.pop_answered(cx);
@@ -438,7 +444,11 @@ impl Engine for Ipbus2 {
     fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
         self.hold.take_if(|hold| cx.now >= hold.until);
         if cx.now >= self.timer {
-            self.time_out(cx);
+            // On a paced board the last round of recovery may not have gone out yet.
+            match self.state == State::Open && (self.owes_packets || self.owes_status_request) {
+                true => self.restart_timer(cx.now),
+                false => self.time_out(cx),
+            }
         }
         self.send_owed(cx, wire);
     }

@@ -111,6 +111,7 @@ struct Progress {
     emulation: Option<Emulation>,
     /// Why nothing more is sent, and at which operation.
     stopped: Option<(Cause, u32)>,
+    has_unknown: bool,
     /// Late replies no longer count.
     aborted: bool,
     last_reply: Time,
@@ -142,6 +143,16 @@ impl Job {
     /// The operation that will be sent next.
     pub fn next_op(&self) -> Option<Op> {
         self.steps.get(self.progress.cursor.op as usize).map(|step| step.op)
+    }
+
+    /// A small job must not pin the memory of a large one whose place it has taken.
+    #[inline]
+    pub fn trim(&mut self) {
+        const SLACK_BYTES: usize = 20 << 10;
+        if self.heap_bytes() > SLACK_BYTES + 4 * (self.steps.len() * size_of::<Step>() + self.data.own.len()) {
+            self.steps.shrink_to_fit();
+            self.data.own.shrink_to_fit();
+        }
     }
 
     /// Refuses the whole job, before anything is sent, if the board cannot do all of it.
@@ -206,7 +217,7 @@ impl Job {
     /// True if the client's later jobs for the board must not be sent.
     #[inline]
     pub fn leaves_hole(&self) -> bool {
-        self.progress.stopped.is_some_and(|(cause, _)| outcome::leaves_hole(cause))
+        self.progress.has_unknown || self.progress.stopped.is_some_and(|(cause, _)| outcome::leaves_hole(cause))
     }
 
     /// The last moment at which the job was answered or chose to sleep.
@@ -225,7 +236,10 @@ impl Job {
 
     /// Ends the job now. Whatever is in flight becomes unknown.
     pub fn abort(&mut self, cause: Cause) {
-        self.stop(cause);
+        if self.progress.pieces_in_flight > 0 || self.next_op().is_some() {
+            self.stop(cause);
+        }
+        self.progress.has_unknown |= self.progress.pieces_in_flight > 0;
         self.progress.aborted = true;
         self.progress.pieces_in_flight = 0;
         for step in self.steps.iter_mut().filter(|step| step.pieces_in_flight > 0) {

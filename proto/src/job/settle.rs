@@ -169,6 +169,7 @@ impl Job {
     pub fn settle_unknown(&mut self, at: Position, cause: Cause) {
         let result = &mut self.settle(at).result;
         (result.outcome, result.cause) = (Outcome::Unknown, Some(cause));
+        self.progress.has_unknown = true;
         self.stop_at(cause, at.op);
     }
 }

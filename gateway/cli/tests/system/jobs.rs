@@ -217,3 +217,29 @@ fn an_embedded_gateway_serves_several_threads_and_long_blocks() {
     });
     assert_eq!(setup.counter("packets"), 0, "the daemon had no part in it");
 }
+
+#[test]
+fn a_stream_of_emulated_modifies_leaves_others_their_turn() {
+    let setup = Link::Loopback.start();
+    let (mut greedy, board) = (setup.client(), setup.board(0));
+    let mut job = Job::new(&board);
+    (0..60_000).for_each(|_| _ = job.emulate_modify(true).modify(1, Change::Xor(1)).unwrap());
+    greedy.submit(&job).unwrap();
+    eventually("it has begun", || setup.counter("packets") > 10);
+    setup.client().read(&board, 2).unwrap();
+    assert!(setup.counter("packets") < 120_000, "the read waited for the whole job");
+}
+
+#[test]
+fn a_pause_counts_from_the_end_of_the_clients_earlier_job() {
+    let setup = Link::Loopback.start();
+    let (mut gateway, board) = (setup.client(), setup.board(0));
+    gateway.read(&board, 1).unwrap();
+    let began = Instant::now();
+    setup.rack.with(|rack| rack.stall(0, SECOND / 5));
+    let (mut reset, mut later) = (Job::new(&board), Job::new(&board));
+    reset.write(1, 1).unwrap();
+    later.delay(SECOND / 5).and_then(|_| later.write(2, 1)).unwrap();
+    gateway.submit(&reset).and_then(|_| gateway.run(&later)?.into_result()).unwrap();
+    assert!(began.elapsed() >= 2 * SECOND / 5);
+}

@@ -12,7 +12,7 @@ use crateway_text::Parsed;
 use ipnet::Ipv4Net;
 use serde::Deserialize;
 
-const MAX_DURATION: Duration = Duration::from_secs(3600);
+const HOUR: u64 = 3_600_000;
 
 /// `ADDRESS` or `ADDRESS/BITS`, either with `:PORT,PORT…`; or a MAC.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -65,13 +65,13 @@ impl<const LEAST: usize, const MOST: usize> TryFrom<usize> for Within<LEAST, MOS
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Span(Duration);
+struct Span<const MOST_MILLISECONDS: u64>(Duration);
 
-impl FromStr for Span {
+impl<const MOST_MILLISECONDS: u64> FromStr for Span<MOST_MILLISECONDS> {
     type Err = String;
 
-    fn from_str(text: &str) -> Result<Span, String> {
-        crateway_text::parse_duration(text, MAX_DURATION).map(Span)
+    fn from_str(text: &str) -> Result<Self, String> {
+        crateway_text::parse_duration(text, Duration::from_millis(MOST_MILLISECONDS)).map(Span)
     }
 }
 
@@ -81,9 +81,9 @@ struct BoardRule {
     #[serde(rename = "match")]
     pattern: Parsed<BoardPattern>,
     window: Option<Within<1, 64>>,
-    timeout: Option<Parsed<Span>>,
-    min_gap: Option<Parsed<Span>>,
-    min_latency: Option<Parsed<Span>>,
+    timeout: Option<Parsed<Span<HOUR>>>,
+    min_gap: Option<Parsed<Span<50>>>,
+    min_latency: Option<Parsed<Span<500>>>,
     mtu: Option<Within<256, MAX_MTU>>,
     mac: Option<Parsed<Mac>>,
     runs_past_errors: Option<bool>,
@@ -107,9 +107,7 @@ pub struct BoardSettings {
 impl BoardRules {
     pub fn settings_for(&self, target: &Target) -> BoardSettings {
         let rules: Vec<_> = self.0.iter().rev().filter(|rule| rule.pattern.0.matches(&target.endpoint)).collect();
-        let span = |field: fn(&BoardRule) -> Option<Parsed<Span>>| {
-            rules.iter().find_map(|rule| field(rule)).map(|Parsed(Span(span))| span)
-        };
+        let span = |field: fn(&BoardRule) -> Option<Duration>| rules.iter().find_map(|rule| field(rule));
         // A hub answers within a second even for a dead board, and its verdict is worth waiting for.
         let is_behind_hub = matches!(target.endpoint, Endpoint::Hub { .. });
         BoardSettings {
@@ -117,9 +115,13 @@ impl BoardRules {
                 window: rules.iter().find_map(|rule| rule.window).map(|window| window.0),
                 runs_past_errors: rules.iter().find_map(|rule| rule.runs_past_errors).unwrap_or(false),
             },
-            timeout: span(|rule| rule.timeout).unwrap_or(Duration::from_secs(if is_behind_hub { 3 } else { 1 })),
-            min_gap: span(|rule| rule.min_gap).unwrap_or_default(),
-            min_latency: span(|rule| rule.min_latency).unwrap_or_default(),
+            timeout: span(|rule| Some(rule.timeout?.0.0)).unwrap_or(Duration::from_secs(if is_behind_hub {
+                3
+            } else {
+                1
+            })),
+            min_gap: span(|rule| Some(rule.min_gap?.0.0)).unwrap_or_default(),
+            min_latency: span(|rule| Some(rule.min_latency?.0.0)).unwrap_or_default(),
             mtu: rules.iter().find_map(|rule| rule.mtu).map(|mtu| mtu.0),
             mac: rules.iter().find_map(|rule| rule.mac).map(|mac| mac.0),
         }

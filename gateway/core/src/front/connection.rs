@@ -5,7 +5,9 @@ use std::net::{SocketAddr, SocketAddrV4, TcpStream};
 use std::time::Duration;
 
 use crateway_proto::controlhub::wire::{self, Record, ReplyHeader, code};
+use crateway_proto::engine::Notice;
 use crateway_proto::job::{Cause, JobId, Jobs, Op, RawPacket, Summary};
+use crateway_proto::net::{IP_UDP_HEADER_BYTES, MAX_MTU};
 use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
 use rustix::buffer::spare_capacity;
@@ -24,6 +26,9 @@ const DEADLINE: Duration = Duration::from_millis(800);
 /// A client that was sending ahead when a packet failed has more on its way. That is refused too
 /// for this long, or a block write would go on with a hole in it.
 const HOLE_MEMORY: Duration = Duration::from_millis(100);
+/// While this many packets are still with the board, replies wait a moment to share a system call.
+const GATHER_FROM_PACKETS: usize = 12;
+const GATHER_FOR: Duration = Duration::from_micros(80);
 const MIN_READ_BYTES: usize = 1024;
 
 struct Packet {
@@ -57,6 +62,7 @@ pub struct Connection {
     output: Vec<u8>,
     /// `output[..complete]` is whole chunks. uHAL blocks on a chunk whose start it has seen.
     complete: usize,
+    gathering_since: Option<Time>,
     hole: Option<(SocketAddrV4, Time)>,
     pub may_read: bool,
     pub may_write: bool,
@@ -80,6 +86,7 @@ impl Connection {
             first_tag: 0,
             output: Vec::new(),
             complete: 0,
+            gathering_since: None,
             hole: None,
             may_read: true,
             may_write: true,
@@ -105,12 +112,18 @@ impl Connection {
     #[inline]
     pub fn serve(&mut self, id: usize, desk: &mut Desk) -> Need {
         self.reply(desk.scheduler.jobs());
+        let may_gather = self.complete > 0 && self.may_write && self.packets.len() >= GATHER_FROM_PACKETS;
+        if !may_gather || desk.now >= *self.gathering_since.get_or_insert(desk.now) + GATHER_FOR {
+            self.gathering_since = None;
+            self.write();
+        }
         let mut need = self.admit(id, desk);
         if need.is_none() && self.may_read && !self.input_ended {
             self.read();
             need = self.admit(id, desk);
         }
         match need {
+            _ if self.gathering_since.is_some() => Need::AnotherTurn,
             _ if self.packets.front().is_some_and(|packet| packet.summary.is_some()) => Need::AnotherTurn,
             Some(Need::Worker(_)) if !self.packets.is_empty() => Need::Nothing,
             Some(need) => need,
@@ -219,6 +232,18 @@ impl Connection {
             self.complain(Drop::MalformedRequest, desk);
             return Err(Cause::MalformedRequest);
         };
+        let target = Target { protocol, endpoint: Endpoint::Udp(record.board) };
+        if record.packet.len().max(reply_bytes) > MAX_MTU {
+            let notice = Notice::ExceedsMtu {
+                bytes: record.packet.len().max(reply_bytes),
+                limit: MAX_MTU - IP_UDP_HEADER_BYTES,
+            };
+            desk.switchboard.log(Event::Board { target, notice });
+            self.hole = Some((record.board, desk.now + HOLE_MEMORY))
+                .filter(|_| self.chunk_left > 0 || !self.packets.is_empty())
+                .or(self.hole);
+            return Err(Cause::ExceedsMtu);
+        }
         if desk.is_draining {
             return Err(Cause::GatewayLost);
         }
@@ -237,7 +262,7 @@ impl Connection {
         let submission = Submission {
             client: ClientId::Connection(id),
             tag: self.first_tag.wrapping_add(self.packets.len() as u32),
-            target: Target { protocol, endpoint: Endpoint::Udp(record.board) },
+            target,
             job: job_id,
             timeout: Some(DEADLINE),
         };
@@ -247,7 +272,7 @@ impl Connection {
 
     /// One reply chunk for each request chunk, with its records in the same order.
     #[inline]
-    pub fn reply(&mut self, jobs: &mut Jobs) {
+    fn reply(&mut self, jobs: &mut Jobs) {
         while let Some(&Packet { board, job, summary: Some(summary), ends_chunk }) = self.packets.front() {
             if self.output.len() == self.complete {
                 self.output.extend_from_slice(&[0; 4]);
@@ -268,7 +293,6 @@ impl Connection {
             self.packets.pop_front();
             self.first_tag = self.first_tag.wrapping_add(1);
         }
-        self.write();
     }
 
     #[inline]

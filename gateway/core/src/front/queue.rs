@@ -23,6 +23,9 @@ use crate::worker::Token;
 /// A busy worker stops polling a lane that has been quiet for this long.
 const PARK_AFTER: Duration = Duration::from_millis(1);
 
+/// In a lane's share of one turn, so many operations weigh as much as a job.
+const OPS_PER_JOB: u32 = 64;
+
 pub struct Identity {
     pub name: String,
     pub _seat: Seat,
@@ -101,7 +104,7 @@ impl QueueFront {
         }
         if signal == Signal::Cancel {
             // Jobs still in the ring were submitted before the wish to cancel.
-            self.take_from(id, SLOTS as usize, desk);
+            self.take_from(id, (SLOTS + MAX_LANE_OPS / OPS_PER_JOB) as usize, desk);
             desk.scheduler.cancel(desk.now, Some(ClientId::Lane(id)), Cause::Cancelled);
         }
     }
@@ -122,7 +125,7 @@ impl QueueFront {
         self.with_news.retain(|&other| other != id);
     }
 
-    /// Takes a batch from each lane that is awake, and returns how many jobs that was.
+    /// Takes a batch from each lane that is awake, and returns their weight in jobs.
     #[inline]
     pub fn take_jobs(&mut self, desk: &mut Desk) -> usize {
         let (mut index, mut taken) = (0, 0);
@@ -146,7 +149,7 @@ impl QueueFront {
             && lane.end.open_jobs() < SLOTS
             && let Some(submission) = lane.end.take()
         {
-            taken += 1;
+            taken += 1 + (submission.ops.min(MAX_JOB_OPS) / OPS_PER_JOB) as usize;
             lane.last_job = desk.now;
             lane.counts.requests += 1;
             if let Err(cause) = lane.accept(id, &submission, desk) {

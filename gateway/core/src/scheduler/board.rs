@@ -15,6 +15,9 @@ use crate::config::BoardSettings;
 
 /// A client's turn: one full packet, or many small ones.
 const QUANTUM_BYTES: isize = 1500;
+/// A board sends about this much in one turn of its worker, so that a bulk load keeps nobody
+/// waiting for a whole window.
+const TURN_BYTES: usize = 5000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Path {
@@ -251,10 +254,16 @@ impl Board {
         let saw_bad_checksum = self.saw_bad_checksum;
         let mut cx = Context { now, jobs, counters, notices, wanted: !flows.is_empty(), saw_bad_checksum };
         engine.advance(&mut cx, &mut wire);
-        let mut passed_over = 0;
+        let (mut passed_over, mut sent) = (0, 0);
         // News may end jobs, which must be dealt with before those behind them are sent.
         while passed_over < flows.len() && cx.notices.is_empty() {
             let flow = &mut flows[0];
+            // Not between the halves of an emulated modify.
+            if flow.has_had_turn && !flow.holds_board(cx.jobs) {
+                flow.has_had_turn = false;
+                flows.rotate_left(1);
+                continue;
+            }
             let Some(job) = flow.ready_job(cx.jobs, now, wake) else {
                 if flow.holds_board(cx.jobs) {
                     break;
@@ -264,17 +273,18 @@ impl Board {
                 passed_over += 1;
                 continue;
             };
+            if sent >= TURN_BYTES {
+                *wake = now;
+                break;
+            }
             let offered = (engine.in_flight() < share).then(|| engine.offer(&mut cx, &mut wire, job));
             let Some(weight) = offered.flatten() else { break };
             if flow.deficit <= 0 {
                 flow.deficit += QUANTUM_BYTES;
             }
-            flow.deficit -= weight as isize;
-            passed_over = 0;
-            if flow.deficit <= 0 && !flow.holds_board(cx.jobs) {
-                flow.deficit = flow.deficit.max(1 - QUANTUM_BYTES);
-                flows.rotate_left(1);
-            }
+            flow.deficit = (flow.deficit - weight as isize).max(1 - QUANTUM_BYTES);
+            flow.has_had_turn |= flow.deficit <= 0;
+            (passed_over, sent) = (0, sent + weight);
         }
         *wake = wire.retry_at.min(*wake);
     }

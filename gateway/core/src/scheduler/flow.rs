@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crateway_proto::job::{Cause, JobId, Jobs, Readiness};
+use crateway_proto::job::{Cause, JobId, Jobs, Op, Readiness};
 use crateway_proto::time::Time;
 
 use super::ClientId;
@@ -28,14 +28,26 @@ pub(super) struct Flow {
     /// The jobs before this one will send nothing more.
     sending: usize,
     holes: usize,
+    /// While there are holes: the jobs from this one on have been stopped.
+    stopped_from: usize,
     last_finished: Time,
     /// Bytes that it may still send in this turn of the round-robin.
     pub deficit: isize,
+    pub has_had_turn: bool,
 }
 
 impl Flow {
     pub fn new(client: ClientId, entries: VecDeque<Entry>) -> Flow {
-        Flow { client, entries, sending: 0, holes: 0, last_finished: Time::ZERO, deficit: 0 }
+        Flow {
+            client,
+            entries,
+            sending: 0,
+            holes: 0,
+            stopped_from: 0,
+            last_finished: Time::ZERO,
+            deficit: 0,
+            has_had_turn: false,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -63,6 +75,10 @@ impl Flow {
     pub fn ready_job(&mut self, jobs: &mut Jobs, now: Time, wake: &mut Time) -> Option<JobId> {
         loop {
             let id = self.entries.get(self.sending)?.job;
+            // A pause counts from when the client's earlier jobs are done, not from when they were sent.
+            if self.sending > 0 && matches!(jobs.get(id).next_op(), Some(Op::Delay { .. } | Op::Fence)) {
+                return None;
+            }
             match jobs.get(id).poll(now) {
                 Readiness::Ready => return Some(id),
                 Readiness::Blocked => return None,
@@ -89,8 +105,12 @@ impl Flow {
         let entry = &mut self.entries[index];
         if !entry.is_hole && jobs.get(entry.job).leaves_hole() {
             entry.is_hole = true;
+            let end = if self.holes == 0 { self.entries.len() } else { self.stopped_from };
             self.holes += 1;
-            self.entries.range(index + 1..).for_each(|later| jobs.get(later.job).stop(Cause::EarlierFailure));
+            self.stopped_from = end.min(index + 1);
+            self.entries
+                .range(self.stopped_from..end)
+                .for_each(|later| jobs.get(later.job).stop(Cause::EarlierFailure));
         }
     }
 
@@ -103,6 +123,8 @@ impl Flow {
         min_latency: Duration,
         wake: &mut Time,
     ) -> Option<Entry> {
+        self.entries.front()?;
+        self.stop_behind_hole(0, jobs);
         let first = self.entries.front()?;
         if jobs.get(first.job).poll(now) != Readiness::Finished {
             return None;
@@ -120,6 +142,7 @@ impl Flow {
         self.stop_behind_hole(index, jobs);
         let entry = self.entries.remove(index)?;
         self.holes -= usize::from(entry.is_hole);
+        self.stopped_from -= usize::from(index < self.stopped_from);
         self.sending -= usize::from(index < self.sending);
         Some(entry)
     }

@@ -131,6 +131,7 @@ impl Scheduler {
         match self.board_for(target, link) {
             Ok(id) => {
                 let board = &mut self.boards[id];
+                self.shared.jobs.get(job).trim();
                 self.shared.jobs.get(job).check(target.protocol.capabilities());
                 let deadline = now + timeout.unwrap_or(board.settings.timeout);
                 let entry = Entry { job, tag, accepted: now, deadline, is_sliding: timeout.is_none(), is_hole: false };

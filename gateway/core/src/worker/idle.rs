@@ -8,8 +8,10 @@ use crate::config::IdlePolicy;
 
 /// Spinning pays when the next work comes within this time.
 const SPIN_FOR: Duration = Duration::from_micros(60);
+/// After a burst, its client needs a while to send the next. Half the burst is spent on that, up to this.
+const MAX_SPIN: Duration = Duration::from_micros(300);
 /// After this, a spinning worker lets other threads have its core.
-const YIELD_AFTER: Duration = Duration::from_micros(8);
+const YIELD_AFTER: Duration = Duration::from_micros(20);
 const MAX_CREDIT: u32 = 16;
 const CREDIT_TO_SPIN: u32 = 8;
 const COST_OF_LONG_GAP: u32 = 4;
@@ -21,45 +23,65 @@ pub enum Rest {
     Sleep,
 }
 
-/// Spins only while most recent gaps in the work have been short. Slow, steady polling then costs
-/// no more than its packets do.
+/// Spins only while most recent gaps in the work have been short, or after a long burst. Slow,
+/// steady polling then costs no more than its packets do.
 pub struct Idler {
     policy: IdlePolicy,
-    idle_since: Option<Time>,
-    credit: u32,
-    /// Whether a reply was expected when the gap began.
-    awaited_reply: bool,
-    /// The credit for the other kind of gap.
-    other_credit: u32,
+    busy_since: Time,
+    gap: Option<Gap>,
+    /// Boards and clients keep their own pace, so waits for each are judged apart.
+    credits: [u32; 2],
+}
+
+#[derive(Clone, Copy)]
+struct Gap {
+    since: Time,
+    spin_for: Duration,
+    awaits_reply: bool,
 }
 
 impl Idler {
     pub fn new(policy: IdlePolicy) -> Idler {
-        Idler { policy, idle_since: None, credit: 0, awaited_reply: false, other_credit: 0 }
+        Idler { policy, busy_since: Time::ZERO, gap: None, credits: [0; 2] }
     }
 
     #[inline]
     pub fn worked(&mut self, now: Time) {
-        if let Some(since) = self.idle_since.take() {
-            self.credit = match now - since <= SPIN_FOR {
-                true => (self.credit + 1).min(MAX_CREDIT),
-                false => self.credit.saturating_sub(COST_OF_LONG_GAP),
-            };
+        let Some(gap) = self.gap.take() else { return };
+        let credit = &mut self.credits[usize::from(gap.awaits_reply)];
+        if now - gap.since <= SPIN_FOR {
+            *credit = (*credit + 1).min(MAX_CREDIT);
+        } else {
+            *credit = credit.saturating_sub(COST_OF_LONG_GAP);
+            self.busy_since = now;
         }
     }
 
-    /// Boards and clients keep their own pace, so waits for each are judged apart.
     #[inline]
-    pub fn rest(&mut self, now: Time, expects_reply: bool) -> Rest {
-        if self.idle_since.is_none() && std::mem::replace(&mut self.awaited_reply, expects_reply) != expects_reply {
-            std::mem::swap(&mut self.credit, &mut self.other_credit);
-        }
-        let idle = now - *self.idle_since.get_or_insert(now);
+    fn spin_time(&self, now: Time, awaits_reply: bool) -> Duration {
+        let burst = now - self.busy_since;
         match self.policy {
-            IdlePolicy::Spin => Rest::Spin,
-            IdlePolicy::Adaptive if self.credit >= CREDIT_TO_SPIN && idle <= YIELD_AFTER => Rest::Spin,
-            IdlePolicy::Adaptive if self.credit >= CREDIT_TO_SPIN && idle <= SPIN_FOR => Rest::Yield,
-            IdlePolicy::Adaptive | IdlePolicy::Sleep => Rest::Sleep,
+            IdlePolicy::Spin => Duration::MAX,
+            IdlePolicy::Adaptive if burst > 2 * SPIN_FOR => (burst / 2).min(MAX_SPIN),
+            IdlePolicy::Adaptive if self.credits[usize::from(awaits_reply)] >= CREDIT_TO_SPIN => SPIN_FOR,
+            IdlePolicy::Adaptive | IdlePolicy::Sleep => Duration::ZERO,
+        }
+    }
+
+    #[inline]
+    pub fn would_spin(&self, now: Time, awaits_reply: bool) -> bool {
+        !self.gap.map_or_else(|| self.spin_time(now, awaits_reply), |gap| gap.spin_for).is_zero()
+    }
+
+    #[inline]
+    pub fn rest(&mut self, now: Time, awaits_reply: bool) -> Rest {
+        let gap =
+            self.gap.unwrap_or_else(|| Gap { since: now, spin_for: self.spin_time(now, awaits_reply), awaits_reply });
+        self.gap = Some(gap);
+        match now - gap.since {
+            idle if idle >= gap.spin_for => Rest::Sleep,
+            idle if idle > YIELD_AFTER && self.policy != IdlePolicy::Spin => Rest::Yield,
+            _ => Rest::Spin,
         }
     }
 }

@@ -29,8 +29,8 @@ use crate::os::{self, BATCH, Trigger};
 use crate::scheduler::{ClientId, Finished, Scheduler};
 use crate::status::{self, Drop, WorkerSnapshot};
 
-/// Without TCP clients, a spinning worker asks epoll only this often.
-const EPOLL_INTERVAL: Duration = Duration::from_micros(20);
+/// A busy worker, or one without TCP clients, asks epoll only this often.
+const EPOLL_INTERVAL: Duration = Duration::from_micros(50);
 /// How soon to try again when the kernel has not taken all frames.
 const FLUSH_RETRY: Duration = Duration::from_millis(1);
 
@@ -119,12 +119,14 @@ impl Worker {
         }
     }
 
-    /// Receive, run timers, take jobs, transmit, publish. Returns how much there was to do.
+    /// Receive, run timers, take jobs, build packets, publish, transmit. Returns how much there was to do.
     /// `events` is what epoll reported, if the worker has just slept in it.
     #[inline]
     fn turn(&mut self, now: Time, events: Option<usize>) -> usize {
         let mut work = self.receiver.poll(now, &mut self.links, &mut self.scheduler);
-        let may_have_events = !self.controlhub.is_empty() && work == 0;
+        // A worker that is about to sleep will ask epoll then.
+        let may_have_events =
+            !self.controlhub.is_empty() && work == 0 && self.idler.would_spin(now, self.scheduler.expects_replies());
         if events.is_some() || may_have_events || now >= self.next_epoll || self.scheduler.is_timer_due(now) {
             let events = events.unwrap_or_else(|| self.links.poller.wait(Some(Duration::ZERO)));
             self.handle_events(now, events);
@@ -135,8 +137,10 @@ impl Worker {
         work += self.queue.take_jobs(desk!(self, now));
         work += self.controlhub.serve(desk!(self, now));
         work += self.scheduler.serve(now, BATCH, &mut self.links);
+        // Sending a batch can take far longer than telling clients of the last one.
+        work += self.publish(now);
         self.is_flushed = self.links.flush();
-        work + self.publish(now)
+        work
     }
 
     #[inline]
