@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum, value_parser};
 use crateway_rig::emulator::bus::map;
+use crateway_rig::emulator::e2bus;
 use crateway_rig::emulator::ipbus2::Build;
 use crateway_rig::rack::{Faults, Rack, RunningRack};
 
@@ -20,6 +21,13 @@ const COMMANDS: &str = "Lines on standard input act on a board, counted from 0:
 #[derive(Clone, Copy, ValueEnum)]
 enum Protocol {
     Ipbus2,
+    E2bus,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Revision {
+    Master,
+    Ext,
 }
 
 #[derive(Args)]
@@ -30,7 +38,7 @@ pub struct Arguments {
     /// Exchange whole frames on this interface, ARP included [default: a UDP socket for each board]
     #[arg(long, value_name = "IF")]
     interface: Option<String>,
-    /// IP:PORT of the first board; further boards count up the address
+    /// IP:PORT or MAC of the first board; further boards count up the address
     #[arg(long, value_name = "ADDRESS")]
     first: String,
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=16384))]
@@ -69,6 +77,15 @@ pub struct Arguments {
     /// Drop frames with a non-zero type of service, as firmware before v1.11 does
     #[arg(long)]
     drop_nonzero_tos: bool,
+    /// E2Bus: the revision of the core
+    #[arg(long, default_value = "master")]
+    revision: Revision,
+    /// E2Bus: pause between frames as the real core does
+    #[arg(long)]
+    paced: bool,
+    /// E2Bus: slaves acknowledge for one clock only, so a master core can lose FIFO words
+    #[arg(long)]
+    short_acks: bool,
 }
 
 fn parse_share(text: &str) -> Result<f64, &'static str> {
@@ -95,6 +112,16 @@ impl Arguments {
             ..Build::default()
         };
         let mut rack = match self.protocol {
+            Protocol::E2bus => {
+                ensure!(self.interface.is_some(), "E2Bus boards need --interface");
+                let build = e2bus::Build {
+                    is_ext: self.revision == Revision::Ext,
+                    is_paced: self.paced,
+                    has_short_acks: self.short_acks,
+                    ..Default::default()
+                };
+                Rack::default().with_e2bus(self.first.parse().map_err(anyhow::Error::msg)?, self.count.into(), build)
+            }
             Protocol::Ipbus2 => Rack::ipbus2(first()?, self.count.into(), build),
         };
         rack.set_faults(Faults {

@@ -46,11 +46,13 @@ fn run_replay(file: &Path) -> Result<bool> {
     let verdicts = replay::replay(file)?;
     for Verdict { name, result } in &verdicts {
         match result {
-            Ok(()) => println!("ok      {}", printable(name)),
-            Err(error) => println!("FAILED  {}: {error:#}", printable(name)),
+            None => println!("skipped {}: no emulator has to match it", printable(name)),
+            Some(Ok(())) => println!("ok      {}", printable(name)),
+            Some(Err(error)) => println!("FAILED  {}: {error:#}", printable(name)),
         }
     }
-    let failed = verdicts.iter().filter(|verdict| verdict.result.is_err()).count();
-    println!("{} passed, {failed} failed", verdicts.len() - failed);
-    Ok(failed == 0)
+    let (passed, failed): (Vec<_>, Vec<_>) =
+        verdicts.iter().flat_map(|verdict| &verdict.result).partition(|result| result.is_ok());
+    println!("{} passed, {} failed", passed.len(), failed.len());
+    Ok(failed.is_empty())
 }

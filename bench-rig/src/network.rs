@@ -10,6 +10,7 @@ use std::process::Command;
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
+use crateway_proto::net::Mac;
 use rustix::thread::LinkNameSpaceType;
 
 use crate::process;
@@ -18,6 +19,8 @@ pub const GATEWAY_INTERFACE: &str = "gateway0";
 pub const BOARD_INTERFACE: &str = "crate0";
 pub const GATEWAY_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 200, 0, 1);
 pub const FIRST_BOARD: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(10, 200, 1, 1), 50001);
+
+pub const FIRST_MAC: Mac = Mac([2, 0, 0, 0xe2, 0xb5, 1]);
 
 pub struct Namespace(File);
 

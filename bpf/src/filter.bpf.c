@@ -9,6 +9,7 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
+#define ETH_P_E2BUS 0xe2b5
 #define FRAGMENT_BITS 0x3fff
 
 // One socket per receive queue. The loader sets the size.
@@ -35,12 +36,29 @@ struct {
 	__type(value, __u8);
 } ports SEC(".maps");
 
+// The raw Ethernet boards that the gateway has opened.
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 65536);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, __u8[ETH_ALEN]);
+	__type(value, __u8);
+} macs SEC(".maps");
+
 static __always_inline int is_ours(struct ethhdr *ethernet, void *end)
 {
 	struct iphdr *ip = (void *)(ethernet + 1);
 	struct udphdr *udp = (void *)(ip + 1);
 
-	if ((void *)(udp + 1) > end || ethernet->h_proto != bpf_htons(ETH_P_IP))
+	if ((void *)(udp + 1) > end)
+		return 0;
+	if (ethernet->h_proto == bpf_htons(ETH_P_E2BUS)) {
+		__u8 source[ETH_ALEN];
+
+		__builtin_memcpy(source, ethernet->h_source, ETH_ALEN);
+		return bpf_map_lookup_elem(&macs, source) != 0;
+	}
+	if (ethernet->h_proto != bpf_htons(ETH_P_IP))
 		return 0;
 	// The kernel reassembles fragments, and they reach the socket that reserves the port.
 	if (ip->ihl != 5 || ip->protocol != IPPROTO_UDP || ip->frag_off & bpf_htons(FRAGMENT_BITS))

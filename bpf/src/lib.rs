@@ -15,6 +15,7 @@ const OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/filter.bpf.o"));
 pub struct Filter {
     sockets: MapHandle,
     ports: MapHandle,
+    macs: MapHandle,
     _link: OwnedFd,
 }
 
@@ -36,12 +37,18 @@ impl Filter {
         Ok(Filter {
             sockets: map(&object, "sockets")?,
             ports: map(&object, "ports")?,
+            macs: map(&object, "macs")?,
             _link: attach(program.as_fd(), interface, mode)?,
         })
     }
 
     pub fn add_socket(&self, queue: u32, socket: BorrowedFd) -> io::Result<()> {
         self.sockets.update(&queue.to_ne_bytes(), &socket.as_raw_fd().to_ne_bytes(), MapFlags::ANY).map_err(to_io)
+    }
+
+    /// Takes the E2Bus frames that come from this address.
+    pub fn claim_mac(&self, board: [u8; 6]) -> io::Result<()> {
+        self.macs.update(&board, &[1], MapFlags::ANY).map_err(to_io)
     }
 
     /// Takes UDP datagrams for this local address and port.

@@ -6,13 +6,28 @@ use crate::counters::Counters;
 use crate::job::{Cause, JobId, Jobs};
 use crate::target::{Endpoint, Protocol, Target};
 use crate::time::Time;
-use crate::{controlhub, ipbus2};
+use crate::{controlhub, e2bus, ipbus2};
 
 /// A board that has not been answering fails after this long.
 pub const OPEN_TIMEOUT: Duration = Duration::from_millis(230);
 
+/// After this much silence, an engine checks on its board first. A reset is then found with no work at risk.
+pub(crate) const IDLE_CHECK_AFTER: Duration = Duration::from_millis(90);
+
 /// Local UDP ports that an engine may send from. A reply comes back on the channel of its request.
 pub const CHANNELS: u8 = 16;
+
+/// On raw Ethernet, the channel that goes to every board.
+pub const BROADCAST: u8 = 1;
+
+/// Something that a board sent unasked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Interrupt {
+    /// The lines that are high, or the word written.
+    pub value: u64,
+    /// Where the board wrote it, if it is a write.
+    pub address: Option<u64>,
+}
 
 /// The way out to one board.
 pub trait Wire {
@@ -40,6 +55,7 @@ pub enum Notice {
         limit: usize,
     },
     RunsPastErrors,
+    Interrupt(Interrupt),
 }
 
 pub struct Context<'a> {
@@ -49,6 +65,8 @@ pub struct Context<'a> {
     pub notices: &'a mut Vec<Notice>,
     /// Some job is queued for this board.
     pub wanted: bool,
+    /// Some client wants its interrupts.
+    pub is_watched: bool,
     /// Since the board's last good frame with data, one has come with a wrong checksum.
     pub saw_bad_checksum: bool,
 }
@@ -73,6 +91,7 @@ impl Context<'_> {
 pub struct EngineSettings {
     pub window: Option<usize>,
     pub runs_past_errors: bool,
+    pub long_fifo_reads: bool,
 }
 
 /// The reliability engine of one board.
@@ -85,6 +104,9 @@ pub trait Engine {
     /// Sends the next packet of a ready job and returns its weight in bytes, or None if the board
     /// takes nothing now.
     fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Option<usize>;
+
+    /// After the last offer of a turn.
+    fn finish_turn(&mut self, _wire: &mut dyn Wire) {}
 
     /// The path is gone, and with it every packet in flight.
     fn path_lost(&mut self, cx: &mut Context, cause: Cause);
@@ -106,8 +128,9 @@ pub trait Engine {
 /// `seed` should differ from one gateway to the next: it starts the tags that tell replies apart.
 pub fn create(target: Target, settings: EngineSettings, seed: u32) -> Box<dyn Engine> {
     match (target.protocol, target.endpoint) {
-        (Protocol::Ipbus2, Endpoint::Udp(_)) => Box::new(ipbus2::Ipbus2::new(settings, seed)),
-        (Protocol::Ipbus2, Endpoint::Hub { board, .. }) => Box::new(controlhub::HubClient::new(board, settings, seed)),
+        (_, Endpoint::Hub { board, .. }) => Box::new(controlhub::HubClient::new(board, settings, seed)),
+        (Protocol::Ipbus2, _) => Box::new(ipbus2::Ipbus2::new(settings, seed)),
+        (Protocol::E2bus, _) => Box::new(e2bus::E2bus::new(settings)),
     }
 }
 

@@ -9,6 +9,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 pub const ETHERTYPE_IPV4: u16 = 0x0800;
 pub const ETHERTYPE_ARP: u16 = 0x0806;
+/// Of boards without IP. E2Bus is the one such protocol.
+pub const RAW_ETHERTYPE: u16 = 0xe2b5;
 pub const ETHERNET_HEADER_BYTES: usize = size_of::<EthernetHeader>();
 pub const IP_UDP_HEADER_BYTES: usize = size_of::<Ipv4Header>() + size_of::<UdpHeader>();
 pub const UDP_FRAME_HEADER_BYTES: usize = size_of::<UdpFrameHeader>();
@@ -17,7 +19,22 @@ pub const MAX_MTU: usize = 9000;
 pub const MAX_FRAME_BYTES: usize = MAX_MTU + ETHERNET_HEADER_BYTES;
 pub const PROTOCOL_UDP: u8 = 17;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    FromBytes,
+    IntoBytes,
+    Immutable,
+    KnownLayout,
+    Unaligned,
+)]
 #[repr(transparent)]
 pub struct Mac(pub [u8; 6]);
 

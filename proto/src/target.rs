@@ -6,6 +6,7 @@ use std::net::SocketAddrV4;
 use strum::{FromRepr, IntoStaticStr};
 
 use crate::job::Capabilities;
+use crate::net::Mac;
 
 /// The numbers are part of the job queue's layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, FromRepr, IntoStaticStr)]
@@ -13,6 +14,8 @@ use crate::job::Capabilities;
 pub enum Protocol {
     #[strum(to_string = "ipbus-2.0")]
     Ipbus2 = 1,
+    #[strum(to_string = "e2bus")]
+    E2bus = 2,
 }
 
 impl Protocol {
@@ -20,7 +23,32 @@ impl Protocol {
     pub fn capabilities(self) -> &'static Capabilities {
         match self {
             Protocol::Ipbus2 => &crate::ipbus2::CAPABILITIES,
+            Protocol::E2bus => &crate::e2bus::CAPABILITIES,
         }
+    }
+}
+
+/// The name of a network interface, padded with zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct InterfaceName([u8; 16]);
+
+impl InterfaceName {
+    pub fn new(name: &str) -> Option<InterfaceName> {
+        let mut bytes = [0; 16];
+        bytes[..15].get_mut(..name.len())?.copy_from_slice(name.as_bytes());
+        (!name.is_empty() && name.bytes().all(|byte| byte.is_ascii_graphic())).then_some(InterfaceName(bytes))
+    }
+
+    pub fn from_bytes(bytes: [u8; 16]) -> Option<InterfaceName> {
+        InterfaceName::new(InterfaceName(bytes).as_str()).filter(|name| name.0 == bytes)
+    }
+
+    pub fn to_bytes(self) -> [u8; 16] {
+        self.0
+    }
+
+    pub fn as_str(&self) -> &str {
+        std::str::from_utf8(&self.0).unwrap_or_default().trim_end_matches('\0')
     }
 }
 
@@ -33,6 +61,10 @@ pub enum Endpoint {
         hub: SocketAddrV4,
         board: SocketAddrV4,
     },
+    Ethernet {
+        interface: InterfaceName,
+        mac: Mac,
+    },
 }
 
 impl Endpoint {
@@ -41,8 +73,13 @@ impl Endpoint {
     /// A plain sum deals consecutive addresses, or consecutive ports, evenly.
     #[inline]
     pub fn owner(&self, workers: usize) -> usize {
-        let (Endpoint::Udp(board) | Endpoint::Hub { board, .. }) = self;
-        (board.ip().to_bits().wrapping_add(board.port().into()) % workers as u32) as usize
+        let number = match self {
+            Endpoint::Udp(board) | Endpoint::Hub { board, .. } => {
+                board.ip().to_bits().wrapping_add(board.port().into())
+            }
+            Endpoint::Ethernet { mac, .. } => mac.to_bits() as u32,
+        };
+        (number % workers as u32) as usize
     }
 }
 
@@ -52,13 +89,41 @@ pub struct Target {
     pub endpoint: Endpoint,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Way {
+    Udp,
+    Hub,
+    Ethernet,
+}
+
+const SCHEMES: [(&str, Protocol, Way); 3] = [
+    ("ipbusudp-2.0", Protocol::Ipbus2, Way::Udp),
+    ("chtcp-2.0", Protocol::Ipbus2, Way::Hub),
+    ("e2bus", Protocol::E2bus, Way::Ethernet),
+];
+
+impl Target {
+    /// None if the protocol cannot be spoken to such an endpoint.
+    #[inline]
+    pub fn scheme(&self) -> Option<&'static str> {
+        let way = match self.endpoint {
+            Endpoint::Udp(_) => Way::Udp,
+            Endpoint::Hub { .. } => Way::Hub,
+            // One frame to a group address would reach many boards.
+            Endpoint::Ethernet { mac, .. } if mac.0[0] & 1 == 1 => return None,
+            Endpoint::Ethernet { .. } => Way::Ethernet,
+        };
+        SCHEMES.iter().find(|scheme| (scheme.1, scheme.2) == (self.protocol, way)).map(|scheme| scheme.0)
+    }
+}
+
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.protocol, self.endpoint) {
-            (Protocol::Ipbus2, Endpoint::Udp(board)) => write!(f, "ipbusudp-2.0://{board}"),
-            (Protocol::Ipbus2, Endpoint::Hub { hub, board }) => {
-                write!(f, "chtcp-2.0://{hub}?target={board}")
-            }
+        write!(f, "{}://", self.scheme().unwrap_or("unknown"))?;
+        match self.endpoint {
+            Endpoint::Udp(board) => write!(f, "{board}"),
+            Endpoint::Hub { hub, board } => write!(f, "{hub}?target={board}"),
+            Endpoint::Ethernet { interface, mac } => write!(f, "{}/{mac}", interface.as_str()),
         }
     }
 }
@@ -74,6 +139,18 @@ pub struct Uri {
 enum Place {
     Udp(HostPort),
     Hub { hub: HostPort, board: HostPort },
+    Ethernet(InterfaceName, Mac),
+}
+
+impl Place {
+    fn ethernet(text: &str) -> Result<Place, String> {
+        let (name, mac) = text.split_once('/').ok_or_else(|| format!("{text:?} is not INTERFACE/MAC"))?;
+        let interface = InterfaceName::new(name).ok_or_else(|| format!("{name:?} is not the name of an interface"))?;
+        match mac.parse::<Mac>()? {
+            mac if mac.0[0] & 1 == 1 => Err(format!("{mac} is a group address, not a board's")),
+            mac => Ok(Place::Ethernet(interface, mac)),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -95,8 +172,6 @@ impl HostPort {
     }
 }
 
-const SCHEMES: &str = "ipbusudp-2.0 and chtcp-2.0";
-
 impl Uri {
     /// Reads a URI as uHAL does: white space and any path are ignored.
     pub fn parse(text: &str) -> Result<Uri, String> {
@@ -116,24 +191,22 @@ impl Uri {
                 None => return Err(format!("the argument {argument:?} has no value")),
             }
         }
-        let direct = || match target {
-            None => HostPort::parse(authority).map(Place::Udp),
-            Some(_) => Err("only a chtcp URI takes a target".to_owned()),
-        };
-        let behind_hub = || -> Result<Place, String> {
-            let board = HostPort::parse(target.ok_or("it lacks ?target=HOST:PORT")?)?;
-            Ok(Place::Hub { hub: HostPort::parse(authority)?, board })
-        };
-        let (protocol, place) = match scheme {
-            "ipbusudp-2.0" => (Protocol::Ipbus2, direct()?),
-            "chtcp-2.0" => (Protocol::Ipbus2, behind_hub()?),
-            _ => return Err(format!("unknown scheme {scheme:?}; the schemes are {SCHEMES}")),
+        let &(_, protocol, way) = SCHEMES.iter().find(|known| known.0 == scheme).ok_or_else(|| {
+            format!("unknown scheme {scheme:?}; the schemes are {}", SCHEMES.map(|known| known.0).join(", "))
+        })?;
+        let place = match (way, target) {
+            (Way::Hub, Some(board)) => Place::Hub { hub: HostPort::parse(authority)?, board: HostPort::parse(board)? },
+            (Way::Hub, None) => return Err("it lacks ?target=HOST:PORT".to_owned()),
+            (_, Some(_)) => return Err("only a chtcp URI takes a target".to_owned()),
+            (Way::Udp, None) => Place::Udp(HostPort::parse(authority)?),
+            (Way::Ethernet, None) => Place::ethernet(location)?,
         };
         Ok(Uri { protocol, place })
     }
 
     pub fn resolve<E>(&self, mut look_up: impl FnMut(&HostPort) -> Result<SocketAddrV4, E>) -> Result<Target, E> {
         let endpoint = match &self.place {
+            &Place::Ethernet(interface, mac) => Endpoint::Ethernet { interface, mac },
             Place::Udp(board) => Endpoint::Udp(look_up(board)?),
             Place::Hub { hub, board } => Endpoint::Hub { hub: look_up(hub)?, board: look_up(board)? },
         };

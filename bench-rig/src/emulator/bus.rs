@@ -15,7 +15,7 @@ pub struct Cycle {
     pub is_write: bool,
     pub address: u32,
     pub data: u32,
-    pub failed: bool,
+    pub fault: Option<Fault>,
 }
 
 #[derive(Clone, Debug)]
@@ -23,6 +23,9 @@ pub enum Slave {
     Ram(Vec<u32>),
     /// A read returns it and then adds 1, so a second execution shows.
     Counter(u32),
+    /// It runs down to 0. Time passes for it only when it is read.
+    Countdown(u32),
+    Byte(u32),
     Fifo {
         words: VecDeque<u32>,
         depth: usize,
@@ -39,10 +42,35 @@ pub enum Slave {
 #[derive(Clone, Debug, Default)]
 pub struct Bus {
     slaves: Vec<(Range<u32>, Slave)>,
-    /// Every cycle that a slave answered, if switched on.
+    /// Every cycle that was started, if switched on.
     pub log: Option<Vec<Cycle>>,
     /// Requests are taken and queued, but not run.
     pub is_held: bool,
+    /// From an address to the slave's own, and a number that is added to what is read there.
+    decode: Option<fn(u32) -> (u32, u32)>,
+}
+
+const CLOCKS_PER_READ: u32 = 128;
+
+/// The memory map of the E2Bus recordings.
+pub mod e2bus_map {
+    pub const RAM: u32 = 0x8000_0000;
+    pub const RAM_WORDS: u32 = 1024;
+    pub const COUNTDOWN: u32 = 0x4000_0000;
+    pub const ERROR: u32 = 0xf000_0000;
+    pub const READ_ONLY: u32 = 0xf000_0001;
+    pub const COUNTER: u32 = 0xf000_0002;
+    pub const NEVER_ANSWERS: u32 = 0xf000_0003;
+    pub const INTERRUPT_LINES: u32 = 0xf000_0004;
+
+    pub(super) fn decode(address: u32) -> (u32, u32) {
+        match address >> 28 {
+            0..=3 => (RAM + address % RAM_WORDS, address.wrapping_add(12)),
+            8..=0xb => (RAM + address % RAM_WORDS, 0),
+            0xf => (ERROR + address % 8, 0),
+            _ => (COUNTDOWN, 0),
+        }
+    }
 }
 
 /// The memory map of the IPbus recordings.
@@ -70,6 +98,17 @@ impl Bus {
         bus
     }
 
+    pub fn e2bus() -> Bus {
+        let mut bus = Bus { decode: Some(e2bus_map::decode), ..Bus::default() };
+        bus.add_ram(e2bus_map::RAM, e2bus_map::RAM_WORDS);
+        bus.add(e2bus_map::COUNTER, 1, Slave::Counter(0));
+        bus.add(e2bus_map::INTERRUPT_LINES, 1, Slave::Byte(0));
+        bus.add(e2bus_map::COUNTDOWN, 1, Slave::Countdown(0));
+        bus.add(e2bus_map::READ_ONLY, 1, Slave::Constant { value: 0xaa, on_write: Fault::Error });
+        bus.add(e2bus_map::NEVER_ANSWERS, 1, Slave::Faulty(Fault::Timeout));
+        bus
+    }
+
     pub fn add(&mut self, start: u32, words: u32, slave: Slave) {
         self.slaves.push((start..start + words, slave));
     }
@@ -85,6 +124,7 @@ impl Bus {
 
     #[inline]
     fn slave(&mut self, address: u32) -> Option<(usize, &mut Slave)> {
+        let address = self.decode.map_or(address, |decode| decode(address).0);
         let (range, slave) = self.slaves.iter_mut().find(|(range, _)| range.contains(&address))?;
         Some(((address - range.start) as usize, slave))
     }
@@ -92,7 +132,7 @@ impl Bus {
     /// A run of RAM, for block transfers that need no log. None sends the caller word by word.
     #[inline]
     pub fn plain_ram(&mut self, address: u32, words: usize) -> Option<&mut [u32]> {
-        let end = address.checked_add(words as u32).filter(|_| self.log.is_none())?;
+        let end = address.checked_add(words as u32).filter(|_| self.log.is_none() && self.decode.is_none())?;
         match self.slaves.iter_mut().find(|(range, _)| range.start < end && address < range.end)? {
             (range, Slave::Ram(ram)) => ram.get_mut(address.checked_sub(range.start)? as usize..)?.get_mut(..words),
             _ => None,
@@ -103,6 +143,7 @@ impl Bus {
     pub fn read(&mut self, address: u32) -> Result<u32, Fault> {
         let result = match self.slave(address) {
             Some((_, Slave::Counter(count))) => Ok(std::mem::replace(count, count.wrapping_add(1))),
+            Some((_, Slave::Countdown(left))) => Ok(std::mem::replace(left, left.saturating_sub(CLOCKS_PER_READ))),
             Some((_, Slave::Fifo { words, .. })) => words.pop_front().ok_or(Fault::Error),
             _ => self.peek(address),
         };
@@ -112,9 +153,13 @@ impl Bus {
 
     /// What a read would give, without its effects.
     pub fn peek(&mut self, address: u32) -> Result<u32, Fault> {
+        let addend = self.decode.map_or(0, |decode| decode(address).1);
         match self.slave(address).ok_or(Fault::Error)? {
-            (index, Slave::Ram(ram)) => Ok(ram[index]),
-            (_, Slave::Counter(value) | Slave::Constant { value, .. }) => Ok(*value),
+            (index, Slave::Ram(ram)) => Ok(ram[index].wrapping_add(addend)),
+            (
+                _,
+                Slave::Counter(value) | Slave::Countdown(value) | Slave::Byte(value) | Slave::Constant { value, .. },
+            ) => Ok(*value),
             (_, Slave::Fifo { words, .. }) => words.front().copied().ok_or(Fault::Error),
             (_, &mut Slave::Level(fifo)) => match self.slave(fifo) {
                 Some((_, Slave::Fifo { words, .. })) => Ok(words.len() as u32),
@@ -129,7 +174,8 @@ impl Bus {
         let mut result = Ok(());
         match self.slave(address) {
             Some((index, Slave::Ram(ram))) => ram[index] = data,
-            Some((_, Slave::Counter(count))) => *count = data,
+            Some((_, Slave::Counter(count) | Slave::Countdown(count))) => *count = data,
+            Some((_, Slave::Byte(byte))) => *byte = data & 0xff,
             Some((_, Slave::Fifo { words, depth })) if words.len() < *depth => words.push_back(data),
             Some((_, Slave::Constant { on_write: fault, .. } | Slave::Faulty(fault))) => result = Err(*fault),
             _ => result = Err(Fault::Error),
@@ -140,8 +186,8 @@ impl Bus {
 
     #[inline]
     fn record(&mut self, is_write: bool, address: u32, data: u32, fault: Option<Fault>) {
-        if let Some(log) = self.log.as_mut().filter(|_| fault != Some(Fault::Timeout)) {
-            log.push(Cycle { is_write, address, data, failed: fault.is_some() });
+        if let Some(log) = &mut self.log {
+            log.push(Cycle { is_write, address, data, fault });
         }
     }
 }

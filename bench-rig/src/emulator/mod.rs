@@ -1,6 +1,7 @@
 //! Boards in software, frame by frame. They share no protocol code with the gateway's engines.
 
 pub mod bus;
+pub mod e2bus;
 pub mod ipbus2;
 mod stack;
 
@@ -27,6 +28,11 @@ pub trait Emulator: Send {
     fn reset(&mut self);
 
     fn bus(&mut self) -> &mut Bus;
+
+    /// How often it has been sent something that a host must never send.
+    fn provocations(&self) -> u64 {
+        0
+    }
 
     /// A request that another host might send now, and that the board would accept.
     fn foreign_request(&self) -> Option<Vec<u8>> {

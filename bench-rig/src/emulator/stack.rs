@@ -21,6 +21,11 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// For a board without IP.
+    pub fn raw(mac: Mac) -> Identity {
+        Identity { mac, address: SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0) }
+    }
+
     /// With a locally administered MAC that holds the address.
     pub fn at(address: SocketAddrV4) -> Identity {
         Identity { mac: Mac::from_bits(0x02cb << 32 | u64::from(address.ip().to_bits())), address }

@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, BinaryHeap};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
-use crateway_proto::net::{ArpFrame, ETHERTYPE_ARP, EthernetHeader, Mac};
+use crateway_proto::net::{ArpFrame, ETHERTYPE_ARP, EthernetHeader, Mac, RAW_ETHERTYPE};
 use crateway_proto::time::Time;
 pub use faults::{Direction, Faults};
 pub use host::RunningRack;
@@ -16,7 +16,7 @@ use rustc_hash::FxHashMap;
 use zerocopy::FromBytes;
 
 use crate::emulator::bus::Bus;
-use crate::emulator::{Emulator, Identity, ipbus2};
+use crate::emulator::{Emulator, Identity, e2bus, ipbus2};
 
 /// Frames held back at once. Further ones are lost, as in a full switch.
 const MAX_HELD: usize = 100_000;
@@ -80,16 +80,35 @@ pub fn addresses(first: SocketAddrV4, count: usize) -> impl Iterator<Item = Sock
     (0..count as u32).map(move |index| SocketAddrV4::new(first.ip().to_bits().wrapping_add(index).into(), first.port()))
 }
 
+pub fn macs(first: Mac, count: usize) -> impl Iterator<Item = Mac> {
+    (0..count as u64).map(move |index| Mac::from_bits(first.to_bits() + index))
+}
+
 impl Rack {
     pub fn ipbus2(first: SocketAddrV4, count: usize, build: ipbus2::Build) -> Rack {
-        let mut rack = Rack::default();
-        for identity in addresses(first, count).map(Identity::at) {
-            rack.add(identity, Box::new(ipbus2::Firmware::new(identity, build)));
-        }
-        rack
+        Rack::default()
+            .with(addresses(first, count).map(Identity::at), |identity| ipbus2::Firmware::new(identity, build))
     }
 
-    pub fn add(&mut self, identity: Identity, emulator: Box<dyn Emulator>) {
+    pub fn with_e2bus(self, first: Mac, count: usize, build: e2bus::Build) -> Rack {
+        self.with(macs(first, count).map(Identity::raw), |identity| e2bus::Core::new(identity.mac, build))
+    }
+
+    pub fn with<E: Emulator + 'static>(
+        mut self,
+        boards: impl Iterator<Item = Identity>,
+        make: impl Fn(Identity) -> E,
+    ) -> Rack {
+        boards.for_each(|identity| self.add(identity, Box::new(make(identity))));
+        self
+    }
+
+    /// Over all boards.
+    pub fn provocations(&self) -> u64 {
+        self.slots.iter().map(|slot| slot.emulator.provocations()).sum()
+    }
+
+    fn add(&mut self, identity: Identity, emulator: Box<dyn Emulator>) {
         self.by_mac.insert(identity.mac, self.slots.len());
         self.by_ip.insert(*identity.address.ip(), self.slots.len());
         self.slots.push(Slot { emulator, identity, stalled_until: Time::ZERO, timer: Time::NEVER });
@@ -141,6 +160,9 @@ impl Rack {
     #[inline]
     pub fn deliver(&mut self, now: Time, frame: &[u8], exit: Exit) {
         let Ok((ethernet, _)) = EthernetHeader::ref_from_prefix(frame) else { return };
+        if ethernet.destination == Mac::BROADCAST && ethernet.ethertype == RAW_ETHERTYPE {
+            return (0..self.slots.len()).for_each(|board| self.deliver_to(now, board, frame, exit));
+        }
         let board = match ArpFrame::parse(frame) {
             Some(arp) if ethernet.ethertype == ETHERTYPE_ARP => self.by_ip.get(&arp.target_ip.into()),
             _ => self.by_mac.get(&ethernet.destination),

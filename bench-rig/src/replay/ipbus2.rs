@@ -7,7 +7,7 @@ use crateway_proto::time::Time;
 use serde::Deserialize;
 
 use super::{Verdict, unhex};
-use crate::emulator::bus::Cycle;
+use crate::emulator::bus::{Cycle, Fault};
 use crate::emulator::ipbus2::{Build, Firmware};
 use crate::emulator::{Emulator, Identity};
 
@@ -65,7 +65,7 @@ pub fn replay(document: serde_json::Value) -> Result<Vec<Verdict>> {
     let identity = Identity { mac, address: SocketAddrV4::new(board.ip, board.udp_port) };
     Ok(scenarios
         .into_iter()
-        .map(|scenario| Verdict { result: run(identity, &scenario), name: scenario.name })
+        .map(|scenario| Verdict { result: Some(run(identity, &scenario)), name: scenario.name })
         .collect())
 }
 
@@ -105,7 +105,8 @@ fn run_step(board: &mut Firmware, step: &Step) -> Result<()> {
             bail!("byte {at} differs\n  sent     {}\n  recorded {}", hex::encode(frame), hex::encode(recorded));
         }
     }
-    let cycles: Vec<_> = board.bus().log.iter().flatten().map(describe).collect();
+    let cycles: Vec<_> =
+        board.bus().log.iter().flatten().filter(|cycle| cycle.fault != Some(Fault::Timeout)).map(describe).collect();
     if let Some(recorded) = step.bus.as_ref().filter(|&recorded| *recorded != cycles) {
         bail!("the bus saw {cycles:?}, and {recorded:?} was recorded");
     }
@@ -113,8 +114,8 @@ fn run_step(board: &mut Firmware, step: &Step) -> Result<()> {
 }
 
 fn describe(cycle: &Cycle) -> String {
-    let Cycle { is_write, address, data, failed } = cycle;
-    match (is_write, failed) {
+    let Cycle { is_write, address, data, fault } = cycle;
+    match (is_write, fault.is_some()) {
         (false, false) => format!("R {address:08x} {data:08x}"),
         (false, true) => format!("R {address:08x} -------- err"),
         (true, false) => format!("W {address:08x} {data:08x}"),

@@ -1,5 +1,6 @@
 //! Checking the emulators against exchanges recorded from the real cores.
 
+mod e2bus;
 mod ipbus2;
 
 use std::path::Path;
@@ -11,7 +12,8 @@ const MAX_FILE_BYTES: u64 = 256 << 20;
 
 pub struct Verdict {
     pub name: String,
-    pub result: Result<()>,
+    /// None if the recording is not one that an emulator has to match.
+    pub result: Option<Result<()>>,
 }
 
 /// The kind of file is told from its content.
@@ -20,6 +22,7 @@ pub fn replay(path: &Path) -> Result<Vec<Verdict>> {
     let document: Value = serde_json::from_str(&text).with_context(|| format!("{} is not JSON", path.display()))?;
     let verdicts = match &document {
         _ if document.pointer("/board/udp_port").is_some() => ipbus2::replay(document),
+        _ if document.get("board_mac").is_some() => e2bus::replay(document),
         _ => bail!("{} is not a recording of a board that is emulated here", path.display()),
     };
     let verdicts = verdicts.with_context(|| format!("{} is malformed", path.display()))?;

@@ -1,12 +1,12 @@
-//! `read` and `write`.
+//! The commands that act on one register or block.
 
 use std::io::Write as _;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::Args;
-use crateway::{Board, Connections, Job, Outcome, Register, Report, Table};
+use clap::{Args, ValueEnum};
+use crateway::{Board, Change, Condition, Connections, Job, Outcome, Register, Report, Table};
 use crateway_text::{parse_word, printable};
 
 use crate::exit::{self, Exit, bad_input, note};
@@ -47,7 +47,7 @@ struct Place {
     board: BoardArguments,
     /// An address, or a name from the table; NAME[5] is word 5 of a block
     register: String,
-    /// Give up after this long [default: after 1s without an answer]
+    /// Give up after this long [default: 1s for a wait, and otherwise when the board falls silent]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     timeout: Option<Duration>,
 }
@@ -90,6 +90,83 @@ pub struct Write {
     emulate_modify: bool,
 }
 
+#[derive(Args)]
+pub struct Modify {
+    #[command(flatten)]
+    place: Place,
+    operation: Operation,
+    /// Every operation takes one but increment, decrement and invert
+    #[arg(value_parser = parse_word)]
+    operand: Option<u32>,
+    /// Do it as a read and a write where the protocol has no atomic way
+    #[arg(long)]
+    emulate_modify: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Operation {
+    Increment,
+    Decrement,
+    Add,
+    Subtract,
+    And,
+    Or,
+    Xor,
+    Invert,
+}
+
+#[derive(Args)]
+pub struct Check {
+    #[command(flatten)]
+    place: Place,
+    #[command(flatten)]
+    comparison: Comparison,
+    /// Compare only these bits with --equals
+    #[arg(long, requires = "equals", conflicts_with_all = ["below", "above", "less", "greater"], value_parser = parse_word)]
+    mask: Option<u32>,
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+struct Comparison {
+    #[arg(long, value_name = "VALUE", value_parser = parse_word)]
+    equals: Option<u32>,
+    /// Unsigned
+    #[arg(long, value_name = "VALUE", value_parser = parse_word)]
+    below: Option<u32>,
+    /// Unsigned
+    #[arg(long, value_name = "VALUE", value_parser = parse_word)]
+    above: Option<u32>,
+    /// Signed
+    #[arg(long, value_name = "VALUE", allow_negative_numbers = true)]
+    less: Option<i32>,
+    /// Signed
+    #[arg(long, value_name = "VALUE", allow_negative_numbers = true)]
+    greater: Option<i32>,
+}
+
+#[derive(Args)]
+pub struct Wait {
+    #[command(flatten)]
+    check: Check,
+}
+
+impl Check {
+    fn condition(&self) -> Result<Condition> {
+        let Comparison { equals, below, above, less, greater } = self.comparison;
+        let equals =
+            equals.map(|equals| self.mask.map_or(Condition::Equals(equals), |mask| Condition::Masked { mask, equals }));
+        let conditions = [
+            equals,
+            below.map(Condition::Below),
+            above.map(Condition::Above),
+            less.map(Condition::Less),
+            greater.map(Condition::Greater),
+        ];
+        conditions.into_iter().flatten().next().ok_or_else(|| bad_input("no condition is given"))
+    }
+}
+
 pub fn parse_time(text: &str) -> Result<Duration, String> {
     crateway_text::parse_duration(text, Duration::from_secs(3600))
 }
@@ -107,6 +184,10 @@ impl Place {
         if let Some(timeout) = self.timeout {
             job.timeout(timeout);
         }
+        self.run_as_is(board, job, socket)
+    }
+
+    fn run_as_is(&self, board: &Board, job: &Job, socket: Option<&Path>) -> Result<Report> {
         job.check()?;
         let report = Session::open(socket, &[board])?.run(job)?;
         if let Some(mut failure) = report.failure() {
@@ -161,4 +242,43 @@ pub fn write(arguments: &Write, socket: Option<&Path>) -> Result<Exit> {
     let register = arguments.addressing.apply(Register::parse(&place.register, &board));
     job.emulate_modify(arguments.emulate_modify).write_block(register, &arguments.values)?;
     Ok(place.run(&board, &mut job, socket)?.outcome().into())
+}
+
+pub fn modify(arguments: &Modify, socket: Option<&Path>) -> Result<Exit> {
+    let change = match (arguments.operation, arguments.operand) {
+        (Operation::Increment, None) => Change::Add(1),
+        (Operation::Decrement, None) => Change::Add(u32::MAX),
+        (Operation::Invert, None) => Change::Xor(u32::MAX),
+        (Operation::Add, Some(addend)) => Change::Add(addend),
+        (Operation::Subtract, Some(amount)) => Change::Add(amount.wrapping_neg()),
+        (Operation::And, Some(and)) => Change::Bits { and, or: 0 },
+        (Operation::Or, Some(or)) => Change::Bits { and: u32::MAX, or },
+        (Operation::Xor, Some(bits)) => Change::Xor(bits),
+        (_, None) => return Err(bad_input("this operation needs an operand")),
+        (_, Some(_)) => return Err(bad_input("this operation takes no operand")),
+    };
+    let (place, board) = (&arguments.place, arguments.place.board.board()?);
+    let mut job = Job::new(&board);
+    let step = job.emulate_modify(arguments.emulate_modify).modify(Register::parse(&place.register, &board), change)?;
+    let report = place.run(&board, &mut job, socket)?;
+    if report.outcome().is_success() && report.value(step).is_none() {
+        note(format_args!("{board}: done, but its protocol does not tell the old value"));
+    }
+    let printed = exit::print(|out| report.value(step).into_iter().try_for_each(|old| writeln!(out, "{old:#010x}")));
+    Ok(exit::after_printing(printed, report.outcome()))
+}
+
+pub fn check(arguments: &Check, socket: Option<&Path>) -> Result<Exit> {
+    let (place, board) = (&arguments.place, arguments.place.board.board()?);
+    let mut job = Job::new(&board);
+    job.test(Register::parse(&place.register, &board), arguments.condition()?)?;
+    Ok(place.run(&board, &mut job, socket)?.outcome().into())
+}
+
+pub fn wait(Wait { check }: &Wait, socket: Option<&Path>) -> Result<Exit> {
+    let (place, board) = (&check.place, check.place.board.board()?);
+    let (mut job, timeout) = (Job::new(&board), place.timeout.unwrap_or(Duration::from_secs(1)));
+    let step = job.wait_until(Register::parse(&place.register, &board), check.condition()?, timeout)?;
+    let report = place.run_as_is(&board, &job, socket)?;
+    Ok(exit::after_printing(exit::print(|out| writeln!(out, "{} tries", report.tries(step))), report.outcome()))
 }

@@ -7,6 +7,7 @@ mod serve;
 mod session;
 mod status;
 mod table;
+mod watch;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -34,6 +35,14 @@ enum Command {
     Read(access::Read),
     /// Write a register or a block
     Write(access::Write),
+    /// Change a register atomically, and print its old value
+    Modify(access::Modify),
+    /// Fail unless a register meets a condition
+    Check(access::Check),
+    /// Wait until a register meets a condition, and print how many reads that took
+    Wait(access::Wait),
+    /// Print a board's interrupts until stopped
+    Watch(watch::Arguments),
     /// Configure many boards at once from a plan
     Configure(configure::Arguments),
     /// Inspect uHAL address tables and connection files
@@ -50,6 +59,10 @@ fn main() -> ExitCode {
         Command::Serve(arguments) => serve::run(arguments, socket),
         Command::Read(arguments) => access::read(&arguments, socket),
         Command::Write(arguments) => access::write(&arguments, socket),
+        Command::Modify(arguments) => access::modify(&arguments, socket),
+        Command::Check(arguments) => access::check(&arguments, socket),
+        Command::Wait(arguments) => access::wait(&arguments, socket),
+        Command::Watch(arguments) => watch::run(&arguments, socket),
         Command::Configure(arguments) => configure::run(&arguments, socket),
         Command::Table(command) => table::run(&command),
         Command::Status(arguments) => status::run(&arguments, socket),

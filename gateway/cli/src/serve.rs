@@ -94,7 +94,10 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
     let signals = watch_signals()?;
     let config = arguments.into_config(socket)?;
     let job_socket = config.socket.clone().unwrap_or_default();
+    let fronts = config.fronts.clone();
     let gateway = Gateway::start(config)?;
+    let fronts = fronts.iter().map(|front| crateway_fronts::start(front, &job_socket)).collect::<Result<Vec<_>>>()?;
+    let is_whole = || gateway.is_whole() && !fronts.iter().any(|front| front.is_finished());
     exit::print(|out| writeln!(out, "{}", ready_line(&gateway, &job_socket)))?;
     loop {
         match signals.recv_timeout(HEALTH_INTERVAL) {
@@ -103,7 +106,7 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
                 Err(fault) => error!("the old allow-list stays in force: {fault}"),
             },
             Ok(_) | Err(RecvTimeoutError::Disconnected) => break,
-            Err(RecvTimeoutError::Timeout) => ensure!(gateway.is_whole(), "a thread has died; this is a bug"),
+            Err(RecvTimeoutError::Timeout) => ensure!(is_whole(), "a thread has died; this is a bug"),
         }
     }
     info!("stopping");

@@ -23,7 +23,11 @@ impl Embed {
 
     /// The settings of a configuration file, as `crateway serve --config` reads it.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Embed, Error> {
-        Ok(Embed(Config::load(path.as_ref())?))
+        let config = Config::load(path.as_ref())?;
+        match config.fronts.is_empty() {
+            true => Ok(Embed(config)),
+            false => Err(crate::FileError::of(path.as_ref(), "only `crateway serve` runs a [[front]]").into()),
+        }
     }
 
     /// Uses AF_XDP on this interface if it can.

@@ -1,11 +1,13 @@
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, fmt, fs};
 
 use crateway_proto::job::Summary;
+use crateway_proto::target::Target;
 use crateway_queue::handshake::{self, Attachment, request};
+use crateway_queue::records::subscription;
 
 use crate::board::OwnHub;
 use crate::lane::Lane;
@@ -32,7 +34,9 @@ pub struct Gateway {
     pub(crate) ready: VecDeque<Report>,
     pub(crate) waiting: Waiting,
     pub(crate) is_lost: bool,
-    own_hub: OwnHub,
+    pub(crate) next_interrupt_lane: usize,
+    pub(crate) subscriptions: HashMap<Target, Board>,
+    pub(crate) own_hub: OwnHub,
     tickets: u64,
     origin: Origin,
 }
@@ -75,7 +79,17 @@ impl Gateway {
         };
         let lanes = attachment.lanes.into_iter().map(Lane::open).collect::<io::Result<Vec<_>>>()?;
         let (waiting, own_hub) = (Waiting::new(&lanes)?, OwnHub::new(attachment.greeting.hub()));
-        Ok(Gateway { lanes, ready: VecDeque::new(), waiting, is_lost: false, own_hub, tickets: 0, origin })
+        Ok(Gateway {
+            lanes,
+            ready: VecDeque::new(),
+            waiting,
+            is_lost: false,
+            next_interrupt_lane: 0,
+            subscriptions: HashMap::new(),
+            own_hub,
+            tickets: 0,
+            origin,
+        })
     }
 
     /// The same as [`Board::new`].
@@ -94,7 +108,7 @@ impl Gateway {
         let (ticket, target) = (Ticket(self.tickets), self.own_hub.shorten(job.board.target()));
         let is_hole =
             |report: &Report| report.summary.breaks_sequence() && self.own_hub.shorten(report.board.target()) == target;
-        if self.ready.iter().any(is_hole) {
+        if job.subscription == subscription::UNCHANGED && self.ready.iter().any(is_hole) {
             self.ready.push_back(Report::without_results(
                 ticket,
                 job.board.clone(),

@@ -2,7 +2,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway_proto::job::{Block, JobOptions, Op, Space};
+use crateway_proto::job::{Block, JobOptions, Op, RawPacket, Space};
 use crateway_queue::layout::MAX_JOB_OPS;
 
 use crate::register::{Mask, Purpose, find_node};
@@ -86,13 +86,23 @@ pub struct Job<'a> {
     all_words: u64,
     pub(crate) options: JobOptions,
     pub(crate) timeout_micros: u32,
+    pub(crate) subscription: u32,
 }
 
 impl<'a> Job<'a> {
     /// An empty job.
     pub fn new(board: &Board) -> Job<'a> {
         let (ops, options) = Default::default();
-        Job { board: board.clone(), ops, read_words: 0, sent_words: 0, all_words: 0, options, timeout_micros: 0 }
+        Job {
+            board: board.clone(),
+            ops,
+            read_words: 0,
+            sent_words: 0,
+            all_words: 0,
+            options,
+            timeout_micros: 0,
+            subscription: 0,
+        }
     }
 
     /// The number of operations.
@@ -239,6 +249,16 @@ impl<'a> Job<'a> {
         self.push(Op::Fence, None, Mask::ALL)
     }
 
+    /// A packet in the board's own protocol, for Crateway's own fronts. The reply is its `words`.
+    #[doc(hidden)]
+    pub fn raw(&mut self, request: &'a [u32], reply_room: u32) -> Result<Step, Error> {
+        let raw =
+            RawPacket { request: 0, request_words: word_count(request.len())?, reply: self.read_words, reply_room };
+        let step = self.push(Op::Raw(raw), Some(Source::Borrowed(request)), Mask::ALL)?;
+        self.read_words += reply_room;
+        Ok(Step { read_at: Some(raw.reply), ..step })
+    }
+
     /// Says, without sending anything, whether the board's protocol can do every operation.
     pub fn check(&self) -> Result<(), Error> {
         let protocol = self.board.target().protocol.capabilities();
@@ -271,13 +291,18 @@ impl<'a> Job<'a> {
     pub(crate) fn push(&mut self, op: Op, source: Option<Source<'a>>, mask: Mask) -> Result<Step, Error> {
         let block = op.block();
         block.iter().try_for_each(|block| check_address(&self.board, block))?;
-        let words = block.map_or(0, |block| block.count);
+        let sent = source.as_ref().map_or(0, |source| source.as_slice().len() as u32);
+        let words = if let Op::Raw(raw) = op {
+            sent.saturating_add(raw.reply_room)
+        } else {
+            block.map_or(0, |block| block.count)
+        };
         if self.ops.len() >= MAX_JOB_OPS as usize || self.all_words + u64::from(words) > MAX_WORDS {
             return Err(too_large());
         }
         self.all_words += u64::from(words);
         if source.as_ref().is_some_and(|source| !matches!(source, Source::Shared(_))) {
-            self.sent_words += words;
+            self.sent_words += sent;
         }
         self.ops.push((op, source));
         Ok(Step { index: self.ops.len() as u32 - 1, read_at: None, mask })

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crateway_proto::job::{Block, Op, SharedData, Summary};
+use crateway_proto::job::{Block, Op, RawPacket, SharedData, Summary};
 use crateway_proto::target::Target;
 use crateway_queue::records::{Completion, OP_WORDS, OpRecord, RESULT_WORDS, ResultRecord, Submission, TargetRecord};
 use crateway_queue::{ClientLane, LaneHandles};
@@ -83,7 +83,8 @@ impl Lane {
             timeout_micros: job.timeout_micros,
             completions_seen: self.end.taken(),
             target: TargetRecord::new(target),
-            reserved: [0; 2],
+            subscription: job.subscription,
+            reserved: 0,
         };
         self.end.submit(submission);
         Some(())
@@ -107,6 +108,7 @@ impl Lane {
                 Op::Read(block) => Op::Read(Block { data: data + block.data, ..block }),
                 Op::Write(block) => Op::Write(Block { data, ..block }),
                 Op::Verify(block) => Op::Verify(Block { data, ..block }),
+                Op::Raw(raw) => Op::Raw(RawPacket { request: data, reply: reads + raw.reply, ..raw }),
                 other => other,
             };
             self.end

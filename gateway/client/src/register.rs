@@ -6,7 +6,7 @@ use crate::{Board, Error, Mode, Node, Permission};
 
 /// Where an operation acts. A `u64` address or a `&str` name converts into one.
 ///
-/// Addresses count words on IPbus. A name is a path in the board's table, and `name[5]` is word 5 of
+/// Addresses count words on IPbus and E2Bus. A name is a path in the board's table, and `name[5]` is word 5 of
 /// a block.
 #[derive(Clone, Copy, Debug)]
 pub struct Register<'a> {

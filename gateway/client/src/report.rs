@@ -52,7 +52,7 @@ impl Report {
         self.result(step.index()).cause
     }
 
-    /// The value read, the old value of a modify, or what a test or wait last saw. A field's value
+    /// The value read, the old value of a modify, or what a failed test or wait last saw. A field's value
     /// is shifted down.
     pub fn value(&self, step: Step) -> Option<u32> {
         let word = self.words(step).first().copied().or(self.result(step.index()).value);

@@ -2,12 +2,12 @@
 
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use crateway_proto::job::Summary;
-use crateway_queue::Signal;
 use crateway_queue::handshake::MAX_WORKERS;
+use crateway_queue::{ClientLane, Signal};
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 
 use crate::lane::Lane;
@@ -54,22 +54,32 @@ impl Gateway {
     /// The next report from the lanes. If the gateway is lost, the reports go to `ready` instead.
     #[inline]
     pub(crate) fn collect(&mut self, timeout: Option<Duration>) -> Option<Report> {
-        if let Some(report) = self.take() {
-            return Some(report);
+        let may_come = |gateway: &Gateway| gateway.lanes.iter().any(|lane| lane.open_jobs() > 0);
+        self.wait_for(timeout, Gateway::take, may_come, ClientLane::has_completion)
+    }
+
+    #[inline]
+    pub(crate) fn wait_for<T>(
+        &mut self,
+        timeout: Option<Duration>,
+        take: impl Fn(&mut Gateway) -> Option<T>,
+        may_come: impl Fn(&Gateway) -> bool,
+        has_come: fn(&ClientLane) -> bool,
+    ) -> Option<T> {
+        if let Some(news) = take(self) {
+            return Some(news);
         }
         let began = Instant::now();
-        while self.lanes.iter().any(|lane| lane.open_jobs() > 0) {
+        while may_come(self) {
             let waited = began.elapsed();
             let left = timeout.map(|timeout| timeout.saturating_sub(waited));
             if waited >= self.waiting.spin || left == Some(Duration::ZERO) {
-                self.sleep(left.map_or(PING_EVERY, |left| left.min(PING_EVERY)));
+                self.sleep(left.map_or(PING_EVERY, |left| left.min(PING_EVERY)), has_come);
             } else if waited > YIELD_AFTER {
                 std::thread::yield_now();
             }
-            for _ in 0..POLLS_PER_CLOCK_READ {
-                if let Some(report) = self.take() {
-                    return Some(report);
-                }
+            if let Some(news) = (0..POLLS_PER_CLOCK_READ).find_map(|_| take(self)) {
+                return Some(news);
             }
             if left == Some(Duration::ZERO) {
                 break;
@@ -78,16 +88,36 @@ impl Gateway {
         None
     }
 
-    fn sleep(&mut self, most: Duration) {
+    /// Call this before waiting for the gateway's descriptor in an event loop of your own.
+    ///
+    /// After it returns true, the descriptor becomes readable when a report or an interrupt comes or
+    /// the gateway dies. If it returns false, collect what has come and call it again.
+    pub fn prepare_to_poll(&mut self) -> bool {
+        self.sleep(Duration::ZERO, |_| false);
+        self.lanes.iter().for_each(|lane| lane.end.park());
+        self.ready.is_empty() && !self.lanes.iter().any(|lane| lane.end.has_completion() || lane.end.has_interrupt())
+    }
+
+    /// False once the gateway is known to have gone. Only a new connection helps then.
+    pub fn is_connected(&self) -> bool {
+        !self.is_lost
+    }
+
+    fn sleep(&mut self, most: Duration, has_come: fn(&ClientLane) -> bool) {
+        if !most.is_zero() {
+            self.lanes.iter().for_each(|lane| lane.end.park());
+        }
         let mut is_gone = false;
-        if most.is_zero() || self.lanes.iter().all(|lane| lane.end.park()) {
+        if !self.lanes.iter().any(|lane| has_come(&lane.end)) {
             let mut events = [MaybeUninit::uninit(); MAX_WORKERS];
             if let Ok((events, _)) = epoll::wait(&self.waiting.epoll, &mut events, most.try_into().ok().as_ref()) {
                 is_gone =
                     events.iter().any(|event| self.lanes[{ event.data }.u64() as usize].end.listen() == Signal::Gone);
             }
         }
-        self.lanes.iter().for_each(|lane| lane.end.unpark());
+        if !most.is_zero() {
+            self.lanes.iter().for_each(|lane| lane.end.unpark());
+        }
         if is_gone || self.is_hung() {
             self.give_up();
         }
@@ -113,5 +143,12 @@ impl Gateway {
         }
         let unknown = Summary { outcome: Outcome::Unknown, cause: Some(Cause::GatewayLost), op: 0 };
         self.ready.extend(self.lanes.iter_mut().flat_map(|lane| lane.abandon(unknown)));
+    }
+}
+
+/// For `poll` and its kin, after [`Gateway::prepare_to_poll`].
+impl AsFd for Gateway {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.waiting.epoll.as_fd()
     }
 }

@@ -12,3 +12,5 @@ pub const CONNECTION_PACKETS: usize = 64;
 pub const CONNECTION_BACKLOG_BYTES: usize = 128 << 10;
 /// A configuration file or an allow-list.
 pub const FILE_BYTES: u64 = 16 << 20;
+/// Interfaces with raw Ethernet boards on kernel sockets, and fixed UDP ports, together.
+pub const BOARD_SOCKETS: usize = 64;

@@ -110,6 +110,7 @@ pub(crate) enum Drop {
     MalformedRequest,
     MalformedChunk,
     OversizedChunk,
+    SlowSubscriber,
 }
 
 #[derive(Clone, Debug, Default)]

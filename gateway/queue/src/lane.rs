@@ -3,15 +3,16 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, Shutdown, SocketFlags, SocketType};
 use zerocopy::transmute;
 
-use crate::layout::{CLIENT_ASLEEP, HEARTBEAT, SLOT_WORDS, WORKER_ASLEEP};
+use crate::layout::{CLIENT_ASLEEP, HEARTBEAT, INTERRUPTS_TAKEN, SLOT_WORDS, WORKER_ASLEEP};
 use crate::memory::LaneMemory;
-use crate::records::{Completion, Submission};
+use crate::records::{Completion, InterruptRecord, Submission};
 use crate::ring::{self, Cursor};
 
 const WAKE: u8 = b'w';
@@ -63,6 +64,11 @@ impl LaneMemory {
     }
 
     #[inline]
+    fn interrupts(&self) -> &[AtomicU32] {
+        self.ring(self.header().interrupts)
+    }
+
+    #[inline]
     fn completions(&self) -> &[AtomicU32] {
         self.ring(self.header().completions)
     }
@@ -73,6 +79,7 @@ pub struct WorkerLane {
     bell: Bell,
     submissions: Cursor,
     completions: Cursor,
+    interrupts: Cursor,
 }
 
 impl WorkerLane {
@@ -85,8 +92,8 @@ impl WorkerLane {
     }
 
     pub fn new(memory: LaneMemory, bell: OwnedFd) -> WorkerLane {
-        let (submissions, completions) = Default::default();
-        WorkerLane { memory: Rc::new(memory), bell: Bell(bell), submissions, completions }
+        let (submissions, completions, interrupts) = Default::default();
+        WorkerLane { memory: Rc::new(memory), bell: Bell(bell), submissions, completions, interrupts }
     }
 
     #[inline]
@@ -124,6 +131,16 @@ impl WorkerLane {
         self.completions.push(self.memory.completions(), &transmute!(completion));
     }
 
+    /// False if the client is too far behind. Nothing ever waits for it.
+    pub fn interrupt(&mut self, record: InterruptRecord) -> bool {
+        let waiting = self.interrupts.count.wrapping_sub(self.memory.atomics()[INTERRUPTS_TAKEN].load(Acquire));
+        let has_room = waiting < self.memory.header().slots;
+        if has_room {
+            self.interrupts.push(self.memory.interrupts(), &transmute!(record));
+        }
+        has_room
+    }
+
     /// After a batch of completions.
     #[inline]
     pub fn wake_client(&self) {
@@ -148,12 +165,19 @@ pub struct ClientLane {
     bell: Bell,
     submissions: Cursor,
     completions: Cursor,
+    interrupts: Cursor,
 }
 
 impl ClientLane {
     pub fn open(handles: LaneHandles) -> io::Result<ClientLane> {
-        let (submissions, completions) = Default::default();
-        Ok(ClientLane { memory: LaneMemory::open(handles.memory)?, bell: Bell(handles.bell), submissions, completions })
+        let (submissions, completions, interrupts) = Default::default();
+        Ok(ClientLane {
+            memory: LaneMemory::open(handles.memory)?,
+            bell: Bell(handles.bell),
+            submissions,
+            completions,
+            interrupts,
+        })
     }
 
     #[inline]
@@ -193,10 +217,23 @@ impl ClientLane {
         self.completions.count
     }
 
-    /// Asks the worker to ring for its next completion. False if one has come already.
-    pub fn park(&self) -> bool {
+    pub fn take_interrupt(&mut self) -> Option<InterruptRecord> {
+        let record = self.interrupts.pop(self.memory.interrupts())?;
+        self.memory.atomics()[INTERRUPTS_TAKEN].store(self.interrupts.count, Release);
+        Some(transmute!(record))
+    }
+
+    /// Asks the worker to ring for its next news. Look at the rings once more before sleeping.
+    pub fn park(&self) {
         ring::announce_sleep(&self.memory.atomics()[CLIENT_ASLEEP]);
-        !self.completions.has_record(self.memory.completions())
+    }
+
+    pub fn has_completion(&self) -> bool {
+        self.completions.has_record(self.memory.completions())
+    }
+
+    pub fn has_interrupt(&self) -> bool {
+        self.interrupts.has_record(self.memory.interrupts())
     }
 
     pub fn unpark(&self) {

@@ -21,6 +21,8 @@ pub const SLOT_WORDS: usize = 16;
 pub const WORKER_ASLEEP: usize = 64;
 pub const CLIENT_ASLEEP: usize = 96;
 pub const HEARTBEAT: usize = 128;
+/// How many interrupts the client has taken.
+pub const INTERRUPTS_TAKEN: usize = 160;
 const FIRST_SECTION: u32 = 1024;
 
 /// The start of the memory. The gateway writes it once and never reads it back.
@@ -32,6 +34,7 @@ pub struct Header {
     pub slots: u32,
     pub submissions: u32,
     pub completions: u32,
+    pub interrupts: u32,
     pub data: u32,
     pub data_words: u32,
     pub max_job_ops: u32,
@@ -47,7 +50,8 @@ impl Header {
         slots: SLOTS,
         submissions: FIRST_SECTION,
         completions: FIRST_SECTION + Self::RING_WORDS,
-        data: FIRST_SECTION + 2 * Self::RING_WORDS,
+        interrupts: FIRST_SECTION + 2 * Self::RING_WORDS,
+        data: FIRST_SECTION + 3 * Self::RING_WORDS,
         data_words: DATA_WORDS,
         max_job_ops: MAX_JOB_OPS,
         max_lane_ops: MAX_LANE_OPS,
@@ -63,6 +67,7 @@ impl Header {
             && self.slots.is_power_of_two()
             && ring_fits(self.submissions)
             && ring_fits(self.completions)
-            && (HEARTBEAT..=words).contains(&self.total_words())
+            && ring_fits(self.interrupts)
+            && (FIRST_SECTION as usize..=words).contains(&self.total_words())
     }
 }

@@ -2,11 +2,13 @@
 
 use std::net::SocketAddrV4;
 
+use crateway_proto::engine::Interrupt;
 use crateway_proto::job::{
     Block, Cause, Change, Condition, JobOptions, Op, OpResult, Outcome, RawPacket, Space, Stride, Summary,
 };
-use crateway_proto::target::{Endpoint, Protocol, Target};
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+use crateway_proto::net::Mac;
+use crateway_proto::target::{Endpoint, InterfaceName, Protocol, Target};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, transmute};
 
 /// A job's block in the data area holds its operations and then room for their results.
 pub const OP_WORDS: u32 = size_of::<OpRecord>() as u32 / 4;
@@ -26,7 +28,47 @@ pub struct Submission {
     /// on its board is not run.
     pub completions_seen: u32,
     pub target: TargetRecord,
-    pub reserved: [u32; 2],
+    /// One of [`subscription`], applied when the job is accepted.
+    pub subscription: u32,
+    pub reserved: u32,
+}
+
+pub mod subscription {
+    pub const UNCHANGED: u32 = 0;
+    pub const BEGIN: u32 = 1;
+    pub const END: u32 = 2;
+}
+
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct InterruptRecord {
+    pub target: TargetRecord,
+    /// How many found the ring full since the last record.
+    pub lost: u32,
+    has_address: u32,
+    address: [u32; 2],
+    value: [u32; 2],
+    reserved: [u32; 2],
+}
+
+impl InterruptRecord {
+    pub fn new(target: Target, interrupt: Interrupt, lost: u32) -> InterruptRecord {
+        InterruptRecord {
+            target: TargetRecord::new(target),
+            lost,
+            has_address: interrupt.address.is_some().into(),
+            address: transmute!(interrupt.address.unwrap_or(0)),
+            value: transmute!(interrupt.value),
+            reserved: [0; 2],
+        }
+    }
+
+    pub fn interrupt(&self) -> Interrupt {
+        Interrupt {
+            value: transmute!(self.value),
+            address: (self.has_address != 0).then_some(transmute!(self.address)),
+        }
+    }
 }
 
 impl Submission {
@@ -43,7 +85,8 @@ impl Submission {
     pub fn options(&self) -> Option<JobOptions> {
         let has = |bit: u32| self.flags & bit != 0;
         let options = JobOptions { pipelined: has(Self::PIPELINED), emulate_modify: has(Self::EMULATE_MODIFY) };
-        (Self::flags_for(options) == self.flags && self.reserved == [0; 2]).then_some(options)
+        (Self::flags_for(options) == self.flags && self.subscription <= subscription::END && self.reserved == 0)
+            .then_some(options)
     }
 }
 
@@ -53,17 +96,21 @@ pub struct TargetRecord {
     protocol: u16,
     kind: u16,
     board: [u32; 2],
-    /// The hub.
+    /// The hub, or the name of the interface.
     via: [u32; 4],
 }
 
 impl TargetRecord {
     const UDP: u16 = 1;
     const HUB: u16 = 2;
+    const ETHERNET: u16 = 3;
 
     pub fn new(target: Target) -> TargetRecord {
         let pair = |at: SocketAddrV4| [at.ip().to_bits(), at.port().into()];
         let (kind, board, via) = match target.endpoint {
+            Endpoint::Ethernet { interface, mac } => {
+                (Self::ETHERNET, [mac.to_bits() as u32, (mac.to_bits() >> 32) as u32], transmute!(interface.to_bytes()))
+            }
             Endpoint::Udp(board) => (Self::UDP, pair(board), [0; 4]),
             Endpoint::Hub { hub, board } => (Self::HUB, pair(board), [pair(hub)[0], pair(hub)[1], 0, 0]),
         };
@@ -74,11 +121,16 @@ impl TargetRecord {
     pub fn parse(&self) -> Option<Target> {
         let address = |words: &[u32]| Some(SocketAddrV4::new(words[0].into(), words[1].try_into().ok()?));
         let endpoint = match self.kind {
+            Self::ETHERNET => Endpoint::Ethernet {
+                interface: InterfaceName::from_bytes(transmute!(self.via))?,
+                mac: Mac::from_bits(u64::from(self.board[1]) << 32 | u64::from(self.board[0])),
+            },
             Self::UDP => Endpoint::Udp(address(&self.board)?),
             Self::HUB => Endpoint::Hub { hub: address(&self.via)?, board: address(&self.board)? },
             _ => return None,
         };
         Some(Target { protocol: Protocol::from_repr(self.protocol.try_into().ok()?)?, endpoint })
+            .filter(|target| target.scheme().is_some())
     }
 }
 

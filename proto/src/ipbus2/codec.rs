@@ -151,7 +151,7 @@ fn pack(packer: &mut Packer, packet_id: u16, tag: u16, buffer: &mut [u8]) -> (us
             Access::Write(block) => (block.address, shape(&block, true, request_room.saturating_sub(2))),
             Access::Modify { address, change: Change::Add(_) } => (address, (Kind::ModifySum, 1)),
             Access::Modify { address, .. } => (address, (Kind::ModifyBits, 1)),
-            Access::Raw(_) => break,
+            Access::Raw(_) | Access::Test { .. } => break,
         };
         let transaction = Transaction { id, words, kind, info: info::REQUEST };
         if transaction.request_words() > request_room || transaction.reply_data_words() >= reply_room {

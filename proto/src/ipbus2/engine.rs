@@ -7,15 +7,13 @@ use super::status::{DATA_CHANNELS, Question, Questions};
 use super::window::{Window, id_of, number_from};
 use super::wire::{self, Kind, Status, Transaction, info};
 use crate::counters::Counter;
-use crate::engine::{Context, Engine, EngineSettings, Liveness, Notice, Wire};
+use crate::engine::{Context, Engine, EngineSettings, IDLE_CHECK_AFTER, Liveness, Notice, Wire};
 use crate::job::{Cause, Job, JobId, Op};
 use crate::round_trip::RoundTrip;
 use crate::time::Time;
 use crate::words::{ByteOrder, Writer};
 
 const MAX_WINDOW: usize = 64;
-/// After this much silence, ask for status first: a reset is then found with no packet at risk.
-const IDLE_CHECK_AFTER: Duration = Duration::from_millis(90);
 /// From this many timeouts in a row, new work is held back, so that it can end as "not run".
 const STALLED_AFTER: u32 = 3;
 /// Packets that nobody waits for any more are given up after this many timeouts in a row.

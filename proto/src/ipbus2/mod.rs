@@ -16,4 +16,6 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     max_address: u32::MAX as u64,
     has_configuration_space: true,
     is_atomic: |change| matches!(change, Change::Bits { .. } | Change::Add(_)),
+    tests_on_board: |_| false,
+    default_timeout: std::time::Duration::from_secs(1),
 };

@@ -38,6 +38,9 @@ pub struct Capabilities {
     pub max_address: u64,
     pub has_configuration_space: bool,
     pub is_atomic: fn(Change) -> bool,
+    pub tests_on_board: fn(Condition) -> bool,
+    /// How long a job without a deadline waits for the board's next answer.
+    pub default_timeout: Duration,
 }
 
 impl Capabilities {
@@ -111,6 +114,7 @@ struct Progress {
     emulation: Option<Emulation>,
     /// Why nothing more is sent, and at which operation.
     stopped: Option<(Cause, u32)>,
+    has_packed: bool,
     has_unknown: bool,
     /// Late replies no longer count.
     aborted: bool,
@@ -230,7 +234,17 @@ impl Job {
         self.stop_at(cause, self.progress.cursor.op);
     }
 
-    fn stop_at(&mut self, cause: Cause, op: u32) {
+    pub fn is_stopped(&self) -> bool {
+        self.progress.stopped.is_some()
+    }
+
+    /// True until a piece of it has been packed.
+    pub fn is_unstarted(&self) -> bool {
+        !self.progress.has_packed
+    }
+
+    /// The same, with `op` as the operation to blame.
+    pub fn stop_at(&mut self, cause: Cause, op: u32) {
         self.progress.stopped.get_or_insert((cause, op));
     }
 

@@ -101,6 +101,16 @@ pub enum Cause {
     GatewayLost = 27,
     #[error("the hub cannot be reached, or closed the connection")]
     HubLost = 28,
+    #[error(
+        "the board took the request and gave no response: a slave never answered, or a test or modify met a bus error"
+    )]
+    Hung = 29,
+    #[error(
+        "this E2Bus core can lose words in a FIFO read of more than 250; read less at a time, or set long_fifo_reads"
+    )]
+    UnsafeFifoRead = 30,
+    #[error("the gateway cannot open the socket that this board needs; its log says why")]
+    NoSocket = 31,
 }
 
 impl Cause {
@@ -127,7 +137,7 @@ pub struct OpResult {
     pub cause: Option<Cause>,
     /// Words transferred before the first that was not; for a raw packet, the reply's length.
     pub words: u32,
-    /// The old value of a modify, the last value of a test or wait, the wrong word of a verify.
+    /// The old value of a modify, the last value of a failed test or wait, the wrong word of a verify.
     pub value: Option<u32>,
     /// Reads made by a test or wait. For a block, the words transferred beyond `words`.
     pub extra: u32,

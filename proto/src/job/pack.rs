@@ -1,13 +1,22 @@
 //! Cutting a job into the pieces of one packet.
 
-use super::{Block, Capabilities, Change, Emulation, Job, Op, Position, RawPacket};
+use super::{Block, Capabilities, Change, Condition, Emulation, Job, Op, Position, RawPacket};
 
 /// What the job wants on the wire next. A block is what remains of the operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     Read(Block),
     Write(Block),
-    Modify { address: u64, change: Change },
+    Modify {
+        address: u64,
+        change: Change,
+    },
+    /// For a board that tests by itself. It may read many times if `may_repeat`.
+    Test {
+        address: u64,
+        condition: Condition,
+        may_repeat: bool,
+    },
     Raw(RawPacket),
 }
 
@@ -54,6 +63,11 @@ impl<'a> Packer<'a> {
                 Some(Emulation::Writing(_)) => Access::Write(Block::word(address)),
                 _ => Access::Read(Block::word(address)),
             },
+            Op::Test { address, condition } | Op::Wait { address, condition, .. }
+                if (self.board.tests_on_board)(condition) =>
+            {
+                Access::Test { address, condition, may_repeat: matches!(op, Op::Wait { timeout_micros: 1.., .. }) }
+            }
             Op::Test { address, .. } | Op::Wait { address, .. } => Access::Read(Block::word(address)),
             Op::Raw(raw) => Access::Raw(raw),
             Op::Delay { .. } | Op::Fence => return None,
@@ -82,7 +96,7 @@ impl<'a> Packer<'a> {
         let (step, progress) = (&mut self.job.steps[at.op as usize], &mut self.job.progress);
         step.pieces_in_flight += 1;
         progress.pieces_in_flight += 1;
-        progress.cursor = next;
+        (progress.cursor, progress.has_packed) = (next, true);
         progress.awaits_value = match step.op {
             Op::Test { .. } | Op::Wait { .. } => true,
             Op::Verify(_) => next.op != at.op,

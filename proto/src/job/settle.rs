@@ -87,10 +87,17 @@ impl Job {
         }
     }
 
+    /// The board ran a test, or a slice of a wait, itself.
+    pub fn settle_test(&mut self, at: Position, passed: bool, value: Option<u32>, tries: u32) {
+        self.settle(at).begun = true;
+        self.judge(at, passed, value, tries);
+    }
+
     /// Ends a test, and ends or repeats a wait.
     fn judge(&mut self, at: Position, passed: bool, value: Option<u32>, tries: u32) {
         let (step, progress) = (&mut self.steps[at.op as usize], &mut self.progress);
-        step.result.value = value;
+        // A board that tests by itself does not tell the value that passed.
+        step.result.value = value.filter(|_| !passed);
         step.result.extra = step.result.extra.saturating_add(tries);
         if passed {
             step.result.words = 1;

@@ -39,7 +39,7 @@ fn every_operation_gives_the_right_result_under_loss() {
         assert_eq!((report.words(block), report.words(rising)), (&words[1..], &[3, 2, 0xf0][..]));
         assert_eq!(old.map(|step| report.value(step).unwrap()), [0xf0, 0xf1, 0x101]);
         assert_eq!(report.words(fifo), &words[..1000]);
-        assert_eq!((report.value(wait), report.tries(wait)), (Some(5), 6));
+        assert_eq!(report.tries(wait), 6);
         assert_eq!(report.words(identity), [0x001d_02cb, setup.address(0).ip().to_bits()]);
         assert_eq!(report.outcome_of(nothing), Outcome::Done);
     }

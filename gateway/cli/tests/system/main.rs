@@ -5,6 +5,7 @@ mod setup;
 mod bad_clients;
 mod commands;
 mod controlhub_port;
+mod e2bus;
 mod hubs;
 mod jobs;
 mod links;

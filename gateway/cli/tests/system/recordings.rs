@@ -11,11 +11,13 @@ use crate::setup::*;
 
 #[test]
 fn the_emulators_match_their_recordings() {
-    for (file, count) in [("ipbus-firmware.json", 49)] {
+    for (file, count) in [("ipbus-firmware.json", 49), ("e2bus.json", 34)] {
         let verdicts = crateway_rig::replay::replay(&in_repository("vectors").join(file)).unwrap();
-        assert_eq!(verdicts.len(), count);
-        for verdict in verdicts {
-            assert!(verdict.result.is_ok(), "{file}, {}: {:#}", verdict.name, verdict.result.unwrap_err());
+        let results: Vec<_> =
+            verdicts.into_iter().filter_map(|verdict| Some((verdict.name, verdict.result?))).collect();
+        assert_eq!(results.len(), count);
+        for (name, result) in results {
+            assert!(result.is_ok(), "{file}, {name}: {:#}", result.unwrap_err());
         }
     }
 }
@@ -26,8 +28,11 @@ fn replay_notices_a_difference() {
     let recording = fs::read_to_string(in_repository("vectors/ipbus-firmware.json")).unwrap();
     fs::write(folder.path().join("changed.json"), recording.replace("1badcafe", "1badcaff")).unwrap();
     let verdicts = crateway_rig::replay::replay(&folder.path().join("changed.json")).unwrap();
-    let failed: Vec<_> =
-        verdicts.iter().filter(|verdict| verdict.result.is_err()).map(|verdict| verdict.name.as_str()).collect();
+    let failed: Vec<_> = verdicts
+        .iter()
+        .filter(|verdict| matches!(verdict.result, Some(Err(_))))
+        .map(|verdict| verdict.name.as_str())
+        .collect();
     assert_eq!(failed, ["rmw-errors"]);
 }
 

@@ -44,6 +44,7 @@ impl BoardPattern {
             (BoardPattern::Ip { network, ports }, Endpoint::Udp(board) | Endpoint::Hub { board, .. }) => {
                 network.contains(board.ip()) && (ports.is_empty() || ports.contains(&board.port()))
             }
+            (BoardPattern::Mac(wanted), Endpoint::Ethernet { mac, .. }) => wanted == mac,
             _ => false,
         }
     }
@@ -87,6 +88,7 @@ struct BoardRule {
     mtu: Option<Within<256, MAX_MTU>>,
     mac: Option<Parsed<Mac>>,
     runs_past_errors: Option<bool>,
+    long_fifo_reads: Option<bool>,
 }
 
 /// Every rule that matches applies, and a later one overrides an earlier one.
@@ -109,17 +111,17 @@ impl BoardRules {
         let rules: Vec<_> = self.0.iter().rev().filter(|rule| rule.pattern.0.matches(&target.endpoint)).collect();
         let span = |field: fn(&BoardRule) -> Option<Duration>| rules.iter().find_map(|rule| field(rule));
         // A hub answers within a second even for a dead board, and its verdict is worth waiting for.
-        let is_behind_hub = matches!(target.endpoint, Endpoint::Hub { .. });
+        let default_timeout = match target.endpoint {
+            Endpoint::Hub { .. } => Duration::from_secs(3),
+            _ => target.protocol.capabilities().default_timeout,
+        };
         BoardSettings {
             engine: EngineSettings {
                 window: rules.iter().find_map(|rule| rule.window).map(|window| window.0),
+                long_fifo_reads: rules.iter().find_map(|rule| rule.long_fifo_reads).unwrap_or(false),
                 runs_past_errors: rules.iter().find_map(|rule| rule.runs_past_errors).unwrap_or(false),
             },
-            timeout: span(|rule| Some(rule.timeout?.0.0)).unwrap_or(Duration::from_secs(if is_behind_hub {
-                3
-            } else {
-                1
-            })),
+            timeout: span(|rule| Some(rule.timeout?.0.0)).unwrap_or(default_timeout),
             min_gap: span(|rule| Some(rule.min_gap?.0.0)).unwrap_or_default(),
             min_latency: span(|rule| Some(rule.min_latency?.0.0)).unwrap_or_default(),
             mtu: rules.iter().find_map(|rule| rule.mtu).map(|mtu| mtu.0),

@@ -1,12 +1,14 @@
 //! The gateway's settings, as its TOML file gives them.
 
 mod boards;
+mod fronts;
 
 use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
 
 pub use boards::{BoardPattern, BoardRules, BoardSettings};
 pub use crateway_text::FileError;
+pub use fronts::{FrontConfig, FrontKind};
 use serde::Deserialize;
 use strum::EnumString;
 
@@ -54,6 +56,9 @@ pub struct Config {
     pub allow_list_mode: allow_list::Mode,
     #[serde(rename = "board")]
     pub boards: BoardRules,
+    /// The daemon runs these as clients of its own job queue.
+    #[serde(rename = "front")]
+    pub fronts: Vec<FrontConfig>,
 }
 
 impl Default for Config {
@@ -70,6 +75,7 @@ impl Default for Config {
             allow_list: None,
             allow_list_mode: allow_list::Mode::Enforcing,
             boards: BoardRules::default(),
+            fronts: Vec::new(),
         }
     }
 }
@@ -79,7 +85,8 @@ impl Config {
     pub fn load(path: &Path) -> Result<Config, FileError> {
         let mut config: Config = crateway_text::parse_toml(path, &read_file(path)?)?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        for relative in [&mut config.socket, &mut config.allow_list].into_iter().flatten() {
+        let keys = config.fronts.iter_mut().map(|front| &mut front.curve_secret_key);
+        for relative in [&mut config.socket, &mut config.allow_list].into_iter().chain(keys).flatten() {
             *relative = folder.join(&*relative);
         }
         Ok(config)

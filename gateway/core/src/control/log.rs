@@ -21,6 +21,7 @@ pub enum Event {
     Board { target: Target, notice: Notice },
     Job { target: Target, outcome: Outcome, cause: Cause },
     Client { peer: IpAddr, drop: Drop },
+    NoSocket { target: Target, errno: i32 },
     TurnedAway { reason: &'static str },
 }
 
@@ -85,6 +86,14 @@ fn write(event: Event, repeats: Option<u64>) {
         }
         Event::Client { peer, drop } => {
             warn!(client = %peer, cause = <&str>::from(drop), repeats, "refused malformed input")
+        }
+        Event::NoSocket { target, errno } => {
+            let advice = match errno {
+                libc::EPERM => "; raw Ethernet needs root or CAP_NET_RAW",
+                libc::EADDRINUSE => "; another program holds the local port that this board replies to",
+                _ => "",
+            };
+            warn!(board = %target, repeats, "cannot open a socket: {}{advice}", std::io::Error::from_raw_os_error(errno));
         }
         Event::TurnedAway { reason } => warn!(repeats, "turned a client away: {reason}"),
     }

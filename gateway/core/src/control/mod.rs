@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use crateway_proto::net::Mac;
-use crateway_proto::target::Endpoint;
+use crateway_proto::target::Target;
 use crossbeam::channel::Receiver;
 use job_socket::JobSocket;
 pub use log::Event;
@@ -42,7 +42,7 @@ const KEEPALIVE: Duration = Duration::from_secs(120);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RouteRequest {
     pub worker: usize,
-    pub endpoint: Endpoint,
+    pub target: Target,
     pub mac: Option<Mac>,
     pub mtu: Option<usize>,
     pub doubted: bool,

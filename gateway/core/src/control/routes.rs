@@ -13,16 +13,18 @@ use std::time::{Duration, Instant};
 
 use crateway_proto::engine::OPEN_TIMEOUT;
 use crateway_proto::job::Cause;
-use crateway_proto::net::{ArpFrame, ETHERTYPE_ARP, MAX_MTU, Mac};
-use crateway_proto::target::Endpoint;
+use crateway_proto::net::{ArpFrame, ETHERTYPE_ARP, MAX_MTU, Mac, RAW_ETHERTYPE};
+use crateway_proto::target::{Endpoint, InterfaceName};
 use rustix::net::SendFlags;
 use zerocopy::IntoBytes;
 
 use super::netlink::{Interface, KernelRoute, Netlink};
-use super::{ARP_TOKEN, RouteRequest};
+use super::{ARP_TOKEN, Event, RouteRequest};
 use crate::gateway::Switchboard;
+use crate::limits;
+use crate::link::sockets::BUFFER_BYTES;
 use crate::link::xdp::XdpInterface;
-use crate::link::{FrameRoute, Route};
+use crate::link::{Route, SocketKey};
 use crate::os::{self, Inbox, Poller, Trigger};
 use crate::worker::Command;
 
@@ -58,6 +60,7 @@ pub struct Routes {
     insists_on_xdp: bool,
     interfaces: HashMap<u32, (Interface, Instant)>,
     claimed: HashSet<(usize, Ipv4Addr)>,
+    sockets: HashSet<SocketKey>,
     searches: BTreeMap<(u32, Ipv4Addr), Search>,
     next_try: Option<Instant>,
     /// None where the gateway lacks the privilege.
@@ -81,6 +84,7 @@ impl Routes {
             insists_on_xdp,
             interfaces: HashMap::new(),
             claimed: HashSet::new(),
+            sockets: HashSet::new(),
             searches: BTreeMap::new(),
             next_try: None,
             arp_sockets: HashMap::new(),
@@ -94,13 +98,17 @@ impl Routes {
 
     pub fn seek(&mut self, request: RouteRequest, poller: &Poller) {
         if let Err(error) = self.try_seek(request, poller) {
-            tracing::debug!(board = ?request.endpoint, %error, "no route");
+            tracing::debug!(board = %request.target, %error, "no route");
             self.answer(&request, Err(Cause::NoRoute));
         }
     }
 
     fn try_seek(&mut self, request: RouteRequest, poller: &Poller) -> io::Result<()> {
-        let Endpoint::Udp(board) = request.endpoint else { return Err(io::ErrorKind::Unsupported.into()) };
+        let board = match request.target.endpoint {
+            Endpoint::Udp(board) => board,
+            Endpoint::Ethernet { interface, mac } => return self.seek_raw(&request, interface, mac),
+            Endpoint::Hub { .. } => return Err(io::ErrorKind::Unsupported.into()),
+        };
         let route = self.netlink.route_to(*board.ip())?;
         let interface = self.interface(route.interface)?;
         let is_local = route.source == *board.ip() || board.ip().is_loopback();
@@ -135,6 +143,58 @@ impl Routes {
         Ok(())
     }
 
+    fn seek_raw(&mut self, request: &RouteRequest, name: InterfaceName, board: Mac) -> io::Result<()> {
+        let interface = self.netlink.interface_named(name.as_str())?;
+        let port = self.xdp_port(interface.index).filter(|_| interface.name == name.as_str());
+        let socket = match port.and_then(|port| self.ports[port].xdp.as_ref()) {
+            Some(xdp) => xdp.filter.claim_mac(board.0).map(|()| None)?,
+            None if self.insists_on_xdp || self.xdp_port(interface.index).is_some() => {
+                return Err(io::ErrorKind::HostUnreachable.into());
+            }
+            None => Some(SocketKey::Packet(name, interface.index)),
+        };
+        let mtu = request.mtu.into_iter().fold(interface.mtu.min(MAX_MTU), usize::min);
+        self.conclude_with(
+            request,
+            Route { mtu, source: (interface.mac, Ipv4Addr::UNSPECIFIED), next_hop: board, interface: port, socket },
+        );
+        Ok(())
+    }
+
+    fn conclude_with(&mut self, request: &RouteRequest, route: Route) {
+        let answer = match route.socket.into_iter().try_for_each(|key| self.open_socket(key)) {
+            Ok(()) if route.mtu >= MIN_MTU => Ok(route),
+            Ok(()) => Err(Cause::ExceedsMtu),
+            Err(error) => {
+                let errno = error.raw_os_error().unwrap_or(libc::EMFILE);
+                self.switchboard.log(Event::NoSocket { target: request.target, errno });
+                Err(Cause::NoSocket)
+            }
+        };
+        self.answer(request, answer);
+    }
+
+    /// Gives every worker the socket, unless they have it.
+    fn open_socket(&mut self, key: SocketKey) -> io::Result<()> {
+        if self.sockets.contains(&key) {
+            return Ok(());
+        }
+        if self.sockets.len() >= limits::BOARD_SOCKETS {
+            return Err(io::Error::from_raw_os_error(libc::EMFILE));
+        }
+        let workers = &self.switchboard.workers;
+        let sockets: io::Result<Vec<OwnedFd>> = match key {
+            SocketKey::Packet(_, index) => workers.iter().map(|_| os::packet_socket(index, RAW_ETHERTYPE)).collect(),
+            SocketKey::Udp(local) => UdpSocket::bind(local)
+                .and_then(|socket| workers.iter().map(|_| Ok(socket.try_clone()?.into())).collect()),
+        };
+        let sockets = sockets?;
+        sockets.iter().try_for_each(|socket| os::enlarge_buffers(socket, BUFFER_BYTES).map(drop))?;
+        workers.iter().zip(sockets).for_each(|(worker, socket)| worker.send(Command::Socket(key, socket)));
+        self.sockets.insert(key);
+        Ok(())
+    }
+
     fn interface(&mut self, index: u32) -> io::Result<Interface> {
         if let Some((interface, _)) = self.interfaces.get(&index).filter(|(_, at)| at.elapsed() < INTERFACE_MEMORY) {
             return Ok(interface.clone());
@@ -156,8 +216,8 @@ impl Routes {
         mac: Option<Mac>,
     ) -> io::Result<()> {
         let mut mtu = [route.mtu, request.mtu].into_iter().flatten().fold(interface.mtu.min(MAX_MTU), usize::min);
-        let mut frames = None;
-        if let Some((port, next_hop)) = self.xdp_port(interface.index).zip(mac)
+        let mut xdp_port = None;
+        if let Some(port) = self.xdp_port(interface.index).filter(|_| mac.is_some())
             && let Some(xdp) = &self.ports[port].xdp
         {
             if !self.claimed.contains(&(port, route.source)) {
@@ -167,16 +227,17 @@ impl Routes {
                 self.claimed.insert((port, route.source));
             }
             mtu = mtu.min(xdp.max_mtu);
-            frames = Some(FrameRoute { interface: port, source: (interface.mac, route.source), next_hop });
+            xdp_port = Some(port);
         }
-        self.answer(request, if mtu >= MIN_MTU { Ok(Route { mtu, frames }) } else { Err(Cause::ExceedsMtu) });
+        let (source, next_hop) = ((interface.mac, route.source), mac.unwrap_or_default());
+        self.conclude_with(request, Route { mtu, source, next_hop, interface: xdp_port, socket: None });
         Ok(())
     }
 
     fn answer(&self, request: &RouteRequest, route: Result<Route, Cause>) {
         // A route that vanishes may come back, and the jobs in flight have deadlines of their own.
         if route.is_ok() || !request.doubted {
-            self.switchboard.workers[request.worker].send(Command::Route(request.endpoint, route));
+            self.switchboard.workers[request.worker].send(Command::Route(request.target.endpoint, route));
         }
     }
 

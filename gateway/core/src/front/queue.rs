@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crateway_proto::job::{Cause, Job, SharedData, Summary};
-use crateway_proto::target::Endpoint;
+use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
 use crateway_queue::layout::{MAX_JOB_OPS, MAX_LANE_OPS, SLOTS};
-use crateway_queue::records::{self, Completion, OP_WORDS, OpRecord, RESULT_WORDS, ResultRecord};
+use crateway_queue::records::{
+    self, Completion, InterruptRecord, OP_WORDS, OpRecord, RESULT_WORDS, ResultRecord, subscription,
+};
 use crateway_queue::{LaneMemory, Signal, WorkerLane};
 use rustc_hash::FxHashMap;
 use slab::Slab;
@@ -52,6 +54,7 @@ struct Lane {
     open_ops: u32,
     /// For boards where a job left a hole: the completions that the client must have seen to know.
     holes: FxHashMap<Endpoint, u32>,
+    lost_interrupts: u32,
     last_job: Time,
     is_polled: bool,
     has_news: bool,
@@ -59,11 +62,33 @@ struct Lane {
     counts: ClientCounts,
 }
 
+/// The lanes that want each board's interrupts.
+#[derive(Default)]
+struct Subscribers(FxHashMap<Target, Vec<usize>>);
+
+impl Subscribers {
+    fn change(&mut self, lane: usize, target: Target, is_wanted: bool, desk: &mut Desk) -> Result<(), Cause> {
+        let mut lanes = self.0.remove(&target).unwrap_or_default();
+        lanes.retain(|&other| other != lane);
+        let watched = desk.scheduler.watch(target, is_wanted || !lanes.is_empty(), desk.links);
+        lanes.extend((is_wanted && watched.is_ok()).then_some(lane));
+        self.0.extend((!lanes.is_empty()).then_some((target, lanes)));
+        watched
+    }
+
+    fn remove(&mut self, lane: usize, desk: &mut Desk) {
+        let targets: Vec<_> =
+            self.0.iter().filter(|(_, lanes)| lanes.contains(&lane)).map(|(&target, _)| target).collect();
+        targets.into_iter().for_each(|target| _ = self.change(lane, target, false, desk));
+    }
+}
+
 #[derive(Default)]
 pub struct QueueFront {
     lanes: Slab<Lane>,
     polled: Vec<usize>,
     with_news: Vec<usize>,
+    subscribers: Subscribers,
     pub departed: ClientCounts,
 }
 
@@ -81,6 +106,7 @@ impl QueueFront {
             receipts: Slab::new(),
             open_ops: 0,
             holes: FxHashMap::default(),
+            lost_interrupts: 0,
             last_job: desk.now,
             is_polled: true,
             has_news: false,
@@ -112,6 +138,7 @@ impl QueueFront {
     fn drop_client(&mut self, id: usize, desk: &mut Desk) {
         let lane = &mut self.lanes[id];
         lane.is_gone = true;
+        self.subscribers.remove(id, desk);
         desk.links.poller.remove(lane.end.bell());
         self.polled.retain(|&polled| polled != id);
         match lane.receipts.is_empty() {
@@ -152,7 +179,7 @@ impl QueueFront {
             taken += 1 + (submission.ops.min(MAX_JOB_OPS) / OPS_PER_JOB) as usize;
             lane.last_job = desk.now;
             lane.counts.requests += 1;
-            if let Err(cause) = lane.accept(id, &submission, desk) {
+            if let Err(cause) = lane.accept(id, &submission, &mut self.subscribers, desk) {
                 if cause == Cause::MalformedRequest {
                     desk.links.drops.count(Drop::MalformedRequest);
                 }
@@ -190,6 +217,24 @@ impl QueueFront {
     }
 
     #[inline]
+    pub fn publish_interrupts(&mut self, desk: &mut Desk) {
+        for (target, interrupt) in desk.scheduler.take_interrupts() {
+            for &id in self.subscribers.0.get(&target).into_iter().flatten() {
+                let lane = &mut self.lanes[id];
+                if !lane.end.interrupt(InterruptRecord::new(target, interrupt, lane.lost_interrupts)) {
+                    lane.lost_interrupts = lane.lost_interrupts.saturating_add(1);
+                    desk.links.drops.count(Drop::SlowSubscriber);
+                    continue;
+                }
+                lane.lost_interrupts = 0;
+                if !std::mem::replace(&mut lane.has_news, true) {
+                    self.with_news.push(id);
+                }
+            }
+        }
+    }
+
+    #[inline]
     pub fn wake_clients(&mut self) {
         while let Some(id) = self.with_news.pop() {
             let lane = &mut self.lanes[id];
@@ -220,7 +265,13 @@ impl Lane {
     }
 
     #[inline]
-    fn accept(&mut self, id: usize, submission: &records::Submission, desk: &mut Desk) -> Result<(), Cause> {
+    fn accept(
+        &mut self,
+        id: usize,
+        submission: &records::Submission,
+        subscribers: &mut Subscribers,
+        desk: &mut Desk,
+    ) -> Result<(), Cause> {
         let target = submission.target.parse().ok_or(Cause::MalformedRequest)?;
         let options = submission.options().ok_or(Cause::MalformedRequest)?;
         let (block, ops) = (submission.block as usize, submission.ops);
@@ -235,6 +286,9 @@ impl Lane {
         }
         if desk.is_draining {
             return Err(Cause::GatewayLost);
+        }
+        if submission.subscription != subscription::UNCHANGED {
+            subscribers.change(id, target, submission.subscription == subscription::BEGIN, desk)?;
         }
         if !self.holes.is_empty() && self.is_behind_hole(&target.endpoint, submission.completions_seen) {
             return Err(Cause::EarlierFailure);

@@ -14,7 +14,7 @@ use crate::control::job_socket::JobSocket;
 use crate::control::netlink::Netlink;
 use crate::control::routes::{Port, Routes};
 use crate::control::{Control, Listeners};
-use crate::link::udp::UdpPorts;
+use crate::link::sockets::Sockets;
 use crate::link::xsk::Xsk;
 use crate::link::{Exit, Links, Queue, xdp};
 use crate::status::{InterfaceStatus, LinkMode};
@@ -153,7 +153,7 @@ fn assemble(
     let workers = config.worker_count();
     let (ports, statuses, sockets): (Vec<_>, Vec<_>, Vec<_>) =
         interfaces.into_iter().map(|open| (open.port, open.status, open.sockets)).collect();
-    let needs_handoff = workers > 1 && !ports.is_empty();
+    let needs_handoff = workers > 1;
     let (mailboxes, commands): (Vec<_>, Vec<_>) =
         (0..workers).map(|_| Mailbox::new(needs_handoff)).collect::<io::Result<_>>()?;
     let controlhub = match listeners.controlhub.as_ref().map(TcpListener::local_addr).transpose()? {
@@ -163,8 +163,8 @@ fn assemble(
     let (switchboard, channels) = Switchboard::new(mailboxes, statuses, controlhub)?;
     let (mut parts, mut udp_ports) = (Vec::new(), Vec::new());
     for (index, (commands, queues)) in commands.into_iter().zip(deal_queues(sockets, workers)).enumerate() {
-        let udp = UdpPorts::bind()?;
-        udp_ports.extend(udp.numbers);
+        let udp = Sockets::bind()?;
+        udp_ports.extend(udp.ports);
         let worker = Parts {
             index,
             switchboard: switchboard.clone(),

@@ -34,7 +34,8 @@ impl Handoff {
 
     /// False if there is no room: a loss, which the engine repairs.
     pub fn post(&self, direction: Direction, interface: usize, parts: [&[u8]; 2]) -> bool {
-        let Some(mut frame) = self.empty.pop() else { return false };
+        let fits = parts[0].len() + parts[1].len() <= MAX_FRAME_BYTES;
+        let Some(mut frame) = fits.then(|| self.empty.pop()).flatten() else { return false };
         frame.clear();
         parts.iter().for_each(|part| frame.extend_from_slice(part));
         self.full.push(Parcel { direction, interface, frame }).is_ok()

@@ -1,12 +1,13 @@
 //! Replies on their way in, from any NIC queue or socket to their board's engine.
 
 use crateway_proto::job::Cause;
-use crateway_proto::net::{Damage, UdpFrameHeader};
-use crateway_proto::target::Endpoint;
+use crateway_proto::net::{Damage, EthernetHeader, Mac, RAW_ETHERTYPE, UdpFrameHeader};
+use crateway_proto::target::{Endpoint, InterfaceName};
 use crateway_proto::time::Time;
+use zerocopy::{FromBytes, IntoBytes};
 
 use super::handoff::Direction;
-use super::{Links, Path};
+use super::{Links, Path, SocketKey};
 use crate::os::{BATCH, Inbox};
 use crate::scheduler::{BoardId, Scheduler};
 use crate::status::Drop;
@@ -31,9 +32,9 @@ impl Receiver {
     #[inline]
     pub fn poll(&mut self, now: Time, links: &mut Links, scheduler: &mut Scheduler) -> usize {
         let mut count = links.receive_frames(now, scheduler) + links.receive_parcels(now, scheduler);
-        links.hot_channel.take_if(|_| !scheduler.expects_replies());
-        if let Some(channel) = links.hot_channel {
-            count += self.read_udp(now, channel, links, scheduler);
+        links.hot_socket.take_if(|_| !scheduler.expects_replies());
+        if let Some(index) = links.hot_socket {
+            count += self.read_socket(now, index, links, scheduler);
         }
         while let Some(id) = links.failed_streams.pop() {
             scheduler.path_lost(now, id, Cause::HubLost);
@@ -42,13 +43,22 @@ impl Receiver {
     }
 
     #[inline]
-    pub fn read_udp(&mut self, now: Time, channel: u8, links: &mut Links, scheduler: &mut Scheduler) -> usize {
+    pub fn read_socket(&mut self, now: Time, index: usize, links: &mut Links, scheduler: &mut Scheduler) -> usize {
         drain(|| {
-            let count = self.inbox.receive(links.ports.socket(channel));
-            for (source, payload) in self.inbox.datagrams() {
-                match scheduler.find(&Endpoint::Udp(source)) {
-                    Some(id) => scheduler.receive(now, id, channel, payload, links),
-                    None => links.drops.count(Drop::UnknownSource),
+            let count = self.inbox.receive(links.sockets.get(index));
+            for (source, bytes) in self.inbox.datagrams() {
+                match links.sockets.key(index) {
+                    // Every worker sees every frame, and takes those of its own boards.
+                    Some(SocketKey::Packet(interface, _)) => _ = links.deliver_raw(now, interface, bytes, scheduler),
+                    Some(SocketKey::Udp(local)) => {
+                        let header =
+                            UdpFrameHeader::new((Mac::default(), source), (Mac::default(), local), bytes.len());
+                        links.deliver_datagram(now, &header, bytes, scheduler);
+                    }
+                    None => match scheduler.find(&Endpoint::Udp(source)) {
+                        Some(id) => scheduler.receive(now, id, index as u8, bytes, links),
+                        None => links.drops.count(Drop::UnknownSource),
+                    },
                 }
             }
             count
@@ -119,16 +129,51 @@ impl Links {
 
     #[inline]
     fn deliver(&mut self, now: Time, interface: usize, frame: &[u8], scheduler: &mut Scheduler) {
-        let Some((header, rest)) = UdpFrameHeader::split(frame) else {
-            return self.drops.count(Drop::MalformedFrame);
-        };
+        if let Some((header, rest)) = UdpFrameHeader::split(frame) {
+            return self.deliver_datagram(now, header, rest, scheduler);
+        }
+        let name = self.interface_names.get(interface).copied().flatten();
+        match name.and_then(|name| self.deliver_raw(now, name, frame, scheduler)) {
+            Some(owner) if owner == self.worker => {}
+            Some(owner) => {
+                self.frames_handed_off += 1;
+                self.hand_off(owner, Direction::FromBoard, interface, [frame, &[]]);
+            }
+            None => self.drops.count(Drop::MalformedFrame),
+        }
+    }
+
+    /// Returns the frame's owner, and delivers it if that is this worker.
+    fn deliver_raw(
+        &mut self,
+        now: Time,
+        interface: InterfaceName,
+        frame: &[u8],
+        scheduler: &mut Scheduler,
+    ) -> Option<usize> {
+        let (header, payload) =
+            EthernetHeader::ref_from_prefix(frame).ok().filter(|(header, _)| header.ethertype == RAW_ETHERTYPE)?;
+        let endpoint = Endpoint::Ethernet { interface, mac: header.source };
+        let owner = endpoint.owner(self.switchboard.workers.len());
+        // A board that has lost power, or that another host has opened, speaks to another address.
+        let is_for_us = |&id: &BoardId| matches!(self.paths.get(id), Some(Path::Direct { route, .. }) if route.source.0 == header.destination);
+        match scheduler.find(&endpoint).filter(is_for_us) {
+            Some(id) => scheduler.receive(now, id, 0, payload, self),
+            None if owner == self.worker => self.drops.count(Drop::UnknownSource),
+            None => {}
+        }
+        Some(owner)
+    }
+
+    #[inline]
+    fn deliver_datagram(&mut self, now: Time, header: &UdpFrameHeader, rest: &[u8], scheduler: &mut Scheduler) {
         let endpoint = Endpoint::Udp(header.source());
         let owner = endpoint.owner(self.switchboard.workers.len());
         if owner != self.worker {
             self.frames_handed_off += 1;
-            return self.hand_off(owner, Direction::FromBoard, interface, [frame, &[]]);
+            return self.hand_off(owner, Direction::FromBoard, 0, [header.as_bytes(), rest]);
         }
-        let channel = self.ports.channel_of(header.destination().port());
+        let channel = self.sockets.channel_of(header.destination().port());
         let Some((id, channel)) = scheduler.find(&endpoint).zip(channel) else {
             return self.drops.count(Drop::UnknownSource);
         };

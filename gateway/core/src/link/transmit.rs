@@ -3,8 +3,8 @@
 use std::net::SocketAddrV4;
 use std::time::{Duration, Instant};
 
-use crateway_proto::engine::{Notice, OPEN_TIMEOUT};
-use crateway_proto::net::{IP_UDP_HEADER_BYTES, UdpFrameHeader};
+use crateway_proto::engine::{BROADCAST, CHANNELS, Notice, OPEN_TIMEOUT};
+use crateway_proto::net::{EthernetHeader, IP_UDP_HEADER_BYTES, Mac, RAW_ETHERTYPE, UdpFrameHeader};
 use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
 use zerocopy::IntoBytes;
@@ -19,6 +19,7 @@ use crate::scheduler::{BoardId, Link};
 use crate::status::Drop;
 use crate::worker::Token;
 
+const MIN_ETHERNET_PAYLOAD: usize = 46;
 /// Long enough for TCP to repeat a lost SYN.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A transmit ring that stays full for this long is stuck, as when its interface is down. Packets
@@ -52,6 +53,37 @@ impl Links {
         }
     }
 
+    #[inline]
+    fn send_datagram(&mut self, board: SocketAddrV4, route: &Route, socket: usize, payload: &[u8]) {
+        let Some(interface) = route.interface else { return self.stage(socket, Some(board), &[payload]) };
+        let source = SocketAddrV4::new(route.source.1, self.sockets.port(socket));
+        let header = UdpFrameHeader::new((route.source.0, source), (route.next_hop, board), payload.len());
+        self.send_frame(interface, header.as_bytes(), payload);
+    }
+
+    fn send_raw(&mut self, route: &Route, socket: Option<usize>, channel: u8, payload: &[u8]) {
+        let destination = if channel == BROADCAST { Mac::BROADCAST } else { route.next_hop };
+        let header = EthernetHeader { destination, source: route.source.0, ethertype: RAW_ETHERTYPE.into() };
+        // Not every driver pads a short frame, and veth does not.
+        let mut padded = [0; MIN_ETHERNET_PAYLOAD];
+        let payload =
+            padded.get_mut(..payload.len()).map(|start| start.copy_from_slice(payload)).map_or(payload, |()| &padded);
+        match (route.interface, socket) {
+            (Some(interface), _) => self.send_frame(interface, header.as_bytes(), payload),
+            (None, Some(socket)) => self.stage(socket, None, &[header.as_bytes(), payload]),
+            (None, None) => self.drops.count(Drop::TransmitFailed),
+        }
+    }
+
+    #[inline]
+    fn stage(&mut self, socket: usize, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
+        self.sockets.stage(socket, destination, parts);
+        let may_receive = self.worker == 0 || destination.is_none() || socket < CHANNELS.into();
+        if may_receive {
+            self.hot_socket = Some(self.hot_socket.map_or(socket, |hot| hot.min(socket)));
+        }
+    }
+
     pub(super) fn hand_off(&mut self, worker: usize, direction: Direction, interface: usize, parts: [&[u8]; 2]) {
         if !self.switchboard.workers[worker].handoff.post(direction, interface, parts) {
             self.drops.count(Drop::HandoffFull);
@@ -66,7 +98,7 @@ impl Links {
         for socket in self.queues.iter_mut().filter_map(|queue| queue.socket.as_mut()) {
             is_complete &= socket.flush();
         }
-        self.drops.add(Drop::TransmitFailed, self.ports.flush() as u64);
+        self.drops.add(Drop::TransmitFailed, self.sockets.flush() as u64);
         while let Some(id) = self.unflushed_streams.pop() {
             if let Path::Stream(stream) = &mut self.paths[id] {
                 stream.flush();
@@ -95,8 +127,13 @@ impl Link for Links {
         if let Endpoint::Hub { hub, .. } = target.endpoint {
             return self.dial(id, hub);
         }
-        let (worker, endpoint) = (self.worker, target.endpoint);
-        self.switchboard.seek_route(RouteRequest { worker, endpoint, mac: settings.mac, mtu: settings.mtu, doubted });
+        self.switchboard.seek_route(RouteRequest {
+            worker: self.worker,
+            target,
+            mac: settings.mac,
+            mtu: settings.mtu,
+            doubted,
+        });
         OPEN_TIMEOUT
     }
 
@@ -107,7 +144,8 @@ impl Link for Links {
     #[inline]
     fn max_payload(&self, id: BoardId) -> usize {
         match &self.paths[id] {
-            Path::Udp { route, .. } => route.mtu - IP_UDP_HEADER_BYTES,
+            Path::Direct { endpoint: Endpoint::Ethernet { .. }, route, .. } => route.mtu,
+            Path::Direct { route, .. } => route.mtu - IP_UDP_HEADER_BYTES,
             Path::Stream(_) | Path::None => 0,
         }
     }
@@ -115,11 +153,11 @@ impl Link for Links {
     #[inline]
     fn has_room(&mut self, id: BoardId) -> bool {
         match &self.paths[id] {
-            Path::Udp { route: Route { frames: Some(frames), .. }, .. } => match self.exits[frames.interface] {
+            Path::Direct { route: Route { interface: Some(interface), .. }, .. } => match self.exits[*interface] {
                 Some(Exit::Socket(queue)) => self.queues[queue].has_room_or_is_stuck(),
                 _ => true,
             },
-            Path::Udp { .. } => self.ports.has_room(),
+            Path::Direct { .. } => self.sockets.has_room(),
             Path::Stream(_) | Path::None => true,
         }
     }
@@ -127,15 +165,10 @@ impl Link for Links {
     #[inline]
     fn send(&mut self, id: BoardId, channel: u8, payload: &[u8]) {
         match &mut self.paths[id] {
-            &mut Path::Udp { board, route: Route { frames: Some(frames), .. } } => {
-                let source = SocketAddrV4::new(frames.source.1, self.ports.numbers[usize::from(channel)]);
-                let header = UdpFrameHeader::new((frames.source.0, source), (frames.next_hop, board), payload.len());
-                self.send_frame(frames.interface, header.as_bytes(), payload);
+            &mut Path::Direct { endpoint: Endpoint::Udp(board), route, socket } => {
+                self.send_datagram(board, &route, socket.unwrap_or(channel.into()), payload);
             }
-            Path::Udp { board, .. } => {
-                self.ports.stage(channel, *board, payload);
-                self.hot_channel = Some(self.hot_channel.map_or(channel, |hot| hot.min(channel)));
-            }
+            &mut Path::Direct { route, socket, .. } => self.send_raw(&route, socket, channel, payload),
             Path::Stream(stream) => {
                 if stream.stage(payload) {
                     self.unflushed_streams.push(id);

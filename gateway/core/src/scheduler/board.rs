@@ -18,6 +18,7 @@ const QUANTUM_BYTES: isize = 1500;
 /// A board sends about this much in one turn of its worker, so that a bulk load keeps nobody
 /// waiting for a whole window.
 const TURN_BYTES: usize = 5000;
+const SEEK_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Path {
@@ -30,6 +31,8 @@ pub struct Board {
     pub(super) engine: Box<dyn Engine>,
     flows: VecDeque<Flow>,
     path: Path,
+    /// For a board that is only watched.
+    seek_again: Time,
     /// No job's deadline is earlier.
     earliest_deadline: Time,
     next_packet_at: Time,
@@ -37,6 +40,7 @@ pub struct Board {
     pub(super) is_queued: bool,
     pub(super) is_busy: bool,
     pub(super) is_allowed: bool,
+    pub(super) is_watched: bool,
     pub(super) last_used: Time,
     pub target: Target,
     pub settings: BoardSettings,
@@ -85,12 +89,14 @@ impl Board {
             engine: engine::create(target, settings.engine, seed),
             flows: VecDeque::with_capacity(1),
             path: Path::Unknown,
+            seek_again: Time::ZERO,
             earliest_deadline: Time::NEVER,
             next_packet_at: Time::ZERO,
             saw_bad_checksum: false,
             is_queued: false,
             is_busy: false,
             is_allowed: false,
+            is_watched: false,
             last_used: Time::ZERO,
             target,
             settings,
@@ -112,7 +118,7 @@ impl Board {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.flows.is_empty() && !self.is_queued && self.engine.next_timer() == Time::NEVER
+        self.flows.is_empty() && !self.is_queued && !self.is_watched && self.engine.next_timer() == Time::NEVER
     }
 
     #[inline]
@@ -140,6 +146,7 @@ impl Board {
             counters: &mut self.counters,
             notices: &mut shared.notices,
             wanted: !self.flows.is_empty(),
+            is_watched: self.is_watched,
             saw_bad_checksum: self.saw_bad_checksum,
         };
         let result = act(self.engine.as_mut(), &mut cx);
@@ -184,6 +191,9 @@ impl Board {
             match notice {
                 Notice::Unreachable(cause) => self.abort_all(cause, &mut shared.jobs),
                 Notice::DoubtPath => _ = link.seek_path(id, self.target, &self.settings, true),
+                Notice::Interrupt(interrupt) => {
+                    shared.interrupts.extend(self.is_watched.then_some((self.target, interrupt)))
+                }
                 Notice::Reconnect => {
                     link.forget_path(id);
                     self.path = Path::Unknown;
@@ -229,16 +239,17 @@ impl Board {
     ) -> bool {
         match self.path {
             Path::Known => return true,
-            Path::Unknown if self.flows.is_empty() => {}
+            Path::Unknown if self.flows.is_empty() && !self.is_watched => {}
+            Path::Unknown if self.flows.is_empty() && now < self.seek_again => *wake = self.seek_again,
             Path::Unknown => {
                 *wake = now + link.seek_path(id, self.target, &self.settings, false);
-                self.path = Path::Sought { until: *wake };
+                (self.path, self.seek_again) = (Path::Sought { until: *wake }, now + SEEK_INTERVAL);
             }
             Path::Sought { until } if now < until => *wake = until.min(*wake),
             Path::Sought { .. } => {
                 link.forget_path(id);
                 self.path_lost(now, Cause::Silent, shared);
-                self.finish_jobs(now, shared, wake);
+                *wake = now;
             }
         }
         false
@@ -251,8 +262,8 @@ impl Board {
         let Board { engine, flows, settings, next_packet_at, counters, .. } = self;
         let mut wire = PacedWire { link, board, now, settings, next_packet_at, retry_at: Time::NEVER };
         let (jobs, notices) = (&mut shared.jobs, &mut shared.notices);
-        let saw_bad_checksum = self.saw_bad_checksum;
-        let mut cx = Context { now, jobs, counters, notices, wanted: !flows.is_empty(), saw_bad_checksum };
+        let (saw_bad_checksum, is_watched) = (self.saw_bad_checksum, self.is_watched);
+        let mut cx = Context { now, jobs, counters, notices, wanted: !flows.is_empty(), is_watched, saw_bad_checksum };
         engine.advance(&mut cx, &mut wire);
         let (mut passed_over, mut sent) = (0, 0);
         // News may end jobs, which must be dealt with before those behind them are sent.
@@ -286,6 +297,7 @@ impl Board {
             flow.has_had_turn |= flow.deficit <= 0;
             (passed_over, sent) = (0, sent + weight);
         }
+        engine.finish_turn(&mut wire);
         *wake = wire.retry_at.min(*wake);
     }
 

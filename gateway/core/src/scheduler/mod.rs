@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use board::Board;
-use crateway_proto::engine::Notice;
+use crateway_proto::engine::{Interrupt, Notice};
 use crateway_proto::job::{Cause, JobId, Jobs, Summary};
 use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
@@ -70,6 +70,7 @@ struct Shared {
     jobs: Jobs,
     notices: Vec<Notice>,
     finished: Vec<Finished>,
+    interrupts: Vec<(Target, Interrupt)>,
     spare_flows: Vec<VecDeque<Entry>>,
     /// Replies that the link can hold, and the boards that expect some.
     budget: usize,
@@ -236,6 +237,21 @@ impl Scheduler {
                 self.ready.push_back(id);
             }
         }
+    }
+
+    /// While a board is watched, its engine keeps it open and its interrupts are passed on.
+    pub fn watch(&mut self, target: Target, is_watched: bool, link: &mut impl Link) -> Result<(), Cause> {
+        let id = if is_watched { Some(self.board_for(target, link)?) } else { self.find(&target.endpoint) };
+        if let Some(id) = id {
+            self.boards[id].is_watched = is_watched;
+            self.make_ready(id);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn take_interrupts(&mut self) -> impl Iterator<Item = (Target, Interrupt)> {
+        self.shared.interrupts.drain(..)
     }
 
     /// Jobs already accepted go on.

@@ -1,6 +1,7 @@
 //! How other threads reach a worker.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 
@@ -11,8 +12,8 @@ use crossbeam::channel::{self, Receiver, Sender};
 use crate::allow_list::AllowList;
 use crate::front::connection::Connection;
 use crate::front::queue::NewLane;
-use crate::link::Route;
 use crate::link::handoff::Handoff;
+use crate::link::{Route, SocketKey};
 use crate::os::Waker;
 use crate::status::WorkerSnapshot;
 
@@ -20,6 +21,8 @@ pub enum Command {
     Lane(NewLane),
     Connection(Box<Connection>),
     Route(Endpoint, Result<Route, Cause>),
+    /// Comes before the first route that needs it.
+    Socket(SocketKey, OwnedFd),
     AllowList(Arc<AllowList>),
     Snapshot(Sender<WorkerSnapshot>),
     /// Refuse new jobs, and say on the channel when the open ones have ended.

@@ -157,6 +157,7 @@ impl Worker {
                 self.switchboard.log(Event::Job { target: finished.target, outcome: finished.summary.outcome, cause });
             }
         }
+        self.queue.publish_interrupts(desk!(self, now));
         self.queue.wake_clients();
         if count > 0 {
             self.controlhub.serve(desk!(self, now));
@@ -170,7 +171,7 @@ impl Worker {
             match token.into() {
                 Token::Mailbox => self.read_mailbox(now),
                 Token::Xsk => {}
-                Token::Udp(channel) => _ = self.receiver.read_udp(now, channel, &mut self.links, &mut self.scheduler),
+                Token::Socket(index) => _ = self.receiver.read_socket(now, index, &mut self.links, &mut self.scheduler),
                 Token::Hub(board) => self.receiver.read_hub(now, board, &mut self.links, &mut self.scheduler),
                 Token::Lane(id) => self.queue.answer_bell(id, desk!(self, now)),
                 Token::Connection(id) => self.controlhub.note_event(id, flags),
@@ -209,6 +210,7 @@ impl Worker {
                 Command::Lane(lane) => self.queue.add(lane, desk!(self, now)),
                 Command::Connection(connection) => self.controlhub.add(connection, desk!(self, now)),
                 Command::Route(endpoint, route) => self.take_route(now, endpoint, route),
+                Command::Socket(key, socket) => self.links.add_socket(key, socket),
                 Command::AllowList(list) => self.scheduler.set_allow_list(list),
                 Command::Snapshot(reply) => _ = reply.send(self.snapshot()),
                 Command::Drain(drained) => (self.is_draining, self.drained) = (true, Some(drained)),

@@ -4,7 +4,7 @@
 pub enum Token {
     Mailbox,
     Xsk,
-    Udp(u8),
+    Socket(usize),
     Hub(usize),
     Lane(usize),
     Connection(usize),
@@ -15,7 +15,7 @@ impl From<Token> for u64 {
         let (kind, index) = match token {
             Token::Mailbox => (0, 0),
             Token::Xsk => (1, 0),
-            Token::Udp(channel) => (2, channel.into()),
+            Token::Socket(index) => (2, index),
             Token::Hub(board) => (3, board),
             Token::Lane(lane) => (4, lane),
             Token::Connection(connection) => (5, connection),
@@ -31,7 +31,7 @@ impl From<u64> for Token {
         match bits as u8 {
             0 => Token::Mailbox,
             1 => Token::Xsk,
-            2 => Token::Udp(index as u8),
+            2 => Token::Socket(index),
             3 => Token::Hub(index),
             4 => Token::Lane(index),
             _ => Token::Connection(index),

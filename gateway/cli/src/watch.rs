@@ -1,0 +1,61 @@
+//! `watch`.
+
+use std::io::Write;
+use std::path::Path;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use clap::Args;
+use crateway::{Error, Interrupt};
+
+use crate::access::BoardArguments;
+use crate::exit::{Exit, bad_input, note};
+use crate::session::Session;
+
+/// An E2Bus line that stays high is reported every 98 µs. After this much silence it has fallen.
+const RELEASE_AFTER: Duration = Duration::from_millis(20);
+
+#[derive(Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    board: BoardArguments,
+    /// Stop after this many lines
+    #[arg(long, value_name = "N")]
+    count: Option<u64>,
+    /// Print every report of lines that stay high, not only changes
+    #[arg(long)]
+    all: bool,
+}
+
+pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
+    let board = arguments.board.board()?;
+    if !matches!(board.protocol(), "e2bus" | "etherbone") {
+        return Err(bad_input(format!("{board} speaks {}, which has no interrupts", board.protocol())));
+    }
+    let Session { mut gateway, interrupted } = Session::open(socket, &[&board])?;
+    gateway.subscribe(&board)?;
+    gateway.set_spin(Duration::ZERO);
+    note(format_args!("watching {board}"));
+    let (began, mut printed, mut high) = (Instant::now(), 0, None);
+    while !interrupted.load(Ordering::Relaxed) && arguments.count.is_none_or(|count| printed < count) {
+        let Some(Interrupt { value, address, lost, .. }) = gateway.wait_interrupt(Some(RELEASE_AFTER)) else {
+            high = None;
+            gateway.is_connected().then_some(()).ok_or(Error::Disconnected)?;
+            continue;
+        };
+        if lost > 0 {
+            note(format_args!("{lost} interrupts were dropped, because the output is too slow"));
+        }
+        let text = match address {
+            Some(address) => format!("{value:#010x} at {address:#010x}"),
+            None if high.replace(value) == Some(value) && !arguments.all => continue,
+            None => format!("{value:#04x}"),
+        };
+        if writeln!(std::io::stdout(), "{:.6} {text}", began.elapsed().as_secs_f64()).is_err() {
+            break;
+        }
+        printed += 1;
+    }
+    Ok(Exit::Success)
+}

@@ -1,0 +1,97 @@
+//! A worker's kernel sockets: one for each channel, and then those that particular boards need.
+//! They also reserve the ports that AF_XDP uses.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use crateway_proto::engine::CHANNELS;
+
+use super::SocketKey;
+use crate::os::{self, BATCH, Outbox};
+
+pub const BUFFER_BYTES: usize = 8 << 20;
+/// What the kernel charges a socket's buffer for a full frame, at most.
+const CHARGE_PER_FRAME: usize = 4608;
+
+pub struct Sockets {
+    sockets: Vec<(OwnedFd, Option<SocketKey>)>,
+    /// Of the channels.
+    pub ports: [u16; CHANNELS as usize],
+    /// Replies that one socket can hold.
+    pub capacity: usize,
+    outbox: Outbox,
+    staged_on: [usize; BATCH],
+}
+
+impl Sockets {
+    pub fn bind() -> io::Result<Sockets> {
+        let (mut sockets, mut ports, mut capacity) = (Vec::new(), [0; CHANNELS as usize], 0);
+        for port in &mut ports {
+            let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
+            capacity = os::enlarge_buffers(&socket, BUFFER_BYTES)? / CHARGE_PER_FRAME;
+            *port = socket.local_addr()?.port();
+            sockets.push((socket.into(), None));
+        }
+        Ok(Sockets { sockets, ports, capacity, outbox: Outbox::default(), staged_on: [0; BATCH] })
+    }
+
+    pub fn add(&mut self, key: SocketKey, socket: OwnedFd) -> usize {
+        self.sockets.push((socket, Some(key)));
+        self.sockets.len() - 1
+    }
+
+    pub fn find(&self, key: SocketKey) -> Option<usize> {
+        self.sockets.iter().position(|(_, known)| *known == Some(key))
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> BorrowedFd<'_> {
+        self.sockets[index].0.as_fd()
+    }
+
+    /// None for a channel.
+    #[inline]
+    pub fn key(&self, index: usize) -> Option<SocketKey> {
+        self.sockets[index].1
+    }
+
+    #[inline]
+    pub fn port(&self, index: usize) -> u16 {
+        match self.ports.get(index).ok_or_else(|| self.key(index)) {
+            Ok(&port) => port,
+            Err(Some(SocketKey::Udp(local))) => local.port(),
+            Err(_) => 0,
+        }
+    }
+
+    /// A fixed port counts as channel 0.
+    #[inline]
+    pub fn channel_of(&self, port: u16) -> Option<u8> {
+        let index = (0..self.sockets.len()).find(|&index| self.port(index) == port)?;
+        Some(if index < self.ports.len() { index as u8 } else { 0 })
+    }
+
+    #[inline]
+    pub fn has_room(&self) -> bool {
+        !self.outbox.is_full()
+    }
+
+    #[inline]
+    pub fn stage(&mut self, index: usize, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
+        self.staged_on[self.outbox.len()] = index;
+        self.outbox.push(destination, parts);
+    }
+
+    /// Sends in the order staged, which recovery relies on. Returns how many the kernel refused.
+    #[inline]
+    pub fn flush(&mut self) -> usize {
+        let (mut start, mut refused) = (0, 0);
+        for run in self.staged_on[..self.outbox.len()].chunk_by(|a, b| a == b) {
+            refused += self.outbox.send(self.sockets[run[0]].0.as_fd(), start..start + run.len());
+            start += run.len();
+        }
+        self.outbox.clear();
+        refused
+    }
+}

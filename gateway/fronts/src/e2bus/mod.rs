@@ -1,0 +1,188 @@
+//! The ZeroMQ interface of `e2bus_gw`: PAIR for commands and PUB for interrupts.
+
+mod request;
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use crateway::{Board, Cause, Gateway, Job, Outcome};
+use crateway_core::config::FrontConfig;
+use crateway_proto::e2bus::command::status;
+use request::{Ending, Request};
+use zerocopy::IntoBytes;
+
+use crate::log::Complaints;
+use crate::{Run, bad_setting};
+
+/// Statuses that the core never gives.
+const REFUSED: u32 = 0xff;
+const NOT_RUN: u32 = 0xfe;
+const UNKNOWN: u32 = 0xfd;
+/// The longest request that its length field can describe, with room to spare.
+const MAX_MESSAGE_BYTES: i64 = 128 << 10;
+/// Messages that ZeroMQ queues each way. Beyond them the client is made to wait; nothing is dropped.
+const QUEUED_MESSAGES: i32 = 256;
+/// The status word has 11 bits for it.
+const CONSUMED_MASK: u32 = 0x7ff;
+
+const MONITOR: &str = "inproc://monitor";
+
+struct Front {
+    board: Board,
+    gateway: Gateway,
+    commands: zmq::Socket,
+    /// Tells of connections to `commands`.
+    monitor: zmq::Socket,
+    clients: usize,
+    /// The gateway clears the board's own latch for its other clients' sake. This one stands for it.
+    is_latched: bool,
+    set_number: u16,
+    complaints: Complaints,
+}
+
+pub fn bind(config: &FrontConfig, board: Board, gateway: Gateway) -> Result<Run> {
+    if board.protocol() != "e2bus" {
+        return Err(bad_setting("an e2bus-zmq front needs an e2bus:// board"));
+    }
+    let (context, key) = (zmq::Context::new(), config.curve_secret_key.as_deref().map(read_key).transpose()?);
+    let monitor = context.socket(zmq::PAIR)?;
+    monitor.set_rcvhwm(0).and(monitor.connect(MONITOR))?;
+    let open = |kind, address: &str| {
+        let socket = context.socket(kind)?;
+        socket.set_linger(0).and(socket.set_maxmsgsize(MAX_MESSAGE_BYTES))?;
+        socket.set_rcvhwm(QUEUED_MESSAGES).and(socket.set_sndhwm(QUEUED_MESSAGES))?;
+        if let Some(key) = &key {
+            socket.set_curve_server(true).and(socket.set_curve_secretkey(key)).context("this libzmq lacks CURVE")?;
+        }
+        if kind == zmq::PAIR {
+            let events = zmq::SocketEvent::ACCEPTED.to_raw() | zmq::SocketEvent::DISCONNECTED.to_raw();
+            socket.monitor(MONITOR, events.into())?;
+        }
+        socket.bind(address).with_context(|| format!("cannot listen on {address:?}"))?;
+        anyhow::Ok(socket)
+    };
+    if let Some(address) = &config.interrupts {
+        // On a thread of its own, so that a long request delays no interrupt.
+        let (socket, board, gateway) = (open(zmq::PUB, address)?, board.clone(), gateway.try_clone()?);
+        std::thread::Builder::new()
+            .name("crateway-front".to_owned())
+            .spawn(move || publish(&socket, &board, gateway))?;
+    }
+    let commands = open(zmq::PAIR, &config.listen)?;
+    let mut front = Front {
+        board,
+        gateway,
+        commands,
+        monitor,
+        clients: 0,
+        is_latched: false,
+        set_number: 0,
+        complaints: Complaints::new(),
+    };
+    Ok(Box::new(move || front.serve()))
+}
+
+fn read_key(path: &Path) -> Result<Vec<u8>> {
+    let text = crateway_text::read_text(path, 1 << 20)?;
+    let key = zmq::z85_decode(text.trim()).ok().filter(|key| key.len() == 32);
+    Ok(key.ok_or_else(|| crateway::FileError::of(path, "it must hold a CURVE secret key as 40 characters of Z85"))?)
+}
+
+fn publish(socket: &zmq::Socket, board: &Board, mut gateway: Gateway) {
+    if let Err(error) = gateway.subscribe(board) {
+        tracing::warn!(%board, "its interrupts will come once it can be opened: {error}");
+    }
+    gateway.set_spin(Duration::ZERO);
+    while let Some(first) = gateway.wait_interrupt(None) {
+        let more = std::iter::from_fn(|| gateway.wait_interrupt(Some(Duration::ZERO))).take(4096);
+        let lines = more.fold(first.value, |lines, interrupt| lines | interrupt.value);
+        // PUB drops what a slow subscriber cannot take, and never blocks.
+        let _ = socket.send(&[lines as u8][..], zmq::DONTWAIT);
+    }
+}
+
+impl Front {
+    /// One request at a time: none may run behind one that fails.
+    fn serve(&mut self) {
+        while self.wait_for(zmq::POLLIN) {
+            self.has_client();
+            let Ok(message) = self.commands.recv_bytes(zmq::DONTWAIT) else { continue };
+            let mut is_multipart = false;
+            while self.commands.get_rcvmore() == Ok(true) && self.commands.recv_msg(0).is_ok() {
+                is_multipart = true;
+            }
+            let reply = self.answer(if is_multipart { &message[..message.len().min(2)] } else { &message });
+            while self.commands.send(&reply[..], zmq::DONTWAIT) == Err(zmq::Error::EAGAIN)
+                && self.has_client()
+                && self.wait_for(zmq::POLLOUT)
+            {}
+        }
+    }
+
+    /// A reply whose client has left must not reach the next one.
+    fn has_client(&mut self) -> bool {
+        while let Ok(event) = self.monitor.recv_multipart(zmq::DONTWAIT) {
+            let is_arrival = event[0].starts_with(&zmq::SocketEvent::ACCEPTED.to_raw().to_ne_bytes());
+            self.clients = if is_arrival { self.clients + 1 } else { self.clients.saturating_sub(1) };
+        }
+        self.clients > 0
+    }
+
+    /// False once the gateway has gone.
+    fn wait_for(&mut self, events: zmq::PollEvents) -> bool {
+        self.gateway.prepare_to_poll();
+        let gateway = zmq::PollItem::from_fd(self.gateway.as_fd().as_raw_fd(), zmq::POLLIN);
+        self.gateway.is_connected()
+            && zmq::poll(&mut [self.commands.as_poll_item(events), gateway], 1000) != Err(zmq::Error::ETERM)
+    }
+
+    fn answer(&mut self, message: &[u8]) -> Vec<u8> {
+        let (id, rest) = message.split_first_chunk().unwrap_or((&[0, 0], &[]));
+        let mut response = Vec::new();
+        let (status, consumed) = match Request::parse(rest, self.is_latched) {
+            Ok(request) if self.is_latched && !request.clears_latch => (status::REJECTED, 0),
+            Ok(request) => self.run(&request, &mut response),
+            Err(cause) => {
+                self.complaints.warn(&self.board, format_args!("refused a request: {cause}"));
+                (REFUSED, 0)
+            }
+        };
+        self.is_latched = status != status::SUCCESS;
+        response.push(status << 16 | consumed as u32 & CONSUMED_MASK);
+        self.set_number = (self.set_number + 1) & 0x7fff;
+        let length = (4 + 4 * response.len() as u32).to_le_bytes();
+        [&self.set_number.to_le_bytes(), &id[..], &length, &length, response.as_bytes()].concat()
+    }
+
+    /// Returns the status and the words consumed, as if the request had been one set.
+    fn run(&mut self, request: &Request, response: &mut Vec<u32>) -> (u32, usize) {
+        for part in &request.parts {
+            let mut job = Job::new(&self.board);
+            // The engine's own patience, which allows for the longest poll, ends it first.
+            job.timeout(Duration::from_secs(3600));
+            let step = job.raw(&request.words[part.words.clone()], part.response_words as u32 + 2);
+            let Ok((report, step)) = step.and_then(|step| Ok((self.gateway.run(&job)?, step))) else {
+                return (NOT_RUN, part.words.start);
+            };
+            let Some((&last, data)) = report.words(step).split_last() else {
+                report.failure().iter().for_each(|failure| self.complaints.warn(&self.board, failure));
+                let status = match (report.outcome(), report.cause_of(step)) {
+                    (Outcome::NotRun, Some(Cause::UnsafeFifoRead)) => REFUSED,
+                    (Outcome::NotRun, _) => NOT_RUN,
+                    _ => UNKNOWN,
+                };
+                return (status, part.words.start);
+            };
+            response.extend_from_slice(data);
+            if last >> 16 != status::SUCCESS {
+                return (last >> 16, part.words.start + (last & CONSUMED_MASK) as usize);
+            }
+        }
+        match request.ending {
+            Ending::Success(consumed) => (status::SUCCESS, consumed),
+            Ending::UnknownOpcode(consumed) => (status::UNKNOWN_OPCODE, consumed),
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! E2Bus: numbered command sets on raw Ethernet, each run exactly once and in order.
+//!
+//! The core has faults that hang it. They are named B1 to B8, as in `docs/protocols.md`.
+
+mod codec;
+pub mod command;
+mod engine;
+mod segments;
+mod wire;
+
+pub use engine::E2bus;
+
+use crate::job::{Capabilities, Condition};
+
+pub(crate) const CAPABILITIES: Capabilities = Capabilities {
+    address_step: 1,
+    max_address: u32::MAX as u64,
+    has_configuration_space: false,
+    is_atomic: |change| command::modify(change).is_some(),
+    // B6: the core compares "above" as signed.
+    tests_on_board: |condition| !matches!(condition, Condition::Above(_)),
+    default_timeout: std::time::Duration::from_secs(2),
+};
