@@ -7,8 +7,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum, value_parser};
 use crateway_rig::emulator::bus::map;
-use crateway_rig::emulator::e2bus;
+use crateway_rig::emulator::ipbus1::Ipbus1;
 use crateway_rig::emulator::ipbus2::Build;
+use crateway_rig::emulator::{e2bus, etherbone, liteeth};
 use crateway_rig::rack::{Faults, Rack, RunningRack};
 
 const COMMANDS: &str = "Lines on standard input act on a board, counted from 0:
@@ -21,7 +22,10 @@ const COMMANDS: &str = "Lines on standard input act on a board, counted from 0:
 #[derive(Clone, Copy, ValueEnum)]
 enum Protocol {
     Ipbus2,
+    Ipbus1,
     E2bus,
+    Etherbone,
+    Litex,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -86,6 +90,21 @@ pub struct Arguments {
     /// E2Bus: slaves acknowledge for one clock only, so a master core can lose FIFO words
     #[arg(long)]
     short_acks: bool,
+    /// EtherBone: the hardware slave, not the software one
+    #[arg(long)]
+    hardware: bool,
+    /// EtherBone: the masks of address and data widths, as in a probe
+    #[arg(long, value_name = "MASKS", default_value = "0xff", value_parser = crateway_text::parse_word)]
+    widths: u32,
+    /// LiteX: the most operations in one record
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u16).range(1..=256))]
+    depth: u16,
+    /// LiteX: lock up when two packets come closer than this
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_time)]
+    min_gap: Duration,
+    /// IPbus 1.3: echo a write's length, as the document has it and uHAL's dummy does not
+    #[arg(long)]
+    echo_write_length: bool,
 }
 
 fn parse_share(text: &str) -> Result<f64, &'static str> {
@@ -122,6 +141,21 @@ impl Arguments {
                 };
                 Rack::default().with_e2bus(self.first.parse().map_err(anyhow::Error::msg)?, self.count.into(), build)
             }
+            Protocol::Ipbus1 => {
+                Rack::default().with_datagrams(first()?, self.count.into(), || Ipbus1::new(self.echo_write_length))
+            }
+            Protocol::Etherbone => {
+                let build = etherbone::Build {
+                    is_hardware: self.hardware,
+                    widths: self.widths.try_into()?,
+                    is_little_endian: false,
+                };
+                Rack::default().with_datagrams(first()?, self.count.into(), || etherbone::Slave::new(build))
+            }
+            Protocol::Litex => {
+                let build = liteeth::Build { depth: self.depth.into(), min_gap: self.min_gap };
+                Rack::default().with_datagrams(first()?, self.count.into(), || liteeth::LiteEth::new(build))
+            }
             Protocol::Ipbus2 => Rack::ipbus2(first()?, self.count.into(), build),
         };
         rack.set_faults(Faults {
@@ -131,6 +165,7 @@ impl Arguments {
             delay: self.delay,
             back_to_back: self.races,
         });
+        rack.times_arrivals = !self.min_gap.is_zero();
         self.seed.into_iter().for_each(|seed| rack.seed(seed));
         Ok(rack)
     }

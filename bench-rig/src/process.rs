@@ -1,4 +1,4 @@
-//! Child processes that cannot outlive us, and what they cost.
+//! Child processes that cannot outlive us, what they cost, and the rig's other unsafe calls.
 
 #![allow(unsafe_code)]
 
@@ -18,6 +18,15 @@ const READY_TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) fn unshare_network() -> io::Result<()> {
     // SAFETY: the call is unsafe only when it unshares the descriptor table, which this does not.
     Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNET) }?)
+}
+
+/// Since the Unix epoch.
+pub(crate) fn arrival_of_last_packet(socket: std::os::fd::BorrowedFd) -> Option<Duration> {
+    const SIOCGSTAMPNS: rustix::ioctl::Opcode = 0x8907;
+    // SAFETY: this request writes one `timespec` and nothing else.
+    let stamp =
+        unsafe { rustix::ioctl::ioctl(socket, rustix::ioctl::Getter::<SIOCGSTAMPNS, rustix::time::Timespec>::new()) };
+    stamp.ok()?.try_into().ok()
 }
 
 /// Killed, with all its descendants, when dropped; and by the kernel if the thread that started it ends.

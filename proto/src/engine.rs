@@ -3,6 +3,10 @@
 use std::time::Duration;
 
 use crate::counters::Counters;
+use crate::datagram::etherbone::Etherbone;
+use crate::datagram::ipbus1::Ipbus1;
+use crate::datagram::litex::Litex;
+use crate::datagram::{Datagrams, Effect};
 use crate::job::{Cause, JobId, Jobs};
 use crate::target::{Endpoint, Protocol, Target};
 use crate::time::Time;
@@ -92,6 +96,10 @@ pub struct EngineSettings {
     pub window: Option<usize>,
     pub runs_past_errors: bool,
     pub long_fifo_reads: bool,
+    pub burst: Option<u8>,
+    pub little_endian: bool,
+    /// The most that a packet may do, and still be sent again.
+    pub repeats: Option<Effect>,
 }
 
 /// The reliability engine of one board.
@@ -128,8 +136,14 @@ pub trait Engine {
 /// `seed` should differ from one gateway to the next: it starts the tags that tell replies apart.
 pub fn create(target: Target, settings: EngineSettings, seed: u32) -> Box<dyn Engine> {
     match (target.protocol, target.endpoint) {
+        (Protocol::Ipbus1, Endpoint::Hub { board, .. }) => {
+            Box::new(controlhub::Tunnel::new(Datagrams::new(Ipbus1, settings, seed), board))
+        }
         (_, Endpoint::Hub { board, .. }) => Box::new(controlhub::HubClient::new(board, settings, seed)),
         (Protocol::Ipbus2, _) => Box::new(ipbus2::Ipbus2::new(settings, seed)),
+        (Protocol::Ipbus1, _) => Box::new(Datagrams::new(Ipbus1, settings, seed)),
+        (Protocol::Etherbone, _) => Box::new(Datagrams::new(Etherbone::new(&settings), settings, seed)),
+        (Protocol::Litex, _) => Box::new(Datagrams::new(Litex, settings, seed)),
         (Protocol::E2bus, _) => Box::new(e2bus::E2bus::new(settings)),
     }
 }

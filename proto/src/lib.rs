@@ -7,6 +7,7 @@
 
 pub mod controlhub;
 pub mod counters;
+pub mod datagram;
 pub mod e2bus;
 pub mod engine;
 pub mod ipbus2;

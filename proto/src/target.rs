@@ -16,6 +16,12 @@ pub enum Protocol {
     Ipbus2 = 1,
     #[strum(to_string = "e2bus")]
     E2bus = 2,
+    #[strum(to_string = "ipbus-1.3")]
+    Ipbus1 = 3,
+    #[strum(to_string = "etherbone")]
+    Etherbone = 4,
+    #[strum(to_string = "litex")]
+    Litex = 5,
 }
 
 impl Protocol {
@@ -23,6 +29,9 @@ impl Protocol {
     pub fn capabilities(self) -> &'static Capabilities {
         match self {
             Protocol::Ipbus2 => &crate::ipbus2::CAPABILITIES,
+            Protocol::Ipbus1 => &crate::datagram::ipbus1::CAPABILITIES,
+            Protocol::Etherbone => &crate::datagram::etherbone::CAPABILITIES,
+            Protocol::Litex => &crate::datagram::litex::CAPABILITIES,
             Protocol::E2bus => &crate::e2bus::CAPABILITIES,
         }
     }
@@ -96,9 +105,13 @@ enum Way {
     Ethernet,
 }
 
-const SCHEMES: [(&str, Protocol, Way); 3] = [
+const SCHEMES: [(&str, Protocol, Way); 7] = [
     ("ipbusudp-2.0", Protocol::Ipbus2, Way::Udp),
     ("chtcp-2.0", Protocol::Ipbus2, Way::Hub),
+    ("ipbusudp-1.3", Protocol::Ipbus1, Way::Udp),
+    ("chtcp-1.3", Protocol::Ipbus1, Way::Hub),
+    ("etherbone", Protocol::Etherbone, Way::Udp),
+    ("litex", Protocol::Litex, Way::Udp),
     ("e2bus", Protocol::E2bus, Way::Ethernet),
 ];
 

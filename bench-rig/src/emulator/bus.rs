@@ -21,6 +21,8 @@ pub struct Cycle {
 #[derive(Clone, Debug)]
 pub enum Slave {
     Ram(Vec<u32>),
+    /// RAM of any size, which holds only what was written.
+    Sparse(rustc_hash::FxHashMap<usize, u32>),
     /// A read returns it and then adds 1, so a second execution shows.
     Counter(u32),
     /// It runs down to 0. Time passes for it only when it is read.
@@ -165,6 +167,7 @@ impl Bus {
                 Some((_, Slave::Fifo { words, .. })) => Ok(words.len() as u32),
                 _ => Err(Fault::Error),
             },
+            (index, Slave::Sparse(ram)) => Ok(ram.get(&index).copied().unwrap_or(0)),
             (_, Slave::Faulty(fault)) => Err(*fault),
         }
     }
@@ -175,6 +178,7 @@ impl Bus {
         match self.slave(address) {
             Some((index, Slave::Ram(ram))) => ram[index] = data,
             Some((_, Slave::Counter(count) | Slave::Countdown(count))) => *count = data,
+            Some((index, Slave::Sparse(ram))) => _ = ram.insert(index, data),
             Some((_, Slave::Byte(byte))) => *byte = data & 0xff,
             Some((_, Slave::Fifo { words, depth })) if words.len() < *depth => words.push_back(data),
             Some((_, Slave::Constant { on_write: fault, .. } | Slave::Faulty(fault))) => result = Err(*fault),

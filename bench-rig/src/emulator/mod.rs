@@ -1,9 +1,14 @@
 //! Boards in software, frame by frame. They share no protocol code with the gateway's engines.
 
 pub mod bus;
+pub mod datagram;
 pub mod e2bus;
+pub mod etherbone;
+pub mod ipbus1;
 pub mod ipbus2;
+pub mod liteeth;
 mod stack;
+pub mod wishbone;
 
 use bus::Bus;
 use crateway_proto::time::Time;

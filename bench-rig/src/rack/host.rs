@@ -1,10 +1,11 @@
 //! A rack on a thread of its own, attached to an interface or to UDP sockets.
 
 use std::net::UdpSocket;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result};
 use crateway_core::os::{self, Clock, Inbox, Outbox, Poller, Trigger, Waker};
@@ -14,6 +15,7 @@ use zerocopy::IntoBytes;
 
 use super::Rack;
 use crate::emulator::Identity;
+use crate::process;
 
 const WAKER_TOKEN: u64 = u64::MAX;
 const ALL_ETHERTYPES: u16 = 3;
@@ -76,6 +78,15 @@ impl RunningRack {
             Attachment::Interface(socket) => poller.add(socket, 0, Trigger::Readable)?,
             Attachment::Sockets(sockets) => {
                 (0..).zip(sockets).try_for_each(|(index, (socket, _))| poller.add(socket, index, Trigger::Readable))?;
+            }
+        }
+        if shared.rack().times_arrivals {
+            // Asking once makes the kernel stamp packets from then on.
+            match &attachment {
+                Attachment::Interface(socket) => _ = process::arrival_of_last_packet(socket.as_fd()),
+                Attachment::Sockets(sockets) => {
+                    sockets.iter().for_each(|(socket, _)| _ = process::arrival_of_last_packet(socket.as_fd()))
+                }
             }
         }
         let host = shared.clone();
@@ -147,22 +158,29 @@ fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment) {
     os::sharpen_timers();
     let (mut inbox, mut frame) = (Inbox::default(), Vec::new());
     let mut sender = Sender { attachment, outbox: Outbox::default(), board: 0 };
+    let epoch = UNIX_EPOCH.elapsed().unwrap_or_default() - (shared.clock.now() - Time::ZERO);
     let mut timer = Time::NEVER;
     while !shared.is_stopped.load(Ordering::Relaxed) {
         let events = poller.wait((timer != Time::NEVER).then(|| timer - shared.clock.now()));
         let (mut rack, now) = (shared.rack(), shared.clock.now());
         let exit = &mut |board, frame: &[u8]| sender.send(board, frame);
         rack.advance(now, exit);
+        let times_arrivals = rack.times_arrivals;
+        let receive = |inbox: &mut Inbox, socket: BorrowedFd| {
+            inbox.receive_at_most(socket, if times_arrivals { 1 } else { os::BATCH });
+            let stamp = times_arrivals.then(|| process::arrival_of_last_packet(socket)).flatten();
+            stamp.map_or(now, |stamp| Time::ZERO + stamp.saturating_sub(epoch))
+        };
         for index in 0..events {
             match (poller.event(index).0, attachment) {
                 (WAKER_TOKEN, _) => shared.waker.reset(),
                 (_, Attachment::Interface(socket)) => {
-                    inbox.receive(socket.as_fd());
+                    let now = receive(&mut inbox, socket.as_fd());
                     inbox.datagrams().for_each(|(_, frame)| rack.deliver(now, frame, exit));
                 }
                 (board, Attachment::Sockets(sockets)) => {
                     let (socket, identity) = &sockets[board as usize];
-                    inbox.receive(socket.as_fd());
+                    let now = receive(&mut inbox, socket.as_fd());
                     for (source, payload) in inbox.datagrams() {
                         let header = UdpFrameHeader::new(
                             (Mac::default(), source),

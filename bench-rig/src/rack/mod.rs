@@ -16,6 +16,7 @@ use rustc_hash::FxHashMap;
 use zerocopy::FromBytes;
 
 use crate::emulator::bus::Bus;
+use crate::emulator::datagram::{DatagramBoard, Responder};
 use crate::emulator::{Emulator, Identity, e2bus, ipbus2};
 
 /// Frames held back at once. Further ones are lost, as in a full switch.
@@ -73,6 +74,8 @@ pub struct Rack {
     timers: BTreeSet<(Time, usize)>,
     unsettled: Vec<usize>,
     now: Time,
+    /// Boards are given the kernel's time of arrival for each frame, at the cost of batching.
+    pub times_arrivals: bool,
 }
 
 /// `count` addresses from `first` up, all with its port.
@@ -92,6 +95,15 @@ impl Rack {
 
     pub fn with_e2bus(self, first: Mac, count: usize, build: e2bus::Build) -> Rack {
         self.with(macs(first, count).map(Identity::raw), |identity| e2bus::Core::new(identity.mac, build))
+    }
+
+    pub fn with_datagrams<R: Responder + 'static>(
+        self,
+        first: SocketAddrV4,
+        count: usize,
+        make: impl Fn() -> R,
+    ) -> Rack {
+        self.with(addresses(first, count).map(Identity::at), |identity| DatagramBoard(identity, make()))
     }
 
     pub fn with<E: Emulator + 'static>(

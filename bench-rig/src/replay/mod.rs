@@ -1,6 +1,7 @@
 //! Checking the emulators against exchanges recorded from the real cores.
 
 mod e2bus;
+mod etherbone;
 mod ipbus2;
 
 use std::path::Path;
@@ -23,6 +24,7 @@ pub fn replay(path: &Path) -> Result<Vec<Verdict>> {
     let verdicts = match &document {
         _ if document.pointer("/board/udp_port").is_some() => ipbus2::replay(document),
         _ if document.get("board_mac").is_some() => e2bus::replay(document),
+        _ if document["protocol"] == "etherbone" => etherbone::replay(document),
         _ => bail!("{} is not a recording of a board that is emulated here", path.display()),
     };
     let verdicts = verdicts.with_context(|| format!("{} is malformed", path.display()))?;

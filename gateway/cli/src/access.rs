@@ -19,7 +19,7 @@ pub struct BoardArguments {
     /// A uHAL connection file, for boards named by id
     #[arg(long, value_name = "FILE")]
     connections: Option<PathBuf>,
-    /// A uHAL address table, for registers named by name
+    /// A uHAL address table or LiteX's csr.csv, for registers named by name
     #[arg(long, value_name = "FILE")]
     table: Option<PathBuf>,
 }
@@ -50,6 +50,9 @@ struct Place {
     /// Give up after this long [default: 1s for a wait, and otherwise when the board falls silent]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     timeout: Option<Duration>,
+    /// It does no harm if it runs twice, so it may be sent again on a protocol without packet ids
+    #[arg(long)]
+    repeatable: bool,
 }
 
 #[derive(Args)]
@@ -63,6 +66,9 @@ struct Addressing {
     /// Use the configuration space of the protocol core, not the bus
     #[arg(long, visible_alias = "config")]
     config_space: bool,
+    /// EtherBone and LiteX: only these bytes of each word; bit 0 is the least significant byte
+    #[arg(long, value_name = "MASK", default_value = "0xf", value_parser = parse_word)]
+    bytes: u32,
 }
 
 #[derive(Args)]
@@ -173,6 +179,7 @@ pub fn parse_time(text: &str) -> Result<Duration, String> {
 
 impl Addressing {
     fn apply<'a>(&self, register: Register<'a>) -> Register<'a> {
+        let register = register.bytes(self.bytes.try_into().unwrap_or(0));
         let register = if self.fifo { register.fifo() } else { register };
         let register = if self.falling { register.falling() } else { register };
         if self.config_space { register.configuration() } else { register }
@@ -187,8 +194,8 @@ impl Place {
         self.run_as_is(board, job, socket)
     }
 
-    fn run_as_is(&self, board: &Board, job: &Job, socket: Option<&Path>) -> Result<Report> {
-        job.check()?;
+    fn run_as_is(&self, board: &Board, job: &mut Job, socket: Option<&Path>) -> Result<Report> {
+        job.repeatable(self.repeatable).check()?;
         let report = Session::open(socket, &[board])?.run(job)?;
         if let Some(mut failure) = report.failure() {
             failure.register = Some(self.register.clone()).filter(|text| crateway_text::parse_number(text).is_err());
@@ -279,6 +286,6 @@ pub fn wait(Wait { check }: &Wait, socket: Option<&Path>) -> Result<Exit> {
     let (place, board) = (&check.place, check.place.board.board()?);
     let (mut job, timeout) = (Job::new(&board), place.timeout.unwrap_or(Duration::from_secs(1)));
     let step = job.wait_until(Register::parse(&place.register, &board), check.condition()?, timeout)?;
-    let report = place.run_as_is(&board, &job, socket)?;
+    let report = place.run_as_is(&board, &mut job, socket)?;
     Ok(exit::after_printing(exit::print(|out| writeln!(out, "{} tries", report.tries(step))), report.outcome()))
 }

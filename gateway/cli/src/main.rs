@@ -3,6 +3,7 @@
 mod access;
 mod configure;
 mod exit;
+mod probe;
 mod serve;
 mod session;
 mod status;
@@ -43,6 +44,8 @@ enum Command {
     Wait(access::Wait),
     /// Print a board's interrupts until stopped
     Watch(watch::Arguments),
+    /// See whether a board answers, and list an EtherBone board's devices
+    Probe(probe::Arguments),
     /// Configure many boards at once from a plan
     Configure(configure::Arguments),
     /// Inspect uHAL address tables and connection files
@@ -63,6 +66,7 @@ fn main() -> ExitCode {
         Command::Check(arguments) => access::check(&arguments, socket),
         Command::Wait(arguments) => access::wait(&arguments, socket),
         Command::Watch(arguments) => watch::run(&arguments, socket),
+        Command::Probe(arguments) => probe::run(&arguments, socket),
         Command::Configure(arguments) => configure::run(&arguments, socket),
         Command::Table(command) => table::run(&command),
         Command::Status(arguments) => status::run(&arguments, socket),

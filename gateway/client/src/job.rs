@@ -138,6 +138,20 @@ impl<'a> Job<'a> {
         self
     }
 
+    /// Declares that its plain reads and writes do no harm if they run twice, so that they may be
+    /// sent again to an IPbus 1.3, EtherBone or LiteX board. FIFO accesses and atomic modifies never are.
+    pub fn repeatable(&mut self, repeatable: bool) -> &mut Self {
+        self.options.repeatable = repeatable;
+        self
+    }
+
+    /// Fills EtherBone packets with data instead of asking whether each word succeeded. Such writes
+    /// end as unconfirmed. Other protocols are not affected.
+    pub fn unchecked_writes(&mut self, unchecked: bool) -> &mut Self {
+        self.options.unchecked_writes = unchecked;
+        self
+    }
+
     /// Reads one register or field.
     pub fn read<'r>(&mut self, register: impl Into<Register<'r>>) -> Result<Step, Error> {
         self.read_block(register, 1)
@@ -195,7 +209,11 @@ impl<'a> Job<'a> {
             (block, Mask::ALL) => self.push(Op::Write(block), Some(source), Mask::ALL),
             (block, mask) => {
                 let change = Change::Bits { and: !mask.0, or: place(&register, mask, source.as_slice()[0])? };
-                self.push(Op::Modify { address: block.address, change }, None, mask)
+                self.push(
+                    Op::Modify { address: self.bus_word(&register, Purpose::Modify).map(|_| block.address)?, change },
+                    None,
+                    mask,
+                )
             }
         }
     }
@@ -213,7 +231,8 @@ impl<'a> Job<'a> {
         }
     }
 
-    /// Changes a whole register atomically. The report has its old value.
+    /// Changes a whole register atomically. The report has its old value, except after a
+    /// [`Change::Bits`] on IPbus 1.3, whose boards return only the new one.
     pub fn modify<'r>(&mut self, register: impl Into<Register<'r>>, change: Change) -> Result<Step, Error> {
         let register = register.into();
         match self.bus_word(&register, Purpose::Modify)? {
@@ -268,8 +287,10 @@ impl<'a> Job<'a> {
 
     fn bus_word(&self, register: &Register, purpose: Purpose) -> Result<(u64, Mask), Error> {
         match register.resolve(&self.board, purpose, 1)? {
-            (Block { address, space: Space::Bus, .. }, mask) => Ok((address, mask)),
-            _ => Err(Error::Input("the configuration space can only be read and written".to_owned())),
+            (Block { address, space: Space::Bus, lanes: Block::ALL_LANES, .. }, mask) => Ok((address, mask)),
+            _ => {
+                Err(Error::Input("the configuration space, and single bytes, can only be read and written".to_owned()))
+            }
         }
     }
 

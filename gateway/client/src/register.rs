@@ -6,13 +6,14 @@ use crate::{Board, Error, Mode, Node, Permission};
 
 /// Where an operation acts. A `u64` address or a `&str` name converts into one.
 ///
-/// Addresses count words on IPbus and E2Bus. A name is a path in the board's table, and `name[5]` is word 5 of
+/// Addresses count words on IPbus and E2Bus, and bytes on EtherBone and LiteX. A name is a path in the board's table, and `name[5]` is word 5 of
 /// a block.
 #[derive(Clone, Copy, Debug)]
 pub struct Register<'a> {
     place: Place<'a>,
     stride: Option<Stride>,
     space: Space,
+    lanes: u8,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -37,13 +38,13 @@ struct Known {
 impl From<u64> for Register<'_> {
     #[inline]
     fn from(address: u64) -> Self {
-        Register { place: Place::Address(address), stride: None, space: Space::Bus }
+        Register { place: Place::Address(address), stride: None, space: Space::Bus, lanes: Block::ALL_LANES }
     }
 }
 
 impl<'a> From<&'a str> for Register<'a> {
     fn from(name: &'a str) -> Self {
-        Register { place: Place::Name(name), stride: None, space: Space::Bus }
+        Register { place: Place::Name(name), stride: None, space: Space::Bus, lanes: Block::ALL_LANES }
     }
 }
 
@@ -107,6 +108,13 @@ impl<'a> Register<'a> {
         Register { space: Space::Configuration, ..self }
     }
 
+    /// On EtherBone and LiteX, reads or writes only these bytes of each word. Bit 0 stands for the
+    /// least significant byte. The others read as zero.
+    #[must_use]
+    pub fn bytes(self, enables: u8) -> Self {
+        Register { lanes: enables, ..self }
+    }
+
     /// Looks a name up once. The result is as quick to use as an address, on any board with that table.
     pub fn look_up(self, board: &Board) -> Result<Register<'static>, Error> {
         let place = match self.place {
@@ -114,7 +122,7 @@ impl<'a> Register<'a> {
             Place::Name(name) => Place::Known(find(board, name)?),
             Place::Known(known) => Place::Known(known),
         };
-        Ok(Register { place, stride: self.stride, space: self.space })
+        Ok(Register { place, stride: self.stride, space: self.space, lanes: self.lanes })
     }
 
     pub(crate) fn fault(&self, cause: &str) -> Error {
@@ -133,6 +141,7 @@ impl<'a> Register<'a> {
             count,
             stride: self.stride.unwrap_or(stride),
             space: self.space,
+            lanes: self.lanes,
             data: 0,
         };
         let known = match self.place {

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use crateway::{Change, Condition, Error, Job, Register, Step};
 
+/// A job ends near this many words, so that progress shows and many boards fit in the queue.
+const JOB_WEIGHT: u64 = 1 << 14;
+
 #[derive(Clone, Debug)]
 pub enum Kind {
     Write(u32),
@@ -71,13 +74,22 @@ impl Kind {
         Ok(())
     }
 
+    /// How large a job it may still join. A read-back stays with its write, which it then confirms.
+    pub fn job_limit(&self) -> u64 {
+        match self {
+            Kind::Verify(_) => (2 * self.weight() + JOB_WEIGHT).min(crate::data::MAX_WORDS as u64),
+            Kind::Check(_) => JOB_WEIGHT + self.weight(),
+            _ => JOB_WEIGHT,
+        }
+    }
+
     /// Roughly the words that it moves: its share of the progress bar, and of a job.
     pub fn weight(&self) -> u64 {
         match self {
             Kind::Load(words) | Kind::Verify(words) => words.len() as u64,
             Kind::Read { count: Some(count), .. } => *count as u64,
             // It may fill a job by itself.
-            Kind::ReadGroup => crate::run::JOB_WEIGHT,
+            Kind::ReadGroup => JOB_WEIGHT,
             _ => 4,
         }
     }

@@ -11,7 +11,7 @@ use crate::select::Roster;
 use crate::settings::Settings;
 
 /// What one job holds.
-const MAX_WORDS: usize = 8 << 20;
+pub const MAX_WORDS: usize = 8 << 20;
 const MAX_TEXT_BYTES: u64 = 128 << 20;
 const MAX_TOTAL_WORDS: usize = 1 << 30;
 

@@ -39,6 +39,8 @@ pub struct BoardSection {
 pub struct StageSection {
     pub name: Option<String>,
     pub boards: Spanned<Value>,
+    #[serde(default)]
+    pub repeatable: bool,
     pub table: Option<Spanned<PathBuf>>,
     pub steps: Vec<Spanned<StepSection>>,
 }

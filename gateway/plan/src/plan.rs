@@ -25,6 +25,7 @@ pub(crate) type Program = Vec<Arc<[Action]>>;
 #[derive(Debug)]
 pub(crate) struct Stage {
     pub name: String,
+    pub is_repeatable: bool,
     pub boards: Vec<(Board, Program)>,
 }
 
@@ -172,7 +173,11 @@ impl<'a> Loader<'a> {
             let program = self.program(&board, section, &mut common[index])?;
             programs.push((board, program));
         }
-        Ok(Stage { name: section.name.clone().unwrap_or_else(|| format!("stage {number}")), boards: programs })
+        Ok(Stage {
+            name: section.name.clone().unwrap_or_else(|| format!("stage {number}")),
+            is_repeatable: section.repeatable,
+            boards: programs,
+        })
     }
 
     fn boards_of(&mut self, section: &StageSection) -> Result<Vec<Board>, FileError> {

@@ -10,8 +10,6 @@ use crate::action::{Action, Reading};
 use crate::plan::{Plan, Program, Stage};
 use crate::report::{BoardReport, PlanReport, Stop, Value};
 
-/// A job ends near this many words, so that progress shows and many boards fit in the queue.
-pub(crate) const JOB_WEIGHT: u64 = 1 << 14;
 /// The observer is called at least this often, and so can stop the run promptly.
 const OBSERVE_EVERY: Duration = Duration::from_millis(20);
 
@@ -120,11 +118,11 @@ impl<'a> Track<'a> {
     }
 
     /// As many actions as suit one job. None at the end of the program.
-    fn next_batch(&mut self, emulate_modify: bool) -> Result<Option<Batch>, Error> {
+    fn next_batch(&mut self, emulate_modify: bool, is_repeatable: bool) -> Result<Option<Batch>, Error> {
         let mut batch = Batch { job: Job::new(self.board), actions: Vec::new(), readings: Vec::new(), weight: 0 };
-        batch.job.emulate_modify(emulate_modify);
+        batch.job.emulate_modify(emulate_modify).repeatable(is_repeatable);
         while let Some(action) = self.peek()
-            && (batch.actions.is_empty() || batch.weight + action.kind.weight() <= JOB_WEIGHT)
+            && (batch.actions.is_empty() || batch.weight + action.kind.weight() <= action.kind.job_limit())
         {
             batch.actions.push((batch.job.len(), self.next));
             action.kind.add_to(&mut batch.job, action.register, &action.name, &mut batch.readings)?;
@@ -173,19 +171,20 @@ impl StageRun<'_> {
         while let Some(index) = self.waiting.pop_front() {
             let track = &mut self.tracks[index];
             let start = track.next;
-            let batch =
-                match track.batch.take().map_or_else(|| track.next_batch(self.emulate_modify), |batch| Ok(Some(batch)))
-                {
-                    Ok(Some(batch)) => batch,
-                    Ok(None) => {
-                        self.progress.boards_ended += 1;
-                        continue;
-                    }
-                    Err(error) => {
-                        self.stop_unsent(index, start, Cause::MalformedRequest, error.to_string());
-                        continue;
-                    }
-                };
+            let batch = match track.batch.take().map_or_else(
+                || track.next_batch(self.emulate_modify, self.stage.is_repeatable),
+                |batch| Ok(Some(batch)),
+            ) {
+                Ok(Some(batch)) => batch,
+                Ok(None) => {
+                    self.progress.boards_ended += 1;
+                    continue;
+                }
+                Err(error) => {
+                    self.stop_unsent(index, start, Cause::MalformedRequest, error.to_string());
+                    continue;
+                }
+            };
             let first = batch.actions[0].1;
             match self.halt.map_or_else(|| self.gateway.submit(&batch.job), |_| Err(Error::Disconnected)) {
                 Ok(ticket) => {

@@ -72,19 +72,18 @@ impl InterruptRecord {
 }
 
 impl Submission {
-    const PIPELINED: u32 = 1;
-    const EMULATE_MODIFY: u32 = 2;
-
+    /// From bit 0 up.
     pub fn flags_for(options: JobOptions) -> u32 {
-        let flag = |on: bool, bit: u32| if on { bit } else { 0 };
-        flag(options.pipelined, Self::PIPELINED) | flag(options.emulate_modify, Self::EMULATE_MODIFY)
+        let flags = [options.pipelined, options.emulate_modify, options.repeatable, options.unchecked_writes];
+        flags.into_iter().rfold(0, |bits, flag| bits << 1 | u32::from(flag))
     }
 
     /// None if the job asks for something that this gateway does not know.
     #[inline]
     pub fn options(&self) -> Option<JobOptions> {
-        let has = |bit: u32| self.flags & bit != 0;
-        let options = JobOptions { pipelined: has(Self::PIPELINED), emulate_modify: has(Self::EMULATE_MODIFY) };
+        let has = |bit: u32| self.flags >> bit & 1 == 1;
+        let options =
+            JobOptions { pipelined: has(0), emulate_modify: has(1), repeatable: has(2), unchecked_writes: has(3) };
         (Self::flags_for(options) == self.flags && self.subscription <= subscription::END && self.reserved == 0)
             .then_some(options)
     }
@@ -207,7 +206,8 @@ pub struct OpRecord {
     /// The stride of a block, or which change or condition.
     variant: u8,
     space: u8,
-    reserved: u8,
+    /// Byte enables, inverted.
+    disabled_lanes: u8,
     address: [u32; 2],
     arguments: [u32; 5],
 }
@@ -250,23 +250,30 @@ impl OpRecord {
             Op::Raw(raw) => (kind::RAW, 0, [raw.request, raw.request_words, raw.reply, raw.reply_room]),
         };
         let address = [block.address as u32, (block.address >> 32) as u32];
-        OpRecord { kind, variant, space: block.space as u8, reserved: 0, address, arguments: [a, b, c, d, 0] }
+        OpRecord {
+            kind,
+            variant,
+            space: block.space as u8,
+            disabled_lanes: block.lanes ^ Block::ALL_LANES,
+            address,
+            arguments: [a, b, c, d, 0],
+        }
     }
 
     #[inline]
     pub fn parse(&self) -> Option<Op> {
         let address = u64::from(self.address[1]) << 32 | u64::from(self.address[0]);
-        let ([a, b, c, d, 0], 0) = (self.arguments, self.reserved) else { return None };
+        let [a, b, c, d, 0] = self.arguments else { return None };
         let block = || {
             let (stride, space) = (Stride::from_repr(self.variant)?, Space::from_repr(self.space)?);
-            Some(Block { address, count: a, data: b, stride, space })
+            Some(Block { address, count: a, data: b, stride, space, lanes: self.disabled_lanes ^ Block::ALL_LANES })
         };
         let condition = || condition_from(self.variant, [a, b]);
         Some(match (self.kind, self.variant) {
             (kind::READ, _) => Op::Read(block()?),
             (kind::WRITE, _) => Op::Write(block()?),
             (kind::VERIFY, _) => Op::Verify(block()?),
-            _ if self.space != 0 => return None,
+            _ if self.space != 0 || self.disabled_lanes != 0 => return None,
             (kind::MODIFY, 0) => Op::Modify { address, change: Change::Bits { and: a, or: b } },
             (kind::MODIFY, 1) => Op::Modify { address, change: Change::Add(a) },
             (kind::MODIFY, 2) => Op::Modify { address, change: Change::Xor(a) },

@@ -4,6 +4,7 @@
 
 mod check;
 mod connections;
+mod csr;
 mod library;
 mod location;
 mod node;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crateway_text::FileError;
 
 use crate::node::Table;
-use crate::{MAX_DEPTH, location, parse};
+use crate::{MAX_DEPTH, csr, location, parse};
 
 #[derive(Debug, Default)]
 pub struct Library {
@@ -49,11 +49,12 @@ impl Library {
             return Ok(table.clone());
         }
         let text = location::read(file)?;
-        if !file.extension().is_some_and(|extension| extension.to_string_lossy().to_lowercase().starts_with("xml")) {
-            return Err(FileError::of(file, "the name of an address table must end in .xml"));
-        }
         self.open.push(identity.clone());
-        let root = parse::table(self, file, &text, depth);
+        let root = match file.extension().unwrap_or_default().to_string_lossy().to_lowercase() {
+            extension if extension.starts_with("xml") => parse::table(self, file, &text, depth),
+            extension if extension == "csv" => csr::table(file, &text),
+            _ => Err(FileError::of(file, "the name of an address table must end in .xml, or in .csv for LiteX")),
+        };
         self.open.pop();
         let table = Table(Arc::new(root?));
         self.tables.insert(identity, table.clone());

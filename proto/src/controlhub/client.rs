@@ -4,9 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddrV4;
 use std::time::Duration;
 
-use zerocopy::IntoBytes;
-
-use super::wire::{self, Record, RequestHeader, code};
+use super::wire::{self, FRAMING_BYTES, MAX_PACKET_BYTES, Record, ReplyStream, code};
 use crate::counters::Counter;
 use crate::engine::{Context, Engine, EngineSettings, Notice, Wire};
 use crate::ipbus2::{Codec, Request};
@@ -14,12 +12,7 @@ use crate::job::{Cause, JobId, Outcome};
 use crate::round_trip::RoundTrip;
 use crate::store::{PacketStore, Stored};
 use crate::time::Time;
-use crate::words::ByteOrder;
 
-/// A hub does not tell its clients the board's MTU. This is what uHAL sends by default.
-const MAX_PACKET_BYTES: usize = 1388;
-const FRAMING_BYTES: usize = 4 + size_of::<RequestHeader>();
-const MAX_REPLY_CHUNK_BYTES: usize = 12 + MAX_PACKET_BYTES;
 const DEFAULT_WINDOW: usize = 32;
 /// How often to look whether anybody still waits for a silent hub.
 const SILENCE_CHECK: Duration = Duration::from_secs(1);
@@ -39,8 +32,7 @@ pub struct HubClient {
     store: PacketStore,
     sent: VecDeque<Sent>,
     window: usize,
-    /// The start of a reply chunk whose end has not come yet.
-    partial: Vec<u8>,
+    replies: ReplyStream,
     /// A hub's error codes do not say whether a packet ran. So work waits until a probe has been
     /// answered, and a dead board's jobs can end as "not run".
     answering: bool,
@@ -59,7 +51,7 @@ impl HubClient {
             store,
             sent: VecDeque::with_capacity(window),
             window,
-            partial: Vec::new(),
+            replies: ReplyStream::default(),
             answering: false,
             timer: Time::NEVER,
             round_trip: RoundTrip::default(),
@@ -72,22 +64,6 @@ impl HubClient {
         }
         self.path_lost(cx, cause);
         cx.notices.push(Notice::Reconnect);
-    }
-
-    /// Takes whole chunks off the front of `stream`, and returns the rest.
-    fn receive_chunks<'a>(&mut self, cx: &mut Context, mut stream: &'a [u8]) -> Result<&'a [u8], Cause> {
-        while let Some(length) = wire::chunk_length(stream) {
-            if length > MAX_REPLY_CHUNK_BYTES {
-                return Err(Cause::MalformedReply);
-            }
-            let Some((body, rest)) = stream[4..].split_at_checked(length) else { break };
-            match wire::split_reply(body) {
-                Some((record, [])) if record.board == self.board => self.receive_record(cx, record)?,
-                _ => return Err(Cause::MalformedReply),
-            }
-            stream = rest;
-        }
-        Ok(stream)
     }
 
     fn receive_record(&mut self, cx: &mut Context, record: Record) -> Result<(), Cause> {
@@ -119,13 +95,9 @@ impl HubClient {
 
 impl Engine for HubClient {
     fn receive(&mut self, cx: &mut Context, _channel: u8, payload: &[u8]) {
-        let mut stream = std::mem::take(&mut self.partial);
-        stream.extend_from_slice(payload);
-        match self.receive_chunks(cx, &stream).map(<[u8]>::len) {
-            Ok(left) => {
-                stream.drain(..stream.len() - left);
-                self.partial = stream;
-            }
+        let mut replies = std::mem::take(&mut self.replies);
+        match replies.read(self.board, payload, |record| self.receive_record(cx, record)) {
+            Ok(()) => self.replies = replies,
             Err(cause) => self.reconnect(cx, cause),
         }
     }
@@ -161,8 +133,7 @@ impl Engine for HubClient {
         };
         let length = request.map_or(PROBE.len(), |request| request.length);
         chunk.length = FRAMING_BYTES + length;
-        ByteOrder::Big.set(framing, 0, chunk.length as u32 - 4);
-        framing[4..].copy_from_slice(RequestHeader::new(self.board, length).as_bytes());
+        framing.copy_from_slice(&wire::request_framing(self.board, length));
         wire.send(0, self.store.packet(&chunk));
         cx.counters.count(Counter::Packets);
         self.timer = self.timer.min(cx.now + SILENCE_CHECK);
@@ -177,7 +148,7 @@ impl Engine for HubClient {
             }
             self.store.give_back(sent.chunk);
         }
-        self.partial.clear();
+        self.replies = ReplyStream::default();
         (self.answering, self.timer) = (false, Time::NEVER);
     }
 

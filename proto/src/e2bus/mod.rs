@@ -13,11 +13,9 @@ pub use engine::E2bus;
 use crate::job::{Capabilities, Condition};
 
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
-    address_step: 1,
-    max_address: u32::MAX as u64,
-    has_configuration_space: false,
     is_atomic: |change| command::modify(change).is_some(),
     // B6: the core compares "above" as signed.
     tests_on_board: |condition| !matches!(condition, Condition::Above(_)),
     default_timeout: std::time::Duration::from_secs(2),
+    ..Capabilities::BASIC
 };

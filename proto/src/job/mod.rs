@@ -28,6 +28,10 @@ pub struct JobOptions {
     pub pipelined: bool,
     /// Do a modify that the protocol lacks as a read and a write.
     pub emulate_modify: bool,
+    /// Its plain reads and writes may be sent again, on a protocol where they then run again.
+    pub repeatable: bool,
+    /// Do not ask an EtherBone board whether each word written succeeded.
+    pub unchecked_writes: bool,
 }
 
 /// What a protocol can do, as far as the job model needs to know.
@@ -37,6 +41,11 @@ pub struct Capabilities {
     pub address_step: u64,
     pub max_address: u64,
     pub has_configuration_space: bool,
+    pub has_byte_enables: bool,
+    /// The board replies to its own port number, whatever port the request came from.
+    pub replies_to_own_port: bool,
+    /// The board may send writes of its own to a port of the host.
+    pub writes_to_host: bool,
     pub is_atomic: fn(Change) -> bool,
     pub tests_on_board: fn(Condition) -> bool,
     /// How long a job without a deadline waits for the board's next answer.
@@ -44,6 +53,18 @@ pub struct Capabilities {
 }
 
 impl Capabilities {
+    pub(crate) const BASIC: Capabilities = Capabilities {
+        address_step: 1,
+        max_address: u32::MAX as u64,
+        has_configuration_space: false,
+        has_byte_enables: false,
+        replies_to_own_port: false,
+        writes_to_host: false,
+        is_atomic: |_| false,
+        tests_on_board: |_| false,
+        default_timeout: Duration::from_secs(1),
+    };
+
     /// Why the protocol cannot do this, if it cannot.
     #[inline]
     pub fn refusal_of(&self, op: &Op, options: JobOptions) -> Option<Cause> {
@@ -60,7 +81,10 @@ impl Capabilities {
         if !is_aligned || last.is_none_or(|last| last.max(block.address) > self.max_address) {
             return Some(Cause::BadAddress);
         }
-        (block.space == Space::Configuration && !self.has_configuration_space).then_some(Cause::Unsupported)
+        let has_lanes =
+            block.lanes == Block::ALL_LANES || (self.has_byte_enables && (1..Block::ALL_LANES).contains(&block.lanes));
+        (!has_lanes || (block.space == Space::Configuration && !self.has_configuration_space))
+            .then_some(Cause::Unsupported)
     }
 }
 
@@ -89,6 +113,7 @@ struct Step {
     pieces_in_flight: u32,
     /// The board has acted on part of it.
     begun: bool,
+    is_unconfirmed: bool,
 }
 
 /// What the client asked for, and how far it has come.
@@ -115,6 +140,7 @@ struct Progress {
     /// Why nothing more is sent, and at which operation.
     stopped: Option<(Cause, u32)>,
     has_packed: bool,
+    has_unconfirmed: bool,
     has_unknown: bool,
     /// Late replies no longer count.
     aborted: bool,
@@ -129,7 +155,13 @@ enum Emulation {
 
 impl Job {
     pub fn push(&mut self, op: Op) {
-        self.steps.push(Step { op, result: OpResult::NOT_RUN, pieces_in_flight: 0, begun: false });
+        self.steps.push(Step {
+            op,
+            result: OpResult::NOT_RUN,
+            pieces_in_flight: 0,
+            begun: false,
+            is_unconfirmed: false,
+        });
     }
 
     pub fn len(&self) -> usize {
@@ -234,6 +266,15 @@ impl Job {
         self.stop_at(cause, self.progress.cursor.op);
     }
 
+    pub fn cursor(&self) -> Position {
+        self.progress.cursor
+    }
+
+    /// True unless its next packet begins with a write.
+    pub fn reads_next(&self) -> bool {
+        !matches!(self.next_op(), Some(Op::Write(_))) && !matches!(self.progress.emulation, Some(Emulation::Writing(_)))
+    }
+
     pub fn is_stopped(&self) -> bool {
         self.progress.stopped.is_some()
     }
@@ -266,6 +307,9 @@ impl Job {
     /// Gives every operation of a finished job its final result.
     #[inline]
     pub fn conclude(&mut self) -> Summary {
+        if self.progress.has_unconfirmed {
+            self.confirm_by_read_back();
+        }
         let mut summary = Summary { outcome: Outcome::Done, cause: None, op: 0 };
         let (stop_cause, stop_op) = self.progress.stopped.unwrap_or((Cause::EarlierFailure, 0));
         let mut anything_ran = false;

@@ -11,7 +11,8 @@ use strum::{FromRepr, IntoStaticStr};
 pub enum Outcome {
     /// It ran, and the board said so.
     Done = 0,
-    /// It was sent to a board that never acknowledges writes.
+    /// It was sent, and nothing says whether it succeeded: the board never acknowledges writes, or
+    /// the job chose not to ask.
     Unconfirmed = 1,
     /// None of it ran, and none of it will.
     NotRun = 2,
@@ -111,6 +112,8 @@ pub enum Cause {
     UnsafeFifoRead = 30,
     #[error("the gateway cannot open the socket that this board needs; its log says why")]
     NoSocket = 31,
+    #[error("the request or its reply was lost, and this protocol cannot tell which")]
+    Unanswered = 32,
 }
 
 impl Cause {

@@ -1,6 +1,6 @@
 //! Cutting a job into the pieces of one packet.
 
-use super::{Block, Capabilities, Change, Condition, Emulation, Job, Op, Position, RawPacket};
+use super::{Block, Capabilities, Change, Condition, Emulation, Job, JobOptions, Op, Position, RawPacket};
 
 /// What the job wants on the wire next. A block is what remains of the operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +40,10 @@ impl<'a> Packer<'a> {
     #[inline]
     pub fn start(&self) -> Position {
         self.start
+    }
+
+    pub fn options(&self) -> JobOptions {
+        self.job.options
     }
 
     /// None once the packet must end.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Cause, Emulation, Job, Op, Outcome, Position, Step};
+use super::{Block, Cause, Change, Condition, Emulation, Job, Op, Outcome, Position, Step, Stride};
 use crate::time::Time;
 
 /// A wait polls again after this fraction of the time that it has waited, so that it overshoots
@@ -25,7 +25,7 @@ impl Step {
     fn succeed_if_complete(&mut self) {
         let complete = self.op.block().is_none_or(|block| block.count == self.result.words);
         if complete && self.result.outcome == Outcome::NotRun {
-            self.result.outcome = Outcome::Done;
+            self.result.outcome = if self.is_unconfirmed { Outcome::Unconfirmed } else { Outcome::Done };
         }
     }
 }
@@ -125,6 +125,51 @@ impl Job {
         if matches!(step.op, Op::Modify { .. }) {
             self.progress.emulation = None;
         }
+    }
+
+    /// The piece was sent, and the board will never say whether it succeeded.
+    pub fn settle_unconfirmed(&mut self, at: Position, words: u32) {
+        (self.steps[at.op as usize].is_unconfirmed, self.progress.has_unconfirmed) = (true, true);
+        self.settle_write(at, words);
+    }
+
+    /// So many words of a failed piece were transferred after the one that failed.
+    pub fn note_ran_on(&mut self, at: Position, words: u32) {
+        self.steps[at.op as usize].result.extra += words;
+    }
+
+    /// An unconfirmed write counts as done if the very next operation found its values in place.
+    pub(super) fn confirm_by_read_back(&mut self) {
+        for index in 1..self.steps.len() {
+            let (write, check) = (&self.steps[index - 1], &self.steps[index]);
+            let is_pair = (write.result.outcome, check.result.outcome) == (Outcome::Unconfirmed, Outcome::Done);
+            if is_pair && self.reads_back(write.op, check.op) {
+                self.steps[index - 1].result.outcome = Outcome::Done;
+            }
+        }
+    }
+
+    fn reads_back(&self, write: Op, check: Op) -> bool {
+        let word = |offset| {
+            let mut bytes = [0; 4];
+            self.data.copy_out(offset, &mut bytes);
+            u32::from_le_bytes(bytes)
+        };
+        let is_same_place = write
+            .block()
+            .zip(check.block())
+            .is_some_and(|(a, b)| a.stride != Stride::Fixed && Block { data: b.data, ..a } == b);
+        is_same_place
+            && match (write, check) {
+                (Op::Write(a), Op::Verify(b)) => {
+                    a.data == b.data || (0..a.count).all(|index| word(a.data + index) == word(b.data + index))
+                }
+                (Op::Write(a), Op::Test { condition, .. }) => condition == Condition::Equals(word(a.data)),
+                (Op::Modify { change: Change::Bits { and, or }, .. }, Op::Test { condition, .. }) => {
+                    condition == Condition::Masked { mask: !and, equals: or }
+                }
+                _ => false,
+            }
     }
 
     pub fn settle_modify(&mut self, at: Position, old_value: Option<u32>) {

@@ -11,20 +11,46 @@ import uhal
 
 # For each attribute: the chance that it is there, usual values, and values that may be refused.
 ATTRIBUTES = {
-    "address": (0.8, ["0", "010", "0x1F", "X20", "x3", "0xfffffff0"], ["", " 1", "-1", "0x", "4294967296", "0x00000000001", "1f"]),
+    "address": (
+        0.8,
+        ["0", "010", "0x1F", "X20", "x3", "0xfffffff0"],
+        ["", " 1", "-1", "0x", "4294967296", "0x00000000001", "1f"],
+    ),
     "permission": (0.3, ["r", "w", "rw", "wr", "read", "write", "readwrite", "writeread"], ["R", ""]),
     "description": (0.3, ["a < b && c > d", "&amp; &nbsp; &#65;", "two\n lines", "it's"], []),
     "tags": (0.1, ["x,y"], []),
     "parameters": (0.1, ["w=1.5;v=3", "a=1&b"], []),
     "fwinfo": (0.2, ["endpoint;width=2", "endpoint", "endpoint; width = 0;"], ["endpoint;width"]),
 }
-SHAPES = ['', '', '', 'mode="single" size="junk"', 'size="4"', 'class="Unknown"', 'mode="inc" size="0x8"']
-LEAF_SHAPES = ['mask="0xf0"', 'mask="0"', 'mask="0xffffffff"', 'mode="port"', 'mode="non-inc" size="9"', 'mode="block" size="16"']
-BAD_SHAPES = ['mode="block"', 'mode="Block" size="1"', 'mask="1" size="1"', 'xmlns="x"', 'mode="block" size="0"', "size=1", 'tags="a"class="b"', 'mask="1"']
+SHAPES = ["", "", "", 'mode="single" size="junk"', 'size="4"', 'class="Unknown"', 'mode="inc" size="0x8"']
+LEAF_SHAPES = [
+    'mask="0xf0"',
+    'mask="0"',
+    'mask="0xffffffff"',
+    'mode="port"',
+    'mode="non-inc" size="9"',
+    'mode="block" size="16"',
+]
+BAD_SHAPES = [
+    'mode="block"',
+    'mode="Block" size="1"',
+    'mask="1" size="1"',
+    'xmlns="x"',
+    'mode="block" size="0"',
+    "size=1",
+    'tags="a"class="b"',
+    'mask="1"',
+]
 IDS = ["a", "b", "reg 1", "µ", "x&amp;y", "a&b", "A[0]", "&#x41;b"]
 NOISE = ["<!-- a -- b -->", "text & more", "<other><node id='hidden'/></other>", "<?pi x?>", "<![CDATA[<node>]]>"]
 BAD_NOISE = ["</node>", "<open>", "<a></b>", "< node/>"]
-PROLOGUES = ["", '<?xml version="1.0"?>', "<!-- c -->\n<?xml version='1.0'?>", "<!DOCTYPE node [<!ENTITY e 'v'>]>", "stray <first/>"]
+PROLOGUES = [
+    "",
+    '<?xml version="1.0"?>',
+    "<!-- c -->\n<?xml version='1.0'?>",
+    "<!DOCTYPE node [<!ENTITY e 'v'>]>",
+    "stray <first/>",
+]
 
 
 def pick(numbers, usual, faulty):
@@ -58,7 +84,9 @@ def read_with_uhal(path):
     for name in device.getNodes():
         found = device.getNode(name)
         mode, permission = (str(value).split(".")[-1] for value in (found.getMode(), found.getPermission()))
-        rows.append(f"{name}\t{found.getAddress():#010x}\t{found.getMask():#010x}\t{mode}\t{found.getSize()}\t{permission}")
+        rows.append(
+            f"{name}\t{found.getAddress():#010x}\t{found.getMask():#010x}\t{mode}\t{found.getSize()}\t{permission}"
+        )
     return sorted(rows, key=str.encode)
 
 
@@ -66,7 +94,10 @@ def compare(crateway, folder, seed):
     numbers = random.Random(seed)
     module, top = folder / f"module{seed}.xml", folder / f"top{seed}.xml"
     module.write_text(node(numbers, 1, [], 0), encoding="utf-8")
-    top.write_text(numbers.choice(PROLOGUES) + node(numbers, 2, [module.name], 0) + numbers.choice(["", "<node/>", "end"]), encoding="utf-8")
+    top.write_text(
+        numbers.choice(PROLOGUES) + node(numbers, 2, [module.name], 0) + numbers.choice(["", "<node/>", "end"]),
+        encoding="utf-8",
+    )
     expected = read_with_uhal(top)
     ours = subprocess.run([crateway, "table", "dump", top], capture_output=True, encoding="utf-8", check=False)
     rows = ours.stdout.splitlines()[1:] if ours.returncode == 0 else None

@@ -3,15 +3,17 @@
 use std::collections::HashMap;
 use std::fs;
 
+use crateway_rig::emulator::ipbus1::Ipbus1;
 use crateway_rig::emulator::ipbus2::Build;
 use crateway_rig::rack::Direction::{FromBoard, ToBoard};
+use crateway_rig::rack::Rack;
 use serde_json::Value;
 
 use crate::setup::*;
 
 #[test]
 fn the_emulators_match_their_recordings() {
-    for (file, count) in [("ipbus-firmware.json", 49), ("e2bus.json", 34)] {
+    for (file, count) in [("ipbus-firmware.json", 49), ("e2bus.json", 34), ("etherbone.json", 64)] {
         let verdicts = crateway_rig::replay::replay(&in_repository("vectors").join(file)).unwrap();
         let results: Vec<_> =
             verdicts.into_iter().filter_map(|verdict| Some((verdict.name, verdict.result?))).collect();
@@ -55,7 +57,8 @@ fn stage(setup: &Setup, case: &str, request: usize) {
         ("recover_lost_reply", 0) => lose(setup, &[], &[0]),
         ("recover_reply_then_request_lost", 0) => lose(setup, &[1], &[0]),
         ("code1_v2", 0) => setup.drop_when(|direction, payload| direction == ToBoard && is_control(payload)),
-        ("code3_v2", 0) | ("code3_three_packets", 1) => setup.drop_when(|_, _| true),
+        ("code1_v13", 0) => setup.drop_when(|direction, payload| direction == ToBoard && payload[4] != 0xf8),
+        ("code3_v2" | "code3_v13", 0) | ("code3_three_packets", 1) => setup.drop_when(|_, _| true),
         ("code4_write_took_effect", 0) => {
             setup.drop_when(|direction, payload| direction == FromBoard && is_control(payload))
         }
@@ -70,7 +73,11 @@ fn replay_case(case: &Value) {
     let allow_list = folder.path().join("allowed");
     fs::write(&allow_list, "127.0.0.1:50201\n127.0.0.1:50202\n").unwrap();
     let config = if name == "code7" { format!("allow_list = {allow_list:?}") } else { String::new() };
-    let setup = Options { build: Build { buffers: 5, ..Build::default() }, config, ..Link::Loopback.options() }.start();
+    let setup = Options { build: Build { buffers: 5, ..Build::default() }, config, ..Link::Loopback.options() };
+    let setup = match name.contains("v13") && name != "code6_v13_to_v2" {
+        true => setup.start_with(|first| Rack::default().with_datagrams(first, 1, || Ipbus1::new(false))),
+        false => setup.start(),
+    };
     let (mut connections, mut recorded_boards, mut requests) = (HashMap::new(), Vec::new(), 0);
     for event in case["events"].as_array().unwrap().iter().filter(|event| event.get("conn").is_some()) {
         let mut hex = event["hex"].as_str().unwrap().to_owned();
@@ -101,9 +108,8 @@ fn replay_case(case: &Value) {
 #[test]
 fn clients_get_the_bytes_that_controlhub_gave() {
     let document: Value = serde_json::from_slice(&fs::read(in_repository("vectors/controlhub.json")).unwrap()).unwrap();
-    let needs_1_3 = |name: &str| name.contains("v13") && name != "code6_v13_to_v2";
-    let is_wanted = |case: &&Value| case["status"] == "required" && !needs_1_3(case["name"].as_str().unwrap());
+    let is_wanted = |case: &&Value| case["status"] == "required";
     let cases: Vec<_> = document["cases"].as_array().unwrap().iter().filter(is_wanted).collect();
-    assert_eq!(cases.len(), 17);
+    assert_eq!(cases.len(), 22);
     cases.into_iter().for_each(replay_case);
 }

@@ -60,11 +60,14 @@ pub fn links() -> Vec<Link> {
     if has_root() { vec![Link::Xdp, Link::Loopback] } else { vec![Link::Loopback] }
 }
 
-/// Loopback addresses that no other test of this run uses.
+/// Loopback addresses and a port that no other test of this run uses.
 fn fresh_loopback() -> SocketAddrV4 {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     let block = NEXT.fetch_add(1, Ordering::Relaxed);
-    SocketAddrV4::new(Ipv4Addr::from_bits(0x7f01_0001 + (block << 11)), 20_000 + (std::process::id() % 10_000) as u16)
+    SocketAddrV4::new(
+        Ipv4Addr::from_bits(0x7f01_0001 + (block << 11)),
+        20_000 + ((std::process::id() * 200 + block) % 10_000) as u16,
+    )
 }
 
 #[derive(Clone)]

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
+use crateway_proto::datagram::Effect;
 use crateway_proto::engine::EngineSettings;
 use crateway_proto::net::{MAX_MTU, Mac};
 use crateway_proto::target::{Endpoint, Target};
@@ -76,6 +77,15 @@ impl<const MOST_MILLISECONDS: u64> FromStr for Span<MOST_MILLISECONDS> {
     }
 }
 
+/// What may be sent again to a board on which it then runs again.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Repeat {
+    Nothing,
+    Reads,
+    ReadsAndWrites,
+}
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct BoardRule {
@@ -89,6 +99,10 @@ struct BoardRule {
     mac: Option<Parsed<Mac>>,
     runs_past_errors: Option<bool>,
     long_fifo_reads: Option<bool>,
+    burst: Option<Within<1, 255>>,
+    repeat: Option<Repeat>,
+    little_endian: Option<bool>,
+    event_port: Option<Within<1, 65535>>,
 }
 
 /// Every rule that matches applies, and a later one overrides an earlier one.
@@ -104,6 +118,8 @@ pub struct BoardSettings {
     pub min_latency: Duration,
     pub mtu: Option<usize>,
     pub mac: Option<Mac>,
+    /// The one local port to use, in place of the worker's own.
+    pub local_port: Option<u16>,
 }
 
 impl BoardRules {
@@ -118,6 +134,13 @@ impl BoardRules {
         BoardSettings {
             engine: EngineSettings {
                 window: rules.iter().find_map(|rule| rule.window).map(|window| window.0),
+                burst: rules.iter().find_map(|rule| rule.burst).map(|burst| burst.0 as u8),
+                little_endian: rules.iter().find_map(|rule| rule.little_endian).unwrap_or(false),
+                repeats: match rules.iter().find_map(|rule| rule.repeat) {
+                    None | Some(Repeat::Nothing) => None,
+                    Some(Repeat::Reads) => Some(Effect::Reads),
+                    Some(Repeat::ReadsAndWrites) => Some(Effect::Writes),
+                },
                 long_fifo_reads: rules.iter().find_map(|rule| rule.long_fifo_reads).unwrap_or(false),
                 runs_past_errors: rules.iter().find_map(|rule| rule.runs_past_errors).unwrap_or(false),
             },
@@ -125,6 +148,14 @@ impl BoardRules {
             min_gap: span(|rule| Some(rule.min_gap?.0.0)).unwrap_or_default(),
             min_latency: span(|rule| Some(rule.min_latency?.0.0)).unwrap_or_default(),
             mtu: rules.iter().find_map(|rule| rule.mtu).map(|mtu| mtu.0),
+            local_port: match target.endpoint {
+                Endpoint::Udp(board) if target.protocol.capabilities().replies_to_own_port => Some(board.port()),
+                _ => rules
+                    .iter()
+                    .find_map(|rule| rule.event_port)
+                    .map(|port| port.0 as u16)
+                    .filter(|_| target.protocol.capabilities().writes_to_host),
+            },
             mac: rules.iter().find_map(|rule| rule.mac).map(|mac| mac.0),
         }
     }

@@ -8,6 +8,8 @@ use serde::Deserialize;
 #[serde(rename_all = "kebab-case")]
 pub enum FrontKind {
     E2busZmq,
+    Etherbone,
+    Litex,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -20,4 +22,6 @@ pub struct FrontConfig {
     pub interrupts: Option<String>,
     /// For `e2bus-zmq`: a file with the server's secret key, in Z85.
     pub curve_secret_key: Option<PathBuf>,
+    /// For `litex`: false suits wishbone-bridge, which would take the greeting for data.
+    pub greeting: Option<bool>,
 }

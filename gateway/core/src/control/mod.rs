@@ -45,6 +45,7 @@ pub struct RouteRequest {
     pub target: Target,
     pub mac: Option<Mac>,
     pub mtu: Option<usize>,
+    pub local_port: Option<u16>,
     pub doubted: bool,
 }
 

@@ -162,7 +162,14 @@ impl Routes {
     }
 
     fn conclude_with(&mut self, request: &RouteRequest, route: Route) {
-        let answer = match route.socket.into_iter().try_for_each(|key| self.open_socket(key)) {
+        // Only a port that is ours is taken from the kernel.
+        let opened = route.socket.into_iter().try_for_each(|key| self.open_socket(key)).and_then(|()| {
+            match (route.socket, route.interface.and_then(|port| self.ports[port].xdp.as_ref())) {
+                (Some(SocketKey::Udp(local)), Some(xdp)) => xdp.filter.claim_port(local),
+                _ => Ok(()),
+            }
+        });
+        let answer = match opened {
             Ok(()) if route.mtu >= MIN_MTU => Ok(route),
             Ok(()) => Err(Cause::ExceedsMtu),
             Err(error) => {
@@ -216,7 +223,9 @@ impl Routes {
         mac: Option<Mac>,
     ) -> io::Result<()> {
         let mut mtu = [route.mtu, request.mtu].into_iter().flatten().fold(interface.mtu.min(MAX_MTU), usize::min);
-        let mut xdp_port = None;
+        // The kernel calls a loopback board's own address its source, and the board has that port.
+        let local_ip = if route.source.is_loopback() { Ipv4Addr::LOCALHOST } else { route.source };
+        let (local, mut xdp_port) = (request.local_port.map(|port| SocketAddrV4::new(local_ip, port)), None);
         if let Some(port) = self.xdp_port(interface.index).filter(|_| mac.is_some())
             && let Some(xdp) = &self.ports[port].xdp
         {
@@ -230,7 +239,10 @@ impl Routes {
             xdp_port = Some(port);
         }
         let (source, next_hop) = ((interface.mac, route.source), mac.unwrap_or_default());
-        self.conclude_with(request, Route { mtu, source, next_hop, interface: xdp_port, socket: None });
+        self.conclude_with(
+            request,
+            Route { mtu, source, next_hop, interface: xdp_port, socket: local.map(SocketKey::Udp) },
+        );
         Ok(())
     }
 

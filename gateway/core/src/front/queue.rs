@@ -70,7 +70,7 @@ impl Subscribers {
     fn change(&mut self, lane: usize, target: Target, is_wanted: bool, desk: &mut Desk) -> Result<(), Cause> {
         let mut lanes = self.0.remove(&target).unwrap_or_default();
         lanes.retain(|&other| other != lane);
-        let watched = desk.scheduler.watch(target, is_wanted || !lanes.is_empty(), desk.links);
+        let watched = desk.scheduler.watch(desk.now, target, is_wanted || !lanes.is_empty(), desk.links);
         lanes.extend((is_wanted && watched.is_ok()).then_some(lane));
         self.0.extend((!lanes.is_empty()).then_some((target, lanes)));
         watched

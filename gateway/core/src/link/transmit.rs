@@ -132,6 +132,7 @@ impl Link for Links {
             target,
             mac: settings.mac,
             mtu: settings.mtu,
+            local_port: settings.local_port,
             doubted,
         });
         OPEN_TIMEOUT

@@ -62,11 +62,15 @@ impl Default for Inbox {
 impl Inbox {
     /// Takes what is waiting, without blocking, and returns how much that was.
     pub fn receive(&mut self, socket: BorrowedFd) -> usize {
+        self.receive_at_most(socket, BATCH)
+    }
+
+    pub fn receive_at_most(&mut self, socket: BorrowedFd, most: usize) -> usize {
         (0..self.count).for_each(|index| self.messages.describe(index, BUFFER_BYTES, true));
         let headers = self.messages.headers.as_mut_ptr();
         // SAFETY: all `BATCH` headers describe buffers and addresses that this value owns.
         let count = unsafe {
-            libc::recvmmsg(socket.as_raw_fd(), headers, BATCH as _, libc::MSG_DONTWAIT, std::ptr::null_mut())
+            libc::recvmmsg(socket.as_raw_fd(), headers, most.min(BATCH) as _, libc::MSG_DONTWAIT, std::ptr::null_mut())
         };
         self.count = count.max(0) as usize;
         self.count

@@ -168,6 +168,10 @@ impl Board {
             self.abort_all(cause, &mut shared.jobs);
         }
         self.with_engine(now, shared, |engine, cx| engine.path_lost(cx, cause));
+        // They must not be taken for the next board's.
+        if shared.notices.drain(..).any(|notice| matches!(notice, Notice::Unreachable(_))) {
+            self.abort_all(cause, &mut shared.jobs);
+        }
         self.path = Path::Unknown;
     }
 

@@ -24,6 +24,9 @@ use crate::limits;
 
 pub type BoardId = usize;
 
+/// A board that has been left alone for this long may have been given other firmware.
+const PROTOCOL_MEMORY: Duration = Duration::from_secs(15);
+
 /// The way to and from boards: AF_XDP and kernel sockets, or a simulation.
 pub trait Link {
     /// Starts to look for the board, and returns how long that may take. The answer goes to
@@ -129,7 +132,7 @@ impl Scheduler {
     #[inline]
     pub fn submit(&mut self, now: Time, submission: Submission, link: &mut impl Link) {
         let Submission { client, tag, target, job, timeout } = submission;
-        match self.board_for(target, link) {
+        match self.board_for(now, target, link) {
             Ok(id) => {
                 let board = &mut self.boards[id];
                 self.shared.jobs.get(job).trim();
@@ -149,16 +152,22 @@ impl Scheduler {
     }
 
     #[inline]
-    fn board_for(&mut self, target: Target, link: &mut impl Link) -> Result<BoardId, Cause> {
+    fn board_for(&mut self, now: Time, target: Target, link: &mut impl Link) -> Result<BoardId, Cause> {
         let known = self.find(&target.endpoint);
         match known.map(|id| (id, &self.boards[id])) {
             Some((id, board)) if board.is_allowed && board.target.protocol == target.protocol => Ok(id),
-            _ => self.admit(target, known, link),
+            _ => self.admit(now, target, known, link),
         }
     }
 
     #[cold]
-    fn admit(&mut self, target: Target, known: Option<BoardId>, link: &mut impl Link) -> Result<BoardId, Cause> {
+    fn admit(
+        &mut self,
+        now: Time,
+        target: Target,
+        known: Option<BoardId>,
+        link: &mut impl Link,
+    ) -> Result<BoardId, Cause> {
         match self.allow_list.judge(&target.endpoint) {
             Verdict::Listed => {}
             Verdict::Tolerated => link.report(target, Notice::Trouble(Cause::NotAllowed)),
@@ -166,7 +175,11 @@ impl Scheduler {
         }
         let id = match known.map(|id| (id, &self.boards[id])) {
             Some((id, board)) if board.target.protocol == target.protocol => id,
-            Some((_, board)) if board.is_answering() || !board.is_idle() => return Err(Cause::WrongProtocol),
+            Some((_, board))
+                if !board.is_idle() || (board.is_answering() && now < board.last_used + PROTOCOL_MEMORY) =>
+            {
+                return Err(Cause::WrongProtocol);
+            }
             _ => {
                 if let Some(id) = known {
                     self.remove(id, link);
@@ -240,8 +253,8 @@ impl Scheduler {
     }
 
     /// While a board is watched, its engine keeps it open and its interrupts are passed on.
-    pub fn watch(&mut self, target: Target, is_watched: bool, link: &mut impl Link) -> Result<(), Cause> {
-        let id = if is_watched { Some(self.board_for(target, link)?) } else { self.find(&target.endpoint) };
+    pub fn watch(&mut self, now: Time, target: Target, is_watched: bool, link: &mut impl Link) -> Result<(), Cause> {
+        let id = if is_watched { Some(self.board_for(now, target, link)?) } else { self.find(&target.endpoint) };
         if let Some(id) = id {
             self.boards[id].is_watched = is_watched;
             self.make_ready(id);

@@ -1,0 +1,55 @@
+//! A board that runs every datagram as it comes, and keeps nothing.
+
+use crateway_proto::net::UdpFrameHeader;
+use crateway_proto::time::Time;
+
+use super::bus::Bus;
+use super::stack::{self, Arrival};
+use super::{Emulator, Identity, Output};
+
+pub trait Responder: Send {
+    /// It replies to its own port number, not the sender's.
+    const REPLIES_TO_OWN_PORT: bool = false;
+
+    fn respond(&mut self, now: Time, request: &[u8]) -> Option<Vec<u8>>;
+
+    fn bus(&mut self) -> &mut Bus;
+
+    fn reset(&mut self) {}
+
+    fn provocations(&self) -> u64 {
+        0
+    }
+}
+
+pub struct DatagramBoard<R>(pub Identity, pub R);
+
+impl<R: Responder> Emulator for DatagramBoard<R> {
+    fn receive(&mut self, now: Time, frame: &[u8], out: Output) {
+        match stack::classify(frame, &self.0) {
+            Arrival::Datagram(header, request) => {
+                let mut header: UdpFrameHeader = *header;
+                if R::REPLIES_TO_OWN_PORT {
+                    header.udp.source_port = header.udp.destination_port;
+                }
+                self.1.respond(now, request).into_iter().for_each(|reply| out(&stack::reply_frame(&header, &reply)));
+            }
+            Arrival::Arp(reply) | Arrival::Ping(reply) => out(&reply),
+            Arrival::Rarp(_) | Arrival::Other(_) => {}
+        }
+    }
+
+    fn settle(&mut self, _now: Time, _out: Output) {}
+
+    fn reset(&mut self) {
+        self.1.reset();
+    }
+
+    fn bus(&mut self) -> &mut Bus {
+        self.1.bus()
+    }
+
+    fn provocations(&self) -> u64 {
+        self.1.provocations()
+    }
+}

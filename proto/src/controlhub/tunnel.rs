@@ -1,0 +1,100 @@
+//! An engine's datagrams carried through another hub, for IPbus 1.3.
+
+use std::net::SocketAddrV4;
+use std::time::Duration;
+
+use super::wire::{self, ReplyStream, code};
+use crate::engine::{Context, Engine, Notice, Wire};
+use crate::job::{Cause, JobId};
+use crate::time::Time;
+
+pub struct Tunnel<E> {
+    inner: E,
+    board: SocketAddrV4,
+    replies: ReplyStream,
+    chunk: Vec<u8>,
+}
+
+struct Framing<'a> {
+    wire: &'a mut dyn Wire,
+    board: SocketAddrV4,
+    chunk: &'a mut Vec<u8>,
+}
+
+impl Wire for Framing<'_> {
+    fn has_room(&mut self) -> bool {
+        self.wire.has_room()
+    }
+
+    fn send(&mut self, _channel: u8, payload: &[u8]) {
+        self.chunk.clear();
+        self.chunk.extend(wire::request_framing(self.board, payload.len()).iter().chain(payload));
+        self.wire.send(0, self.chunk);
+    }
+
+    fn max_payload(&self) -> usize {
+        wire::MAX_PACKET_BYTES
+    }
+}
+
+impl<E> Tunnel<E> {
+    pub fn new(inner: E, board: SocketAddrV4) -> Self {
+        Tunnel { inner, board, replies: ReplyStream::default(), chunk: Vec::new() }
+    }
+}
+
+impl<E: Engine> Engine for Tunnel<E> {
+    fn receive(&mut self, cx: &mut Context, channel: u8, payload: &[u8]) {
+        let result = self.replies.read(self.board, payload, |record| match record.code {
+            code::SUCCESS => {
+                self.inner.receive(cx, channel, record.packet);
+                Ok(())
+            }
+            code::REQUEST_NOT_RECEIVED => Err(Cause::Unanswered),
+            code => Err(wire::meaning_of(code).1),
+        });
+        if let Err(cause) = result {
+            self.path_lost(cx, cause);
+            cx.notices.push(Notice::Reconnect);
+        }
+    }
+
+    fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
+        self.inner.advance(cx, &mut Framing { wire, board: self.board, chunk: &mut self.chunk });
+        // A hub that has gone silent must not be sent probes without end.
+        if cx.notices.iter().any(|notice| matches!(notice, Notice::Unreachable(_))) {
+            self.replies = ReplyStream::default();
+            cx.notices.push(Notice::Reconnect);
+        }
+        cx.notices.retain(|&notice| notice != Notice::DoubtPath);
+    }
+
+    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Option<usize> {
+        self.inner.offer(cx, &mut Framing { wire, board: self.board, chunk: &mut self.chunk }, job)
+    }
+
+    fn path_lost(&mut self, cx: &mut Context, cause: Cause) {
+        self.replies = ReplyStream::default();
+        self.inner.path_lost(cx, cause);
+    }
+
+    fn next_timer(&self) -> Time {
+        self.inner.next_timer()
+    }
+
+    fn in_flight(&self) -> usize {
+        0
+    }
+
+    fn diagnosis(&self) -> Cause {
+        self.inner.diagnosis()
+    }
+
+    fn is_answering(&self) -> bool {
+        self.inner.is_answering()
+    }
+
+    fn round_trip(&self) -> Option<Duration> {
+        self.inner.round_trip()
+    }
+}

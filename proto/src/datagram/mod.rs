@@ -1,0 +1,126 @@
+//! Protocols without packet ids: IPbus 1.3, standard EtherBone and its LiteX dialect.
+//!
+//! A datagram that arrives twice runs twice, and a lost request looks like a lost reply. One engine
+//! serves all three: it repeats only what was declared repeatable, and calls the rest unknown.
+
+mod engine;
+pub mod etherbone;
+pub mod ipbus1;
+pub mod litex;
+
+pub(crate) use engine::Datagrams;
+
+use crate::engine::{Context, EngineSettings};
+use crate::job::{Access, Block, Capabilities, Cause, Change, Packer, Stride};
+
+/// What running a packet a second time would do, the mildest first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Effect {
+    /// It reads plain registers.
+    #[default]
+    Reads,
+    /// It writes the same values again.
+    Writes,
+    /// It moves a FIFO or modifies a register.
+    Unrepeatable,
+}
+
+/// One access, or part of one, in a packet.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Piece {
+    pub access: Access,
+    pub words: u32,
+    /// The reply will say whether it succeeded.
+    pub is_checked: bool,
+}
+
+/// A packet as a dialect builds it.
+#[derive(Debug, Default)]
+pub(crate) struct Packet {
+    pub bytes: Vec<u8>,
+    pub pieces: Vec<Piece>,
+    /// Where its tag goes. None if the board will not answer it.
+    pub tag_at: Option<usize>,
+    pub effect: Effect,
+    /// Of a raw packet: its first word as the client wrote it.
+    pub client_head: [u8; 4],
+}
+
+impl Packet {
+    pub fn take(&mut self, packer: &mut Packer, access: Access, words: u32) {
+        self.effect = self.effect.max(match access {
+            Access::Read(Block { stride: Stride::Rising | Stride::Falling, .. }) => Effect::Reads,
+            Access::Write(Block { stride: Stride::Rising | Stride::Falling, .. }) => Effect::Writes,
+            _ => Effect::Unrepeatable,
+        });
+        self.pieces.push(Piece { access, words, is_checked: true });
+        packer.take(words);
+    }
+}
+
+/// What a reply says of one piece.
+pub(crate) enum Answer<'a> {
+    /// With the little-endian words read, if any.
+    Done(&'a [u8]),
+    Modified(Option<u32>),
+    /// It reached the board, and nobody looked whether it succeeded.
+    Unchecked,
+    /// After `words` words, and with `ran_on` more that succeeded afterwards.
+    Failed {
+        words: u32,
+        data: &'a [u8],
+        ran_on: u32,
+    },
+    Unreadable,
+    Raw {
+        head: [u8; 4],
+        reply: &'a [u8],
+    },
+}
+
+pub(crate) trait Dialect {
+    const CAPABILITIES: &'static Capabilities;
+    /// The most packets that may be in flight, whatever the settings say.
+    const MAX_WINDOW: usize;
+
+    /// A packet that is safe to send at any time, and that the board answers.
+    fn probe(&self, packet: &mut Packet);
+
+    /// None if this does not answer a probe. Otherwise its tag, and whether the board is usable.
+    fn read_probe_reply(&mut self, reply: &[u8]) -> Option<(u32, Result<(), Cause>)>;
+
+    /// Packs at least one piece, in at most `limit` bytes each way.
+    fn encode(
+        &self,
+        packer: &mut Packer,
+        settings: &EngineSettings,
+        limit: usize,
+        packet: &mut Packet,
+    ) -> Result<(), Cause>;
+
+    /// Writes as much of the tag as fits, and returns that.
+    fn set_tag(&self, packet: &mut Packet, tag: u32) -> u32;
+
+    fn tag_of(&self, reply: &[u8]) -> Option<u32>;
+
+    /// Gives an answer for each piece in turn. None if the reply does not fit the packet.
+    fn decode(&self, packet: &Packet, reply: &[u8], answer: &mut dyn FnMut(Answer)) -> Option<()>;
+
+    /// Something that answers no packet. Returns true if the board meant to send it.
+    fn receive_unasked(&self, _cx: &mut Context, _payload: &[u8]) -> bool {
+        false
+    }
+}
+
+/// The block of a read or write with words in it.
+fn transfer(access: Access) -> Option<(Block, bool)> {
+    match access {
+        Access::Read(block) if block.count > 0 => Some((block, false)),
+        Access::Write(block) if block.count > 0 => Some((block, true)),
+        _ => None,
+    }
+}
+
+const fn capabilities(address_step: u64, max_address: u64, is_atomic: fn(Change) -> bool) -> Capabilities {
+    Capabilities { address_step, max_address, is_atomic, has_byte_enables: address_step > 1, ..Capabilities::BASIC }
+}
