@@ -2,7 +2,7 @@ VENV := target/venv
 PEERS := gateway/cli/tests/peers/requirements.txt
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
-.PHONY: build demo test lint
+.PHONY: build demo test bench lint
 
 build:
 	@scripts/install-packages build
@@ -17,12 +17,19 @@ test: $(VENV)/peers-installed
 	@[ "$$(id -u)" != 0 ] || scripts/install-packages network
 	cargo test --workspace --locked
 
+# Needs root. CONTROLHUB is a command that runs ControlHub; FLAGS go to `crateway-rig bench`.
+bench: build $(VENV)/peers-installed
+	@scripts/install-packages network
+	$(or $(CARGO_TARGET_DIR),target)/release/crateway-rig bench --python $(abspath $(VENV))/bin/python \
+		$(if $(CONTROLHUB),--controlhub '$(CONTROLHUB)') $(FLAGS)
+
 lint: $(VENV)/linters-installed
 	@scripts/install-packages build
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy --strict --ignore-missing-imports --cache-dir target/mypy bench-rig/src
 
 $(VENV)/bin/python:
 	@scripts/install-packages python

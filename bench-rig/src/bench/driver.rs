@@ -31,9 +31,11 @@ pub enum Request {
     WordAt(u32),
 }
 
+/// An address, and the words to write there or to expect.
+type Content = (u32, Option<Vec<u32>>);
+
 impl Request {
-    /// The address, and the words to write or to expect.
-    fn content(self, board: SocketAddrV4) -> (u32, Option<Vec<u32>>) {
+    fn content(self, board: SocketAddrV4) -> Content {
         let words = |count| Some((map::RAM..map::RAM + count).map(|address| word_at(board, address)).collect());
         match self {
             Request::Word => (map::RAM, words(1)),
@@ -92,13 +94,8 @@ pub struct QueueDriver {
 }
 
 impl QueueDriver {
-    /// Each board comes with an address, and the words to write there or to expect.
-    pub fn new(
-        gateway: Gateway,
-        boards: Vec<(Board, (u32, Option<Vec<u32>>))>,
-        request: Request,
-    ) -> Result<QueueDriver> {
-        let slot = |(board, (address, words)): (Board, (u32, Option<Vec<u32>>))| {
+    pub fn new(gateway: Gateway, boards: Vec<(Board, Content)>, request: Request) -> Result<QueueDriver> {
+        let slot = |(board, (address, words)): (Board, Content)| {
             let (mut job, address) = (Job::new(&board), u64::from(address));
             Ok(match words {
                 Some(words) if request == Request::BlockWrite => (job.write_block(address, words)?, job, None),

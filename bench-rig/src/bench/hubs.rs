@@ -102,11 +102,18 @@ pub fn start_controlhub(cores: Cores, command: &str, tuning: Tuning, is_patient:
     wait_for_free_port()?;
     let both = [cores.hub, cores.client];
     let mut child = cores.on(&both[..1 + usize::from(tuning.on_both_cores)], || Child::spawn(&mut shell))?;
+    wait_for_port(&mut child, PORT)?;
+    Ok(child)
+}
+
+pub fn wait_for_port(server: &mut Child, address: SocketAddrV4) -> Result<TcpStream> {
     let began = Instant::now();
-    while TcpStream::connect(PORT).is_err() {
-        ensure!(child.process.try_wait()?.is_none(), "the ControlHub command ended; it must stay in the foreground");
-        ensure!(began.elapsed() < Duration::from_secs(30), "ControlHub does not listen on port {DEFAULT_PORT}");
+    loop {
+        if let Ok(stream) = TcpStream::connect(address) {
+            return Ok(stream);
+        }
+        ensure!(server.process.try_wait()?.is_none(), "its command ended; it must work, and stay in the foreground");
+        ensure!(began.elapsed() < Duration::from_secs(30), "it does not listen on {address}");
         std::thread::sleep(Duration::from_millis(20));
     }
-    Ok(child)
 }

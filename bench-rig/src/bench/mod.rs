@@ -2,8 +2,10 @@
 //! round. `docs/performance.md` gives the method.
 
 mod driver;
+mod e2bus;
 mod floor;
 mod hubs;
+mod litex;
 mod load;
 pub mod own_hardware;
 mod plans;
@@ -22,6 +24,7 @@ use clap::{Args, value_parser};
 use driver::Door;
 use floor::Floor;
 use hubs::{Cores, TUNINGS, Tuning};
+use litex::{LITEX_FRONT, LITEX_SERVER, Litex};
 use plans::Plans;
 use responder::Responder;
 use results::{CONTROLHUB, Contender, Results};
@@ -51,7 +54,7 @@ pub struct Arguments {
     /// A shell command that runs ControlHub in the foreground, on port 10203
     #[arg(long, value_name = "COMMAND")]
     controlhub: Option<String>,
-    /// A Python that has the uhal package, for the plan through ControlHub
+    /// A Python with the uhal and litex packages, for the plan through ControlHub and for litex_server
     #[arg(long, value_name = "PROGRAM")]
     python: Option<PathBuf>,
     /// Also write every figure here
@@ -87,7 +90,8 @@ struct Bench<'a> {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let known: Vec<_> = WORKLOADS.iter().map(|workload| workload.name).chain(["plan", "growth"]).collect();
+    let known: Vec<_> =
+        WORKLOADS.iter().map(|workload| workload.name).chain(["plan", "growth", "e2bus", "litex"]).collect();
     ensure!(arguments.only.iter().all(|name| known.contains(&name.as_str())), "the workloads are {}", known.join(", "));
     let rounds = if arguments.quick { 1 } else { arguments.rounds.into() };
     let mut bench = Bench::new(arguments)?;
@@ -116,14 +120,16 @@ impl Bench<'_> {
         network.gateway.enter()?;
         hubs::pin(&[cores.client])?;
         let mut results = Results::default();
-        match (&arguments.controlhub, &arguments.python) {
-            (None, _) => results
-                .note("ControlHub did not run, so no ratio to it is given: pass --controlhub COMMAND.".to_owned()),
-            (_, None) => results.note("The plan did not run through uHAL: pass --python PROGRAM.".to_owned()),
-            _ => {}
+        if arguments.controlhub.is_none() {
+            results.note("ControlHub did not run, so no ratio to it is given: pass --controlhub COMMAND.".to_owned());
+        }
+        if arguments.python.is_none() {
+            results.note("Neither uHAL nor litex_server ran: pass --python PROGRAM.".to_owned());
         }
         if arguments.quick {
-            results.note("This was a quick run, with a plan of 20 boards. Its figures mean little.".to_owned());
+            results.note(
+                "This was a quick run, with a plan of 20 boards and short reads. Its figures mean little.".to_owned(),
+            );
         }
         Ok(Bench {
             arguments,
@@ -166,6 +172,25 @@ impl Bench<'_> {
         let command = self.arguments.controlhub.as_ref().filter(|_| self.enters(CONTROLHUB));
         for (command, tuning) in command.into_iter().flat_map(|command| TUNINGS.map(|tuning| (command, tuning))) {
             self.controlhub(command, tuning).with_context(|| format!("{CONTROLHUB}, {}", tuning.name))?;
+        }
+        if self.runs("litex") {
+            self.litex().context("litex")?;
+        }
+        Ok(())
+    }
+
+    fn litex(&mut self) -> Result<()> {
+        let words = if self.arguments.quick { 1 << 10 } else { 1 << 18 };
+        let (board, socket) =
+            (Litex::start(&self.network, words, self.duration)?, self.folder.path().join("jobs.sock"));
+        let flags = format!("--link xdp --config {}", Litex::write_config(self.folder.path())?.display());
+        let hub = hubs::start_crateway(self.cores, &socket, &flags)?;
+        self.record(Contender::named(QUEUE_XDP), board.through_queue(&socket)?);
+        self.record(Contender::named(LITEX_FRONT), board.through_port()?);
+        drop(hub);
+        if let Some(python) = &self.arguments.python {
+            let figures = board.through_litex_server(self.cores, python).context(LITEX_SERVER)?;
+            self.record(Contender::named(LITEX_SERVER), figures);
         }
         Ok(())
     }
@@ -234,6 +259,9 @@ impl Bench<'_> {
         }
         if contender.name == QUEUE_XDP && self.runs("growth") {
             self.measure_plans(contender, |plans| plans.growth(&socket))?;
+        }
+        if contender.name == QUEUE_XDP && self.runs("e2bus") {
+            self.record(contender, e2bus::measure(&self.network, &socket, self.duration).context("e2bus")?);
         }
         Ok(())
     }

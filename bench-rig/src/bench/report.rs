@@ -100,6 +100,9 @@ pub fn markdown(
     let row = |verdict: &Verdict| {
         let goal = match &verdict.against {
             Some(other) => format!("{}× as good as {other}", short(verdict.goal)),
+            None if verdict.metric.is_higher_better() => {
+                format!("at least {} {}", short(verdict.goal), verdict.metric.unit)
+            }
             None => format!("at most {} {}", short(verdict.goal), verdict.metric.unit),
         };
         let met = if verdict.is_met { "met" } else { "MISSED" };

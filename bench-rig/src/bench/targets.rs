@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 
+use super::e2bus::{CRATE_SETS, PACED_READ, PACED_SETS};
+use super::litex::{LITEX_FRONT, LITEX_READ, LITEX_SERVER, LITEX_WORD};
 use super::plans::*;
 use super::results::{CONTROLHUB, Metric, Results, Spread};
 use super::workloads::*;
@@ -13,7 +15,7 @@ enum Against {
     Rival(&'static str),
     /// The same contender's figure for another metric.
     Own(Metric),
-    /// Nothing: the figure itself must be at most the goal.
+    /// Nothing: the figure itself must be as good as the goal.
     Limit,
 }
 
@@ -22,7 +24,7 @@ pub struct Verdict {
     #[serde(flatten)]
     pub metric: Metric,
     pub contender: &'static str,
-    /// What the goal compares with. None if it is an upper limit on the figure itself.
+    /// What the goal compares with. None if it is a limit on the figure itself.
     pub against: Option<String>,
     pub goal: f64,
     /// How many times better the contender is, or the figure itself.
@@ -60,6 +62,13 @@ fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
         (FARM_CPU, PORT_XDP, Against::Own(CRATE_CPU), 1.0 / 1.5),
         (IDLE_CPU, PORT_XDP, Against::Limit, 0.5),
         (TABLE_TIME, QUEUE_XDP, Against::Limit, 1.0),
+        (PACED_SETS, QUEUE_XDP, Against::Limit, 0.9 * 54_000.0),
+        (PACED_READ, QUEUE_XDP, Against::Limit, 0.9 * 38.7),
+        (CRATE_SETS, QUEUE_XDP, Against::Own(EMULATED_CRATE_RATE), 0.5),
+        (LITEX_WORD, QUEUE_XDP, Against::Rival(LITEX_SERVER), 10.0),
+        (LITEX_WORD, LITEX_FRONT, Against::Rival(LITEX_SERVER), 3.0),
+        (LITEX_READ, QUEUE_XDP, Against::Rival(LITEX_SERVER), 3.0),
+        (LITEX_READ, LITEX_FRONT, Against::Rival(LITEX_SERVER), 3.0),
     ]);
     let growth = [BOARDS_TIME, BOARDS_MEMORY, STEPS_TIME, STEPS_MEMORY, NODES_TIME, NODES_MEMORY];
     targets.extend(growth.map(|metric| (metric, QUEUE_XDP, Against::Limit, 10.0)));
@@ -81,7 +90,7 @@ pub fn judge(results: &Results) -> Vec<Verdict> {
                     against: None,
                     goal,
                     reached,
-                    is_met: reached.median <= goal,
+                    is_met: if metric.is_higher_better() { reached.median >= goal } else { reached.median <= goal },
                 });
             }
         };

@@ -27,6 +27,8 @@ pub type Exit<'a> = &'a mut dyn FnMut(usize, &[u8]);
 /// Sees each frame of a board, may change it, and says whether it goes on.
 pub type Tamper = Box<dyn FnMut(usize, Direction, &mut Vec<u8>) -> bool + Send>;
 
+type HeldFrame = (Time, u64, usize, Direction, Vec<u8>);
+
 struct Slot {
     emulator: Box<dyn Emulator>,
     identity: Identity,
@@ -39,7 +41,7 @@ struct Wires {
     faults: Faults,
     tamper: Option<Tamper>,
     random: fastrand::Rng,
-    held: BinaryHeap<Reverse<(Time, u64, usize, Direction, Vec<u8>)>>,
+    held: BinaryHeap<Reverse<HeldFrame>>,
     ever_held: u64,
 }
 

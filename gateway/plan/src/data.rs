@@ -66,7 +66,7 @@ fn text_words(path: &Path) -> Result<Arc<[u32]>, FileError> {
         let uncommented = text.split('#').next().unwrap_or(text);
         let cell =
             uncommented.trim_end_matches(|c: char| c.is_whitespace() || c == ',' || c == ';').trim().trim_matches('"');
-        if !cell.is_empty() && !(words.is_empty() && is_title(cell)) {
+        if !(cell.is_empty() || words.is_empty() && is_title(cell)) {
             words.push(cell_value(cell).map_err(|cause| FileError::at(path, line, cause))?);
         }
     }

@@ -82,6 +82,12 @@ struct Set {
     sent_once_at: Option<Time>,
 }
 
+impl Set {
+    fn poll_time(&self) -> Duration {
+        Duration::from_nanos(self.shape.poll_clocks * NANOS_PER_CLOCK)
+    }
+}
+
 pub struct E2bus {
     state: State,
     revision: Revision,
@@ -94,6 +100,7 @@ pub struct E2bus {
     /// How many of them the latest error has turned away.
     newly_rejected: usize,
     is_latched: bool,
+    last_was_filler: bool,
     segments: Segments,
     store: PacketStore,
     frame: Vec<u8>,
@@ -121,6 +128,7 @@ impl E2bus {
             rejected: VecDeque::with_capacity(MAX_SETS),
             newly_rejected: 0,
             is_latched: false,
+            last_was_filler: false,
             segments: Segments::default(),
             store,
             frame: Vec::with_capacity(4 * MAX_ACKS + MAX_SET_BYTES + 8),
@@ -180,6 +188,10 @@ impl E2bus {
         (set.is_acked, set.is_owed) = (true, false);
         set.sent_once_at.into_iter().for_each(|sent_at| self.round_trip.measure(cx.now - sent_at));
         self.segments.confirm(&set.carried);
+        if set.work == Work::Check {
+            // The board is there, so its first segment gets the full allowance.
+            self.opening_limit = self.opening_limit.max(self.last_progress + FIRST_SEGMENT_PATIENCE);
+        }
         // An earlier set that is still not acknowledged was probably lost, and blocks this one.
         for earlier in self.sets.range_mut(..index).filter(|set| !set.is_acked && set.sent_once_at.is_some()) {
             earlier.is_owed = true;
@@ -279,7 +291,10 @@ impl E2bus {
     /// The bytes of commands that a new set may have. None if no set may go now.
     fn room(&self, now: Time, wire: &dyn Wire) -> Option<usize> {
         let is_checking = self.sets.front().is_some_and(|set| set.work == Work::Check);
-        let is_stalled = !self.sets.is_empty() && now > self.last_progress + STALLED_AFTER;
+        let is_stalled = self
+            .sets
+            .back()
+            .is_some_and(|last| now > self.last_progress + STALLED_AFTER || last.poll_time() > STALLED_AFTER);
         let awaited: usize = self.sets.iter().map(|set| set.shape.response_words).sum();
         let used: usize = self.sets.iter().map(|set| wire::footprint(set.commands.length)).sum();
         let room = MAX_SET_BYTES.min(wire.max_payload().saturating_sub(32) & !3);
@@ -309,7 +324,10 @@ impl E2bus {
     fn send_new(&mut self, cx: &mut Context, wire: &mut dyn Wire, work: Work, commands: Stored, shape: Shape) {
         let wants_proof =
             self.revision != Revision::Ext && (shape.guard != Guard::None || !matches!(work, Work::Job { .. }));
-        let carried = self.segments.to_carry(cx.now, wants_proof);
+        // Where frames are far apart, no ack is ever fresh, and one filler would follow another.
+        let is_second_filler =
+            std::mem::replace(&mut self.last_was_filler, work == Work::Filler) && work == Work::Filler;
+        let carried = self.segments.to_carry(cx.now, wants_proof, is_second_filler);
         if self.sets.is_empty() {
             self.last_progress = cx.now;
         }
@@ -344,6 +362,13 @@ impl E2bus {
             cx.notices.push(Notice::Unreachable(Cause::Silent));
             return self.close(cx, Cause::Silent);
         }
+        // A long poll is waited for only while its client waits too.
+        if let Some(Set { work: Work::Job { job, .. }, shape, .. }) = self.sets.front_mut()
+            && shape.poll_clocks > 0
+            && cx.jobs.listening(*job).is_none_or(|job| job.is_stopped())
+        {
+            shape.poll_clocks = 0;
+        }
         if cx.now >= self.give_up_at() {
             self.liveness.timed_out(self.last_progress);
             self.liveness.timed_out(cx.now);
@@ -368,7 +393,7 @@ impl E2bus {
             None => Time::NEVER,
             Some(set) if set.work == Work::Check && set.is_acked => self.last_progress + FIRST_SEGMENT_PATIENCE,
             Some(set) if set.work == Work::Check => self.last_progress + 2 * STALLED_AFTER,
-            Some(set) => self.last_progress + PATIENCE + Duration::from_nanos(set.shape.poll_clocks * NANOS_PER_CLOCK),
+            Some(set) => self.last_progress + PATIENCE + set.poll_time(),
         }
     }
 
@@ -543,7 +568,7 @@ impl Engine for E2bus {
         match self.build(cx, wire, job, &mut commands, room) {
             Ok(Some((work, shape))) => {
                 self.send_new(cx, wire, work, commands, shape);
-                (work != Work::Filler).then_some(4 * shape.words.max(shape.response_words))
+                (work != Work::Filler).then_some((4 * shape.words.max(shape.response_words)).max(wire::footprint(0)))
             }
             unsent => {
                 self.store.give_back(commands);

@@ -108,11 +108,11 @@ impl Segments {
     ///
     /// Segment 0's always rides along. A board that missed a reset can then repeat an old segment 0,
     /// and pass for freshly opened, only if it never got a set with work in it.
-    pub fn to_carry(&self, now: Time, wants_proof: bool) -> Carried {
+    pub fn to_carry(&self, now: Time, wants_proof: bool, even_stale: bool) -> Carried {
         std::array::from_fn(|back| {
             let number = self.next.checked_sub(1 + back as u64)?;
             let received = self.recent[(number % WINDOW) as usize];
-            let is_wanted = number == 0 || (wants_proof && now <= received.at + FRESH_FOR);
+            let is_wanted = number == 0 || (wants_proof && (even_stale || now <= received.at + FRESH_FOR));
             (is_wanted && !received.is_confirmed).then_some((number, received.ack))
         })
     }

@@ -73,6 +73,14 @@ def main():
 
     assert run([0x10000000, LINES, 0x21, END]) == [4]
     assert subscriber.recv() == b"\x21"
+
+    # A slave that never answers keeps this request open for a second, while its client is replaced.
+    pair.send(request(8, [0x20401000, ERROR + 3, END]))
+    assert not pair.poll(200)
+    pair.close()
+    pair = connect(zmq.PAIR, commands, key)
+    assert not pair.poll(2000), "the last client's reply reached the next one"
+    assert run([CLEAR, 0x20401000, RAM, END]) == [602, 4]
     print("passed")
 
 

@@ -244,3 +244,15 @@ fn a_real_zeromq_client_drives_a_board_and_hears_its_interrupt() {
         assert_unprovoked(&setup);
     }
 }
+
+#[test]
+fn a_board_with_a_long_gap_between_frames_still_runs_guarded_commands() {
+    let config = format!("[[board]]\nmatch = '{FIRST_MAC}'\nmin_gap = '3ms'");
+    let Some(setup) = start(Options { config, ..Link::Xdp.options() }, Build::default()) else { return };
+    let mut client = setup.client();
+    client.write(&board(0), RAM, 0).unwrap();
+    for count in 0..8 {
+        assert_eq!(client.modify(&board(0), RAM, crateway::Change::Add(1)).unwrap(), Some(count));
+    }
+    assert_unprovoked(&setup);
+}

@@ -33,6 +33,8 @@ const MAX_RETRY: Duration = Duration::from_millis(25);
 /// Interfaces are asked about again after this long.
 const INTERFACE_MEMORY: Duration = Duration::from_millis(100);
 const MIN_MTU: usize = 256;
+/// An E2Bus core sends full segments whatever the MTU is.
+const MIN_RAW_MTU: usize = 1100;
 const DISCARD_PORT: u16 = 9;
 
 /// An interface that the operator named.
@@ -153,7 +155,9 @@ impl Routes {
             }
             None => Some(SocketKey::Packet(name, interface.index)),
         };
-        let mtu = request.mtu.into_iter().fold(interface.mtu.min(MAX_MTU), usize::min);
+        // `conclude_with` refuses an MTU of 0.
+        let ceiling = if interface.mtu < MIN_RAW_MTU { 0 } else { interface.mtu.min(MAX_MTU) };
+        let mtu = request.mtu.into_iter().fold(ceiling, usize::min);
         self.conclude_with(
             request,
             Route { mtu, source: (interface.mac, Ipv4Addr::UNSPECIFIED), next_hop: board, interface: port, socket },

@@ -89,10 +89,8 @@ impl ControlHubFront {
     }
 
     pub fn clients(&self) -> impl Iterator<Item = ClientStatus> {
-        let status = |(_, connection): (usize, &Box<Connection>)| ClientStatus {
-            name: format!("tcp {}", connection.peer),
-            counts: connection.counts,
-        };
-        self.connections.iter().map(status)
+        self.connections
+            .iter()
+            .map(|(_, connection)| ClientStatus { name: format!("tcp {}", connection.peer), counts: connection.counts })
     }
 }

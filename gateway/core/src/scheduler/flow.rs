@@ -131,6 +131,7 @@ impl Flow {
         }
         if now < first.accepted + min_latency {
             *wake = (first.accepted + min_latency).min(*wake);
+            (1..self.sending).for_each(|index| self.stop_behind_hole(index, jobs));
             return None;
         }
         self.last_finished = self.last_finished.max(jobs.get(first.job).busy_until());

@@ -255,7 +255,7 @@ impl Scheduler {
     /// While a board is watched, its engine keeps it open and its interrupts are passed on.
     pub fn watch(&mut self, now: Time, target: Target, is_watched: bool, link: &mut impl Link) -> Result<(), Cause> {
         let id = if is_watched { Some(self.board_for(now, target, link)?) } else { self.find(&target.endpoint) };
-        if let Some(id) = id {
+        if let Some(id) = id.filter(|&id| self.boards[id].target.protocol == target.protocol) {
             self.boards[id].is_watched = is_watched;
             self.make_ready(id);
         }

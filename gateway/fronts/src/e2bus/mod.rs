@@ -35,7 +35,9 @@ struct Front {
     commands: zmq::Socket,
     /// Tells of connections to `commands`.
     monitor: zmq::Socket,
-    clients: usize,
+    /// The descriptors of all connections, and of those that may have sent the current request.
+    connections: Vec<Vec<u8>>,
+    requesters: Vec<Vec<u8>>,
     /// The gateway clears the board's own latch for its other clients' sake. This one stands for it.
     is_latched: bool,
     set_number: u16,
@@ -76,7 +78,8 @@ pub fn bind(config: &FrontConfig, board: Board, gateway: Gateway) -> Result<Run>
         gateway,
         commands,
         monitor,
-        clients: 0,
+        connections: Vec::new(),
+        requesters: Vec::new(),
         is_latched: false,
         set_number: 0,
         complaints: Complaints::new(),
@@ -107,27 +110,35 @@ impl Front {
     /// One request at a time: none may run behind one that fails.
     fn serve(&mut self) {
         while self.wait_for(zmq::POLLIN) {
-            self.has_client();
-            let Ok(message) = self.commands.recv_bytes(zmq::DONTWAIT) else { continue };
+            let message = self.commands.recv_bytes(zmq::DONTWAIT);
+            self.has_requester();
+            self.requesters.clone_from(&self.connections);
+            let Ok(message) = message else { continue };
             let mut is_multipart = false;
             while self.commands.get_rcvmore() == Ok(true) && self.commands.recv_msg(0).is_ok() {
                 is_multipart = true;
             }
             let reply = self.answer(if is_multipart { &message[..message.len().min(2)] } else { &message });
-            while self.commands.send(&reply[..], zmq::DONTWAIT) == Err(zmq::Error::EAGAIN)
-                && self.has_client()
+            while self.has_requester()
+                && self.commands.send(&reply[..], zmq::DONTWAIT) == Err(zmq::Error::EAGAIN)
                 && self.wait_for(zmq::POLLOUT)
             {}
         }
     }
 
     /// A reply whose client has left must not reach the next one.
-    fn has_client(&mut self) -> bool {
+    fn has_requester(&mut self) -> bool {
         while let Ok(event) = self.monitor.recv_multipart(zmq::DONTWAIT) {
-            let is_arrival = event[0].starts_with(&zmq::SocketEvent::ACCEPTED.to_raw().to_ne_bytes());
-            self.clients = if is_arrival { self.clients + 1 } else { self.clients.saturating_sub(1) };
+            match event[0].strip_prefix(&zmq::SocketEvent::ACCEPTED.to_raw().to_ne_bytes()) {
+                Some(descriptor) => self.connections.push(descriptor.to_vec()),
+                None => {
+                    for open in [&mut self.connections, &mut self.requesters] {
+                        open.retain(|descriptor| !event[0].ends_with(descriptor));
+                    }
+                }
+            }
         }
-        self.clients > 0
+        !self.requesters.is_empty()
     }
 
     /// False once the gateway has gone.
