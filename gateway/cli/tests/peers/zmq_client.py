@@ -2,6 +2,7 @@
 
 import struct
 import sys
+import time
 
 import zmq
 
@@ -76,8 +77,9 @@ def main():
 
     # A slave that never answers keeps this request open for a second, while its client is replaced.
     pair.send(request(8, [0x20401000, ERROR + 3, END]))
-    assert not pair.poll(200)
+    assert not pair.poll(100)
     pair.close()
+    time.sleep(0.4)
     pair = connect(zmq.PAIR, commands, key)
     assert not pair.poll(2000), "the last client's reply reached the next one"
     assert run([CLEAR, 0x20401000, RAM, END]) == [602, 4]

@@ -26,6 +26,7 @@ pub fn can_run(condition: bool, need: &str) -> bool {
         assert!(std::env::var_os("CRATEWAY_REQUIRE_ALL").is_none(), "this test needs {need}");
         let name = std::thread::current().name().unwrap_or_default().to_owned();
         // Not `eprintln!`, which the harness would hide.
+        #[expect(clippy::explicit_write, reason = "the test harness would hide eprintln")]
         writeln!(std::io::stderr(), "SKIPPED all or part of {name}: it needs {need}").unwrap();
     }
     condition

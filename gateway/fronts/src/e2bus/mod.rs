@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use crateway::{Board, Cause, Gateway, Job, Outcome};
+use crateway::{Board, Cause, Gateway, Job, Outcome, Report};
 use crateway_core::config::FrontConfig;
 use crateway_proto::e2bus::command::status;
 use request::{Ending, Request};
@@ -167,6 +167,18 @@ impl Front {
         [&self.set_number.to_le_bytes(), &id[..], &length, &length, response.as_bytes()].concat()
     }
 
+    /// libzmq lets go of a departed peer only when its socket is looked at, and until then turns the
+    /// next one away for good.
+    fn run_job(&mut self, job: &Job) -> Result<Report, crateway::Error> {
+        self.gateway.submit(job)?;
+        loop {
+            if let Some(report) = self.gateway.wait(Some(Duration::from_millis(2))) {
+                return Ok(report);
+            }
+            let _ = self.commands.get_events();
+        }
+    }
+
     /// Returns the status and the words consumed, as if the request had been one set.
     fn run(&mut self, request: &Request, response: &mut Vec<u32>) -> (u32, usize) {
         for part in &request.parts {
@@ -174,7 +186,7 @@ impl Front {
             // The engine's own patience, which allows for the longest poll, ends it first.
             job.timeout(Duration::from_secs(3600));
             let step = job.raw(&request.words[part.words.clone()], part.response_words as u32 + 2);
-            let Ok((report, step)) = step.and_then(|step| Ok((self.gateway.run(&job)?, step))) else {
+            let Ok((report, step)) = step.and_then(|step| Ok((self.run_job(&job)?, step))) else {
                 return (NOT_RUN, part.words.start);
             };
             let Some((&last, data)) = report.words(step).split_last() else {
