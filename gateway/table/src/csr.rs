@@ -46,9 +46,24 @@ fn entry(cells: &[&str]) -> Result<Option<(u32, Shape)>, String> {
         "ro" if is_register => Permission::Read,
         "rw" => Permission::ReadWrite,
         _ if is_register => return Err(format!("{access:?} is neither ro nor rw")),
+        _ if access.starts_with(|first: char| first.is_ascii_digit()) => {
+            return Err(format!("the region's type is {access:?}; write its size without separators"));
+        }
         _ => Permission::ReadWrite,
     };
     let mode = if is_register && size == 1 { Mode::Single } else { Mode::Block };
     let size = size.try_into().map_err(|_| format!("{size} words are more than the address space holds"))?;
     Ok(Some((parse_word(address)?, Shape { mask: u32::MAX, mode, size, permission })))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_size_split_by_a_thousands_comma_is_refused() {
+        let (_, shape) = entry(&["memory_region", "sram", "0x0", "8192", "cached"]).unwrap().unwrap();
+        assert_eq!(shape.size, 2048);
+        assert!(entry(&["memory_region", "sram", "0x0", "8", "192", "cached"]).is_err());
+    }
 }
