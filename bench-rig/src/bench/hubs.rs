@@ -95,7 +95,8 @@ pub const TUNINGS: [Tuning; 3] = [
 
 pub fn start_controlhub(cores: Cores, command: &str, tuning: Tuning, is_patient: bool) -> Result<Child> {
     let timeout = is_patient.then(|| format!(" -controlhub device_response_timeout {RAISED_TIMEOUT_MILLISECONDS}"));
-    let mut shell = Command::new("sh");
+    // Bash replaces itself with the command, which then dies with us even if we are killed.
+    let mut shell = Command::new("bash");
     // Erlang puts these after the command's own flags, so they win.
     shell.args(["-c", command]).env("ERL_ZFLAGS", tuning.flags.to_owned() + &timeout.unwrap_or_default());
     shell.stdin(Stdio::null()).stdout(Stdio::null());
