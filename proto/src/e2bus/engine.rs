@@ -27,6 +27,8 @@ const RESETS: u32 = 4;
 const PAUSE_AFTER_RESET: Duration = Duration::from_millis(2);
 /// B7: after a reset the board may sit on its first segment for 0.26 s.
 const FIRST_SEGMENT_PATIENCE: Duration = Duration::from_millis(300);
+/// A board that acks is there. It gets several resets, since a late one can wipe its first segment.
+const ACKED_OPENING_PATIENCE: Duration = Duration::from_millis(1600);
 /// B7: fresh acks bring the board's repeat timer down again.
 const TRAINING_FRAMES: u32 = 16;
 /// B3: a core that has given nothing for this long is hung or gone.
@@ -109,6 +111,7 @@ pub struct E2bus {
     last_progress: Time,
     /// When to give up the opening that is under way.
     opening_limit: Time,
+    opening_began: Time,
     wake_at: Time,
     round_trip: RoundTrip,
     liveness: Liveness,
@@ -136,6 +139,7 @@ impl E2bus {
             retransmit_at: Time::NEVER,
             last_progress: Time::ZERO,
             opening_limit: Time::NEVER,
+            opening_began: Time::ZERO,
             wake_at: Time::NEVER,
             round_trip: RoundTrip::default(),
             liveness: Liveness::default(),
@@ -146,6 +150,9 @@ impl E2bus {
         self.close(cx, Cause::Silent);
         self.state = State::Resetting { left: RESETS, quiet_until: Time::NEVER };
         self.revision = Revision::Unknown { queries: 0, ask_at: Time::ZERO };
+        if self.opening_limit == Time::NEVER {
+            self.opening_began = cx.now;
+        }
         self.opening_limit = self.opening_limit.min(self.liveness.opening_limit(cx.now));
     }
 
@@ -189,8 +196,7 @@ impl E2bus {
         set.sent_once_at.into_iter().for_each(|sent_at| self.round_trip.measure(cx.now - sent_at));
         self.segments.confirm(&set.carried);
         if set.work == Work::Check {
-            // The board is there, so its first segment gets the full allowance.
-            self.opening_limit = self.opening_limit.max(self.last_progress + FIRST_SEGMENT_PATIENCE);
+            self.opening_limit = self.opening_limit.max(self.opening_began + ACKED_OPENING_PATIENCE);
         }
         // An earlier set that is still not acknowledged was probably lost, and blocks this one.
         for earlier in self.sets.range_mut(..index).filter(|set| !set.is_acked && set.sent_once_at.is_some()) {

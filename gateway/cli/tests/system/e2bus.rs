@@ -256,3 +256,23 @@ fn a_board_with_a_long_gap_between_frames_still_runs_guarded_commands() {
     }
     assert_unprovoked(&setup);
 }
+
+#[test]
+fn a_board_that_acks_and_loses_its_first_segment_is_reset_again() {
+    let Some(setup) = start(Link::Xdp.options(), Build::default()) else { return };
+    let mut resets = 0;
+    let only_acks_until_reopened = move |_, direction, frame: &mut Vec<u8>| {
+        match direction {
+            rack::Direction::ToBoard => resets += usize::from(frame[14..].starts_with(&[0, 1, 0x5b, 1])),
+            rack::Direction::FromBoard if resets <= 4 => {
+                frame[18..].fill(0x51);
+                return frame[16] & 0x80 != 0;
+            }
+            rack::Direction::FromBoard => {}
+        }
+        true
+    };
+    setup.rack.with(|rack| rack.set_tamper(Some(Box::new(only_acks_until_reopened))));
+    setup.client().write(&board(0), RAM, 7).unwrap();
+    assert_eq!(setup.peek(0, map::RAM), 7);
+}
