@@ -64,6 +64,7 @@ lint: $(VENV)/tools-installed
 	@scripts/install-packages build
 	cargo fmt --all --check
 	rustfmt --edition 2024 --check fuzz/targets/*.rs
+	scripts/import_circles.py
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .

@@ -45,8 +45,8 @@ FAULTS = {
     ),
     "jobs: what was in flight is reported not run": Edit(
         "job/mod.rs",
-        "step.result.outcome = Outcome::Unknown;",
-        "if !BROKEN { step.result.outcome = Outcome::Unknown; }",
+        "state.result.outcome = Outcome::Unknown;",
+        "if !BROKEN { state.result.outcome = Outcome::Unknown; }",
     ),
     "jobs: later operations do not wait for earlier ones": Edit(
         "job/mod.rs", "_ if self.options.pipelined ||", "_ if BROKEN || self.options.pipelined ||"

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum, value_parser};
-use crateway_rig::emulator::bus::map;
-use crateway_rig::emulator::ipbus1::Ipbus1;
-use crateway_rig::emulator::ipbus2::Build;
-use crateway_rig::emulator::{e2bus, etherbone, liteeth};
-use crateway_rig::rack::{Faults, Rack, RunningRack};
+use crateway_emulator::bus::map;
+use crateway_emulator::ipbus1::Ipbus1;
+use crateway_emulator::ipbus2::Build;
+use crateway_emulator::rack::{Faults, Rack, RunningRack};
+use crateway_emulator::{e2bus, etherbone, liteeth};
 
 const COMMANDS: &str = "Lines on standard input act on a board, counted from 0:
   reset BOARD        a hard reset

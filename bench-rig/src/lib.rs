@@ -1,13 +1,11 @@
-//! Board emulators, test networks and benchmarks for Crateway. Nothing here is a public interface
+//! The simulator, test networks and benchmarks of Crateway. Nothing here is a public interface
 //! but the `crateway-rig` command.
 
 pub mod bench;
-pub mod emulator;
 pub mod fuzz;
 pub mod hub_client;
 pub mod network;
 pub mod process;
-pub mod rack;
 pub mod replay;
 pub mod simulate;
 pub mod soak;

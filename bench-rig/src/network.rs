@@ -89,12 +89,6 @@ impl Namespace {
     }
 }
 
-/// In the calling thread's namespace.
-pub fn interface_index(name: &str) -> Result<u32> {
-    let socket = std::net::UdpSocket::bind("0.0.0.0:0")?;
-    rustix::net::netdevice::name_to_index(socket, name).with_context(|| format!("interface {name:?}"))
-}
-
 /// A gateway's host and a crate, on one Ethernet segment.
 pub struct Network {
     pub gateway: Namespace,

@@ -20,15 +20,6 @@ pub(crate) fn unshare_network() -> io::Result<()> {
     Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNET) }?)
 }
 
-/// Since the Unix epoch.
-pub(crate) fn arrival_of_last_packet(socket: std::os::fd::BorrowedFd) -> Option<Duration> {
-    const SIOCGSTAMPNS: rustix::ioctl::Opcode = 0x8907;
-    // SAFETY: this request writes one `timespec` and nothing else.
-    let stamp =
-        unsafe { rustix::ioctl::ioctl(socket, rustix::ioctl::Getter::<SIOCGSTAMPNS, rustix::time::Timespec>::new()) };
-    stamp.ok()?.try_into().ok()
-}
-
 /// Killed, with all its descendants, when dropped; and by the kernel if the thread that started it ends.
 pub struct Child {
     pub process: process::Child,

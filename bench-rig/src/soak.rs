@@ -11,14 +11,14 @@ use crateway::{Board, Gateway, Job, Outcome};
 use fastrand::Rng;
 
 use crate::bench::hubs;
-use crate::emulator::bus::{e2bus_map, map};
-use crate::emulator::ipbus1::Ipbus1;
-use crate::emulator::liteeth::LiteEth;
-use crate::emulator::{etherbone, ipbus2};
 use crate::hub_client::{HubClient, packet};
 use crate::network::{BOARD_INTERFACE, FIRST_BOARD, FIRST_MAC, GATEWAY_INTERFACE, Network};
 use crate::process::Child;
-use crate::rack::{self, Faults, Rack, RunningRack};
+use crateway_emulator::bus::{e2bus_map, map};
+use crateway_emulator::ipbus1::Ipbus1;
+use crateway_emulator::liteeth::LiteEth;
+use crateway_emulator::rack::{self, Faults, Rack, RunningRack};
+use crateway_emulator::{etherbone, ipbus2};
 
 const IPBUS2_BOARDS: usize = 256;
 /// Of each of the other four protocols.

@@ -4,15 +4,15 @@
 use std::time::Duration;
 
 use crateway::{Cause, Change, Condition, Job, Outcome, Register, Step, internal};
+use crateway_emulator::bus::Bus;
+use crateway_emulator::datagram::DatagramBoard;
+use crateway_emulator::etherbone;
 use crateway_proto::controlhub::wire;
 use crateway_proto::net::{ETHERNET_HEADER_BYTES, Mac, UdpFrameHeader};
 use crateway_proto::target::Protocol;
-use crateway_rig::emulator::bus::Bus;
-use crateway_rig::emulator::datagram::DatagramBoard;
-use crateway_rig::emulator::etherbone;
 use crateway_rig::hub_client::{chunk, packet};
 use crateway_rig::simulate::boards::{self, PROTOCOLS};
-use crateway_rig::simulate::tabletop::Tabletop;
+use crateway_rig::simulate::single_board::SingleBoard;
 use fastrand::Rng;
 use zerocopy::IntoBytes;
 
@@ -105,7 +105,7 @@ fn check(protocol: Protocol, seed: u64) {
     emulator.bus().add_ram(0, WORDS as u32);
     let mtu = [if protocol == Protocol::E2bus { 1100 } else { 256 }, 1500, 9000][random.usize(..3)];
     let (mut array, mut table) =
-        (Array { words: vec![0; WORDS], step: model.step }, Tabletop::new((model, emulator), mtu));
+        (Array { words: vec![0; WORDS], step: model.step }, SingleBoard::new((model, emulator), mtu));
     let mut client = internal::attach(table.gateway.handle(), String::new()).unwrap();
 
     for _ in 0..10 {

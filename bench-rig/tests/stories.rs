@@ -1,143 +1,258 @@
 //! Rare orders of events, told step by step on a simulated clock.
 
+use std::io::{Read, Write};
+use std::net::Ipv4Addr;
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use crateway::{Cause, Gateway, Job, Outcome, Report, internal};
+use crateway::{Cause, Change, Condition, Gateway, Job, Outcome, Report, internal};
+use crateway_emulator::bus::Bus;
+use crateway_emulator::{Emulator, ipbus2};
 use crateway_proto::target::Protocol;
-use crateway_rig::emulator::bus::Bus;
-use crateway_rig::emulator::{Emulator, ipbus2};
+use crateway_rig::hub_client::{chunk, packet};
 use crateway_rig::simulate::boards::{self, Model};
-use crateway_rig::simulate::tabletop::Tabletop;
+use crateway_rig::simulate::single_board::SingleBoard;
 use fastrand::Rng;
 
 const SECOND: Duration = Duration::from_secs(1);
 const RAM_WORDS: usize = 4096;
 
-fn ipbus_board(first_id: u16, keys: &str) -> (Tabletop, Gateway) {
+fn ipbus_board(first_id: u16, keys: &str) -> (SingleBoard, Gateway) {
     let (mut model, _) = boards::build(0, Protocol::Ipbus2, &mut Rng::with_seed(0));
     model.settings = format!("[[board]]\nmatch = '{}'\n{keys}", model.identity.address);
     let board = ipbus2::Firmware::new(model.identity, ipbus2::Build { first_id, ..Default::default() });
     set_up(model, Box::new(board))
 }
 
-fn board_of(protocol: Protocol) -> (Tabletop, Gateway) {
+fn board_of(protocol: Protocol) -> (SingleBoard, Gateway) {
     let (model, board) = boards::build(0, protocol, &mut Rng::with_seed(0));
     set_up(model, board)
 }
 
-fn set_up(model: Model, mut board: Box<dyn Emulator>) -> (Tabletop, Gateway) {
+fn set_up(model: Model, mut board: Box<dyn Emulator>) -> (SingleBoard, Gateway) {
     *board.bus() = Bus::default();
     board.bus().add_ram(0, RAM_WORDS as u32);
-    let table = Tabletop::new((model, board), 1500);
-    let client = internal::attach(table.gateway.handle(), String::new()).unwrap();
-    (table, client)
+    let bench = SingleBoard::new((model, board), 1500);
+    let client = internal::attach(bench.gateway.handle(), String::new()).unwrap();
+    (bench, client)
 }
 
-fn submit_write(table: &Tabletop, client: &mut Gateway, (address, value): (u64, u32), timeout: Duration) {
-    let mut job = Job::new(&table.model.board);
+fn submit_write(bench: &SingleBoard, client: &mut Gateway, (address, value): (u64, u32), timeout: Duration) {
+    let mut job = Job::new(&bench.model.board);
     job.timeout(timeout).write(address, value).unwrap();
     client.submit(&job).unwrap();
 }
 
-fn next_report(table: &mut Tabletop, client: &mut Gateway) -> Report {
-    let step = || (table.step(|_| {}), internal::take_report(client)).1;
+fn next_report(bench: &mut SingleBoard, client: &mut Gateway) -> Report {
+    let step = || (bench.step(|_| {}), internal::take_report(client)).1;
     std::iter::repeat_with(step).take(10_000).flatten().next().expect("the job ends")
 }
 
 #[test]
 fn a_packet_that_was_given_up_cannot_run_after_later_work() {
     for first_id in [1, 500, 0xfffb, 0xfffc, 0xfffd] {
-        let (mut table, mut client) = ipbus_board(first_id, "");
-        submit_write(&table, &mut client, (0, 1), SECOND);
-        assert_eq!(next_report(&mut table, &mut client).outcome(), Outcome::Done);
+        let (mut bench, mut client) = ipbus_board(first_id, "");
+        submit_write(&bench, &mut client, (0, 1), SECOND);
+        assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Done);
 
-        table.held = Some(Vec::new());
-        (0..2).for_each(|_| submit_write(&table, &mut client, (0, 2), SECOND));
-        while table.held.as_ref().unwrap().len() < 2 {
-            table.step(|_| {});
+        bench.held = Some(Vec::new());
+        (0..2).for_each(|_| submit_write(&bench, &mut client, (0, 2), SECOND));
+        while bench.held.as_ref().unwrap().len() < 2 {
+            bench.step(|_| {});
         }
-        table.gateway.lose_routes();
-        (0..2).for_each(|_| assert_eq!(next_report(&mut table, &mut client).outcome(), Outcome::Unknown));
+        bench.gateway.lose_routes();
+        (0..2).for_each(|_| assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Unknown));
 
-        let late = table.held.take().unwrap();
-        submit_write(&table, &mut client, (0, 3), SECOND);
-        assert_eq!(next_report(&mut table, &mut client).outcome(), Outcome::Done);
-        late.iter().for_each(|frame| table.emulator.receive(table.now, frame, &mut |_| {}));
-        table.emulator.settle(table.now + SECOND, &mut |_| {});
-        assert_eq!(table.emulator.bus().plain_ram(0, 1).unwrap(), [3], "from id {first_id}");
+        let late = bench.held.take().unwrap();
+        submit_write(&bench, &mut client, (0, 3), SECOND);
+        assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Done);
+        late.iter().for_each(|frame| bench.emulator.receive(bench.now, frame, &mut |_| {}));
+        bench.emulator.settle(bench.now + SECOND, &mut |_| {});
+        assert_eq!(bench.emulator.bus().plain_ram(0, 1).unwrap(), [3], "from id {first_id}");
     }
 }
 
 #[test]
-fn nothing_follows_a_hole_while_an_earlier_report_waits_for_min_latency() {
-    let (mut table, mut client) = ipbus_board(500, "min_latency = '50ms'\nwindow = 1");
-    submit_write(&table, &mut client, (0, 1), SECOND);
-    let mut pause = Job::new(&table.model.board);
+fn nothing_follows_a_gap_while_an_earlier_report_waits_for_min_latency() {
+    let (mut bench, mut client) = ipbus_board(500, "min_latency = '50ms'\nwindow = 1");
+    submit_write(&bench, &mut client, (0, 1), SECOND);
+    let mut pause = Job::new(&bench.model.board);
     pause.timeout(SECOND / 100).delay(SECOND).unwrap();
     client.submit(&pause).unwrap();
-    submit_write(&table, &mut client, (1, 1), SECOND);
-    let mut outcomes = [(); 3].map(|()| next_report(&mut table, &mut client).outcome());
+    submit_write(&bench, &mut client, (1, 1), SECOND);
+    let mut outcomes = [(); 3].map(|()| next_report(&mut bench, &mut client).outcome());
     outcomes.sort();
     assert_eq!(outcomes, [Outcome::Done, Outcome::NotRun, Outcome::NotRun]);
-    assert_eq!(table.emulator.bus().plain_ram(0, 2).unwrap(), [1, 0]);
+    assert_eq!(bench.emulator.bus().plain_ram(0, 2).unwrap(), [1, 0]);
 }
 
 #[test]
 fn a_litex_write_that_was_only_partly_sent_is_unknown() {
-    let (mut table, mut client) = board_of(Protocol::Litex);
-    let mut job = Job::new(&table.model.board);
+    let (mut bench, mut client) = board_of(Protocol::Litex);
+    let mut job = Job::new(&bench.model.board);
     job.write_block(0, &[7; RAM_WORDS][..]).unwrap();
     client.submit(&job).unwrap();
-    let words_written = |table: &mut Tabletop| {
-        table.emulator.bus().plain_ram(0, RAM_WORDS).unwrap().iter().filter(|&&word| word == 7).count()
+    let words_written = |bench: &mut SingleBoard| {
+        bench.emulator.bus().plain_ram(0, RAM_WORDS).unwrap().iter().filter(|&&word| word == 7).count()
     };
-    assert!((0..100).any(|_| table.step(|_| {}) && words_written(&mut table) > 0));
-    table.held = Some(Vec::new());
-    assert_eq!(next_report(&mut table, &mut client).outcome(), Outcome::Unknown);
-    assert!(words_written(&mut table) < RAM_WORDS);
+    assert!((0..100).any(|_| bench.step(|_| {}) && words_written(&mut bench) > 0));
+    bench.held = Some(Vec::new());
+    assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Unknown);
+    assert!(words_written(&mut bench) < RAM_WORDS);
 }
 
 #[test]
 fn a_1_3_packet_whose_reply_would_not_fit_is_not_run() {
-    let (mut table, mut client) = board_of(Protocol::Ipbus1);
+    let (mut bench, mut client) = board_of(Protocol::Ipbus1);
     // The byte order, a write of 9 to address 0, and a read of 20 words.
     let packet = [0x1000_00f8, 0x1002_0120, 0, 9, 0x1004_1418, 0];
     for (reply_room, cause, stored) in [(8, Some(Cause::MalformedRequest), 0), (24, None, 9)] {
-        let mut job = Job::new(&table.model.board);
+        let mut job = Job::new(&bench.model.board);
         internal::push_raw(&mut job, &packet, reply_room).unwrap();
         client.submit(&job).unwrap();
-        let report = next_report(&mut table, &mut client);
+        let report = next_report(&mut bench, &mut client);
         assert_eq!(report.outcome(), if cause.is_some() { Outcome::NotRun } else { Outcome::Done });
         assert_eq!(report.failure().and_then(|failure| failure.cause), cause);
-        assert_eq!(table.emulator.bus().plain_ram(0, 1).unwrap(), [stored]);
+        assert_eq!(bench.emulator.bus().plain_ram(0, 1).unwrap(), [stored]);
     }
 }
 
 #[test]
 fn an_e2bus_board_is_not_called_hung_during_a_clients_long_poll() {
-    let (mut table, mut client) = board_of(Protocol::E2bus);
+    let (mut bench, mut client) = board_of(Protocol::E2bus);
     // Until address 0 holds 1: 2,000 retries, 63 << 11 clocks apart.
     let poll = [0x5080_0000 | 2000 << 10 | 11 << 6 | 63, 0, 1];
-    let mut job = Job::new(&table.model.board);
+    let mut job = Job::new(&bench.model.board);
     internal::push_raw(job.timeout(20 * SECOND), &poll, 4).unwrap();
     client.submit(&job).unwrap();
-    let began = table.now;
-    let report = next_report(&mut table, &mut client);
-    assert!(table.now - began > 2 * SECOND);
+    let began = bench.now;
+    let report = next_report(&mut bench, &mut client);
+    assert!(bench.now - began > 2 * SECOND);
     assert_eq!(report.outcome(), Outcome::Done, "{:?}", report.failure());
 }
 
 #[test]
 fn reads_of_no_words_do_not_keep_an_e2bus_board_from_another_client() {
-    let (mut table, mut hog) = board_of(Protocol::E2bus);
-    let mut other = internal::attach(table.gateway.handle(), String::new()).unwrap();
-    let mut empty_reads = Job::new(&table.model.board);
+    let (mut bench, mut hog) = board_of(Protocol::E2bus);
+    let mut other = internal::attach(bench.gateway.handle(), String::new()).unwrap();
+    let mut empty_reads = Job::new(&bench.model.board);
     empty_reads.timeout(20 * SECOND).pipelined(true);
     (0..2000).for_each(|_| _ = empty_reads.read_block(0, 0).unwrap());
     hog.submit(&empty_reads).unwrap();
-    table.step(|_| {});
-    submit_write(&table, &mut other, (0, 1), 20 * SECOND);
-    assert_eq!(next_report(&mut table, &mut other).outcome(), Outcome::Done);
+    bench.step(|_| {});
+    submit_write(&bench, &mut other, (0, 1), 20 * SECOND);
+    assert_eq!(next_report(&mut bench, &mut other).outcome(), Outcome::Done);
     assert!(internal::take_report(&mut hog).is_none());
-    assert_eq!(next_report(&mut table, &mut hog).outcome(), Outcome::Done);
+    assert_eq!(next_report(&mut bench, &mut hog).outcome(), Outcome::Done);
+}
+
+fn second_client(bench: &SingleBoard) -> Gateway {
+    internal::attach(bench.gateway.handle(), String::new()).unwrap()
+}
+
+fn write_now(bench: &mut SingleBoard, client: &mut Gateway, address: u64, value: u32) -> Report {
+    submit_write(bench, client, (address, value), SECOND);
+    next_report(bench, client)
+}
+
+fn word_at(bench: &mut SingleBoard, address: u32) -> u32 {
+    bench.emulator.bus().peek(address).unwrap()
+}
+
+/// Sends one increment of address 5 on a connection of its own.
+fn increment_through_port(bench: &SingleBoard) -> UnixStream {
+    let (mut ours, theirs) = UnixStream::pair().unwrap();
+    ours.set_nonblocking(true).unwrap();
+    bench.gateway.handle().serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, 1).into()).unwrap();
+    ours.write_all(&chunk([(bench.model.identity.address, &packet::add(5, 1)[..])])).unwrap();
+    ours
+}
+
+/// None while there is no reply.
+fn hub_code(connection: &mut UnixStream) -> Option<u8> {
+    let mut reply = [0; 64];
+    connection.read(&mut reply).ok().map(|_| reply[15])
+}
+
+#[test]
+fn a_write_whose_id_was_taken_is_never_reported_done() {
+    let (mut bench, mut client) = ipbus_board(500, "");
+    assert_eq!(write_now(&mut bench, &mut client, 5, 0).outcome(), Outcome::Done);
+    let foreign = bench.emulator.foreign_request().unwrap();
+    bench.emulator.receive(bench.now, &foreign, &mut |_| {});
+    bench.emulator.settle(bench.now, &mut |_| {});
+    let failure = write_now(&mut bench, &mut client, 5, 0xaa).failure().unwrap();
+    assert_eq!((failure.outcome, word_at(&mut bench, 5)), (Outcome::Unknown, 0));
+    assert!(failure.to_string().contains("second master"), "{failure}");
+    assert_eq!(write_now(&mut bench, &mut client, 5, 0xbb).outcome(), Outcome::Done);
+    assert_eq!(word_at(&mut bench, 5), 0xbb);
+}
+
+#[test]
+fn a_board_that_stalls_is_waited_for_and_runs_the_request_once() {
+    let (mut bench, mut client) = ipbus_board(500, "");
+    write_now(&mut bench, &mut client, 5, 0);
+    // The second time it is the check after idleness that meets the stall.
+    for (count, idle) in [(1, Duration::ZERO), (2, SECOND)] {
+        bench.run_for(idle);
+        let mut connection = increment_through_port(&bench);
+        bench.stall(SECOND / 2);
+        bench.run_for(SECOND / 20);
+        assert_eq!((hub_code(&mut connection), word_at(&mut bench, 5)), (Some(0), count));
+    }
+}
+
+#[test]
+fn a_board_that_has_never_answered_fails_long_before_any_deadline() {
+    let (mut bench, mut client) = ipbus_board(500, "");
+    bench.held = Some(Vec::new());
+    submit_write(&bench, &mut client, (1, 1), 20 * SECOND);
+    let mut connection = increment_through_port(&bench);
+    bench.run_for(SECOND / 4);
+    let failure = internal::take_report(&mut client).unwrap().failure().unwrap();
+    assert_eq!((failure.outcome, failure.cause), (Outcome::NotRun, Some(Cause::Silent)));
+    assert_eq!(hub_code(&mut connection), Some(3));
+}
+
+#[test]
+fn a_long_wait_outlasts_the_timeout_and_leaves_the_board_to_others() {
+    let (mut bench, mut waiter) = ipbus_board(500, "");
+    let mut job = Job::new(&bench.model.board);
+    job.wait_until(1, Condition::Equals(1), 20 * SECOND).unwrap();
+    waiter.submit(&job).unwrap();
+    bench.run_for(10 * SECOND);
+    assert!(internal::take_report(&mut waiter).is_none());
+    let mut other = second_client(&bench);
+    assert_eq!(write_now(&mut bench, &mut other, 1, 1).outcome(), Outcome::Done);
+    assert_eq!(next_report(&mut bench, &mut waiter).outcome(), Outcome::Done);
+}
+
+#[test]
+fn one_clients_short_deadline_does_not_fail_anothers_job() {
+    let (mut bench, mut hasty) = ipbus_board(500, "");
+    let mut patient = second_client(&bench);
+    write_now(&mut bench, &mut hasty, 1, 0);
+    submit_write(&bench, &mut hasty, (1, 1), SECOND / 200);
+    let mut job = Job::new(&bench.model.board);
+    let increment = job.modify(2, Change::Add(1)).unwrap();
+    patient.submit(&job).unwrap();
+    bench.stall(2 * SECOND / 5);
+    assert_eq!(next_report(&mut bench, &mut hasty).outcome(), Outcome::Unknown);
+    assert_eq!(next_report(&mut bench, &mut patient).value(increment), Some(0));
+    assert_eq!(word_at(&mut bench, 2), 1);
+}
+
+#[test]
+fn a_pause_counts_from_the_end_of_the_clients_earlier_job() {
+    let (mut bench, mut client) = ipbus_board(500, "");
+    write_now(&mut bench, &mut client, 1, 0);
+    submit_write(&bench, &mut client, (1, 1), SECOND);
+    let mut later = Job::new(&bench.model.board);
+    later.delay(SECOND / 5).and_then(|_| later.write(2, 1)).unwrap();
+    client.submit(&later).unwrap();
+    bench.stall(SECOND / 5);
+    bench.run_for(SECOND / 5 - SECOND / 100);
+    assert_eq!([word_at(&mut bench, 1), word_at(&mut bench, 2)], [1, 0]);
+    bench.run_for(SECOND / 10);
+    assert_eq!(word_at(&mut bench, 2), 1);
 }

@@ -3,14 +3,8 @@
 use std::time::Duration;
 
 use crate::counters::Counters;
-use crate::datagram::etherbone::Etherbone;
-use crate::datagram::ipbus1::Ipbus1;
-use crate::datagram::litex::Litex;
-use crate::datagram::{Datagrams, Effect};
 use crate::job::{Cause, JobId, Jobs};
-use crate::target::{Endpoint, Protocol, Target};
 use crate::time::Time;
-use crate::{controlhub, e2bus, ipbus2};
 
 /// By default, a board that has not been answering fails after this long.
 pub const OPEN_TIMEOUT: Duration = Duration::from_millis(230);
@@ -51,7 +45,7 @@ pub enum Notice {
     /// Worth a log line, whether or not a job suffered.
     Trouble(Cause),
     /// The board has been silent for a while: its next hop may have changed.
-    DoubtPath,
+    DoubtRoute,
     /// The connection to the hub is out of step, and must be made anew.
     Reconnect,
     ExceedsMtu {
@@ -62,6 +56,7 @@ pub enum Notice {
     Interrupt(Interrupt),
 }
 
+/// What an engine borrows from its owner for the length of one call.
 pub struct Context<'a> {
     pub now: Time,
     pub jobs: &'a mut Jobs,
@@ -90,6 +85,18 @@ impl Context<'_> {
     }
 }
 
+/// What running a packet a second time would do, the mildest first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Effect {
+    /// It reads plain registers.
+    #[default]
+    Reads,
+    /// It writes the same values again.
+    Writes,
+    /// It moves a FIFO or modifies a register.
+    Unrepeatable,
+}
+
 /// The operator's settings for one board, as far as engines use them.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct EngineSettings {
@@ -103,22 +110,44 @@ pub struct EngineSettings {
     pub repeats: Option<Effect>,
 }
 
-/// The reliability engine of one board.
+/// What became of a job that was offered to an engine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Offer {
+    /// Its next packet was sent. `bytes` is the longer of that packet and its reply.
+    Sent { bytes: usize },
+    /// The job moved on without a packet: it was refused, or its next operation needs none.
+    NeededNoPacket,
+    /// The board takes nothing of any job now. The engine may have sent a packet of its own.
+    Busy,
+}
+
+/// The reliability engine of one board. It touches only its own state and what [`Context`] lends it.
+///
+/// Its owner calls it in turns, in this order:
+///
+/// 1. [`receive`](Self::receive) for every packet that has come. This goes first, or a late turn would
+///    look like a lost reply.
+/// 2. [`advance`](Self::advance), once.
+/// 3. [`offer`](Self::offer) for each job that is ready, until it says [`Offer::Busy`] or leaves a notice.
+/// 4. [`finish_turn`](Self::finish_turn), once.
+///
+/// The next turn is due when a packet or a job comes, or at [`next_timer`](Self::next_timer).
+/// [`route_lost`](Self::route_lost) may come between any two turns. After each call the owner acts on
+/// the notices in the context.
 pub trait Engine {
     fn receive(&mut self, cx: &mut Context, channel: u8, payload: &[u8]);
 
     /// Runs timers, and sends what recovery owes the board.
     fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire);
 
-    /// Sends the next packet of a ready job and returns its weight in bytes, or None if the board
-    /// takes nothing now.
-    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Option<usize>;
+    /// Sends the next packet of a ready job, if the board can take it.
+    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer;
 
     /// After the last offer of a turn.
     fn finish_turn(&mut self, _wire: &mut dyn Wire) {}
 
-    /// The path is gone, and with it every packet in flight.
-    fn path_lost(&mut self, cx: &mut Context, cause: Cause);
+    /// The route is gone, and with it every packet in flight.
+    fn route_lost(&mut self, cx: &mut Context, cause: Cause);
 
     fn next_timer(&self) -> Time;
 
@@ -132,21 +161,6 @@ pub trait Engine {
     fn is_answering(&self) -> bool;
 
     fn round_trip(&self) -> Option<Duration>;
-}
-
-/// `seed` should differ from one gateway to the next: it starts the tags that tell replies apart.
-pub fn create(target: Target, settings: EngineSettings, seed: u32) -> Box<dyn Engine> {
-    match (target.protocol, target.endpoint) {
-        (Protocol::Ipbus1, Endpoint::Hub { board, .. }) => {
-            Box::new(controlhub::Tunnel::new(Datagrams::new(Ipbus1, settings, seed), board))
-        }
-        (_, Endpoint::Hub { board, .. }) => Box::new(controlhub::HubClient::new(board, settings, seed)),
-        (Protocol::Ipbus2, _) => Box::new(ipbus2::Ipbus2::new(settings, seed)),
-        (Protocol::Ipbus1, _) => Box::new(Datagrams::new(Ipbus1, settings, seed)),
-        (Protocol::Etherbone, _) => Box::new(Datagrams::new(Etherbone::new(&settings), settings, seed)),
-        (Protocol::Litex, _) => Box::new(Datagrams::new(Litex, settings, seed)),
-        (Protocol::E2bus, _) => Box::new(e2bus::E2bus::new(settings)),
-    }
 }
 
 /// Decides how long an opening may take, from how the board has behaved.

@@ -5,7 +5,6 @@ use std::net::SocketAddrV4;
 
 use strum::{FromRepr, IntoStaticStr};
 
-use crate::job::Capabilities;
 use crate::net::Mac;
 
 /// The numbers are part of the job queue's layout.
@@ -22,19 +21,6 @@ pub enum Protocol {
     Etherbone = 4,
     #[strum(to_string = "litex")]
     Litex = 5,
-}
-
-impl Protocol {
-    #[inline]
-    pub fn capabilities(self) -> &'static Capabilities {
-        match self {
-            Protocol::Ipbus2 => &crate::ipbus2::CAPABILITIES,
-            Protocol::Ipbus1 => &crate::datagram::ipbus1::CAPABILITIES,
-            Protocol::Etherbone => &crate::datagram::etherbone::CAPABILITIES,
-            Protocol::Litex => &crate::datagram::litex::CAPABILITIES,
-            Protocol::E2bus => &crate::e2bus::CAPABILITIES,
-        }
-    }
 }
 
 /// The name of a network interface, padded with zeros.
@@ -99,20 +85,20 @@ pub struct Target {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Way {
+pub(crate) enum EndpointKind {
     Udp,
     Hub,
     Ethernet,
 }
 
-pub(crate) const SCHEMES: [(&str, Protocol, Way); 7] = [
-    ("ipbusudp-2.0", Protocol::Ipbus2, Way::Udp),
-    ("chtcp-2.0", Protocol::Ipbus2, Way::Hub),
-    ("ipbusudp-1.3", Protocol::Ipbus1, Way::Udp),
-    ("chtcp-1.3", Protocol::Ipbus1, Way::Hub),
-    ("etherbone", Protocol::Etherbone, Way::Udp),
-    ("litex", Protocol::Litex, Way::Udp),
-    ("e2bus", Protocol::E2bus, Way::Ethernet),
+pub(crate) const SCHEMES: [(&str, Protocol, EndpointKind); 7] = [
+    ("ipbusudp-2.0", Protocol::Ipbus2, EndpointKind::Udp),
+    ("chtcp-2.0", Protocol::Ipbus2, EndpointKind::Hub),
+    ("ipbusudp-1.3", Protocol::Ipbus1, EndpointKind::Udp),
+    ("chtcp-1.3", Protocol::Ipbus1, EndpointKind::Hub),
+    ("etherbone", Protocol::Etherbone, EndpointKind::Udp),
+    ("litex", Protocol::Litex, EndpointKind::Udp),
+    ("e2bus", Protocol::E2bus, EndpointKind::Ethernet),
 ];
 
 impl Target {
@@ -126,11 +112,11 @@ impl Target {
     #[inline]
     pub fn scheme(&self) -> Option<&'static str> {
         let way = match self.endpoint {
-            Endpoint::Udp(_) => Way::Udp,
-            Endpoint::Hub { .. } => Way::Hub,
+            Endpoint::Udp(_) => EndpointKind::Udp,
+            Endpoint::Hub { .. } => EndpointKind::Hub,
             // One frame to a group address would reach many boards.
             Endpoint::Ethernet { mac, .. } if mac.0[0] & 1 == 1 => return None,
-            Endpoint::Ethernet { .. } => Way::Ethernet,
+            Endpoint::Ethernet { .. } => EndpointKind::Ethernet,
         };
         SCHEMES.iter().find(|scheme| (scheme.1, scheme.2) == (self.protocol, way)).map(|scheme| scheme.0)
     }

@@ -3,7 +3,7 @@
 use std::net::SocketAddrV4;
 
 use crate::net::Mac;
-use crate::target::{Endpoint, InterfaceName, Protocol, SCHEMES, Target, Way};
+use crate::target::{Endpoint, EndpointKind, InterfaceName, Protocol, SCHEMES, Target};
 
 /// A board's URI taken apart, before any host name is resolved.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,11 +72,13 @@ impl Uri {
             format!("unknown scheme {scheme:?}; the schemes are {}", SCHEMES.map(|known| known.0).join(", "))
         })?;
         let place = match (way, target) {
-            (Way::Hub, Some(board)) => Place::Hub { hub: HostPort::parse(authority)?, board: HostPort::parse(board)? },
-            (Way::Hub, None) => return Err("it lacks ?target=HOST:PORT".to_owned()),
+            (EndpointKind::Hub, Some(board)) => {
+                Place::Hub { hub: HostPort::parse(authority)?, board: HostPort::parse(board)? }
+            }
+            (EndpointKind::Hub, None) => return Err("it lacks ?target=HOST:PORT".to_owned()),
             (_, Some(_)) => return Err("only a chtcp URI takes a target".to_owned()),
-            (Way::Udp, None) => Place::Udp(HostPort::parse(authority)?),
-            (Way::Ethernet, None) => Place::ethernet(location)?,
+            (EndpointKind::Udp, None) => Place::Udp(HostPort::parse(authority)?),
+            (EndpointKind::Ethernet, None) => Place::ethernet(location)?,
         };
         Ok(Uri { protocol, place })
     }

@@ -11,8 +11,8 @@ use crateway_core::os::{Poller, Trigger};
 use rustc_hash::FxHashMap;
 
 use super::responder::word_at;
-use crate::emulator::bus::map;
 use crate::hub_client::{HubClient, chunk, packet};
+use crateway_emulator::bus::map;
 
 /// As uHAL does by default: packets of at most 1400 bytes, three to a chunk, 60 ahead.
 const READ_WORDS_PER_PACKET: usize = 344;
@@ -59,30 +59,30 @@ pub trait Driver: Send {
 }
 
 #[derive(Clone, Debug)]
-pub enum Door {
+pub enum Front {
     /// With how long the client spins for a report; None leaves the default.
     Queue(PathBuf, Option<Duration>),
     Port(SocketAddrV4),
 }
 
-impl Door {
+impl Front {
     pub fn driver(&self, boards: impl IntoIterator<Item = SocketAddrV4>, request: Request) -> Result<Box<dyn Driver>> {
         Ok(match self {
-            Door::Queue(socket, spin) => {
+            Front::Queue(socket, spin) => {
                 let mut gateway = Gateway::connect_to(socket)?;
                 spin.iter().for_each(|&spin| gateway.set_spin(spin));
                 let board = |address| Ok((Board::new(&format!("ipbusudp-2.0://{address}"))?, request.content(address)));
                 Box::new(QueueDriver::new(gateway, boards.into_iter().map(board).collect::<Result<_>>()?, request)?)
             }
-            Door::Port(hub) => Box::new(PortDriver::new(boards.into_iter().map(|board| (*hub, board)), request)?),
+            Front::Port(hub) => Box::new(PortDriver::new(boards.into_iter().map(|board| (*hub, board)), request)?),
         })
     }
 
     /// For a client that shares its core with the emulator, and so must not spin.
-    pub fn blocking(&self) -> Door {
+    pub fn blocking(&self) -> Front {
         match self {
-            Door::Queue(socket, _) => Door::Queue(socket.clone(), Some(Duration::ZERO)),
-            Door::Port(_) => self.clone(),
+            Front::Queue(socket, _) => Front::Queue(socket.clone(), Some(Duration::ZERO)),
+            Front::Port(_) => self.clone(),
         }
     }
 }

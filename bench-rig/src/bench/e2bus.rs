@@ -11,10 +11,10 @@ use super::driver::{Driver, QueueDriver, Request};
 use super::load::{self, Latencies};
 use super::results::Metric;
 use super::workloads::{CRATE_BOARDS, Figures};
-use crate::emulator::bus::e2bus_map as map;
-use crate::emulator::e2bus::Build;
 use crate::network::{BOARD_INTERFACE, FIRST_MAC, GATEWAY_INTERFACE, Network};
-use crate::rack::{self, Direction, Rack, RunningRack};
+use crateway_emulator::bus::e2bus_map as map;
+use crateway_emulator::e2bus::Build;
+use crateway_emulator::rack::{self, Direction, Rack, RunningRack};
 
 const fn on_e2bus(name: &'static str, unit: &'static str) -> Metric {
     Metric { boards: "E2Bus emulator", name, unit }

@@ -14,9 +14,9 @@ use zerocopy::IntoBytes;
 
 use super::driver::Driver;
 use super::responder::{FIRST_BOARD, ROUTER_MAC, word_at};
-use crate::emulator::bus::map;
-use crate::network::{self, GATEWAY_ADDRESS, GATEWAY_INTERFACE};
-use crate::rack;
+use crate::network::{GATEWAY_ADDRESS, GATEWAY_INTERFACE};
+use crateway_emulator::bus::map;
+use crateway_emulator::rack;
 
 pub struct Floor {
     socket: Xsk,
@@ -43,8 +43,8 @@ impl Floor {
             Ok((UdpFrameHeader::new((Mac::from_bits(2 << 40), local), (router, board), 12), id.into()))
         };
         let boards = rack::addresses(FIRST_BOARD, boards).map(open).collect::<Result<_>>()?;
-        let filter = Filter::attach(network::interface_index(GATEWAY_INTERFACE)?, 1, Mode::Native, false)?;
-        let socket = Xsk::bind(GATEWAY_INTERFACE, 0, false, 1500)?;
+        let filter = Filter::attach(crateway_core::os::interface_index(GATEWAY_INTERFACE)?, 1, Mode::Native, false)?;
+        let socket = Xsk::bind(GATEWAY_INTERFACE, 0, crateway_core::status::LinkMode::XdpCopy, 1500)?;
         filter.add_socket(0, socket.as_fd()).and_then(|()| filter.claim_port(local))?;
         Ok(Floor {
             socket,

@@ -15,7 +15,7 @@ use super::load::Latencies;
 use super::responder::{FIRST_BOARD, word_at};
 use super::results::{Metric, Spread};
 use super::workloads::Figures;
-use crate::emulator::bus::map;
+use crateway_emulator::bus::map;
 
 pub const RUST: &str = "Rust";
 pub const C: &str = "C";

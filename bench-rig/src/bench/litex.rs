@@ -15,10 +15,10 @@ use super::hubs::{self, Cores};
 use super::load;
 use super::results::Metric;
 use super::workloads::Figures;
-use crate::emulator::liteeth::LiteEth;
 use crate::network::{BOARD_INTERFACE, FIRST_BOARD, Network};
 use crate::process::Child;
-use crate::rack::{Rack, RunningRack};
+use crateway_emulator::liteeth::LiteEth;
+use crateway_emulator::rack::{Rack, RunningRack};
 
 pub const LITEX_SERVER: &str = "litex_server";
 pub const LITEX_FRONT: &str = "litex front, AF_XDP";

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::driver::{Door, Request};
+use super::driver::{Front, Request};
 use super::results::{Metric, Spread};
 use super::workloads::{CRATE_BOARDS, Figures, on_responder};
 use super::{load, responder};
-use crate::rack::addresses;
+use crateway_emulator::rack::addresses;
 
 pub const ADDRESS: &str = "127.0.0.1:9203";
 pub const METRICS_COST: Metric = on_responder("256 boards, packet rate lost to a scrape in every measurement", "%");
@@ -25,8 +25,8 @@ fn scrape() -> Result<()> {
     Ok(())
 }
 
-pub fn measure(door: &Door, duration: Duration) -> Result<Figures> {
-    let mut driver = door.driver(addresses(responder::FIRST_BOARD, CRATE_BOARDS), Request::Word)?;
+pub fn measure(front: &Front, duration: Duration) -> Result<Figures> {
+    let mut driver = front.driver(addresses(responder::FIRST_BOARD, CRATE_BOARDS), Request::Word)?;
     let mut rate = |is_scraped: bool| {
         std::thread::scope(|scope| {
             let scraper = is_scraped.then(|| scope.spawn(scrape));

@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
-use driver::Door;
+use driver::Front;
 use floor::Floor;
 use hubs::{Cores, TUNINGS, Tuning};
 use libraries::Libraries;
@@ -34,10 +34,10 @@ use results::{CONTROLHUB, Contender, Results};
 use tempfile::TempDir;
 use workloads::{Boards, CRATE_BOARDS, Figures, Trial, WORKLOADS, Workload};
 
-use crate::emulator::bus::map;
 use crate::network::{BOARD_INTERFACE, FIRST_BOARD, Network};
 use crate::process::Child;
-use crate::rack::{self, Faults, Rack, RunningRack};
+use crateway_emulator::bus::map;
+use crateway_emulator::rack::{self, Faults, Rack, RunningRack};
 
 const QUEUE_XDP: &str = "queue, AF_XDP";
 const PORT_XDP: &str = "port, AF_XDP";
@@ -166,9 +166,9 @@ impl Bench<'_> {
     fn round(&mut self) -> Result<()> {
         let socket = self.folder.path().join("jobs.sock");
         for (flags, names) in GATEWAYS {
-            for (name, door) in names.into_iter().zip([Door::Queue(socket.clone(), None), Door::Port(hubs::PORT)]) {
+            for (name, front) in names.into_iter().zip([Front::Queue(socket.clone(), None), Front::Port(hubs::PORT)]) {
                 if self.enters(name) {
-                    self.crateway(flags, Contender::named(name), &door).context(name)?;
+                    self.crateway(flags, Contender::named(name), &front).context(name)?;
                 }
             }
         }
@@ -186,7 +186,7 @@ impl Bench<'_> {
             let _hub =
                 hubs::start_crateway(self.cores, &socket, &format!("--link xdp --metrics {}", metrics::ADDRESS))?;
             let figures = self
-                .with_boards(Boards::Responder, |bench| metrics::measure(&Door::Queue(socket, None), bench.duration))
+                .with_boards(Boards::Responder, |bench| metrics::measure(&Front::Queue(socket, None), bench.duration))
                 .context("metrics")?;
             self.record(Contender::named(QUEUE_XDP), figures);
         }
@@ -270,18 +270,18 @@ impl Bench<'_> {
         WORKLOADS.iter().filter(|workload| self.runs(workload.name)).collect()
     }
 
-    fn crateway(&mut self, flags: &str, contender: Contender, door: &Door) -> Result<()> {
+    fn crateway(&mut self, flags: &str, contender: Contender, front: &Front) -> Result<()> {
         let socket = self.folder.path().join("jobs.sock");
         let (hub, link) = hubs::start_crateway(self.cores, &socket, flags)?;
         if link != "socket" {
             self.link = link;
         }
         for workload in self.workloads() {
-            let mut trial = Trial::new(&hub, door, workload.boards, self.duration);
+            let mut trial = Trial::new(&hub, front, workload.boards, self.duration);
             let figures = self.measure(workload, &mut trial).0?;
             self.keep(contender, figures, trial);
         }
-        if matches!(door, Door::Queue(..)) && self.runs("plan") {
+        if matches!(front, Front::Queue(..)) && self.runs("plan") {
             self.measure_plans(contender, |plans| plans.through_crateway(&socket))?;
         }
         if contender.name == QUEUE_XDP && self.runs("growth") {
@@ -314,7 +314,7 @@ impl Bench<'_> {
     }
 
     fn controlhub(&mut self, command: &str, tuning: Tuning) -> Result<()> {
-        let (contender, door) = (Contender { name: CONTROLHUB, tuning: Some(tuning.name) }, Door::Port(hubs::PORT));
+        let (contender, front) = (Contender { name: CONTROLHUB, tuning: Some(tuning.name) }, Front::Port(hubs::PORT));
         let cores = self.cores;
         let start = |is_patient| hubs::start_controlhub(cores, command, tuning, is_patient);
         let mut hub: Option<Child> = None;
@@ -322,7 +322,7 @@ impl Bench<'_> {
         for workload in self.workloads().into_iter().filter(|workload| workload.name != "farm") {
             for is_patient in [false, true] {
                 let running = hub.take().map_or_else(|| start(is_patient), Ok)?;
-                let mut trial = Trial::new(&running, &door, workload.boards, self.duration);
+                let mut trial = Trial::new(&running, &front, workload.boards, self.duration);
                 let (figures, has_resent) = self.measure(workload, &mut trial);
                 if (has_resent || figures.is_err()) && !is_patient && workload.boards != Boards::LossyEmulator {
                     self.results.note(format!(

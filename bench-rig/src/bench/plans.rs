@@ -12,10 +12,10 @@ use zerocopy::IntoBytes;
 use super::hubs::{self, Cores};
 use super::results::Metric;
 use super::workloads::{Figures, on_emulator};
-use crate::emulator::bus::map;
 use crate::network::FIRST_BOARD;
 use crate::process::Child;
-use crate::rack::addresses;
+use crateway_emulator::bus::map;
+use crateway_emulator::rack::addresses;
 
 pub const PLAN_TIME: Metric = on_emulator("the 256-board plan", "s");
 pub const PLAN_MEMORY: Metric = on_emulator("the 256-board plan, peak memory of the command", "MiB");

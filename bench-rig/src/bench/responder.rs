@@ -8,7 +8,7 @@ use crateway_bpf::{Mode, attach};
 use libbpf_rs::{Map, MapCore, MapFlags, Object, ObjectBuilder};
 use zerocopy::IntoBytes;
 
-use crate::network::{self, BOARD_INTERFACE, GATEWAY_INTERFACE, Network};
+use crate::network::{BOARD_INTERFACE, GATEWAY_INTERFACE, Network};
 
 const OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/responder.bpf.o"));
 const PATTERN_WORDS: u32 = 1 << 16;
@@ -51,7 +51,7 @@ impl Responder {
         let (xdp, tc) = (program("respond")?, program("respond_at_length")?);
         let (xdp, tc) = (xdp.as_fd(), tc.as_fd());
         network.boards.run(|| {
-            let interface = network::interface_index(BOARD_INTERFACE)?;
+            let interface = crateway_core::os::interface_index(BOARD_INTERFACE)?;
             let behind = attach(tc, interface, Mode::TcIngress).context("the responder needs Linux 6.6")?;
             Ok([attach(xdp, interface, Mode::Native)?, behind])
         })

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::driver::{BLOCK_BYTES, Door, Driver, Request};
+use super::driver::{BLOCK_BYTES, Driver, Front, Request};
 use super::load::{self, Latencies};
 use super::responder;
 use super::results::Metric;
 use crate::network;
 use crate::process::Child;
-use crate::rack::addresses;
+use crateway_emulator::rack::addresses;
 
 pub const RESPONDER: &str = "XDP responder";
 pub const EMULATOR: &str = "emulator";
@@ -58,7 +58,7 @@ pub enum Boards {
 /// One hub, one way into it, and one kind of board.
 pub struct Trial<'a> {
     pub hub: &'a Child,
-    pub door: Door,
+    pub front: Front,
     pub first: SocketAddrV4,
     pub duration: Duration,
     pub latencies: Option<Latencies>,
@@ -87,16 +87,16 @@ pub static WORKLOADS: [Workload; 10] = [
 ];
 
 impl<'a> Trial<'a> {
-    pub fn new(hub: &'a Child, door: &Door, boards: Boards, duration: Duration) -> Trial<'a> {
-        let (door, first) = match boards {
-            Boards::Responder => (door.clone(), responder::FIRST_BOARD),
-            Boards::Emulator | Boards::LossyEmulator => (door.blocking(), network::FIRST_BOARD),
+    pub fn new(hub: &'a Child, front: &Front, boards: Boards, duration: Duration) -> Trial<'a> {
+        let (front, first) = match boards {
+            Boards::Responder => (front.clone(), responder::FIRST_BOARD),
+            Boards::Emulator | Boards::LossyEmulator => (front.blocking(), network::FIRST_BOARD),
         };
-        Trial { hub, door, first, duration, latencies: None }
+        Trial { hub, front, first, duration, latencies: None }
     }
 
     fn driver(&self, boards: usize, request: Request) -> Result<Box<dyn Driver>> {
-        self.door.driver(addresses(self.first, boards), request)
+        self.front.driver(addresses(self.first, boards), request)
     }
 
     fn one_word(&self) -> Result<Latencies> {
@@ -131,7 +131,7 @@ impl<'a> Trial<'a> {
 }
 
 fn memory_and_idleness(trial: &mut Trial) -> Result<Figures> {
-    let connect = |board| trial.door.driver([board], Request::Word);
+    let connect = |board| trial.front.driver([board], Request::Word);
     let mut clients = addresses(trial.first, 512).map(connect).collect::<Result<Vec<_>>>()?;
     for _ in 0..20 {
         clients.iter_mut().try_for_each(|client| client.round_trip(0))?;
@@ -165,7 +165,7 @@ fn whole_crate(trial: &mut Trial) -> Result<Figures> {
 fn behind_bulk(trial: &mut Trial) -> Result<Figures> {
     // Two loads, so that there is no pause between one and the next.
     let (mut bulk, is_over) =
-        (trial.door.blocking().driver([trial.first], Request::BlockWrite)?, AtomicBool::new(false));
+        (trial.front.blocking().driver([trial.first], Request::BlockWrite)?, AtomicBool::new(false));
     std::thread::scope(|scope| {
         let loader = scope.spawn(|| {
             bulk.start(0)?;
@@ -181,7 +181,7 @@ fn behind_bulk(trial: &mut Trial) -> Result<Figures> {
 fn monitoring(trial: &mut Trial) -> Result<Figures> {
     const CONNECTIONS: usize = 462;
     let boards: Vec<_> = addresses(trial.first, 232).collect();
-    let mut driver = trial.door.driver(boards.into_iter().cycle().take(CONNECTIONS), Request::Word)?;
+    let mut driver = trial.front.driver(boards.into_iter().cycle().take(CONNECTIONS), Request::Word)?;
     (0..CONNECTIONS).try_for_each(|slot| driver.round_trip(slot))?;
     let (share, _) = trial.cpu_share(|| load::fixed_rate(driver.as_mut(), CONNECTIONS, 9000.0, trial.duration))?;
     Ok(vec![(MONITORING_CPU, 100.0 * share)])

@@ -4,8 +4,8 @@ use std::fs;
 use std::path::Path;
 
 use crateway::{Connections, Table};
-use crateway_core::allow_list::AllowList;
 use crateway_core::config::Config;
+use crateway_core::config::allow_list::AllowList;
 use crateway_plan::Plan;
 use crateway_proto::uri::Uri;
 

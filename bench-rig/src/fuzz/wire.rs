@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use crateway::{Change, Condition, Job, internal};
-use crateway_fronts::{E2busRequest, etherbone, litex, tcp};
+use crateway_fronts::{etherbone, litex, tcp};
 use crateway_proto::describe::Description;
 use crateway_proto::job::{Block, Op, SharedData};
 use crateway_proto::net::{ArpFrame, ETHERNET_HEADER_BYTES, UDP_FRAME_HEADER_BYTES, UdpFrameHeader};
@@ -17,11 +17,11 @@ use crateway_queue::records::{OpRecord, Submission, TargetRecord};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::simulate::boards::{self, PROTOCOLS};
-use crate::simulate::tabletop::Tabletop;
+use crate::simulate::single_board::SingleBoard;
 
-fn tabletop(choice: u8) -> Tabletop {
+fn single_board(choice: u8) -> SingleBoard {
     let protocol = PROTOCOLS[usize::from(choice) % PROTOCOLS.len()];
-    Tabletop::new(boards::build(0, protocol, &mut fastrand::Rng::with_seed(choice.into())), 1500)
+    SingleBoard::new(boards::build(0, protocol, &mut fastrand::Rng::with_seed(choice.into())), 1500)
 }
 
 /// The first byte chooses a board. The rest damages its replies: for each, a count of edits, and
@@ -36,7 +36,7 @@ pub fn frames(input: &[u8]) {
     describe(edits);
     let _ = (ArpFrame::parse(edits), UdpFrameHeader::split(edits).map(|(header, rest)| header.checked_payload(rest)));
 
-    let mut bench = tabletop(choice);
+    let mut bench = single_board(choice);
     let mut client = internal::attach(bench.gateway.handle(), String::new()).expect("there is room");
     let ram = if bench.model.protocol == Protocol::E2bus { 0x8000_0000 } else { 0 };
     for count in [1, 3, 300] {
@@ -81,7 +81,7 @@ pub fn frames(input: &[u8]) {
 pub fn fronts(input: &[u8]) {
     let Some((&choice, stream)) = input.split_first() else { return };
     match choice % 4 {
-        0 => _ = E2busRequest::parse(stream, choice >= 128),
+        0 => _ = crateway_proto::e2bus::zmq::Request::parse(stream, choice >= 128),
         1 => controlhub_port(stream),
         2 => tcp_front(litex::serve, stream),
         _ => tcp_front(etherbone::serve, stream),
@@ -89,7 +89,7 @@ pub fn fronts(input: &[u8]) {
 }
 
 fn controlhub_port(stream: &[u8]) {
-    let (mut bench, (mut ours, theirs)) = (tabletop(0), UnixStream::pair().expect("there are descriptors"));
+    let (mut bench, (mut ours, theirs)) = (single_board(0), UnixStream::pair().expect("there are descriptors"));
     bench.gateway.handle().serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, 1).into()).expect("there is room");
     ours.set_nonblocking(true)
         .and(ours.write(stream))
@@ -119,7 +119,7 @@ impl Write for Script<'_> {
 }
 
 fn tcp_front(serve: fn(&mut tcp::Client) -> anyhow::Result<()>, stream: &[u8]) {
-    let mut bench = tabletop(3);
+    let mut bench = single_board(3);
     let (handle, board) = (bench.gateway.handle().clone(), bench.model.board.clone());
     std::thread::scope(|scope| {
         let front = scope.spawn(|| {
@@ -145,7 +145,7 @@ pub fn submit_read(lane: &mut ClientLane, board: SocketAddrV4) {
 pub fn queue(input: &[u8]) {
     let Some((&choice, rest)) = input.split_first() else { return };
     let Ok((mut submission, data)) = Submission::read_from_prefix(rest) else { return };
-    let mut bench = tabletop(choice);
+    let mut bench = single_board(choice);
     let mut lane = ClientLane::open(bench.gateway.handle().attach("").expect("there is room").lanes.remove(0))
         .expect("the layout is ours");
     // A hub would be dialled for real.

@@ -9,8 +9,8 @@ use crateway_proto::time::Time;
 use serde::Deserialize;
 
 use super::{Verdict, unhex};
-use crate::emulator::Emulator;
-use crate::emulator::e2bus::{Build, Core};
+use crateway_emulator::Emulator;
+use crateway_emulator::e2bus::{Build, Core};
 
 /// Long enough for every repeat and interrupt to show.
 const LISTEN_FOR: Duration = Duration::from_millis(1);
@@ -121,7 +121,7 @@ impl Replay<'_> {
         let first = observed.segments.first().map_or(0, |segment| segment.num);
         observed.segments.sort_by_key(|segment| segment.num.wrapping_sub(first).wrapping_add(8) & 0x7fff);
         let cycles = self.core.bus().log.take().unwrap_or_default();
-        let describe = |cycle: &crate::emulator::bus::Cycle| {
+        let describe = |cycle: &crateway_emulator::bus::Cycle| {
             format!("{} {:08x} {:08x}", if cycle.is_write { 'W' } else { 'R' }, cycle.address, cycle.data)
         };
         observed.bus_count = cycles.len();

@@ -5,10 +5,10 @@ use crateway_proto::time::Time;
 use serde::Deserialize;
 
 use super::{Verdict, unhex};
-use crate::emulator::datagram::Responder;
-use crate::emulator::etherbone::{Build, Slave};
-use crate::emulator::liteeth::LiteEth;
-use crate::emulator::wishbone::Wishbone;
+use crateway_emulator::datagram::Responder;
+use crateway_emulator::etherbone::{Build, Slave};
+use crateway_emulator::liteeth::LiteEth;
+use crateway_emulator::wishbone::Wishbone;
 
 #[derive(Deserialize)]
 struct Recording {

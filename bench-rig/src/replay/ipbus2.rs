@@ -7,9 +7,9 @@ use crateway_proto::time::Time;
 use serde::Deserialize;
 
 use super::{Verdict, unhex};
-use crate::emulator::bus::{Cycle, Fault};
-use crate::emulator::ipbus2::{Build, Firmware};
-use crate::emulator::{Emulator, Identity};
+use crateway_emulator::bus::{Cycle, Fault};
+use crateway_emulator::ipbus2::{Build, Firmware};
+use crateway_emulator::{Emulator, Identity};
 
 #[derive(Deserialize)]
 struct Recording {

@@ -8,10 +8,10 @@ use crateway_proto::net::Mac;
 use crateway_proto::target::Protocol;
 use fastrand::Rng;
 
-use crate::emulator::datagram::DatagramBoard;
-use crate::emulator::ipbus1::Ipbus1;
-use crate::emulator::liteeth::LiteEth;
-use crate::emulator::{Emulator, Identity, e2bus, etherbone, ipbus2};
+use crateway_emulator::datagram::DatagramBoard;
+use crateway_emulator::ipbus1::Ipbus1;
+use crateway_emulator::liteeth::LiteEth;
+use crateway_emulator::{Emulator, Identity, e2bus, etherbone, ipbus2};
 
 pub const PROTOCOLS: [Protocol; 5] =
     [Protocol::Ipbus2, Protocol::E2bus, Protocol::Ipbus1, Protocol::Etherbone, Protocol::Litex];
@@ -68,7 +68,7 @@ pub fn build(index: usize, protocol: Protocol, random: &mut Rng) -> (Model, Box<
         }
         Protocol::Litex => {
             let build =
-                crate::emulator::liteeth::Build { depth: [4, 16, 255][random.usize(..3)], ..Default::default() };
+                crateway_emulator::liteeth::Build { depth: [4, 16, 255][random.usize(..3)], ..Default::default() };
             keys = format!("burst = {}", build.depth);
             ("litex", Box::new(DatagramBoard(identity, LiteEth::new(build))))
         }

@@ -12,7 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::boards::Model;
 use super::work::{Kind, Operation, RANGE_WORDS, TEST_BOUND, Told, WAIT_BOUND, Work};
-use crate::emulator::bus::Cycle;
+use crateway_emulator::bus::Cycle;
 
 /// For a job's way through the rings, and the turns of the workers.
 const DEADLINE_SLACK: Duration = Duration::from_millis(1);

@@ -14,21 +14,21 @@ use super::boards::Model;
 use super::port::PortClient;
 use super::work::{Kind, TEST_BOUND, Told, WAIT_BOUND, Work};
 
-enum Door {
+enum Front {
     Queue(Box<Gateway>, FxHashMap<Ticket, (usize, Vec<Step>)>),
     Port(PortClient),
 }
 
-impl Door {
-    fn queue(gateway: &Handle) -> Result<Door> {
-        Ok(Door::Queue(Box::new(internal::attach(gateway, String::new())?), FxHashMap::default()))
+impl Front {
+    fn queue(gateway: &Handle) -> Result<Front> {
+        Ok(Front::Queue(Box::new(internal::attach(gateway, String::new())?), FxHashMap::default()))
     }
 }
 
 pub struct Client {
     /// One that takes a dead client's place has a new number.
     pub number: usize,
-    door: Door,
+    front: Front,
     pub boards: Vec<usize>,
     pub depth: usize,
     pub resting_until: Time,
@@ -38,20 +38,20 @@ impl Client {
     pub fn new(number: usize, gateway: &Handle, models: &[Model], random: &mut Rng) -> Result<Client> {
         let favourite = random.usize(..models.len());
         let uses_port = models[favourite].protocol == crateway_proto::target::Protocol::Ipbus2 && random.u8(..3) == 0;
-        let (door, boards) = match uses_port {
-            true => (Door::Port(PortClient::connect(gateway, number as u16)?), vec![favourite]),
+        let (front, boards) = match uses_port {
+            true => (Front::Port(PortClient::connect(gateway, number as u16)?), vec![favourite]),
             false => (
-                Door::queue(gateway)?,
+                Front::queue(gateway)?,
                 (0..models.len()).filter(|&board| board == favourite || random.bool()).collect(),
             ),
         };
-        Ok(Client { number, door, boards, depth: [1, 4, 16, 40][random.usize(..4)], resting_until: Time::ZERO })
+        Ok(Client { number, front, boards, depth: [1, 4, 16, 40][random.usize(..4)], resting_until: Time::ZERO })
     }
 
     pub fn of_every_board(number: usize, gateway: &Handle, boards: usize) -> Result<Client> {
         Ok(Client {
             number,
-            door: Door::queue(gateway)?,
+            front: Front::queue(gateway)?,
             boards: (0..boards).collect(),
             depth: 1,
             resting_until: Time::ZERO,
@@ -59,26 +59,26 @@ impl Client {
     }
 
     pub fn uses_port(&self) -> bool {
-        matches!(self.door, Door::Port(_))
+        matches!(self.front, Front::Port(_))
     }
 
     pub fn open_jobs(&self) -> usize {
-        match &self.door {
-            Door::Queue(_, open) => open.len(),
-            Door::Port(port) => port.open.len(),
+        match &self.front {
+            Front::Queue(_, open) => open.len(),
+            Front::Port(port) => port.open.len(),
         }
     }
 
     pub fn cancel(&mut self) {
-        if let Door::Queue(gateway, _) = &mut self.door {
+        if let Front::Queue(gateway, _) = &mut self.front {
             gateway.cancel();
         }
     }
 
     pub fn submit(&mut self, index: usize, work: &Work, model: &Model) -> Result<()> {
-        let (gateway, open) = match &mut self.door {
-            Door::Port(port) => return port.submit(index, work, model.identity.address),
-            Door::Queue(gateway, open) => (gateway, open),
+        let (gateway, open) = match &mut self.front {
+            Front::Port(port) => return port.submit(index, work, model.identity.address),
+            Front::Queue(gateway, open) => (gateway, open),
         };
         let mut job = Job::new(&model.board);
         job.pipelined(work.is_pipelined).repeatable(work.is_repeatable).emulate_modify(true);
@@ -117,9 +117,9 @@ impl Client {
     }
 
     fn next_report(&mut self, works: &mut [Work]) -> Result<Option<(usize, Outcome)>> {
-        let (gateway, open) = match &mut self.door {
-            Door::Port(port) => return port.collect(works),
-            Door::Queue(gateway, open) => (gateway, open),
+        let (gateway, open) = match &mut self.front {
+            Front::Port(port) => return port.collect(works),
+            Front::Queue(gateway, open) => (gateway, open),
         };
         let Some(report) = internal::take_report(gateway) else { return Ok(None) };
         let (index, steps) = open.remove(&report.ticket()).context("a report came twice")?;

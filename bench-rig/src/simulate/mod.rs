@@ -7,7 +7,7 @@ mod clients;
 mod network;
 mod port;
 mod run;
-pub mod tabletop;
+pub mod single_board;
 mod work;
 
 use std::collections::BTreeMap;
@@ -30,7 +30,7 @@ pub struct Arguments {
     /// Use only boards of this protocol, such as ipbus-2.0
     #[arg(long, value_name = "NAME", value_parser = protocol_named)]
     protocol: Option<Protocol>,
-    /// Print every frame as it arrives, and every mishap
+    /// Print every frame as it arrives, and every incident
     #[arg(long)]
     trace: bool,
     /// [default: one for each core]

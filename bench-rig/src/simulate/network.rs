@@ -16,14 +16,14 @@ use zerocopy::IntoBytes;
 
 use super::Tally;
 use super::boards::{HOST, Model};
-use crate::emulator::Emulator;
+use crateway_emulator::Emulator;
 
 /// E2Bus has no defence against a frame that is overtaken by one sent 2 ms later, since that may be a reset.
 const MAX_RAW_OVERTAKING_MICROS: u64 = 1500;
 
 /// Chances for each frame.
 #[derive(Clone, Copy, Default)]
-pub struct Weather {
+pub struct FrameFaults {
     loss: f64,
     burst: f64,
     duplication: f64,
@@ -33,14 +33,14 @@ pub struct Weather {
     corruption: f64,
 }
 
-impl Weather {
-    pub fn only_loss(loss: f64) -> Weather {
-        Weather { loss, ..Weather::default() }
+impl FrameFaults {
+    pub fn only_loss(loss: f64) -> FrameFaults {
+        FrameFaults { loss, ..FrameFaults::default() }
     }
 
-    pub fn random(random: &mut Rng) -> Weather {
+    pub fn random(random: &mut Rng) -> FrameFaults {
         let mut pick = |choices: [f64; 4]| choices[random.usize(..4)];
-        Weather {
+        FrameFaults {
             loss: pick([0.0, 0.002, 0.02, 0.2]),
             burst: pick([0.0, 0.0, 0.0005, 0.003]),
             duplication: pick([0.0, 0.0, 0.01, 0.1]),
@@ -62,7 +62,7 @@ struct Flight {
     frame: Vec<u8>,
 }
 
-pub struct Seat {
+pub struct Attached {
     pub emulator: Box<dyn Emulator>,
     /// The parts of its log that the network's own copies caused.
     pub copied: Vec<Range<usize>>,
@@ -76,7 +76,7 @@ pub struct Seat {
     timer: Time,
 }
 
-impl Seat {
+impl Attached {
     fn is_raw(&self) -> bool {
         self.model.protocol == Protocol::E2bus
     }
@@ -98,8 +98,8 @@ impl Seat {
 }
 
 pub struct Network {
-    pub seats: Vec<Seat>,
-    pub weather: Weather,
+    pub boards: Vec<Attached>,
+    pub faults: FrameFaults,
     flights: BinaryHeap<Reverse<Flight>>,
     ever_sent: u64,
     random: Rng,
@@ -109,7 +109,7 @@ pub struct Network {
 
 impl Network {
     pub fn new(boards: impl Iterator<Item = (Model, Box<dyn Emulator>)>, mut random: Rng) -> Network {
-        let seats = boards.map(|(model, emulator)| Seat {
+        let boards = boards.map(|(model, emulator)| Attached {
             emulator,
             copied: Vec::new(),
             model,
@@ -120,8 +120,8 @@ impl Network {
             timer: Time::NEVER,
         });
         Network {
-            seats: seats.collect(),
-            weather: Weather::default(),
+            boards: boards.collect(),
+            faults: FrameFaults::default(),
             flights: BinaryHeap::new(),
             ever_sent: 0,
             random,
@@ -131,9 +131,9 @@ impl Network {
     }
 
     pub fn transmit(&mut self, now: Time, frame: Vec<u8>) {
-        match self.seats.iter().position(|seat| frame[..6] == seat.model.identity.mac.0) {
+        match self.boards.iter().position(|attached| frame[..6] == attached.model.identity.mac.0) {
             Some(board) => self.carry(now, board, true, frame),
-            None => (0..self.seats.len()).for_each(|board| self.carry(now, board, true, frame.clone())),
+            None => (0..self.boards.len()).for_each(|board| self.carry(now, board, true, frame.clone())),
         }
     }
 
@@ -146,33 +146,33 @@ impl Network {
     }
 
     fn carry(&mut self, now: Time, board: usize, is_request: bool, mut frame: Vec<u8>) {
-        let (weather, way) = (self.weather, usize::from(is_request));
-        if self.happens(weather.burst, "fault: bursts of loss") {
-            self.seats[board].outage_until[way] = now + Duration::from_micros(1 << self.random.u8(6..21));
+        let (faults, way) = (self.faults, usize::from(is_request));
+        if self.happens(faults.burst, "fault: bursts of loss") {
+            self.boards[board].outage_until[way] = now + Duration::from_micros(1 << self.random.u8(6..21));
         }
-        if now < self.seats[board].outage_until[way] || self.happens(weather.loss, "fault: frames lost singly") {
+        if now < self.boards[board].outage_until[way] || self.happens(faults.loss, "fault: frames lost singly") {
             return;
         }
-        if !is_request && !self.seats[board].is_raw() && self.happens(weather.corruption, "fault: frames corrupted") {
+        if !is_request && !self.boards[board].is_raw() && self.happens(faults.corruption, "fault: frames corrupted") {
             corrupt(&mut frame, &mut self.random);
         }
-        if self.happens(weather.duplication, "fault: frames duplicated") {
+        if self.happens(faults.duplication, "fault: frames duplicated") {
             self.launch(now, board, is_request, true, frame.clone());
         }
         self.launch(now, board, is_request, false, frame);
     }
 
     fn launch(&mut self, now: Time, board: usize, is_request: bool, is_copy: bool, frame: Vec<u8>) {
-        let seat = &mut self.seats[board];
-        let last_due = &mut seat.last_due[usize::from(is_request)];
-        *last_due = Time((now + seat.latency).0.next_multiple_of(seat.batch_nanos)).max(*last_due);
-        let (mut due, is_raw) = (*last_due, seat.is_raw());
-        if is_raw && due > now + seat.latency + Duration::from_nanos(seat.batch_nanos) {
+        let attached = &mut self.boards[board];
+        let last_due = &mut attached.last_due[usize::from(is_request)];
+        *last_due = Time((now + attached.latency).0.next_multiple_of(attached.batch_nanos)).max(*last_due);
+        let (mut due, is_raw) = (*last_due, attached.is_raw());
+        if is_raw && due > now + attached.latency + Duration::from_nanos(attached.batch_nanos) {
             // A stall brings frames together that were sent far apart.
-        } else if self.happens(self.weather.straggling, "fault: frames held back long") {
+        } else if self.happens(self.faults.straggling, "fault: frames held back long") {
             due = due
                 + Duration::from_micros(self.random.u64(..if is_raw { MAX_RAW_OVERTAKING_MICROS } else { 300_000 }));
-        } else if self.happens(self.weather.reordering, "fault: frames reordered") {
+        } else if self.happens(self.faults.reordering, "fault: frames reordered") {
             due = due + Duration::from_micros(self.random.u64(..200));
         }
         self.ever_sent += 1;
@@ -181,7 +181,7 @@ impl Network {
 
     /// From now on, frames one way wait until then, and keep their order.
     pub fn stall(&mut self, board: usize, is_request: bool, until: Time) {
-        let last_due = &mut self.seats[board].last_due[usize::from(is_request)];
+        let last_due = &mut self.boards[board].last_due[usize::from(is_request)];
         *last_due = until.max(*last_due);
     }
 
@@ -192,22 +192,22 @@ impl Network {
 
     pub fn reset(&mut self, now: Time, board: usize) {
         self.lose_requests(board);
-        self.seats[board].emulator.reset();
+        self.boards[board].emulator.reset();
         self.settle(now, board);
     }
 
     pub fn intrude(&mut self, now: Time, board: usize, request: &[u8]) {
         // On E2Bus another master begins with a reset.
-        if self.seats[board].is_raw() {
+        if self.boards[board].is_raw() {
             self.lose_requests(board);
         }
         self.with_board(now, board, |emulator, out| emulator.receive(now, request, out));
         self.settle(now, board);
     }
 
-    fn with_board(&mut self, now: Time, board: usize, act: impl FnOnce(&mut dyn Emulator, crate::emulator::Output)) {
+    fn with_board(&mut self, now: Time, board: usize, act: impl FnOnce(&mut dyn Emulator, crateway_emulator::Output)) {
         let mut replies = Vec::new();
-        act(self.seats[board].emulator.as_mut(), &mut |frame| {
+        act(self.boards[board].emulator.as_mut(), &mut |frame| {
             replies.extend((frame[..6] == HOST.0.0).then(|| frame.to_vec()))
         });
         replies.into_iter().for_each(|frame| self.carry(now, board, false, frame));
@@ -215,7 +215,7 @@ impl Network {
 
     pub fn settle(&mut self, now: Time, board: usize) {
         self.with_board(now, board, |emulator, out| emulator.settle(now, out));
-        self.seats[board].timer = self.seats[board].emulator.next_timer();
+        self.boards[board].timer = self.boards[board].emulator.next_timer();
     }
 
     /// Delivers what is due. The gateway's frames go to `arrive`, each with its board.
@@ -224,29 +224,29 @@ impl Network {
             && let Some(Reverse(flight)) = self.flights.pop()
         {
             if self.is_traced {
-                self.seats[flight.board].print(&flight);
+                self.boards[flight.board].print(&flight);
             }
             if !flight.is_request {
                 arrive(flight.board, flight.frame);
                 continue;
             }
-            let logged = |seat: &mut Seat| seat.emulator.bus().log.as_ref().map_or(0, Vec::len);
-            let before = logged(&mut self.seats[flight.board]);
+            let logged = |attached: &mut Attached| attached.emulator.bus().log.as_ref().map_or(0, Vec::len);
+            let before = logged(&mut self.boards[flight.board]);
             self.with_board(now, flight.board, |emulator, out| emulator.receive(now, &flight.frame, out));
-            let seat = &mut self.seats[flight.board];
-            let after = logged(seat);
-            seat.copied.extend((flight.is_copy && !seat.model.runs_once).then_some(before..after));
-            seat.timer = now;
+            let attached = &mut self.boards[flight.board];
+            let after = logged(attached);
+            attached.copied.extend((flight.is_copy && !attached.model.runs_once).then_some(before..after));
+            attached.timer = now;
         }
-        for board in 0..self.seats.len() {
-            if self.seats[board].timer <= now {
+        for board in 0..self.boards.len() {
+            if self.boards[board].timer <= now {
                 self.settle(now, board);
             }
         }
     }
 
     pub fn next_timer(&self) -> Time {
-        self.seats.iter().map(|seat| seat.timer).fold(self.next_arrival(), Time::min)
+        self.boards.iter().map(|attached| attached.timer).fold(self.next_arrival(), Time::min)
     }
 
     pub fn next_arrival(&self) -> Time {

@@ -1,4 +1,4 @@
-//! One run: a crate, its clients and its mishaps, all from one seed.
+//! One run: a crate, its clients and its incidents, all from one seed.
 
 use std::hash::{Hash, Hasher};
 use std::path::Path;
@@ -14,21 +14,21 @@ use fastrand::Rng;
 
 use super::boards::{self, HOST, Model, PROTOCOLS};
 use super::clients::Client;
-use super::network::{Network, Weather};
-use super::work::{Habits, Work, witness_bus};
+use super::network::{FrameFaults, Network};
+use super::work::{JobMix, Work, witness_bus};
 use super::{Tally, checker};
-use crate::emulator::Identity;
+use crateway_emulator::Identity;
 
 const JOBS: usize = 5000;
 /// One run in so many has a single board, and enough jobs to wrap E2Bus's set numbers.
-const MARATHON_EVERY: u64 = 50;
-const MARATHON_JOBS: usize = 50_000;
+const LONG_RUN_EVERY: u64 = 50;
+const LONG_RUN_JOBS: usize = 50_000;
 /// One run in so many has no fault but single losses, which two of the protocols must repair every time.
 const ONLY_LOSS_EVERY: u64 = 6;
 /// What a turn of a worker takes.
 const TURN: Duration = Duration::from_micros(1);
 /// Longer than any fault lasts.
-const CALM: Duration = Duration::from_secs(5);
+const RECOVERY_TIME: Duration = Duration::from_secs(5);
 /// Jobs are open and none has ended for this long.
 const HUNG_AFTER: Duration = Duration::from_secs(30);
 
@@ -45,7 +45,7 @@ struct Run {
     network: Network,
     models: Vec<Model>,
     clients: Vec<Client>,
-    habits: Habits,
+    mix: JobMix,
     works: Vec<Work>,
     clients_ever: usize,
     /// The gateway's process is stopped until then, and has been for so long in all.
@@ -60,17 +60,17 @@ struct Run {
 
 pub fn run_seed(seed: u64, only: Option<Protocol>, is_traced: bool) -> Result<Summary> {
     let mut random = Rng::with_seed(seed);
-    let is_marathon = seed % MARATHON_EVERY == MARATHON_EVERY - 1;
-    let count = if is_marathon { 1 } else { [2, 5, 8][random.usize(..3)] };
-    let first = random.usize(..if is_marathon { 3 } else { PROTOCOLS.len() });
+    let is_long = seed % LONG_RUN_EVERY == LONG_RUN_EVERY - 1;
+    let count = if is_long { 1 } else { [2, 5, 8][random.usize(..3)] };
+    let first = random.usize(..if is_long { 3 } else { PROTOCOLS.len() });
     let mut run =
         Run::new((first..first + count).map(|index| only.unwrap_or(PROTOCOLS[index % PROTOCOLS.len()])), random)?;
     run.network.is_traced = is_traced;
     if seed.is_multiple_of(ONLY_LOSS_EVERY) {
-        (run.habits, run.has_only_loss) = (run.habits.patient(), true);
+        (run.mix, run.has_only_loss) = (run.mix.patient(), true);
     }
-    run.storm(if is_marathon { MARATHON_JOBS } else { JOBS })?;
-    run.calm()?;
+    run.run_with_faults(if is_long { LONG_RUN_JOBS } else { JOBS })?;
+    run.run_without_faults()?;
     run.check()
 }
 
@@ -94,7 +94,7 @@ impl Run {
             now: Time::ZERO,
             gateway: Simulation::new(&config, host)?,
             network: Network::new(boards.into_iter(), random.fork()),
-            habits: Habits::new(models.len(), &mut random),
+            mix: JobMix::new(models.len(), &mut random),
             clients: Vec::new(),
             works: Vec::new(),
             clients_ever: 0,
@@ -125,7 +125,7 @@ impl Run {
         let (submitted, client, model) = (self.own_time(), &mut self.clients[client], &self.models[board]);
         let work = Work {
             submitted,
-            ..self.habits.invent(client.number, (board, model), (is_final, client.uses_port()), &mut self.random)
+            ..self.mix.invent(client.number, (board, model), (is_final, client.uses_port()), &mut self.random)
         };
         client.submit(self.works.len(), &work, model)?;
         self.works.push(work);
@@ -158,7 +158,7 @@ impl Run {
         let next = self.held_until.iter().copied().fold(wake.min(limit).min(self.network.next_timer()), Time::min);
         self.now = if ended > 0 { now + TURN } else { next.clamp(now + TURN, now + HUNG_AFTER) };
         for (board, until) in self.held_until.iter_mut().enumerate().filter(|(_, until)| **until <= self.now) {
-            (self.network.seats[board].emulator.bus().is_held, *until) = (false, Time::NEVER);
+            (self.network.boards[board].emulator.bus().is_held, *until) = (false, Time::NEVER);
             self.network.settle(self.now, board);
         }
         self.network.advance(self.now, |board, frame| self.gateway.receive(board, frame));
@@ -169,13 +169,13 @@ impl Run {
         self.clients.iter().all(|client| client.open_jobs() == 0)
     }
 
-    fn storm(&mut self, jobs: usize) -> Result<()> {
-        self.network.weather = match self.has_only_loss {
-            true => Weather::only_loss([0.02, 0.1][self.random.usize(..2)]),
-            false => Weather::random(&mut self.random),
+    fn run_with_faults(&mut self, jobs: usize) -> Result<()> {
+        self.network.faults = match self.has_only_loss {
+            true => FrameFaults::only_loss([0.02, 0.1][self.random.usize(..2)]),
+            false => FrameFaults::random(&mut self.random),
         };
-        let jobs_per_mishap = jobs / [3, 20, 100][self.random.usize(..3)];
-        let mut next_mishap = Time::NEVER;
+        let jobs_per_incident = jobs / [3, 20, 100][self.random.usize(..3)];
+        let mut next_incident = Time::NEVER;
         while self.works.len() < jobs || !self.is_idle() {
             for index in 0..self.clients.len() {
                 while let client = &self.clients[index]
@@ -188,18 +188,18 @@ impl Run {
                     }
                     let board = *self.random.choice(&self.clients[index].boards).context("a client has no board")?;
                     self.submit(index, board, false)?;
-                    if !self.has_only_loss && self.random.usize(..jobs_per_mishap) == 0 {
-                        next_mishap = next_mishap.min(self.now + self.span(12));
+                    if !self.has_only_loss && self.random.usize(..jobs_per_incident) == 0 {
+                        next_incident = next_incident.min(self.now + self.span(12));
                     }
                 }
             }
-            if self.now >= next_mishap {
-                self.mishap()?;
+            if self.now >= next_incident {
+                self.incident()?;
                 // Trouble comes in twos, to strike during recovery.
-                next_mishap = if self.random.u8(..3) == 0 { self.now + self.span(18) } else { Time::NEVER };
+                next_incident = if self.random.u8(..3) == 0 { self.now + self.span(18) } else { Time::NEVER };
             }
             let rests = self.clients.iter().map(|client| client.resting_until).filter(|&until| until > self.now);
-            self.step(rests.fold(next_mishap, Time::min))?;
+            self.step(rests.fold(next_incident, Time::min))?;
         }
         Ok(())
     }
@@ -210,7 +210,7 @@ impl Run {
         Duration::from_micros(self.random.u64(most / 2..most))
     }
 
-    fn mishap(&mut self) -> Result<()> {
+    fn incident(&mut self) -> Result<()> {
         let (board, client, until) =
             (self.random.usize(..self.models.len()), self.random.usize(..self.clients.len()), self.now + self.span(21));
         let what = match self.random.u8(..12) {
@@ -221,12 +221,12 @@ impl Run {
             }
             0..5 if !self.meets_resets[board] || self.models[board].protocol == Protocol::E2bus => {
                 let request =
-                    self.network.seats[board].emulator.foreign_request().context("it has no second master")?;
+                    self.network.boards[board].emulator.foreign_request().context("it has no second master")?;
                 self.network.intrude(self.now, board, &request);
                 "fault: second masters"
             }
             5 if self.models[board].runs_once => {
-                (self.network.seats[board].emulator.bus().is_held, self.held_until[board]) = (true, until);
+                (self.network.boards[board].emulator.bus().is_held, self.held_until[board]) = (true, until);
                 "fault: bus stalls"
             }
             0..7 => {
@@ -251,7 +251,7 @@ impl Run {
                 "fault: interface changes"
             }
             _ => {
-                self.network.weather = Weather::random(&mut self.random);
+                self.network.faults = FrameFaults::random(&mut self.random);
                 return Ok(());
             }
         };
@@ -262,9 +262,9 @@ impl Run {
         Ok(())
     }
 
-    fn calm(&mut self) -> Result<()> {
-        self.network.weather = Weather::default();
-        let until = self.now + CALM;
+    fn run_without_faults(&mut self) -> Result<()> {
+        self.network.faults = FrameFaults::default();
+        let until = self.now + RECOVERY_TIME;
         while self.now < until {
             self.step(until)?;
         }
@@ -274,7 +274,7 @@ impl Run {
             self.clients[client].boards.clone().into_iter().try_for_each(|board| self.submit(client, board, true))?;
         }
         // A write that is never acknowledged may still be on its way.
-        let until = self.now + CALM;
+        let until = self.now + RECOVERY_TIME;
         while !self.is_idle() || (self.network.next_arrival() != Time::NEVER && self.now < until) {
             self.step(Time::NEVER)?;
         }
@@ -282,12 +282,12 @@ impl Run {
     }
 
     fn check(mut self) -> Result<Summary> {
-        for (index, (model, seat)) in self.models.iter().zip(&mut self.network.seats).enumerate() {
+        for (index, (model, attached)) in self.models.iter().zip(&mut self.network.boards).enumerate() {
             let (log, works) = (
-                seat.emulator.bus().log.take().unwrap_or_default(),
+                attached.emulator.bus().log.take().unwrap_or_default(),
                 self.works.iter().filter(|work| work.board == index),
             );
-            checker::check_board(model, (&log, &seat.copied), self.has_only_loss, works)
+            checker::check_board(model, (&log, &attached.copied), self.has_only_loss, works)
                 .with_context(|| model.board.to_string())?;
             self.network.tally.add("bus cycles", log.len() as u64);
         }

@@ -10,7 +10,7 @@ use crateway_proto::time::Time;
 use fastrand::Rng;
 
 use super::boards::Model;
-use crate::emulator::bus::{Bus, Slave};
+use crateway_emulator::bus::{Bus, Slave};
 
 pub const RANGE_WORDS: u32 = 4096;
 /// This word of every range gives a bus error.
@@ -92,7 +92,7 @@ pub struct Work {
 }
 
 /// Of one run: how likely each kind of job is.
-pub struct Habits {
+pub struct JobMix {
     long_blocks: f64,
     bus_errors: f64,
     deadlines: f64,
@@ -101,10 +101,10 @@ pub struct Habits {
     ranges_used: Vec<u32>,
 }
 
-impl Habits {
-    pub fn new(boards: usize, random: &mut Rng) -> Habits {
+impl JobMix {
+    pub fn new(boards: usize, random: &mut Rng) -> JobMix {
         let mut pick = |choices: [f64; 4]| choices[random.usize(..4)];
-        Habits {
+        JobMix {
             long_blocks: pick([0.0, 0.002, 0.01, 0.05]),
             bus_errors: pick([0.0, 0.002, 0.02, 0.1]),
             deadlines: pick([0.0, 0.0, 0.02, 0.3]),
@@ -114,8 +114,8 @@ impl Habits {
     }
 
     /// For a run in which no job should end as unknown.
-    pub fn patient(self) -> Habits {
-        Habits { deadlines: 0.0, may_hang_boards: false, ..self }
+    pub fn patient(self) -> JobMix {
+        JobMix { deadlines: 0.0, may_hang_boards: false, ..self }
     }
 
     /// With `is_packet`, only what one raw IPbus packet can hold.

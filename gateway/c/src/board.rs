@@ -6,7 +6,8 @@ use std::mem::MaybeUninit;
 use crateway::{Board, Connections, Table};
 
 use crate::arguments::{Text, required};
-use crate::status::{Status, c_string, create, free, quietly};
+use crate::status::{Status, create, free, quietly};
+use crate::text::c_string;
 
 /// A board, and perhaps its address table. It holds no connection.
 pub struct BoardHandle {

@@ -5,7 +5,7 @@ use std::ffi::{CString, c_char};
 
 use crateway::{Cause, Failure};
 
-use crate::status::c_string;
+use crate::text::c_string;
 
 /// How far a job that did not succeed had come. The library owns it, and later releases may add fields at its end.
 #[repr(C)]

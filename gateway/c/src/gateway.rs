@@ -5,18 +5,20 @@ use std::ffi::{CString, c_char, c_int};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd};
 
+use crateway::internal::NamedSteps;
 use crateway::{Embed, Error, Gateway, Ticket};
 
 use crate::arguments::{Context, Text, finite_time, required, set, timeout};
 use crate::board::BoardHandle;
-use crate::job::{JobHandle, Steps};
+use crate::job::JobHandle;
 use crate::report::ReportHandle;
-use crate::status::{Status, c_string, create, deliver, explain, free, guard, quietly};
+use crate::status::{Status, create, deliver, explain, free, guard, quietly};
+use crate::text::c_string;
 
 /// One client's connection to a gateway. Its jobs for one board run in the order submitted.
 pub struct GatewayHandle {
     pub gateway: Gateway,
-    open: HashMap<Ticket, Steps>,
+    open: HashMap<Ticket, NamedSteps>,
     status: CString,
     interrupted_board: CString,
 }

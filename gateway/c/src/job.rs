@@ -1,8 +1,8 @@
 //! Building jobs.
 
 use std::mem::MaybeUninit;
-use std::sync::Arc;
 
+use crateway::internal::NamedSteps;
 use crateway::{Error, Job, Step, internal};
 
 use crate::arguments::{self, Place, WordsIn, finite_time, required};
@@ -18,15 +18,12 @@ pub const CRATEWAY_REPEATABLE: u32 = 4;
 /// A job option: do not ask an EtherBone board whether each word written succeeded.
 pub const CRATEWAY_UNCHECKED_WRITES: u32 = 8;
 
-/// Each with its register's name.
-pub(crate) type Steps = Arc<Vec<(Step, Option<String>)>>;
-
 /// Operations for one board, run in order up to the first that fails. Each call that succeeds adds
 /// one step; a report knows the steps by their numbers, from 0. A job can be submitted many times.
 /// Once an operation has been refused the job is too, so that it cannot run with a step missing.
 pub struct JobHandle {
     pub job: Job<'static>,
-    pub steps: Steps,
+    pub steps: NamedSteps,
     refusal: Option<String>,
 }
 
@@ -47,9 +44,9 @@ fn add(
         let step = push(&mut handle.job).inspect_err(|error| {
             handle
                 .refusal
-                .get_or_insert_with(|| format!("step {} of the job was refused: {error}", handle.steps.len()));
+                .get_or_insert_with(|| format!("step {} of the job was refused: {error}", handle.steps.count()));
         })?;
-        Arc::make_mut(&mut handle.steps).push((step, place.and_then(|place| place.name().ok()?).map(str::to_owned)));
+        handle.steps.push(step, place.and_then(|place| place.name().ok()?).map(str::to_owned));
         Ok(())
     })
 }
@@ -71,7 +68,7 @@ pub extern "C" fn crateway_job_new(
         job.pipelined(has(CRATEWAY_PIPELINED)).emulate_modify(has(CRATEWAY_EMULATE_MODIFY));
         job.repeatable(has(CRATEWAY_REPEATABLE)).unchecked_writes(has(CRATEWAY_UNCHECKED_WRITES));
         arguments::timeout(timeout_us).into_iter().try_for_each(|timeout| internal::set_timeout(&mut job, timeout))?;
-        Ok(JobHandle { job, steps: Steps::default(), refusal: None })
+        Ok(JobHandle { job, steps: NamedSteps::default(), refusal: None })
     })
 }
 
@@ -83,7 +80,7 @@ pub extern "C" fn crateway_job_free(job: Option<Box<JobHandle>>) {
 /// The number of steps, which is also the number of the next.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_job_len(job: Option<&JobHandle>) -> usize {
-    job.map_or(0, |job| job.steps.len())
+    job.map_or(0, |job| job.steps.count())
 }
 
 #[unsafe(no_mangle)]

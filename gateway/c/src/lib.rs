@@ -12,3 +12,4 @@ mod plan;
 mod report;
 mod shortcuts;
 mod status;
+mod text;

@@ -9,7 +9,8 @@ use crateway_plan::Plan;
 use crate::arguments::{Text, required};
 use crate::board::BoardHandle;
 use crate::gateway::GatewayHandle;
-use crate::status::{Status, c_string, create, deliver, explain, free, quietly};
+use crate::status::{Status, create, deliver, explain, free, quietly};
+use crate::text::c_string;
 
 /// A plan whose every name, value and file has been checked. It can be run many times.
 pub struct PlanHandle {

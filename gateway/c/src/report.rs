@@ -3,26 +3,26 @@
 use std::ffi::{CString, c_char};
 use std::mem::MaybeUninit;
 
+use crateway::internal::NamedSteps;
 use crateway::{Report, Step};
 
 use crate::arguments::set;
 use crate::details::{Details, OwnedDetails};
-use crate::job::Steps;
-use crate::status::{Status, c_string, explain_failure, free, quietly};
+use crate::status::{Status, explain_failure, free, quietly};
+use crate::text::c_string;
 
 /// What became of a job and of each of its steps.
 pub struct ReportHandle {
     report: Report,
-    steps: Steps,
+    steps: NamedSteps,
     board: CString,
     failure: Option<(CString, OwnedDetails)>,
 }
 
 impl ReportHandle {
-    pub fn with_status(steps: Steps, report: Report) -> (Status, Option<ReportHandle>) {
+    pub fn with_status(steps: NamedSteps, report: Report) -> (Status, Option<ReportHandle>) {
         let status = report.outcome().into();
-        let failure = report.failure().map(|mut failure| {
-            failure.register = steps.get(failure.step).and_then(|(_, name)| name.clone());
+        let failure = steps.failure_in(&report).map(|failure| {
             explain_failure(&failure);
             (c_string(&failure), OwnedDetails::from(&failure))
         });
@@ -31,7 +31,7 @@ impl ReportHandle {
 }
 
 fn step_of(report: Option<&ReportHandle>, step: usize) -> Option<(&Report, Step)> {
-    Some((&report?.report, report?.steps.get(step)?.0))
+    Some((&report?.report, report?.steps.get(step)?))
 }
 
 #[unsafe(no_mangle)]

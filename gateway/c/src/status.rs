@@ -9,6 +9,7 @@ use crateway::{Error, Failure, Outcome};
 
 use crate::arguments::required;
 use crate::details;
+use crate::text::c_string;
 
 /// From 0 up, what became of something that was submitted. Below 0, nothing was sent.
 /// Later releases may add values below 0.
@@ -58,10 +59,6 @@ impl From<()> for Status {
 
 thread_local! {
     static LAST_ERROR: RefCell<CString> = RefCell::default();
-}
-
-pub fn c_string(text: impl ToString) -> CString {
-    CString::new(text.to_string().replace('\0', "\\0")).unwrap_or_default()
 }
 
 pub fn explain(status: Status, text: impl ToString) -> Status {

@@ -169,8 +169,8 @@ impl Place {
     fn run_as_is(&self, board: &Board, job: &mut Job, socket: Option<&Path>) -> Result<Report> {
         job.repeatable(self.repeatable).validate()?;
         let report = Session::open(socket, &[board])?.gateway.run(job)?;
-        if let Some(mut failure) = report.failure() {
-            failure.register = Some(self.register.clone()).filter(|text| crateway_text::parse_number(text).is_err());
+        let name = Some(self.register.as_str()).filter(|text| crateway_text::parse_number(text).is_err());
+        if let Some(failure) = crateway::internal::failure_at(&report, name) {
             note(failure);
         } else if report.outcome() == Outcome::Unconfirmed {
             note(format_args!("{board}: unconfirmed: it was sent, but this board never acknowledges a write"));

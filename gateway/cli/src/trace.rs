@@ -9,7 +9,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::{Context, Result};
 use clap::Args;
 use crateway::{Board, Error, Mode, Table, internal};
-use crateway_core::limits::TRACED_BOARDS;
+use crateway_core::config::limits::TRACED_BOARDS;
 use crateway_core::trace::Record;
 use crateway_proto::describe::Description;
 use crateway_proto::net::{Damage, ETHERNET_HEADER_BYTES, UdpFrameHeader};

@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crateway::{Board, Condition, Gateway, Job};
 use crateway_core::config::{Config, LinkChoice};
+use crateway_emulator::rack::{self, Faults, Rack, RunningRack};
 use crateway_rig::hub_client::{HubClient, chunk, packet};
 use crateway_rig::network::{BOARD_INTERFACE, FIRST_BOARD, GATEWAY_INTERFACE, Network};
-use crateway_rig::rack::{self, Faults, Rack, RunningRack};
 
 const BOARDS: usize = 8;
 
@@ -57,7 +57,7 @@ fn assert_steady(first: SocketAddrV4, config: Config, rack: &RunningRack) {
     let socket = folder.path().join("jobs.sock");
     let config =
         Config { workers: Some(2), socket: Some(socket.clone()), listen: "127.0.0.1:0".parse().ok(), ..config };
-    let core = crateway_core::Gateway::start(config).unwrap();
+    let core = crateway_core::Runtime::start(config).unwrap();
     let mut gateway = Gateway::connect_to(socket).unwrap();
     let connect = |address| (address, HubClient::connect(core.controlhub().unwrap()).unwrap());
     let mut hubs: Vec<_> = rack::addresses(first, BOARDS).map(connect).collect();

@@ -63,7 +63,7 @@ impl Embed {
 
     /// Starts the gateway. It stops when its last client is dropped.
     pub fn start(self) -> Result<Gateway, Error> {
-        let core = crateway_core::Gateway::start(self.0).map_err(|error| match error {
+        let core = crateway_core::Runtime::start(self.0).map_err(|error| match error {
             StartError::Settings(fault) => Error::Input(fault),
             StartError::File(fault) => Error::File(fault),
             StartError::System { ref cause, .. } => io::Error::new(cause.kind(), error.to_string()).into(),

@@ -5,7 +5,7 @@ use std::{fmt, io};
 
 use crateway_proto::job::Summary;
 use crateway_proto::target::Target;
-use crateway_queue::Birthplace;
+use crateway_queue::OwningProcess;
 use crateway_queue::records::subscription;
 
 use crate::board::OwnHub;
@@ -42,7 +42,7 @@ pub struct Gateway {
     pub(crate) own_hub: OwnHub,
     tickets: u64,
     pub(crate) origin: Origin,
-    pub(crate) birthplace: Birthplace,
+    pub(crate) owning_process: OwningProcess,
     pub(crate) should_cancel: Option<Box<dyn FnMut() -> bool + Send>>,
     pub(crate) last_asked: Instant,
 }
@@ -80,7 +80,7 @@ impl Gateway {
 
     /// A child has none of the threads of its parent's embedded gateway.
     fn check_origin(&self) -> Result<(), Error> {
-        let is_usable = matches!(self.origin, Origin::Socket(_)) || self.birthplace.is_here();
+        let is_usable = matches!(self.origin, Origin::Socket(_)) || self.owning_process.is_current();
         is_usable.then_some(()).ok_or(Error::Forked)
     }
 
@@ -98,7 +98,7 @@ impl Gateway {
             own_hub,
             tickets: 0,
             origin,
-            birthplace: Birthplace::here()?,
+            owning_process: OwningProcess::current()?,
             should_cancel: None,
             last_asked: Instant::now(),
         })
@@ -114,16 +114,16 @@ impl Gateway {
     /// If a job ends unknown, or does not run for a reason other than the board's own verdict, the
     /// jobs for that board that were submitted before its report was collected are not run.
     pub fn submit(&mut self, job: &Job) -> Result<Ticket, Error> {
-        if !self.birthplace.is_here() {
+        if !self.owning_process.is_current() {
             return Err(Error::Forked);
         }
         if self.is_lost {
             return Err(Error::Disconnected);
         }
         let (ticket, target) = (Ticket(self.tickets), self.own_hub.shorten(job.board.target()));
-        let is_hole =
-            |report: &Report| report.summary.breaks_sequence() && self.own_hub.shorten(report.board.target()) == target;
-        if job.subscription == subscription::UNCHANGED && self.ready.iter().any(is_hole) {
+        let is_gap =
+            |report: &Report| report.summary.leaves_gap() && self.own_hub.shorten(report.board.target()) == target;
+        if job.subscription == subscription::UNCHANGED && self.ready.iter().any(is_gap) {
             return Ok(self.refuse_later(job, Cause::EarlierFailure));
         }
         let owner = target.endpoint.owner(self.lanes.len());
@@ -161,7 +161,7 @@ impl Gateway {
     ///
     /// Collect them all before submitting more, or the new jobs may be stopped too.
     pub fn cancel(&mut self) {
-        if self.birthplace.is_here() {
+        if self.owning_process.is_current() {
             self.lanes.iter().for_each(|lane| lane.end.cancel_all());
         }
     }
@@ -186,7 +186,7 @@ impl Gateway {
 
 impl Drop for Gateway {
     fn drop(&mut self) {
-        if self.birthplace.is_here() {
+        if self.owning_process.is_current() {
             // Closing is not enough while a forked child holds the sockets too.
             self.lanes.iter().for_each(|lane| lane.end.hang_up());
         } else if self.check_origin().is_err() {

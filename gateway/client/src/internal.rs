@@ -1,11 +1,13 @@
 //! What Crateway's own commands and fronts need beyond the public interface. It may change at any time.
 
 use crateway_proto::job::{Op, RawPacket};
+pub use crateway_proto::job::{OtherParts, merge};
 use crateway_proto::target::Target;
 
 use crate::job::{Source, word_count};
 use crate::origin::{self, Origin};
 use crate::register::Mask;
+pub use crate::step_names::{NamedSteps, failure_at};
 use crate::{Board, Error, Gateway, Job, Report, Step};
 
 pub fn target_of(board: &Board) -> Target {
@@ -59,4 +61,9 @@ pub fn is_told_to_cancel(gateway: &mut Gateway) -> bool {
 /// Unlike [`Job::timeout`], this refuses a time that is too long.
 pub fn set_timeout(job: &mut Job, timeout: std::time::Duration) -> Result<(), Error> {
     crate::job::micros(timeout).map(|_| _ = job.timeout(timeout))
+}
+
+/// True if the jobs for its board that were submitted before this report was collected must not run.
+pub fn leaves_gap(report: &Report) -> bool {
+    report.summary.leaves_gap()
 }

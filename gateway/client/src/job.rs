@@ -275,7 +275,7 @@ impl<'a> Job<'a> {
 
     fn bus_word(&self, register: &Register, purpose: Purpose) -> Result<(u64, Mask), Error> {
         match register.resolve(&self.board, purpose, 1)? {
-            (Block { address, space: Space::Bus, lanes: Block::ALL_LANES, .. }, mask) => Ok((address, mask)),
+            (Block { address, space: Space::Bus, enables: Block::ALL_BYTES, .. }, mask) => Ok((address, mask)),
             _ => {
                 Err(Error::Input("the configuration space, and single bytes, can only be read and written".to_owned()))
             }

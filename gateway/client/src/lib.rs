@@ -40,6 +40,7 @@ mod register;
 mod report;
 mod running;
 mod shortcuts;
+mod step_names;
 mod waiting;
 
 pub use board::Board;

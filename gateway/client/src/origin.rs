@@ -15,7 +15,7 @@ pub(crate) enum Origin {
         handle: crateway_core::Handle,
         name: String,
         /// An embedded gateway runs until the last of these is dropped.
-        _owner: Option<std::sync::Arc<crateway_core::Gateway>>,
+        _owner: Option<std::sync::Arc<crateway_core::Runtime>>,
     },
 }
 

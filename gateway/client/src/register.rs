@@ -13,7 +13,7 @@ pub struct Register<'a> {
     place: Place<'a>,
     stride: Option<Stride>,
     space: Space,
-    lanes: u8,
+    enables: u8,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -38,13 +38,13 @@ struct Known {
 impl From<u64> for Register<'_> {
     #[inline]
     fn from(address: u64) -> Self {
-        Register { place: Place::Address(address), stride: None, space: Space::Bus, lanes: Block::ALL_LANES }
+        Register { place: Place::Address(address), stride: None, space: Space::Bus, enables: Block::ALL_BYTES }
     }
 }
 
 impl<'a> From<&'a str> for Register<'a> {
     fn from(name: &'a str) -> Self {
-        Register { place: Place::Name(name), stride: None, space: Space::Bus, lanes: Block::ALL_LANES }
+        Register { place: Place::Name(name), stride: None, space: Space::Bus, enables: Block::ALL_BYTES }
     }
 }
 
@@ -112,7 +112,7 @@ impl<'a> Register<'a> {
     /// least significant byte. The others read as zero.
     #[must_use]
     pub fn bytes(self, enables: u8) -> Self {
-        Register { lanes: enables, ..self }
+        Register { enables, ..self }
     }
 
     /// Looks a name up once. The result is as quick to use as an address, on any board with that table.
@@ -122,7 +122,7 @@ impl<'a> Register<'a> {
             Place::Name(name) => Place::Known(find(board, name)?),
             Place::Known(known) => Place::Known(known),
         };
-        Ok(Register { place, stride: self.stride, space: self.space, lanes: self.lanes })
+        Ok(Register { place, stride: self.stride, space: self.space, enables: self.enables })
     }
 
     pub(crate) fn fault(&self, cause: &str) -> Error {
@@ -141,7 +141,7 @@ impl<'a> Register<'a> {
             count,
             stride: self.stride.unwrap_or(stride),
             space: self.space,
-            lanes: self.lanes,
+            enables: self.enables,
             data: 0,
         };
         let known = match self.place {

@@ -21,7 +21,7 @@ impl Gateway {
         for job in jobs {
             let submitted = self.submit_when_room(job, &mut is_cancelled, |gateway, report| {
                 // A failure stays uncollected, and so keeps later jobs off its board.
-                match tickets.binary_search(&report.ticket).is_ok() && !report.summary.breaks_sequence() {
+                match tickets.binary_search(&report.ticket).is_ok() && !report.summary.leaves_gap() {
                     true => _ = reports.insert(report.ticket, report),
                     false => gateway.ready.push_back(report),
                 }

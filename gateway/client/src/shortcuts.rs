@@ -1,9 +1,10 @@
 //! One operation at a time, waiting for each.
 
-use crateway_proto::job::{Block, Op};
+use crateway_proto::job::{Block, Op, OtherParts, merge};
 
 use crate::job::Source;
 use crate::register::{Mask, Purpose};
+use crate::step_names::failure_at;
 use crate::{Board, Cause, Change, Error, Failure, Gateway, Job, Outcome, Register, Report};
 
 /// A longer block goes as several jobs, one after the other.
@@ -107,9 +108,9 @@ impl Gateway {
             )?;
             match self.run_at(&register, &job, part.data) {
                 Ok(report) => outcome = outcome.max(report.outcome()),
-                // "Failed" would say that what ran of it is known.
                 Err(Error::Job(failure)) if outcome == Outcome::Unconfirmed => {
-                    return Err(Error::Job(Box::new(Failure { outcome: Outcome::Unknown, ..*failure })));
+                    let outcome = merge(failure.outcome, OtherParts::SomeUnconfirmed);
+                    return Err(Error::Job(Box::new(Failure { outcome, ..*failure })));
                 }
                 Err(error) => return Err(error),
             }
@@ -138,11 +139,10 @@ impl Gateway {
 
 #[inline]
 fn judge(report: Report, register: &Register, words_before: u32) -> Result<Report, Error> {
-    let Some(mut failure) = report.failure() else { return Ok(report) };
-    failure.register = register.name().map(str::to_owned);
+    let Some(mut failure) = failure_at(&report, register.name()) else { return Ok(report) };
     failure.words_done += words_before;
     if words_before > 0 {
-        failure.outcome = failure.outcome.max(Outcome::Failed);
+        failure.outcome = merge(failure.outcome, OtherParts::SomeRan);
     }
     Err(Error::Job(Box::new(failure)))
 }

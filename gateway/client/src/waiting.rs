@@ -75,7 +75,7 @@ impl Gateway {
         may_come: impl Fn(&Gateway) -> bool,
         has_come: fn(&ClientLane) -> bool,
     ) -> Option<T> {
-        if !self.birthplace.is_here() {
+        if !self.owning_process.is_current() {
             self.give_up();
             return None;
         }
@@ -122,7 +122,7 @@ impl Gateway {
 
     /// False once the gateway is known to have gone. [`Gateway::reconnect`] helps then.
     pub fn is_connected(&self) -> bool {
-        !self.is_lost && self.birthplace.is_here()
+        !self.is_lost && self.owning_process.is_current()
     }
 
     fn sleep(&mut self, most: Duration, has_come: fn(&ClientLane) -> bool) {
@@ -160,7 +160,7 @@ impl Gateway {
     pub(crate) fn give_up(&mut self) {
         self.is_lost = true;
         // A forked child must leave its parent's lanes alone.
-        if self.birthplace.is_here() {
+        if self.owning_process.is_current() {
             self.lanes.iter().for_each(|lane| lane.end.hang_up());
             while let Some(report) = self.take(&mut None) {
                 self.ready.push_back(report);

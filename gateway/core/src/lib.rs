@@ -1,21 +1,38 @@
-//! Workers, scheduler, links, fronts and control plane.
+//! Workers, scheduler, links, fronts and control thread.
 //!
 //! This crate is internal; programs use the `crateway` crate. `docs/architecture.md` follows a job
-//! through it.
+//! through it. The modules stand here in layers, and each imports only from those above it in this file.
 
-pub mod allow_list;
+// The operating system, settings and counters.
 pub mod config;
-mod control;
-mod front;
-mod gateway;
-pub mod limits;
-pub mod link;
 pub mod os;
-pub mod scheduler;
-pub mod simulation;
+mod quota;
 pub mod status;
+mod token;
+
+// What any thread may report.
+mod reporting;
+
+// The parts of a worker.
+pub mod link;
+
+mod scheduler;
+
+mod front;
+
+// How threads reach each other.
+mod admission;
+mod mailbox;
+mod shared;
+
+// The threads.
 pub mod trace;
 mod worker;
 
-pub use control::netlink;
-pub use gateway::{Gateway, Handle, StartError};
+mod control;
+
+// Starting and stopping.
+mod runtime;
+pub mod simulation;
+
+pub use runtime::{Handle, Runtime, StartError};

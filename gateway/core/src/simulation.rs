@@ -10,14 +10,16 @@ use crateway_proto::target::Endpoint;
 use crateway_proto::time::Time;
 
 use crate::Handle;
-use crate::allow_list::AllowList;
 use crate::config::Config;
-use crate::gateway::{ControlChannels, Switchboard};
+use crate::config::allow_list::AllowList;
+use crate::control::ControlInbox;
 use crate::link::nic::{Nic, Rings};
 use crate::link::{QueueSet, Route, SocketKey};
+use crate::mailbox::{Command, RouteRequest};
 use crate::os::{Clock, Waker};
+use crate::runtime::assemble::{Assembly, Resources, assemble};
 use crate::status::{InterfaceStatus, LinkMode};
-use crate::worker::{Command, Worker};
+use crate::worker::Worker;
 
 pub const INTERFACE: &str = "simulated0";
 const INDEX: u32 = 1;
@@ -31,13 +33,21 @@ pub struct Host {
     pub seed: u64,
 }
 
+struct SimulatedWorker {
+    worker: Worker,
+    /// When it wants its next turn.
+    wake: Time,
+    /// It sleeps until then, unless a descriptor calls.
+    is_asleep: bool,
+}
+
+/// It also stands in for the control thread, and answers every route request at once.
 pub struct Simulation {
     handle: Handle,
     host: Host,
-    channels: ControlChannels,
+    control_inbox: ControlInbox,
     fixed_ports: HashSet<SocketKey>,
-    /// Each with when it wants its next turn, and whether it sleeps until then.
-    workers: Vec<(Worker, Time, bool)>,
+    workers: Vec<SimulatedWorker>,
 }
 
 impl Simulation {
@@ -49,21 +59,20 @@ impl Simulation {
             up: true,
             reason: None,
         };
-        let (switchboard, channels, parts) = Switchboard::new(config, AllowList::default(), vec![interface], None)?;
         let rings = (0..host.queues).map(|_| Nic::Simulated(Rings { room: host.ring, ..Rings::default() })).collect();
-        let shares = QueueSet { sockets: rings, senders: host.queues }.deal(0, parts.len());
-        let workers = parts.into_iter().zip(shares).map(|(mut parts, share)| {
-            parts.links.set_queues(share);
+        let resources = Resources {
+            allow_list: AllowList::default(),
+            interfaces: vec![interface],
+            queues: vec![QueueSet { sockets: rings, senders: host.queues }],
+            controlhub: None,
+        };
+        let Assembly { shared, control_inbox, workers } = assemble(config, resources)?;
+        let workers = workers.into_iter().map(|mut parts| {
             parts.seed = host.seed.wrapping_add(parts.index as u64);
-            (Worker::new(parts), Time::ZERO, false)
+            SimulatedWorker { worker: Worker::new(parts), wake: Time::ZERO, is_asleep: false }
         });
-        Ok(Simulation {
-            handle: Handle(switchboard),
-            workers: workers.collect(),
-            host,
-            channels,
-            fixed_ports: HashSet::new(),
-        })
+        let workers = workers.collect();
+        Ok(Simulation { handle: Handle(shared), workers, host, control_inbox, fixed_ports: HashSet::new() })
     }
 
     /// For attaching clients. Nothing that waits for a worker's answer can work.
@@ -74,7 +83,7 @@ impl Simulation {
     /// A frame arrives on the queue that `hash` chooses.
     pub fn receive(&mut self, hash: usize, frame: Vec<u8>) {
         let (queue, workers) = (hash % self.host.queues, self.workers.len());
-        let (worker, wake, _) = &mut self.workers[queue % workers];
+        let SimulatedWorker { worker, wake, .. } = &mut self.workers[queue % workers];
         if let Some(Nic::Simulated(rings)) = worker.links.nics().nth(queue / workers) {
             rings.received.push_back(frame);
             *wake = Time::ZERO;
@@ -83,20 +92,20 @@ impl Simulation {
 
     /// As when the interface goes down and comes back.
     pub fn lose_routes(&self) {
-        self.handle.0.broadcast(|| Command::Reroute(INDEX));
+        self.handle.0.mailboxes.broadcast(|| Command::Reroute(INDEX));
     }
 
     /// Gives a turn to each worker that is awake, or that a timer, frame or descriptor would wake.
     /// Returns when the next step is due if nothing happens meanwhile; zero means at once.
     pub fn step(&mut self, now: Time, mac_of: impl Fn(Ipv4Addr) -> Mac, mut transmit: impl FnMut(Vec<u8>)) -> Time {
         let mut has_run = false;
-        for (index, (worker, wake, is_asleep)) in self.workers.iter_mut().enumerate() {
-            let events = is_asleep.then(|| worker.links.poller.wait(Some(Duration::ZERO)));
+        for SimulatedWorker { worker, wake, is_asleep } in &mut self.workers {
+            let events = is_asleep.then(|| worker.poller.wait(Some(Duration::ZERO)));
             if events == Some(0) && now < *wake {
                 continue;
             }
-            self.handle.0.workers[index].announce_waking();
-            worker.links.clock = Clock::StoppedAt(now);
+            worker.links.handoff().announce_waking();
+            worker.links.set_clock(Clock::StoppedAt(now));
             let sleeps_until = if worker.turn(now, events) == 0 { worker.prepare_to_sleep(now) } else { None };
             (*wake, *is_asleep, has_run) = (sleeps_until.unwrap_or(Time::ZERO), sleeps_until.is_some(), true);
             for nic in worker.links.nics() {
@@ -108,20 +117,24 @@ impl Simulation {
         let routes = self.answer_routes(mac_of);
         // A descriptor may be calling a worker that has only just fallen asleep.
         let may_be_called = routes > 0 || has_run;
-        self.workers.iter().map(|&(_, wake, _)| wake).min().filter(|_| !may_be_called).unwrap_or(Time::ZERO)
+        self.workers.iter().map(|worker| worker.wake).min().filter(|_| !may_be_called).unwrap_or(Time::ZERO)
     }
 
     fn answer_routes(&mut self, mac_of: impl Fn(Ipv4Addr) -> Mac) -> usize {
-        self.channels.1.try_iter().for_each(drop);
-        let answer = |request: &crate::control::RouteRequest| {
-            let next_hop = match request.target.endpoint {
+        self.control_inbox.events.try_iter().for_each(drop);
+        let answer = |request: &RouteRequest| {
+            let next_hop = match request.query.target.endpoint {
                 Endpoint::Udp(board) | Endpoint::Hub { board, .. } => mac_of(*board.ip()),
                 Endpoint::Ethernet { mac, .. } => mac,
             };
             // The descriptor only holds the port's place, and is never used.
-            let socket = request.local_port.map(|port| SocketKey::Udp(SocketAddrV4::new(self.host.address.1, port)));
+            let socket =
+                request.query.local_port.map(|port| SocketKey::Udp(SocketAddrV4::new(self.host.address.1, port)));
             if let Some(key) = socket.filter(|&key| self.fixed_ports.insert(key)) {
-                self.handle.0.broadcast(|| Command::Socket(key, Waker::new().expect("a descriptor is left").0));
+                self.handle
+                    .0
+                    .mailboxes
+                    .broadcast(|| Command::Socket(key, Waker::new().expect("a descriptor is left").0));
             }
             let route = Route {
                 index: INDEX,
@@ -131,8 +144,9 @@ impl Simulation {
                 interface: Some(0),
                 socket,
             };
-            self.handle.0.workers[request.worker].send(Command::Route(request.target.endpoint, Ok(route)));
+            self.handle.0.mailboxes.workers[request.worker]
+                .send(Command::Route(request.query.target.endpoint, Ok(route)));
         };
-        self.channels.0.try_iter().inspect(answer).count()
+        self.control_inbox.route_requests.try_iter().inspect(answer).count()
     }
 }

@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 use crateway::{Cause, Outcome, Register};
-use crateway_proto::datagram::etherbone::{MAGIC, PROBE, PROBE_REPLY, flag};
+use crateway_proto::datagram::etherbone::flag;
+use crateway_proto::datagram::stream::standard;
 
 use crate::tcp::Client;
 
-const WIDTHS: u8 = 0x44;
 /// Below this, reading the config space has no effect on the board.
 const HARMLESS_CONFIGURATION: u32 = 0x40;
 
@@ -17,13 +17,11 @@ pub fn serve(client: &mut Client) -> Result<()> {
     if !client.has_request() {
         return Ok(());
     }
-    let [first, second, kind, widths, id @ ..]: [u8; 8] = client.read()?;
-    if [first, second] != MAGIC || kind & 1 != PROBE & 1 {
-        return Err(client.malformed("the stream does not start with a probe"));
-    }
-    client.write(&[first, second, PROBE_REPLY, WIDTHS], &[u32::from_be_bytes(id)])?;
+    let answer = standard::answer_probe(client.read()?);
+    let answer = answer.ok_or_else(|| client.malformed("the stream does not start with a probe"))?;
+    client.write(&answer.reply)?;
     let mut cycle = Cycle::default();
-    while widths & WIDTHS == WIDTHS && client.has_request() {
+    while answer.is_agreed && client.has_request() {
         cycle.record(client)?;
     }
     Ok(())
@@ -39,39 +37,32 @@ struct Cycle {
 
 impl Cycle {
     fn record(&mut self, client: &mut Client) -> Result<()> {
-        let [flags, lanes, writes, reads] = client.read()?;
-        let mut list = |count| {
-            if count == 0 {
-                Ok((0, Vec::new()))
-            } else {
-                anyhow::Ok((u32::from_be_bytes(client.read()?), client.read_words(count)?))
-            }
-        };
-        let ((base, values), (return_address, addresses)) = (list(writes)?, list(reads)?);
-        if writes > 0 {
+        let head = standard::parse_head(client.read()?);
+        let body = client.read_body(&head)?;
+        if head.writes > 0 {
             client.check_may_write()?;
         }
         // Hardware slaves too discard config writes that come from the network.
-        if flags & flag::WCA == 0 {
-            let step = if flags & flag::WFF == 0 { 4 } else { 0 };
-            let writes: Vec<_> =
-                (0..).zip(values).map(|(index, value)| (base.wrapping_add(step * index), Some(value))).collect();
-            self.run(client, lanes, &writes)?;
+        if head.flags & flag::WCA == 0 {
+            let step = if head.flags & flag::WFF == 0 { 4 } else { 0 };
+            let write = |(index, &value): (u32, &u32)| ((body.base as u32).wrapping_add(step * index), Some(value));
+            let writes: Vec<_> = (0..).zip(&body.values).map(write).collect();
+            self.run(client, head.enables, &writes)?;
         }
-        let results = match flags & flag::RCA {
-            0 => self.run(client, lanes, &addresses.iter().map(|&address| (address, None)).collect::<Vec<_>>())?,
-            _ => addresses.iter().map(|&address| self.configuration(client, address)).collect::<Result<_>>()?,
+        let addresses = body.addresses.iter().map(|&address| address as u32);
+        let values = match head.flags & flag::RCA {
+            0 => self.run(client, head.enables, &addresses.map(|address| (address, None)).collect::<Vec<_>>())?,
+            _ => addresses.map(|address| self.configuration(client, address)).collect::<Result<_>>()?,
         };
-        let ends = flags & flag::CYC;
-        if reads > 0 {
-            let reply_flags = ends
-                | if flags & flag::BCA != 0 { flag::WCA } else { 0 }
-                | if flags & flag::RFF != 0 { flag::WFF } else { 0 };
-            client.write(&[[reply_flags, lanes, reads, 0], return_address.to_be_bytes()].concat(), &results)?;
-        } else if ends != 0 && self.owes_end {
-            client.write(&[flag::CYC, 0, 0, 0], &[])?;
+        if head.reads > 0 {
+            client.write(&standard::reply(&head, &body, &values))?;
+            self.owes_end = true;
+        } else if head.ends_cycle() && self.owes_end {
+            client.write(&standard::END_OF_CYCLE)?;
         }
-        *self = if ends != 0 { Cycle::default() } else { Cycle { owes_end: self.owes_end || reads > 0, ..*self } };
+        if head.ends_cycle() {
+            *self = Cycle::default();
+        }
         Ok(())
     }
 
@@ -93,12 +84,12 @@ impl Cycle {
 
     /// A step for each word, so that each has its own outcome. On this bus a failed operation does
     /// not stop later ones, so those that the job left out are run next.
-    fn run(&mut self, client: &mut Client, lanes: u8, operations: &[Operation]) -> Result<Vec<u32>> {
+    fn run(&mut self, client: &mut Client, enables: u8, operations: &[Operation]) -> Result<Vec<u32>> {
         let mut results = Vec::new();
         while let rest @ [_, ..] = &operations[results.len()..] {
             let mut job = client.job();
             let add = |(index, &(address, value)): (usize, &Operation)| {
-                let register = Register::from(u64::from(address & !3)).bytes(lanes & 0xf);
+                let register = Register::from(u64::from(address & !3)).bytes(enables & 0xf);
                 let is_fifo = operations
                     .iter()
                     .enumerate()

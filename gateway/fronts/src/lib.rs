@@ -20,7 +20,6 @@ use anyhow::{Context, Result};
 use crateway::Board;
 use crateway_core::Handle;
 use crateway_core::config::{Config, FrontConfig, FrontKind};
-pub use e2bus::request::Request as E2busRequest;
 use listener::Listener;
 use tls::Tls;
 

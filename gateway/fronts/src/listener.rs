@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use crateway_core::Handle;
-use crateway_core::status::Drop;
+use crateway_core::status::DropCause;
 use socket2::{SockRef, TcpKeepalive};
 
 use crate::Run;
@@ -50,7 +50,7 @@ impl Listener {
             loop {
                 let accepted = self.socket.accept().inspect_err(|_| std::thread::sleep(ACCEPT_PAUSE));
                 if let Err(error) = accepted.map_err(anyhow::Error::from).and_then(admit) {
-                    gateway.count_drop(Drop::ClientTurnedAway);
+                    gateway.count_drop(DropCause::ClientTurnedAway);
                     gateway.complain(port, None, format!("turned a client away: {error:#}"));
                 }
             }

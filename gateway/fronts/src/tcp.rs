@@ -8,7 +8,8 @@ use anyhow::Result;
 use crateway::{Board, Cause, Gateway, Job, internal};
 use crateway_core::Handle;
 use crateway_core::config::FrontConfig;
-use crateway_core::status::Drop;
+use crateway_core::status::DropCause;
+use crateway_proto::datagram::stream::{RecordBody, RecordHead};
 use crateway_proto::job::Clients;
 
 use crate::listener::Listener;
@@ -23,6 +24,7 @@ pub trait Stream: Read + Write {}
 
 impl<T: Read + Write> Stream for T {}
 
+/// One client's stream, and its own connection to the job queue.
 pub struct Client<'a> {
     stream: BufReader<&'a mut dyn Stream>,
     handle: &'a Handle,
@@ -44,33 +46,37 @@ impl<'a> Client<'a> {
         self.stream.fill_buf().is_ok_and(|bytes| !bytes.is_empty())
     }
 
+    fn fill(&mut self, bytes: &mut [u8]) -> Result<()> {
+        self.stream.read_exact(bytes).map_err(|error| self.malformed(format!("the request is cut short: {error}")))
+    }
+
     pub(crate) fn read<const N: usize>(&mut self) -> Result<[u8; N]> {
         let mut bytes = [0; N];
-        self.stream
-            .read_exact(&mut bytes)
-            .map_err(|error| self.malformed(format!("the request is cut short: {error}")))?;
+        self.fill(&mut bytes)?;
         Ok(bytes)
     }
 
-    pub(crate) fn read_words(&mut self, count: u8) -> Result<Vec<u32>> {
-        (0..count).map(|_| self.read().map(u32::from_be_bytes)).collect()
+    pub(crate) fn read_body(&mut self, head: &RecordHead) -> Result<RecordBody> {
+        let mut bytes = vec![0; head.body_bytes()];
+        self.fill(&mut bytes)?;
+        Ok(head.parse_body(&bytes))
     }
 
     /// In one piece, as the clients expect.
-    pub(crate) fn write(&mut self, head: &[u8], words: &[u32]) -> Result<()> {
-        let bytes: Vec<_> = head.iter().copied().chain(words.iter().flat_map(|word| word.to_be_bytes())).collect();
+    pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<()> {
         let stream = self.stream.get_mut();
-        Ok(stream.write_all(&bytes).and_then(|()| stream.flush())?)
+        stream.write_all(bytes)?;
+        Ok(stream.flush()?)
     }
 
     pub(crate) fn malformed(&self, fault: impl Into<String>) -> anyhow::Error {
-        self.handle.count_drop(Drop::MalformedRequest);
+        self.handle.count_drop(DropCause::MalformedRequest);
         anyhow::Error::msg(fault.into())
     }
 
     pub(crate) fn check_may_write(&self) -> Result<()> {
         if self.handle.is_read_only(self.peer.ip()) {
-            self.handle.count_drop(Drop::ReadOnly);
+            self.handle.count_drop(DropCause::ReadOnly);
             return Err(Cause::ReadOnly.into());
         }
         Ok(())

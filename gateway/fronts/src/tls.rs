@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use crateway::FileError;
 use crateway_core::Handle;
 use crateway_core::config::TlsConfig;
-use crateway_core::status::Drop;
+use crateway_core::status::DropCause;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -74,7 +74,7 @@ impl Tls {
             Ok(socket.set_read_timeout(None).and(socket.set_write_timeout(None))?)
         };
         shake_hands()
-            .inspect_err(|_: &anyhow::Error| gateway.count_drop(Drop::TlsRefused))
+            .inspect_err(|_: &anyhow::Error| gateway.count_drop(DropCause::TlsRefused))
             .context("the TLS handshake failed")?;
         Ok(tls)
     }

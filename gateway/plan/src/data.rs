@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crateway::FileError;
-use crateway_text::{parse_word, read_bytes, read_text};
+use crateway_text::{read_bytes, read_text};
 
+use crate::cell::cell_value;
 use crate::select::Roster;
 use crate::settings::Settings;
 
@@ -77,16 +78,4 @@ fn text_words(path: &Path) -> Result<Arc<[u32]>, FileError> {
 fn is_title(text: &str) -> bool {
     text.starts_with(char::is_alphabetic)
         && text.chars().filter(|c| c.is_alphabetic() && !c.is_ascii_hexdigit()).count() >= 2
-}
-
-/// A number as a spreadsheet may have saved it.
-pub fn cell_value(cell: &str) -> Result<u32, String> {
-    let cell = cell.trim();
-    match cell.rsplit_once(['.', ',']) {
-        Some((whole, "0" | "00")) if !whole.contains(['x', 'X']) => parse_word(whole),
-        Some((_, fraction)) if fraction.len() == 3 && fraction.bytes().all(|digit| digit.is_ascii_digit()) => {
-            Err(format!("{cell:?} is ambiguous: it may have a thousands separator or a fraction; write it without"))
-        }
-        _ => parse_word(cell),
-    }
 }

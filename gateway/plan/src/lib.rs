@@ -14,6 +14,7 @@
 #![warn(missing_docs)]
 
 mod action;
+mod cell;
 mod compile;
 mod data;
 mod expression;

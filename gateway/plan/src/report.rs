@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 use std::time::Duration;
 
+use crateway::internal::{OtherParts, merge};
 use crateway::{Cause, Outcome};
 use crateway_text::printable;
 use serde_json::{Map, json};
@@ -103,7 +104,7 @@ impl BoardReport {
     }
 
     pub(crate) fn end(&mut self, outcome: Outcome, stop: Stop) {
-        self.outcome = if self.has_run { outcome.max(Outcome::Failed) } else { outcome };
+        self.outcome = merge(outcome, if self.has_run { OtherParts::SomeRan } else { OtherParts::NoneRan });
         self.stop = Some(stop);
     }
 
@@ -143,10 +144,9 @@ impl PlanReport {
 
     /// The worst of the boards' outcomes. It is `NotRun` only if nothing ran anywhere.
     pub fn outcome(&self) -> Outcome {
-        match self.boards().map(|(_, board)| board.outcome).max().unwrap_or(Outcome::Done) {
-            Outcome::NotRun if self.boards().any(|(_, board)| board.has_run) => Outcome::Failed,
-            worst => worst,
-        }
+        let worst = self.boards().map(|(_, board)| board.outcome).max().unwrap_or(Outcome::Done);
+        let has_run = self.boards().any(|(_, board)| board.has_run);
+        merge(worst, if has_run { OtherParts::SomeRan } else { OtherParts::NoneRan })
     }
 
     /// One line on the board that fared worst. None if all succeeded.

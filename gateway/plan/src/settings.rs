@@ -7,7 +7,7 @@ use crateway::FileError;
 use crateway_text::LineIndex;
 use csv::StringRecord;
 
-use crate::data::cell_value;
+use crate::cell::cell_value;
 use crate::select::Roster;
 
 const COLUMNS: [&str; 3] = ["board", "register", "value"];

@@ -178,6 +178,8 @@ class Report:
     def failure(self) -> str | None:
         """Board, outcome, place and cause in words. None if the job succeeded."""
 
+    @property
+    def _leaves_gap(self) -> bool: ...
     def outcome_of(self, step: int) -> Outcome: ...
     def value(self, step: int) -> int | None:
         """The value read, the old value of a modify, or what a failed test or wait last saw."""

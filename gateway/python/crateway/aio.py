@@ -30,8 +30,6 @@ __all__ = ["Board", "Gateway"]
 _T = TypeVar("_T")
 # A gateway that hangs is noticed only by asking.
 _ASK_EVERY = 1.0
-# After these, the board has judged the job itself, and later jobs may go on.
-_HARMLESS = (None, "bus_error", "bus_timeout", "rejected", "mismatch", "wait_timed_out", "earlier_failure")
 
 
 class Gateway:
@@ -138,7 +136,7 @@ class Gateway:
         while self._open:
             await _news(self._connection)
             while (report := self._connection.wait(0)) is not None:
-                if report.outcome == "unknown" or report.cause not in _HARMLESS:
+                if report._leaves_gap:
                     self._refuse_backlog(report.board, "earlier_failure")
                 waiter = self._open.pop(report.ticket)
                 if not waiter.cancelled():

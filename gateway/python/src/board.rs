@@ -6,8 +6,8 @@ use pyo3::types::{PyDict, PySlice};
 
 use crate::arguments::{self, Register};
 use crate::buffers::{self, Words};
+use crate::connection::Gateway;
 use crate::errors::{self, exception, input};
-use crate::gateway::Gateway;
 use crate::job::Job;
 
 /// 1 GiB, as in the Rust client. It is checked here too, before the buffer is allocated.

@@ -6,6 +6,7 @@
 
 use std::ffi::{c_int, c_void};
 
+use crateway::Job;
 use pyo3::exceptions::PyTypeError;
 use pyo3::ffi::{Py_ssize_t, PyObject};
 use pyo3::intern;
@@ -20,8 +21,12 @@ unsafe extern "C" {
     fn PyObject_AsReadBuffer(object: *mut PyObject, start: *mut *const c_void, bytes: *mut Py_ssize_t) -> c_int;
 }
 
-pub enum Words {
-    /// The view is ours alone, and keeps the memory from being freed or resized.
+/// The words that a Python object holds. They can be borrowed only for as long as this lives.
+pub struct Words(Storage);
+
+enum Storage {
+    /// The view is ours alone, and keeps the memory from being freed or resized. So `words` is not
+    /// really `'static`, and never leaves this module with that lifetime.
     Borrowed {
         view: Py<PyMemoryView>,
         words: &'static [u32],
@@ -38,7 +43,7 @@ impl Words {
                     .try_iter()?
                     .map(|word| arguments::word(&word?))
                     .collect::<PyResult<_>>()
-                    .map(Words::Copied);
+                    .map(|words| Words(Storage::Copied(words)));
             }
             view => view?,
         };
@@ -53,45 +58,59 @@ impl Words {
                 // SAFETY: Python gave this range, and the view stays with the slice. Another thread
                 // that writes to the buffer can only change which words are sent.
                 let words = unsafe { std::slice::from_raw_parts(start.cast(), bytes as usize / 4) };
-                return Ok(Words::Borrowed { view: view.unbind(), words });
+                return Ok(Words(Storage::Borrowed { view: view.unbind(), words }));
             }
         }
         let bytes = view.call_method0("tobytes")?.cast_into::<PyBytes>()?;
-        Ok(Words::Copied(bytes.as_bytes().as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).collect()))
+        let words = bytes.as_bytes().as_chunks().0.iter().map(|&word| u32::from_le_bytes(word));
+        Ok(Words(Storage::Copied(words.collect())))
     }
 
     pub fn as_slice(&self) -> &[u32] {
-        match self {
-            Words::Borrowed { words, .. } => words,
-            Words::Copied(words) => words,
+        match &self.0 {
+            Storage::Borrowed { words, .. } => words,
+            Storage::Copied(words) => words,
         }
     }
 }
 
-/// A job, and the buffers that it borrows from.
+/// A job, and the buffers that it borrows from. Every borrow of the job has a lifetime that its
+/// borrower cannot name, so no clone of it can outlive those buffers.
 pub struct LendingJob {
-    /// Declared first, so that it is dropped first. It is never cloned.
-    pub job: crateway::Job<'static>,
+    /// Declared first, so that it is dropped first.
+    job: Job<'static>,
     lent: Vec<Py<PyMemoryView>>,
 }
 
 impl LendingJob {
-    pub fn new(job: crateway::Job<'static>) -> LendingJob {
+    pub fn new(job: Job<'static>) -> LendingJob {
         LendingJob { job, lent: Vec::new() }
     }
 
-    /// The result must go into this job, and nowhere else. A buffer that can be written is copied, since
+    pub fn job(&self) -> &Job<'_> {
+        &self.job
+    }
+
+    pub fn change<R>(&mut self, change: impl FnOnce(&mut Job<'_>) -> R) -> R {
+        change(&mut self.job)
+    }
+
+    /// Lets `add` put the object's words into the job. A buffer that can be written is copied, since
     /// a caller may well fill it anew for the next job.
-    pub fn hold(&mut self, object: &Bound<'_, PyAny>) -> PyResult<crateway::Words<'static>> {
-        let words = Words::of(object)?;
-        Ok(match words {
-            Words::Borrowed { view, words } if view.bind(object.py()).getattr("readonly")?.is_truthy()? => {
+    pub fn add_words<R>(
+        &mut self,
+        object: &Bound<'_, PyAny>,
+        add: impl for<'j> FnOnce(&mut Job<'j>, crateway::Words<'j>) -> R,
+    ) -> PyResult<R> {
+        let words = match Words::of(object)?.0 {
+            Storage::Borrowed { view, words } if view.bind(object.py()).getattr("readonly")?.is_truthy()? => {
                 self.lent.push(view);
                 words.into()
             }
-            Words::Borrowed { .. } => words.as_slice().to_vec().into(),
-            Words::Copied(words) => words.into(),
-        })
+            Storage::Borrowed { view: _alive, words } => words.to_vec().into(),
+            Storage::Copied(words) => words.into(),
+        };
+        Ok(add(&mut self.job, words))
     }
 }
 

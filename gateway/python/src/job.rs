@@ -1,7 +1,6 @@
 //! Building jobs.
 
-use std::sync::Arc;
-
+use crateway::internal::NamedSteps;
 use crateway::{Error, Step};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -10,29 +9,32 @@ use crate::arguments::{self, Register, seconds};
 use crate::buffers::LendingJob;
 use crate::errors::exception;
 
-/// Each with its register's name. Python knows a step by its place here.
-pub type Steps = Arc<Vec<(Step, Option<String>)>>;
-
 #[pyclass(module = "crateway")]
 pub struct Job {
     pub lending: LendingJob,
-    pub steps: Steps,
+    pub steps: NamedSteps,
     #[pyo3(get)]
     board: String,
 }
 
 impl Job {
     pub fn new(job: crateway::Job<'static>, board: &crateway::Board) -> Job {
-        Job { lending: LendingJob::new(job), steps: Steps::default(), board: board.name().to_owned() }
+        Job { lending: LendingJob::new(job), steps: NamedSteps::default(), board: board.name().to_owned() }
     }
 
     fn add(
         &mut self,
         register: Register,
-        push: impl FnOnce(&mut crateway::Job<'static>, crateway::Register) -> Result<Step, Error>,
+        push: impl FnOnce(&mut crateway::Job<'_>, crateway::Register) -> Result<Step, Error>,
     ) -> PyResult<usize> {
-        let step = push(&mut self.lending.job, register.get()).map_err(exception)?;
-        Arc::make_mut(&mut self.steps).push((step, register.name));
+        let added = self.lending.change(|job| push(job, register.get()));
+        self.record(added, register)
+    }
+
+    /// Python knows a step by its number.
+    fn record(&mut self, added: Result<Step, Error>, register: Register) -> PyResult<usize> {
+        let step = added.map_err(exception)?;
+        self.steps.push(step, register.name);
         Ok(step.index())
     }
 }
@@ -40,7 +42,7 @@ impl Job {
 #[pymethods]
 impl Job {
     fn __len__(&self) -> usize {
-        self.steps.len()
+        self.steps.count()
     }
 
     fn read(&mut self, register: &Bound<'_, PyAny>) -> PyResult<usize> {
@@ -60,13 +62,15 @@ impl Job {
 
     #[pyo3(signature = (register, words, *, fifo = false))]
     fn write_block(&mut self, register: &Bound<'_, PyAny>, words: &Bound<'_, PyAny>, fifo: bool) -> PyResult<usize> {
-        let words = self.lending.hold(words)?;
-        self.add(Register::of(register)?.with_fifo(fifo)?, |job, at| job.write_block(at, words))
+        let register = Register::of(register)?.with_fifo(fifo)?;
+        let added = self.lending.add_words(words, |job, words| job.write_block(register.get(), words))?;
+        self.record(added, register)
     }
 
     fn verify(&mut self, register: &Bound<'_, PyAny>, words: &Bound<'_, PyAny>) -> PyResult<usize> {
-        let words = self.lending.hold(words)?;
-        self.add(Register::of(register)?, |job, at| job.verify(at, words))
+        let register = Register::of(register)?;
+        let added = self.lending.add_words(words, |job, words| job.verify(register.get(), words))?;
+        self.record(added, register)
     }
 
     #[pyo3(signature = (register, **change))]

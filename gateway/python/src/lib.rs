@@ -3,6 +3,7 @@
 mod arguments;
 mod board;
 mod buffers;
+mod connection;
 mod errors;
 mod gateway;
 mod job;
@@ -15,7 +16,8 @@ mod _native {
     use crate::{
         arguments::Register,
         board::Board,
-        gateway::{Gateway, connect, embed},
+        connection::Gateway,
+        gateway::{connect, embed},
         job::Job,
         plan::Plan,
         report::Report,

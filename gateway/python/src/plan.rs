@@ -9,8 +9,8 @@ use crateway_plan::Progress;
 use pyo3::prelude::*;
 
 use crate::board::Board;
+use crate::connection::{Gateway, failure_in};
 use crate::errors::exception;
-use crate::gateway::{Gateway, failure_in};
 
 /// Taking the GIL for every report would slow the plan down behind other threads.
 const LOOK_UP_EVERY: Duration = Duration::from_millis(20);

@@ -1,34 +1,29 @@
 //! What became of a job.
 
+use crateway::internal::NamedSteps;
 use crateway::{Cause, Failure, Step};
 use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
 
-use crate::job::Steps;
 use crate::{buffers, errors};
 
 #[pyclass(frozen, module = "crateway")]
 pub struct Report {
     pub report: crateway::Report,
-    steps: Steps,
+    steps: NamedSteps,
 }
 
 impl Report {
-    pub fn new(report: crateway::Report, steps: Steps) -> Report {
+    pub fn new(report: crateway::Report, steps: NamedSteps) -> Report {
         Report { report, steps }
     }
 
     fn step(&self, index: usize) -> PyResult<Step> {
-        self.steps
-            .get(index)
-            .map(|&(step, _)| step)
-            .ok_or_else(|| PyIndexError::new_err(format!("the job has no step {index}")))
+        self.steps.get(index).ok_or_else(|| PyIndexError::new_err(format!("the job has no step {index}")))
     }
 
     fn named_failure(&self) -> Option<Failure> {
-        let mut failure = self.report.failure()?;
-        failure.register = self.steps.get(failure.step).and_then(|(_, name)| name.clone());
-        Some(failure)
+        self.steps.failure_in(&self.report)
     }
 }
 
@@ -57,6 +52,11 @@ impl Report {
     #[getter]
     fn failure(&self) -> Option<String> {
         self.named_failure().map(|failure| failure.to_string())
+    }
+
+    #[getter]
+    fn _leaves_gap(&self) -> bool {
+        crateway::internal::leaves_gap(&self.report)
     }
 
     fn __repr__(&self) -> String {

@@ -12,24 +12,24 @@ use rustix::mm::{Advice, MapFlags, ProtFlags};
 
 /// Remembers the process that made it.
 #[derive(Clone, Copy)]
-pub struct Birthplace {
+pub struct OwningProcess {
     /// The kernel sets it to zero in a child.
     mark: &'static AtomicU64,
     generation: u64,
 }
 
-impl Birthplace {
-    pub fn here() -> io::Result<Birthplace> {
+impl OwningProcess {
+    pub fn current() -> io::Result<OwningProcess> {
         static MARK: OnceLock<rustix::io::Result<&'static AtomicU64>> = OnceLock::new();
         static GENERATIONS: AtomicU64 = AtomicU64::new(1);
         let mark = (*MARK.get_or_init(map_mark))?;
         let _ = mark.compare_exchange(0, GENERATIONS.fetch_add(1, Relaxed), Relaxed, Relaxed);
-        Ok(Birthplace { mark, generation: mark.load(Relaxed) })
+        Ok(OwningProcess { mark, generation: mark.load(Relaxed) })
     }
 
     /// False in a forked child.
     #[inline]
-    pub fn is_here(&self) -> bool {
+    pub fn is_current(&self) -> bool {
         self.mark.load(Relaxed) == self.generation
     }
 }

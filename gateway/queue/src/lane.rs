@@ -12,7 +12,7 @@ use zerocopy::transmute;
 
 use crate::layout::{CANCELLED_AT, CLIENT_ASLEEP, HEARTBEAT, INTERRUPTS_TAKEN, SLOT_WORDS, WORKER_ASLEEP};
 use crate::memory::LaneMemory;
-use crate::records::{Completion, InterruptRecord, Submission};
+use crate::records::{Completion, InterruptRecord, OP_WORDS, OpRecord, Submission};
 use crate::ring::Cursor;
 use crate::sleep;
 
@@ -118,6 +118,12 @@ impl WorkerLane {
     #[inline]
     pub fn take(&mut self) -> Option<Submission> {
         self.submissions.pop(self.memory.submissions()).map(|record| transmute!(record))
+    }
+
+    /// A private copy of the operation at this offset of the data area, which nothing has checked yet.
+    #[inline]
+    pub fn operation_at(&self, offset: usize) -> OpRecord {
+        transmute!(self.memory.load::<{ OP_WORDS as usize }>(offset))
     }
 
     #[inline]

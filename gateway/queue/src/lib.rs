@@ -19,6 +19,6 @@ pub mod sleep;
 /// `tests/loom.rs` puts its own in place of this.
 use std::sync::atomic as sync;
 
-pub use fork::Birthplace;
+pub use fork::OwningProcess;
 pub use lane::{ClientLane, LaneHandles, Signal, WorkerLane};
 pub use memory::LaneMemory;

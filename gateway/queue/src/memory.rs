@@ -6,6 +6,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crateway_proto::job::SharedData;
 use rustix::fs::{MemfdFlags, SealFlags};
@@ -62,6 +63,14 @@ impl LaneMemory {
         // SAFETY: the mapping is this long, page-aligned and alive while `self` is, and atomics
         // allow writes from elsewhere.
         unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.words) }
+    }
+
+    /// A record that decides what the gateway does. Each word is loaded once, atomically, so the compiler
+    /// cannot read it again after it has been checked.
+    #[inline]
+    pub(crate) fn load<const WORDS: usize>(&self, offset: usize) -> [u32; WORDS] {
+        let words = &self.atomics()[self.header.data as usize..][offset..][..WORDS];
+        std::array::from_fn(|index| words[index].load(Relaxed))
     }
 
     #[inline]

@@ -208,7 +208,7 @@ pub struct OpRecord {
     variant: u8,
     space: u8,
     /// Byte enables, inverted.
-    disabled_lanes: u8,
+    disabled_bytes: u8,
     address: [u32; 2],
     arguments: [u32; 5],
 }
@@ -255,7 +255,7 @@ impl OpRecord {
             kind,
             variant,
             space: block.space as u8,
-            disabled_lanes: block.lanes ^ Block::ALL_LANES,
+            disabled_bytes: block.enables ^ Block::ALL_BYTES,
             address,
             arguments: [a, b, c, d, 0],
         }
@@ -267,14 +267,14 @@ impl OpRecord {
         let [a, b, c, d, 0] = self.arguments else { return None };
         let block = || {
             let (stride, space) = (Stride::from_repr(self.variant)?, Space::from_repr(self.space)?);
-            Some(Block { address, count: a, data: b, stride, space, lanes: self.disabled_lanes ^ Block::ALL_LANES })
+            Some(Block { address, count: a, data: b, stride, space, enables: self.disabled_bytes ^ Block::ALL_BYTES })
         };
         let condition = || condition_from(self.variant, [a, b]);
         Some(match (self.kind, self.variant) {
             (kind::READ, _) => Op::Read(block()?),
             (kind::WRITE, _) => Op::Write(block()?),
             (kind::VERIFY, _) => Op::Verify(block()?),
-            _ if self.space != 0 || self.disabled_lanes != 0 => return None,
+            _ if self.space != 0 || self.disabled_bytes != 0 => return None,
             (kind::MODIFY, 0) => Op::Modify { address, change: Change::Bits { and: a, or: b } },
             (kind::MODIFY, 1) => Op::Modify { address, change: Change::Add(a) },
             (kind::MODIFY, 2) => Op::Modify { address, change: Change::Xor(a) },

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::wire::{self, FRAMING_BYTES, MAX_PACKET_BYTES, Record, ReplyStream, code};
 use crate::counters::Counter;
-use crate::engine::{Context, Engine, EngineSettings, Notice, Wire};
+use crate::engine::{Context, Engine, EngineSettings, Notice, Offer, Wire};
 use crate::ipbus2::{Codec, Request};
 use crate::job::{Cause, JobId, Outcome};
 use crate::round_trip::RoundTrip;
@@ -62,7 +62,7 @@ impl HubClient {
         if !self.answering {
             cx.notices.push(Notice::Unreachable(cause));
         }
-        self.path_lost(cx, cause);
+        self.route_lost(cx, cause);
         cx.notices.push(Notice::Reconnect);
     }
 
@@ -115,16 +115,16 @@ impl Engine for HubClient {
         }
     }
 
-    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Option<usize> {
+    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer {
         if self.sent.len() >= if self.answering { self.window } else { 1 } || !wire.has_room() {
-            return None;
+            return Offer::Busy;
         }
         let mut chunk = self.store.take();
         let (framing, buffer) = self.store.buffer(&chunk).split_at_mut(FRAMING_BYTES);
         let request = if self.answering {
             let Some(request) = self.codec.encode(cx, job, 0, buffer) else {
                 self.store.give_back(chunk);
-                return Some(0);
+                return Offer::NeededNoPacket;
             };
             Some(request)
         } else {
@@ -138,10 +138,10 @@ impl Engine for HubClient {
         cx.counters.count(Counter::Packets);
         self.timer = self.timer.min(cx.now + SILENCE_CHECK);
         self.sent.push_back(Sent { request, chunk, at: cx.now });
-        request.map(|request| request.length.max(request.reply_length))
+        request.map_or(Offer::Busy, |request| Offer::Sent { bytes: request.length.max(request.reply_length) })
     }
 
-    fn path_lost(&mut self, cx: &mut Context, cause: Cause) {
+    fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
         for sent in self.sent.drain(..) {
             if let Some(request) = sent.request {
                 cx.abort(request.job, cause);

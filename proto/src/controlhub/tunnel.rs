@@ -4,7 +4,7 @@ use std::net::SocketAddrV4;
 use std::time::Duration;
 
 use super::wire::{self, ReplyStream, code};
-use crate::engine::{Context, Engine, Notice, Wire};
+use crate::engine::{Context, Engine, Notice, Offer, Wire};
 use crate::job::{Cause, JobId};
 use crate::time::Time;
 
@@ -54,7 +54,7 @@ impl<E: Engine> Engine for Tunnel<E> {
             code => Err(wire::meaning_of(code).1),
         });
         if let Err(cause) = result {
-            self.path_lost(cx, cause);
+            self.route_lost(cx, cause);
             cx.notices.push(Notice::Reconnect);
         }
     }
@@ -66,16 +66,16 @@ impl<E: Engine> Engine for Tunnel<E> {
             self.replies = ReplyStream::default();
             cx.notices.push(Notice::Reconnect);
         }
-        cx.notices.retain(|&notice| notice != Notice::DoubtPath);
+        cx.notices.retain(|&notice| notice != Notice::DoubtRoute);
     }
 
-    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Option<usize> {
+    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer {
         self.inner.offer(cx, &mut Framing { wire, board: self.board, chunk: &mut self.chunk }, job)
     }
 
-    fn path_lost(&mut self, cx: &mut Context, cause: Cause) {
+    fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
         self.replies = ReplyStream::default();
-        self.inner.path_lost(cx, cause);
+        self.inner.route_lost(cx, cause);
     }
 
     fn next_timer(&self) -> Time {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Answer, Dialect, Effect, Packet};
 use crate::counters::Counter;
-use crate::engine::{CHANNELS, Context, Engine, EngineSettings, Liveness, Notice, Wire};
+use crate::engine::{CHANNELS, Context, Engine, EngineSettings, Liveness, Notice, Offer, Wire};
 use crate::job::{Access, Cause, Job, JobId, Packer, Position};
 use crate::round_trip::RoundTrip;
 use crate::time::Time;
@@ -189,7 +189,7 @@ impl<D: Dialect> Datagrams<D> {
         self.liveness.timed_out(cx.now);
         self.round_trip.back_off();
         if self.timeouts.is_multiple_of(4) {
-            cx.notices.push(Notice::DoubtPath);
+            cx.notices.push(Notice::DoubtRoute);
         }
         let mut jobs = self.flights.iter().filter_map(|flight| flight.job);
         match self.state {
@@ -280,7 +280,7 @@ impl<D: Dialect> Engine for Datagrams<D> {
         self.send_owed(cx, wire);
     }
 
-    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, id: JobId) -> Option<usize> {
+    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, id: JobId) -> Offer {
         // Nothing else paces writes that get no reply. A read does as well as a probe.
         let is_flooding = self.unanswerable >= self.window() && !cx.jobs.get(id).reads_next();
         if self.state == State::Closed
@@ -295,7 +295,7 @@ impl<D: Dialect> Engine for Datagrams<D> {
             || is_flooding
             || !wire.has_room()
         {
-            return None;
+            return Offer::Busy;
         }
         let (job, mut flight) = (cx.jobs.get(id), self.spare.pop().unwrap_or_default());
         let start = job.cursor();
@@ -325,14 +325,14 @@ impl<D: Dialect> Engine for Datagrams<D> {
                     self.restart_timer(cx.now);
                 }
                 cx.counters.count(Counter::Packets);
-                return Some(weight);
+                return Offer::Sent { bytes: weight };
             }
         }
         self.spare.push(flight);
-        Some(weight)
+        if built == Ok(true) { Offer::Sent { bytes: weight } } else { Offer::NeededNoPacket }
     }
 
-    fn path_lost(&mut self, cx: &mut Context, cause: Cause) {
+    fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
         if matches!(self.state, State::Probing { .. }) {
             cx.notices.push(Notice::Unreachable(cause));
         }

@@ -39,11 +39,11 @@ const RETURN_ADDRESS: u64 = 0x8000;
 const MAX_RECORD: usize = 255;
 
 /// The bits of a word that these byte enables select.
-pub fn lane_mask(lanes: u8) -> u32 {
-    (0..4).filter(|lane| lanes >> lane & 1 == 1).fold(0, |mask, lane| mask | 0xff << (8 * lane))
+pub fn byte_mask(enables: u8) -> u32 {
+    (0..4).filter(|byte| enables >> byte & 1 == 1).fold(0, |mask, byte| mask | 0xff << (8 * byte))
 }
 
-fn number(bytes: &[u8]) -> u64 {
+pub(super) fn number(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
@@ -78,7 +78,7 @@ impl Widths {
         (4 / self.data).max(1)
     }
 
-    fn all_lanes(self) -> u8 {
+    fn all_bytes(self) -> u8 {
         0xff >> (8 - self.data)
     }
 
@@ -147,7 +147,7 @@ struct Record<'a> {
 #[derive(Clone, Copy)]
 struct Part {
     address: u64,
-    lanes: u8,
+    enables: u8,
     /// How far left of its place in the word a byte stands in the operation's value.
     shift: i32,
 }
@@ -184,16 +184,20 @@ impl Etherbone {
     /// The operations for word `index` of a block. One whose bytes are all disabled is left out.
     fn parts(&self, widths: Widths, block: &Block, index: u32) -> impl Iterator<Item = Part> + use<> {
         let (address, data) = (block.address_of(index, 4).unwrap_or(0), widths.data as i32);
-        let (is_configuration, lanes) = (block.space == Space::Configuration, block.lanes);
+        let (is_configuration, enables) = (block.space == Space::Configuration, block.enables);
         let is_little_endian = self.is_little_endian && !is_configuration;
         let parts = (0..widths.parts() as i32).map(move |part| {
             let start = (address + (part * data) as u64) & !(data as u64 - 1);
             let offset = address.wrapping_sub(start) as i32;
             let shift = if is_little_endian { offset } else { data - 4 - offset };
-            let lanes = (if shift >= 0 { lanes << shift } else { lanes >> -shift }) & widths.all_lanes();
-            Part { address: start, lanes: if is_configuration { widths.all_lanes() } else { lanes }, shift: 8 * shift }
+            let enables = (if shift >= 0 { enables << shift } else { enables >> -shift }) & widths.all_bytes();
+            Part {
+                address: start,
+                enables: if is_configuration { widths.all_bytes() } else { enables },
+                shift: 8 * shift,
+            }
         });
-        parts.filter(|part| part.lanes != 0)
+        parts.filter(|part| part.enables != 0)
     }
 
     /// How many words of the block fit one record, with room for `fields` values or addresses.
@@ -202,7 +206,7 @@ impl Etherbone {
         let operations = fields.min(if is_checked { 8 * widths.data } else { MAX_RECORD });
         let is_uniform = match block.stride {
             _ if widths.data == 4 => block.stride != Stride::Falling || !is_write,
-            Stride::Rising => widths.data < 4 && block.lanes == Block::ALL_LANES,
+            Stride::Rising => widths.data < 4 && block.enables == Block::ALL_BYTES,
             Stride::Fixed | Stride::Falling => false,
         };
         block.count.min(if is_uniform {
@@ -234,17 +238,17 @@ impl Etherbone {
                 packer.copy_data(block.data + index, &mut word);
             }
             for part in self.parts(widths, &block, index) {
-                let is_joined = |&(_, lanes): &(usize, u8)| {
-                    lanes == part.lanes && (!is_write || block.lanes == Block::ALL_LANES || widths.parts() == 1)
+                let is_joined = |&(_, enables): &(usize, u8)| {
+                    enables == part.enables && (!is_write || block.enables == Block::ALL_BYTES || widths.parts() == 1)
                 };
                 let (start, _) = *record.insert(record.filter(is_joined).unwrap_or_else(|| {
                     let start = packet.bytes.len();
-                    widths.push_header(&mut packet.bytes, [flags, part.lanes, 0, 0]);
+                    widths.push_header(&mut packet.bytes, [flags, part.enables, 0, 0]);
                     if !is_write {
                         packet.tag_at.get_or_insert(packet.bytes.len());
                     }
                     widths.push(&mut packet.bytes, if is_write { part.address } else { RETURN_ADDRESS });
-                    (start, part.lanes)
+                    (start, part.enables)
                 }));
                 packet.bytes[start + if is_write { 2 } else { 3 }] += 1;
                 let value = part.place(u32::from_le_bytes(word)) & (u64::MAX >> (64 - 8 * widths.data));
@@ -256,7 +260,7 @@ impl Etherbone {
     /// It must be in the same datagram as the operations: a software slave starts each one at zero.
     fn push_error_read(widths: Widths, packet: &mut Packet) {
         widths
-            .push_header(&mut packet.bytes, [flag::BCA | flag::RCA | flag::RFF | flag::CYC, widths.all_lanes(), 0, 1]);
+            .push_header(&mut packet.bytes, [flag::BCA | flag::RCA | flag::RFF | flag::CYC, widths.all_bytes(), 0, 1]);
         packet.tag_at.get_or_insert(packet.bytes.len());
         widths.push(&mut packet.bytes, RETURN_ADDRESS);
         widths.push(&mut packet.bytes, 8 - widths.data as u64);
@@ -277,7 +281,7 @@ impl Etherbone {
                 value |= if is_write { 0 } else { part.extract(values.next()? & (u64::MAX >> (64 - 8 * widths.data))) };
                 operations += 1;
             }
-            *word = (value & lane_mask(block.lanes)).to_le_bytes();
+            *word = (value & byte_mask(block.enables)).to_le_bytes();
         }
         // Bit 0 is the newest operation. Config accesses leave the register alone.
         let errors = values.next().map(|errors| if block.space == Space::Bus { errors } else { 0 })?;

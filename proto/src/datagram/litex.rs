@@ -53,7 +53,7 @@ impl Dialect for Litex {
         let words = if is_write && block.stride != Stride::Rising { 1 } else { block.count.min(burst) };
         let counts = if is_write { [words as u8, 0] } else { [0, words as u8] };
         packet.bytes.extend(
-            header(0).into_iter().chain([0, block.lanes]).chain(counts).chain((block.address as u32).to_be_bytes()),
+            header(0).into_iter().chain([0, block.enables]).chain(counts).chain((block.address as u32).to_be_bytes()),
         );
         for index in 0..words {
             let mut word = (block.address_of(index, 4).unwrap_or(0) as u32).to_le_bytes();
@@ -81,7 +81,7 @@ impl Dialect for Litex {
         let values = reply
             .get(16..)
             .filter(|values| values.len() == 4 * piece.words as usize && reply[10..12] == [piece.words as u8, 0])?;
-        let (mask, mut words) = (super::etherbone::lane_mask(super::transfer(piece.access)?.0.lanes), [[0; 4]; 255]);
+        let (mask, mut words) = (super::etherbone::byte_mask(super::transfer(piece.access)?.0.enables), [[0; 4]; 255]);
         words
             .iter_mut()
             .zip(values.as_chunks().0)

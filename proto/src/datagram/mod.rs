@@ -7,23 +7,12 @@ mod engine;
 pub mod etherbone;
 pub mod ipbus1;
 pub mod litex;
+pub mod stream;
 
 pub(crate) use engine::Datagrams;
 
-use crate::engine::{Context, EngineSettings};
+use crate::engine::{Context, Effect, EngineSettings};
 use crate::job::{Access, Block, Capabilities, Cause, Change, Packer, Stride};
-
-/// What running a packet a second time would do, the mildest first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Effect {
-    /// It reads plain registers.
-    #[default]
-    Reads,
-    /// It writes the same values again.
-    Writes,
-    /// It moves a FIFO or modifies a register.
-    Unrepeatable,
-}
 
 /// One access, or part of one, in a packet.
 #[derive(Clone, Copy, Debug)]

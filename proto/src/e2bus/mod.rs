@@ -8,6 +8,7 @@ mod describe;
 mod engine;
 mod segments;
 mod wire;
+pub mod zmq;
 
 pub use engine::E2bus;
 

@@ -7,7 +7,7 @@ use super::status::{DATA_CHANNELS, Question, Questions};
 use super::window::{MAX_SPAN, Window, id_of, number_from};
 use super::wire::{self, Kind, Status, Transaction, info};
 use crate::counters::Counter;
-use crate::engine::{Context, Engine, EngineSettings, Liveness, Notice, Wire};
+use crate::engine::{Context, Engine, EngineSettings, Liveness, Notice, Offer, Wire};
 use crate::job::{Cause, Job, JobId, Op};
 use crate::round_trip::RoundTrip;
 use crate::time::Time;
@@ -17,7 +17,7 @@ use crate::words::{ByteOrder, Writer};
 const STALLED_AFTER: u32 = 3;
 /// Packets that nobody waits for any more are given up after this many timeouts in a row.
 const ABANDON_AFTER: u32 = 6;
-const DOUBT_PATH_EVERY: u32 = 4;
+const DOUBT_ROUTE_EVERY: u32 = 4;
 /// Resend requests after which a reply that the board has sent counts as gone for good.
 const MAX_RESEND_REQUESTS: u32 = 20;
 /// Time on the wire at 1 Gb/s.
@@ -309,8 +309,8 @@ impl Ipbus2 {
         self.liveness.timed_out(cx.now);
         self.round_trip.back_off();
         let silence = self.questions.unanswered_in_a_row;
-        if silence > 0 && silence.is_multiple_of(DOUBT_PATH_EVERY) {
-            cx.notices.push(Notice::DoubtPath);
+        if silence > 0 && silence.is_multiple_of(DOUBT_ROUTE_EVERY) {
+            cx.notices.push(Notice::DoubtRoute);
         }
         if let State::Opening { limit, .. } = self.state
             && cx.now >= limit
@@ -451,18 +451,18 @@ impl Engine for Ipbus2 {
         self.send_owed(cx, wire);
     }
 
-    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Option<usize> {
+    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer {
         let idle = self.window.packets.is_empty();
         match self.state {
-            State::Opening { .. } => return None,
+            State::Opening { .. } => return Offer::Busy,
             State::Open if !idle || !(self.liveness.is_stale(cx.now) || wire.max_payload() != self.path_payload) => {}
             State::Open | State::Closed => {
                 self.begin_opening(cx, wire);
-                return None;
+                return Offer::Busy;
             }
         }
         if !self.send_owed(cx, wire) || !self.may_send(cx.now) || !wire.has_room() {
-            return None;
+            return Offer::Busy;
         }
         let (id, is_filler) = (id_of(self.window.next()), self.window.needs_filler());
         let mut bytes = self.window.store.take();
@@ -478,7 +478,7 @@ impl Engine for Ipbus2 {
         } else {
             let Some(request) = self.codec.encode(cx, job, id, buffer) else {
                 self.window.store.give_back(bytes);
-                return Some(0);
+                return Offer::NeededNoPacket;
             };
             bytes.length = request.length;
             Some(request)
@@ -490,10 +490,10 @@ impl Engine for Ipbus2 {
             self.recovery = Recovery::default();
             self.restart_timer(cx.now);
         }
-        request.map(|request| request.length.max(request.reply_length))
+        request.map_or(Offer::Busy, |request| Offer::Sent { bytes: request.length.max(request.reply_length) })
     }
 
-    fn path_lost(&mut self, cx: &mut Context, cause: Cause) {
+    fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
         self.close(cx, cause);
     }
 

@@ -110,6 +110,15 @@ impl Transaction {
     }
 }
 
+/// A control packet that reads no word. It uses up its id, and touches no register.
+pub fn empty_read(packet_id: u16, transaction_id: u16, order: ByteOrder) -> [u8; 12] {
+    let read = Transaction { id: transaction_id, words: 0, kind: Kind::Read, info: info::REQUEST };
+    let mut packet = [0; 12];
+    order.set(&mut packet, 0, control_header(packet_id));
+    order.set(&mut packet, 1, read.header());
+    packet
+}
+
 #[inline]
 pub fn with_transaction_id(header: u32, id: u16) -> u32 {
     header & 0xf000_ffff | u32::from(id & 0xfff) << 16

@@ -82,9 +82,9 @@ impl Capabilities {
         if !is_aligned || last.is_none_or(|last| last.max(block.address) > self.max_address) {
             return Some(Cause::BadAddress);
         }
-        let has_lanes =
-            block.lanes == Block::ALL_LANES || (self.has_byte_enables && (1..Block::ALL_LANES).contains(&block.lanes));
-        (!has_lanes || (block.space == Space::Configuration && !self.has_configuration_space))
+        let has_enables = block.enables == Block::ALL_BYTES
+            || (self.has_byte_enables && (1..Block::ALL_BYTES).contains(&block.enables));
+        (!has_enables || (block.space == Space::Configuration && !self.has_configuration_space))
             .then_some(Cause::Unsupported)
     }
 }

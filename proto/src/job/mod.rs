@@ -5,6 +5,8 @@
 
 mod capabilities;
 mod data;
+mod gap;
+mod merge;
 mod op;
 mod outcome;
 mod pack;
@@ -17,6 +19,7 @@ use std::time::Duration;
 
 pub use capabilities::{Capabilities, Clients, Survey};
 pub use data::{Data, SharedData};
+pub use merge::{OtherParts, merge};
 pub use op::{Block, Change, Condition, Op, RawPacket, Space, Stride};
 pub use outcome::{Cause, OpResult, Outcome, Summary, cause_numbered, is_verdict, outcome_numbered};
 pub use pack::{Access, Packer};
@@ -55,7 +58,8 @@ pub enum Readiness {
     Finished,
 }
 
-struct Step {
+/// One operation, and how far it has come.
+struct OpState {
     op: Op,
     result: OpResult,
     pieces_in_flight: u32,
@@ -67,7 +71,7 @@ struct Step {
 /// What the client asked for, and how far it has come.
 #[derive(Default)]
 pub struct Job {
-    steps: Vec<Step>,
+    ops: Vec<OpState>,
     pub data: Data,
     pub options: JobOptions,
     progress: Progress,
@@ -102,10 +106,10 @@ enum Emulation {
 }
 
 impl Job {
-    pub const BYTES_PER_OP: usize = size_of::<Step>();
+    pub const BYTES_PER_OP: usize = size_of::<OpState>();
 
     pub fn push(&mut self, op: Op) {
-        self.steps.push(Step {
+        self.ops.push(OpState {
             op,
             result: OpResult::NOT_RUN,
             pieces_in_flight: 0,
@@ -115,36 +119,36 @@ impl Job {
     }
 
     pub fn len(&self) -> usize {
-        self.steps.len()
+        self.ops.len()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.steps.is_empty()
+        self.ops.is_empty()
     }
 
     pub fn op(&self, index: u32) -> Op {
-        self.steps[index as usize].op
+        self.ops[index as usize].op
     }
 
     /// The operation that will be sent next.
     pub fn next_op(&self) -> Option<Op> {
-        self.steps.get(self.progress.cursor.op as usize).map(|step| step.op)
+        self.ops.get(self.progress.cursor.op as usize).map(|state| state.op)
     }
 
     /// A small job must not pin the memory of a large one whose place it has taken.
     #[inline]
     pub fn trim(&mut self) {
         const SLACK_BYTES: usize = 20 << 10;
-        if self.heap_bytes() > SLACK_BYTES + 4 * (self.steps.len() * size_of::<Step>() + self.data.own.len()) {
-            self.steps.shrink_to_fit();
+        if self.heap_bytes() > SLACK_BYTES + 4 * (self.ops.len() * size_of::<OpState>() + self.data.own.len()) {
+            self.ops.shrink_to_fit();
             self.data.own.shrink_to_fit();
         }
     }
 
     /// Refuses the whole job, before anything is sent, if the board cannot do all of it.
     pub fn check(&mut self, board: &Capabilities) {
-        let fault = |(index, step): (usize, &Step)| Some((self.fault_in(&step.op, board)?, index as u32));
-        if let Some(refusal) = self.steps.iter().enumerate().find_map(fault) {
+        let fault = |(index, state): (usize, &OpState)| Some((self.fault_in(&state.op, board)?, index as u32));
+        if let Some(refusal) = self.ops.iter().enumerate().find_map(fault) {
             self.progress.stopped = Some(refusal);
         }
     }
@@ -170,8 +174,8 @@ impl Job {
                 return Readiness::Blocked;
             }
             progress.awaits_value = false;
-            let Some(step) = self.steps.get_mut(progress.cursor.op as usize) else { return over };
-            match step.op {
+            let Some(state) = self.ops.get_mut(progress.cursor.op as usize) else { return over };
+            match state.op {
                 Op::Fence | Op::Delay { .. } if !idle => return Readiness::Blocked,
                 Op::Fence => {}
                 Op::Delay { micros } => {
@@ -184,12 +188,12 @@ impl Job {
                 }
                 _ if now < progress.not_before => return Readiness::SleepingUntil(progress.not_before),
                 // A board runs later packets after an error, so only one block's packets overlap.
-                _ if self.options.pipelined || progress.pieces_in_flight == step.pieces_in_flight => {
+                _ if self.options.pipelined || progress.pieces_in_flight == state.pieces_in_flight => {
                     return Readiness::Ready;
                 }
                 _ => return Readiness::Blocked,
             }
-            step.result.outcome = Outcome::Done;
+            state.result.outcome = Outcome::Done;
             progress.cursor.op += 1;
         }
     }
@@ -198,12 +202,6 @@ impl Job {
     #[inline]
     pub fn holds_board(&self) -> bool {
         self.progress.emulation.is_some() && self.progress.stopped.is_none()
-    }
-
-    /// True if the client's later jobs for the board must not be sent.
-    #[inline]
-    pub fn leaves_hole(&self) -> bool {
-        self.progress.has_unknown || self.progress.stopped.is_some_and(|(cause, _)| outcome::leaves_hole(cause))
     }
 
     /// The last moment at which the job was answered or chose to sleep.
@@ -247,10 +245,10 @@ impl Job {
         self.progress.has_unknown |= self.progress.pieces_in_flight > 0;
         self.progress.aborted = true;
         self.progress.pieces_in_flight = 0;
-        for step in self.steps.iter_mut().filter(|step| step.pieces_in_flight > 0) {
-            step.pieces_in_flight = 0;
-            step.result.outcome = Outcome::Unknown;
-            step.result.cause = Some(cause);
+        for state in self.ops.iter_mut().filter(|state| state.pieces_in_flight > 0) {
+            state.pieces_in_flight = 0;
+            state.result.outcome = Outcome::Unknown;
+            state.result.cause = Some(cause);
         }
     }
 
@@ -262,17 +260,19 @@ impl Job {
         }
         let mut summary = Summary { outcome: Outcome::Done, cause: None, op: 0 };
         let (stop_cause, stop_op) = self.progress.stopped.unwrap_or((Cause::EarlierFailure, 0));
-        let mut anything_ran = false;
-        for (index, step) in (0..).zip(&mut self.steps) {
-            let result = &mut step.result;
-            anything_ran |= step.begun;
+        let mut others = OtherParts::NoneRan;
+        for (index, state) in (0..).zip(&mut self.ops) {
+            let result = &mut state.result;
+            if state.begun {
+                others = OtherParts::SomeRan;
+            }
             if result.outcome == Outcome::NotRun {
                 // The board's verdict on one operation says nothing of another that it cut short.
-                let is_culprit = index == stop_op || (step.begun && !is_verdict(stop_cause));
+                let is_culprit = index == stop_op || (state.begun && !is_verdict(stop_cause));
                 result.cause = Some(if is_culprit { stop_cause } else { Cause::EarlierFailure });
-                if step.begun {
-                    // "Failed" would say that what ran of it is known.
-                    result.outcome = if step.is_unconfirmed { Outcome::Unknown } else { Outcome::Failed };
+                if state.begun {
+                    let sent = if state.is_unconfirmed { OtherParts::SomeUnconfirmed } else { OtherParts::SomeRan };
+                    result.outcome = merge(result.outcome, sent);
                 }
             }
             let explains_better = result.outcome == summary.outcome && index == stop_op;
@@ -280,18 +280,14 @@ impl Job {
                 summary = Summary { outcome: result.outcome, cause: result.cause, op: index };
             }
         }
-        // "Not run" speaks for the whole job.
-        if summary.outcome == Outcome::NotRun && anything_ran {
-            summary.outcome = Outcome::Failed;
-        }
-        summary
+        Summary { outcome: merge(summary.outcome, others), ..summary }
     }
 
     /// The reply to the raw packet that makes up a job with data of its own.
     #[inline]
     pub fn raw_reply(&self) -> &[u8] {
-        match self.steps[..] {
-            [Step { op: Op::Raw(raw), result, .. }] => {
+        match self.ops[..] {
+            [OpState { op: Op::Raw(raw), result, .. }] => {
                 &self.data.own[raw.reply as usize * 4..][..result.words as usize * 4]
             }
             _ => &[],
@@ -299,11 +295,11 @@ impl Job {
     }
 
     pub fn results(&self) -> impl Iterator<Item = &OpResult> {
-        self.steps.iter().map(|step| &step.result)
+        self.ops.iter().map(|state| &state.result)
     }
 
     fn clear(&mut self) {
-        self.steps.clear();
+        self.ops.clear();
         self.data.own.clear();
         self.data.shared = None;
         self.options = JobOptions::default();
@@ -311,6 +307,6 @@ impl Job {
     }
 
     fn heap_bytes(&self) -> usize {
-        self.steps.capacity() * size_of::<Step>() + self.data.own.capacity()
+        self.ops.capacity() * size_of::<OpState>() + self.data.own.capacity()
     }
 }

@@ -35,16 +35,16 @@ pub struct Block {
     pub stride: Stride,
     pub space: Space,
     /// Byte enables: bit `i` selects bits `8i` to `8i + 7` of each word.
-    pub lanes: u8,
+    pub enables: u8,
     /// Where the words are, or go, in the job's data.
     pub data: u32,
 }
 
 impl Block {
-    pub const ALL_LANES: u8 = 0xf;
+    pub const ALL_BYTES: u8 = 0xf;
 
     pub fn word(address: u64) -> Block {
-        Block { address, count: 1, stride: Stride::Rising, space: Space::Bus, lanes: Block::ALL_LANES, data: 0 }
+        Block { address, count: 1, stride: Stride::Rising, space: Space::Bus, enables: Block::ALL_BYTES, data: 0 }
     }
 
     /// The address of word `index`, if it is in the address space. A word is `step` addresses wide.

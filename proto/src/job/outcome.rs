@@ -142,11 +142,6 @@ pub fn is_verdict(cause: Cause) -> bool {
     matches!(cause, BusError | BusTimeout | Rejected | Mismatch | WaitTimedOut)
 }
 
-/// A job that only followed a hole makes no new one, or a busy client would never recover.
-pub(super) fn leaves_hole(cause: Cause) -> bool {
-    !is_verdict(cause) && cause != Cause::EarlierFailure
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OpResult {
     pub outcome: Outcome,
@@ -174,10 +169,5 @@ pub struct Summary {
 impl Summary {
     pub fn refused(cause: Cause) -> Summary {
         Summary { outcome: Outcome::NotRun, cause: Some(cause), op: 0 }
-    }
-
-    /// True if the client's later jobs for the board would run with a hole before them.
-    pub fn breaks_sequence(&self) -> bool {
-        self.outcome == Outcome::Unknown || self.cause.is_some_and(leaves_hole)
     }
 }

@@ -97,11 +97,11 @@ impl<'a> Packer<'a> {
     pub fn take(&mut self, words: u32) {
         let at = self.job.progress.cursor;
         let next = self.job.after(at, words);
-        let (step, progress) = (&mut self.job.steps[at.op as usize], &mut self.job.progress);
-        step.pieces_in_flight += 1;
+        let (state, progress) = (&mut self.job.ops[at.op as usize], &mut self.job.progress);
+        state.pieces_in_flight += 1;
         progress.pieces_in_flight += 1;
         (progress.cursor, progress.has_packed) = (next, true);
-        progress.awaits_value = match step.op {
+        progress.awaits_value = match state.op {
             Op::Test { .. } | Op::Wait { .. } => true,
             Op::Verify(_) => next.op != at.op,
             Op::Modify { change, .. } if !(self.board.is_atomic)(change) => {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Block, Cause, Change, Condition, Emulation, Job, Op, Outcome, Position, Step, Stride};
+use super::{Block, Cause, Change, Condition, Emulation, Job, Op, OpState, Outcome, Position, Stride};
 use crate::time::Time;
 
 /// A wait polls again after this fraction of the time that it has waited, so that it overshoots
@@ -10,7 +10,7 @@ use crate::time::Time;
 const POLL_FRACTION: u32 = 8;
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-impl Step {
+impl OpState {
     #[inline]
     fn count_words(&mut self, at: Position, words: u32) {
         self.begun = true;
@@ -32,11 +32,11 @@ impl Step {
 
 impl Job {
     #[inline]
-    fn settle(&mut self, at: Position) -> &mut Step {
+    fn settle(&mut self, at: Position) -> &mut OpState {
         self.progress.pieces_in_flight -= 1;
-        let step = &mut self.steps[at.op as usize];
-        step.pieces_in_flight -= 1;
-        step
+        let state = &mut self.ops[at.op as usize];
+        state.pieces_in_flight -= 1;
+        state
     }
 
     /// Notes that the board has answered one of the job's packets. Call it before settling.
@@ -55,33 +55,33 @@ impl Job {
                 self.judge(at, condition.holds(value), Some(value), 1);
             }
             Op::Modify { change, .. } => {
-                self.steps[at.op as usize].result.value = Some(value);
+                self.ops[at.op as usize].result.value = Some(value);
                 self.progress.emulation = Some(Emulation::Writing(change.apply(value)));
                 self.progress.cursor = at;
             }
             _ => {
                 self.receive_words(at, words);
-                self.steps[at.op as usize].succeed_if_complete();
+                self.ops[at.op as usize].succeed_if_complete();
             }
         }
     }
 
     #[inline]
     fn receive_words(&mut self, at: Position, words: &[u8]) {
-        let step = &mut self.steps[at.op as usize];
+        let state = &mut self.ops[at.op as usize];
         let count = words.len() as u32 / 4;
-        match step.op {
+        match state.op {
             Op::Read(block) => {
                 self.data.copy_in(block.data + at.word, words);
-                step.count_words(at, count);
+                state.count_words(at, count);
             }
             Op::Verify(block) => match self.data.first_difference(block.data + at.word, words) {
-                Some(index) if step.result.outcome == Outcome::NotRun => {
-                    step.count_words(at, index);
-                    step.result.value = Some(u32::from_le_bytes(words.as_chunks().0[index as usize]));
+                Some(index) if state.result.outcome == Outcome::NotRun => {
+                    state.count_words(at, index);
+                    state.result.value = Some(u32::from_le_bytes(words.as_chunks().0[index as usize]));
                     self.fail(at, Cause::Mismatch);
                 }
-                _ => step.count_words(at, count),
+                _ => state.count_words(at, count),
             },
             _ => {}
         }
@@ -95,17 +95,17 @@ impl Job {
 
     /// Ends a test, and ends or repeats a wait.
     fn judge(&mut self, at: Position, passed: bool, value: Option<u32>, tries: u32) {
-        let (step, progress) = (&mut self.steps[at.op as usize], &mut self.progress);
+        let (state, progress) = (&mut self.ops[at.op as usize], &mut self.progress);
         // A board that tests by itself does not tell the value that passed.
-        step.result.value = value.filter(|_| !passed);
-        step.result.extra = step.result.extra.saturating_add(tries);
+        state.result.value = value.filter(|_| !passed);
+        state.result.extra = state.result.extra.saturating_add(tries);
         if passed {
-            step.result.words = 1;
-            step.succeed_if_complete();
+            state.result.words = 1;
+            state.succeed_if_complete();
             progress.began = None;
             return;
         }
-        let Op::Wait { timeout_micros, .. } = step.op else { return self.fail(at, Cause::Mismatch) };
+        let Op::Wait { timeout_micros, .. } = state.op else { return self.fail(at, Cause::Mismatch) };
         let now = progress.last_reply;
         let began = *progress.began.get_or_insert(now);
         let end = began + Duration::from_micros(timeout_micros.into());
@@ -119,32 +119,32 @@ impl Job {
 
     #[inline]
     pub fn settle_write(&mut self, at: Position, words: u32) {
-        let step = self.settle(at);
-        step.count_words(at, words);
-        step.succeed_if_complete();
-        if matches!(step.op, Op::Modify { .. }) {
+        let state = self.settle(at);
+        state.count_words(at, words);
+        state.succeed_if_complete();
+        if matches!(state.op, Op::Modify { .. }) {
             self.progress.emulation = None;
         }
     }
 
     /// The piece was sent, and the board will never say whether it succeeded.
     pub fn settle_unconfirmed(&mut self, at: Position, words: u32) {
-        (self.steps[at.op as usize].is_unconfirmed, self.progress.has_unconfirmed) = (true, true);
+        (self.ops[at.op as usize].is_unconfirmed, self.progress.has_unconfirmed) = (true, true);
         self.settle_write(at, words);
     }
 
     /// So many words of a failed piece were transferred after the one that failed.
     pub fn note_ran_on(&mut self, at: Position, words: u32) {
-        self.steps[at.op as usize].result.extra += words;
+        self.ops[at.op as usize].result.extra += words;
     }
 
     /// An unconfirmed write counts as done if the very next operation found its values in place.
     pub(super) fn confirm_by_read_back(&mut self) {
-        for index in 1..self.steps.len() {
-            let (write, check) = (&self.steps[index - 1], &self.steps[index]);
+        for index in 1..self.ops.len() {
+            let (write, check) = (&self.ops[index - 1], &self.ops[index]);
             let is_pair = (write.result.outcome, check.result.outcome) == (Outcome::Unconfirmed, Outcome::Done);
             if is_pair && self.reads_back(write.op, check.op) {
-                self.steps[index - 1].result.outcome = Outcome::Done;
+                self.ops[index - 1].result.outcome = Outcome::Done;
             }
         }
     }
@@ -173,10 +173,10 @@ impl Job {
     }
 
     pub fn settle_modify(&mut self, at: Position, old_value: Option<u32>) {
-        let step = self.settle(at);
-        step.result.value = old_value;
-        step.count_words(at, 1);
-        step.succeed_if_complete();
+        let state = self.settle(at);
+        state.result.value = old_value;
+        state.count_words(at, 1);
+        state.succeed_if_complete();
     }
 
     /// `head` replaces the start of the reply, to put back the client's own ids.
@@ -188,24 +188,24 @@ impl Job {
         }
         self.data.copy_in(raw.reply, &reply[..words as usize * 4]);
         self.data.copy_in(raw.reply, head);
-        let step = self.settle(at);
-        step.count_words(at, words);
-        step.succeed_if_complete();
+        let state = self.settle(at);
+        state.count_words(at, words);
+        state.succeed_if_complete();
     }
 
     /// The piece failed after transferring `words` words. For a read, `data` holds them.
     pub fn settle_failure(&mut self, at: Position, words: u32, data: &[u8], cause: Cause) {
-        let step = self.settle(at);
-        step.begun = true;
-        match step.op {
-            Op::Write(_) => step.count_words(at, words),
+        let state = self.settle(at);
+        state.begun = true;
+        match state.op {
+            Op::Write(_) => state.count_words(at, words),
             _ => self.receive_words(at, data),
         }
         self.fail(at, cause);
     }
 
     fn fail(&mut self, at: Position, cause: Cause) {
-        let result = &mut self.steps[at.op as usize].result;
+        let result = &mut self.ops[at.op as usize].result;
         if result.outcome < Outcome::Failed {
             (result.outcome, result.cause) = (Outcome::Failed, Some(cause));
         }

@@ -1,5 +1,6 @@
 use super::*;
-use crate::ipbus2::CAPABILITIES;
+
+const CAPABILITIES: Capabilities = Capabilities::BASIC;
 
 fn block(address: u64, count: u32) -> Block {
     Block { count, ..Block::word(address) }

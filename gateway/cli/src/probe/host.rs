@@ -3,7 +3,7 @@
 use std::fs;
 
 use crateway_core::link::xsk::UMEM_BYTES;
-use crateway_core::netlink::Interface;
+use crateway_core::os::netlink::Interface;
 use crateway_core::os::privileges::{self, Capabilities};
 use crateway_core::status::{LinkMode, Status};
 use crateway_text::printable;

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use clap::Args;
 use crateway::{Board, Cause, Error, Gateway, Job, internal};
-use crateway_core::netlink::Netlink;
+use crateway_core::os::netlink::Netlink;
 use crateway_core::status::BoardStatus;
 use crateway_proto::job::Survey;
 use crateway_proto::target::{Endpoint, Target};

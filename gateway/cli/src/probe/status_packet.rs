@@ -5,7 +5,8 @@ use std::net::{SocketAddrV4, UdpSocket};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use crateway_proto::ipbus2::wire::{self, Kind, Status, Transaction, info};
+use crateway_proto::ipbus2::wire::{self, Status};
+use crateway_proto::words::ByteOrder;
 
 const TRIES: usize = 5;
 const REPLY_TIME: Duration = Duration::from_millis(60);
@@ -89,8 +90,7 @@ fn without_status(board: &Board, is_open: bool) -> Result<()> {
             reply.len()
         );
     }
-    let empty_read = Transaction { id: 0, words: 0, kind: Kind::Read, info: info::REQUEST };
-    if board.insist(&[wire::control_header(0), empty_read.header(), 0].map(u32::to_le_bytes).concat()).is_some() {
+    if board.insist(&wire::empty_read(0, 0, ByteOrder::Little)).is_some() {
         bail!(
             "missing: status. The board answers control packets and no status request, so no hub can use it; resend cannot be tried without status"
         );

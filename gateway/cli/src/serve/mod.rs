@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 pub use arguments::Arguments;
 use arguments::LogFormat;
-use crateway_core::Gateway;
+use crateway_core::Runtime;
 use crateway_core::os::privileges;
 use crateway_fronts::Fronts;
 use crossbeam::channel::{self, RecvTimeoutError};
@@ -44,7 +44,7 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
     let job_socket = config.socket.clone().unwrap_or_default();
     let fronts = Fronts::bind(&config)?;
     // This drops privileges, so no thread may start before it.
-    let gateway = Gateway::start(config)?;
+    let gateway = Runtime::start(config)?;
     let ready = ready_line(&gateway, &fronts, &job_socket);
     let (signals, fronts) = privileges::without(|| anyhow::Ok((forward(signals)?, fronts.start(gateway.handle())?)))??;
     exit::print(|out| writeln!(out, "{ready}"))?;
@@ -87,7 +87,7 @@ fn forward(mut signals: Signals) -> Result<channel::Receiver<i32>> {
     Ok(receiver)
 }
 
-fn ready_line(gateway: &Gateway, fronts: &Fronts, socket: &Path) -> String {
+fn ready_line(gateway: &Runtime, fronts: &Fronts, socket: &Path) -> String {
     let links: Vec<_> = gateway
         .interfaces()
         .iter()

@@ -8,12 +8,12 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use crateway::{Cause, Outcome};
-use crateway_rig::emulator::bus::{e2bus_map, map};
-use crateway_rig::emulator::etherbone;
+use crateway_emulator::bus::{e2bus_map, map};
+use crateway_emulator::etherbone;
+use crateway_emulator::rack::Rack;
 use crateway_rig::hub_client::{chunk, packet};
 use crateway_rig::network::FIRST_MAC;
 use crateway_rig::process::Child;
-use crateway_rig::rack::Rack;
 use rustix::process::Signal;
 
 use crate::setup::*;
@@ -34,7 +34,7 @@ fn with_list(setup: &mut Setup, list: &str, more: &str) {
 }
 
 #[test]
-fn o5_an_unlisted_board_gets_code_7_and_no_packet_unless_the_list_is_permissive() {
+fn an_unlisted_board_gets_code_7_and_no_packet_unless_the_list_is_permissive() {
     let mut setup = Link::Loopback.start();
     let list = format!("{}\n", setup.address(1));
     with_list(&mut setup, &list, "");

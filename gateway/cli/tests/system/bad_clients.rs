@@ -4,13 +4,13 @@ use std::io::Write;
 use std::time::Duration;
 
 use crateway::{Cause, Error, Job, Outcome};
+use crateway_emulator::bus::map;
 use crateway_proto::job::{Block, Op, SharedData};
 use crateway_proto::target::{Endpoint, Protocol, Target};
 use crateway_queue::ClientLane;
 use crateway_queue::handshake::Attachment;
 use crateway_queue::layout::DATA_WORDS;
 use crateway_queue::records::{OpRecord, Submission, TargetRecord};
-use crateway_rig::emulator::bus::map;
 use crateway_rig::hub_client::{chunk, packet};
 use rustix::process::Signal;
 use zerocopy::IntoBytes;

@@ -196,7 +196,7 @@ fn the_queue_layout() {
         );
         add(&format!("{uri}, with worker {} of 7", target.endpoint.owner(7)), TargetRecord::new(target).as_bytes());
     }
-    let block = Block { address, count: 3, stride: Stride::Falling, space: Space::Configuration, lanes: 1, data: 4 };
+    let block = Block { address, count: 3, stride: Stride::Falling, space: Space::Configuration, enables: 1, data: 4 };
     let modify = |change| Op::Modify { address, change };
     let test = |condition| Op::Test { address, condition };
     for (name, op) in [

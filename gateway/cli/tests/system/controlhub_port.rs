@@ -1,11 +1,10 @@
 //! The ControlHub port: real uHAL, and the weaknesses of ControlHub that must not be copied.
 
 use std::net::Shutdown;
-use std::time::Duration;
 
-use crateway_rig::emulator::bus::map;
+use crateway_emulator::bus::map;
+use crateway_emulator::rack::{Direction, Faults};
 use crateway_rig::hub_client::{HubClient, chunk, packet};
-use crateway_rig::rack::{Direction, Faults};
 
 use crate::setup::*;
 
@@ -38,7 +37,7 @@ fn real_uhal_is_exact_at_five_percent_loss() {
 }
 
 #[test]
-fn w1_another_masters_reply_of_the_same_shape_is_not_taken_for_ours() {
+fn another_masters_reply_of_the_same_shape_is_not_taken_for_ours() {
     let setup = Link::Loopback.start();
     let mut hub = setup.hub();
     hub.exchange(setup.address(0), &packet::write(1, &[0])).unwrap();
@@ -56,7 +55,7 @@ fn w1_another_masters_reply_of_the_same_shape_is_not_taken_for_ours() {
 }
 
 #[test]
-fn w2_a_reset_does_not_repeat_the_first_write() {
+fn a_reset_does_not_repeat_the_first_write() {
     let setup = Link::Loopback.start();
     setup.drop_when(|direction, payload| direction == Direction::FromBoard && is_control(payload));
     let mut hub = setup.hub();
@@ -70,7 +69,7 @@ fn w2_a_reset_does_not_repeat_the_first_write() {
 }
 
 #[test]
-fn w4_nothing_that_was_sent_ahead_runs_after_a_failure() {
+fn nothing_that_was_sent_ahead_runs_after_a_failure() {
     let setup = Link::Loopback.start();
     let mut hub = setup.hub();
     hub.exchange(setup.address(0), &packet::read(0, 1)).unwrap();
@@ -90,7 +89,7 @@ fn w4_nothing_that_was_sent_ahead_runs_after_a_failure() {
 }
 
 #[test]
-fn w5_w6_one_connection_may_mix_boards_and_replies_keep_their_order() {
+fn one_connection_may_mix_boards_and_replies_keep_their_order() {
     let setup = Options { workers: 2, ..Link::Loopback.options() }.start();
     let (first, second, mut hub) = (setup.address(0), setup.address(1), setup.hub());
     let (write_a, write_b, read) = (packet::write(1, &[0xaa]), packet::write(1, &[0xbb]), packet::read(1, 1));
@@ -102,7 +101,7 @@ fn w5_w6_one_connection_may_mix_boards_and_replies_keep_their_order() {
 }
 
 #[test]
-fn w7_every_packet_is_answered_whatever_the_board_says() {
+fn every_packet_is_answered_whatever_the_board_says() {
     let setup = Link::Loopback.start();
     let cut_to = |length: usize, control: bool| {
         let cut = move |_, direction, frame: &mut Vec<u8>| {
@@ -122,7 +121,7 @@ fn w7_every_packet_is_answered_whatever_the_board_says() {
 }
 
 #[test]
-fn w8_malformed_chunks_are_counted_and_the_connection_goes_on() {
+fn malformed_chunks_are_counted_and_the_connection_goes_on() {
     let setup = Link::Loopback.start();
     let mut hub = setup.hub();
     let write = chunk([(setup.address(0), &packet::write(1, &[9])[..])]);
@@ -138,17 +137,23 @@ fn w8_malformed_chunks_are_counted_and_the_connection_goes_on() {
 }
 
 #[test]
-fn w10_a_single_read_does_not_wait_behind_another_clients_queue() {
-    let setup = Link::Loopback.start();
+fn a_single_read_does_not_wait_behind_another_clients_queue() {
+    let config = "[[board]]\nmatch = '*'\ntimeout = '1m'".to_owned();
+    let setup = Options { config, ..Link::Loopback.options() }.start();
     let (mut bulk, mut single) = (setup.hub(), setup.hub());
     bulk.exchange(setup.address(0), &packet::read(0, 1)).unwrap();
     setup.rack.with(|rack| {
         rack.bus(0).log = Some(Vec::new());
-        rack.stall(0, Duration::from_millis(200));
+        rack.bus(0).is_held = true;
     });
     let load = packet::write(map::RAM, &[1; 340]);
     bulk.send(&chunk(vec![(setup.address(0), &load[..]); 60])).unwrap();
-    single.exchange(setup.address(0), &packet::read(1, 1)).unwrap();
+    let open_jobs = || setup.daemon.status().boards[0].open_jobs;
+    eventually("the load is queued", || open_jobs() == 60);
+    single.send(&chunk([(setup.address(0), &packet::read(1, 1)[..])])).unwrap();
+    eventually("the read is queued behind it", || open_jobs() == 61);
+    setup.rack.with(|rack| rack.bus(0).is_held = false);
+    assert_eq!(codes(&mut single), [0]);
     assert_eq!(codes(&mut bulk), [0; 60]);
     let cycles = setup.rack.with(|rack| rack.bus(0).log.take()).unwrap();
     let packets_before = cycles.iter().position(|cycle| !cycle.is_write).unwrap() / 340;
@@ -169,7 +174,7 @@ fn a_client_that_closes_its_sending_side_still_gets_its_replies() {
 fn three_thousand_connections_share_a_thousand_boards() {
     let link = links()[0];
     let setup = Options { boards: 1000, queues: 2, workers: 2, ..link.options() }.start();
-    let boards: Vec<_> = crateway_rig::rack::addresses(setup.first, 1000).collect();
+    let boards: Vec<_> = crateway_emulator::rack::addresses(setup.first, 1000).collect();
     let mut hubs: Vec<_> = (0..3000).map(|_| setup.hub()).collect();
     for (hub, &board) in hubs.iter_mut().zip(boards.iter().cycle()) {
         hub.send(&chunk([(board, &packet::add(5, 1)[..])])).unwrap();

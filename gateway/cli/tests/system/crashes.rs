@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use crateway::{Change, Gateway, Job, Outcome};
+use crateway_emulator::bus::map;
+use crateway_emulator::rack::Faults;
 use crateway_queue::ClientLane;
 use crateway_queue::handshake::Attachment;
-use crateway_rig::emulator::bus::map;
 use crateway_rig::hub_client::packet;
-use crateway_rig::rack::Faults;
 use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 
 use crate::setup::*;

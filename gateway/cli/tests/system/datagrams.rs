@@ -5,13 +5,13 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crateway::{Board, Cause, Change, Job, Outcome, Register};
-use crateway_rig::emulator::bus::Slave;
-use crateway_rig::emulator::datagram::Responder;
-use crateway_rig::emulator::etherbone::{self, Build, sdb_record};
-use crateway_rig::emulator::ipbus1::Ipbus1;
-use crateway_rig::emulator::liteeth::{self, LiteEth};
+use crateway_emulator::bus::Slave;
+use crateway_emulator::datagram::Responder;
+use crateway_emulator::etherbone::{self, Build, sdb_record};
+use crateway_emulator::ipbus1::Ipbus1;
+use crateway_emulator::liteeth::{self, LiteEth};
+use crateway_emulator::rack::{Direction, Rack};
 use crateway_rig::hub_client::chunk;
-use crateway_rig::rack::{Direction, Rack};
 
 use crate::setup::*;
 
@@ -55,7 +55,7 @@ fn real_uhal_and_jobs_speak_1_3_through_a_hub() {
 }
 
 #[test]
-fn t11_a_late_duplicate_of_a_1_3_reply_reaches_nobody() {
+fn a_late_duplicate_of_a_1_3_reply_reaches_nobody() {
     let setup = start(Link::Loopback, "", || Ipbus1::new(false));
     (1..=2).for_each(|address| setup.poke(0, address, 0x11 * address));
     // The second client's reply is replaced by a copy of the first's, as if it had overtaken it.
@@ -82,7 +82,7 @@ fn t11_a_late_duplicate_of_a_1_3_reply_reaches_nobody() {
 }
 
 #[test]
-fn e1_a_board_that_cannot_take_close_packets_stays_alive() {
+fn a_board_that_cannot_take_close_packets_stays_alive() {
     let fragile = || LiteEth::new(liteeth::Build { depth: 16, min_gap: Duration::from_micros(50) });
     for (gap, survives) in [("100us", true), ("0s", false)] {
         let setup = start(Link::Loopback, &format!("window = 1\nmin_gap = '{gap}'"), fragile);
@@ -94,7 +94,7 @@ fn e1_a_board_that_cannot_take_close_packets_stays_alive() {
 }
 
 #[test]
-fn e2_after_a_lost_reply_only_what_was_declared_is_repeated() {
+fn after_a_lost_reply_only_what_was_declared_is_repeated() {
     for (settings, is_declared, read_recovers, write_recovers) in
         [("", false, false, false), ("repeat = 'reads'", false, true, false), ("", true, true, true)]
     {
@@ -122,7 +122,7 @@ fn e2_after_a_lost_reply_only_what_was_declared_is_repeated() {
 }
 
 #[test]
-fn e3_a_long_read_keeps_to_each_boards_burst_limit() {
+fn a_long_read_keeps_to_each_boards_burst_limit() {
     for (depth, settings, packets) in [(4, "", 65_536), (256, "burst = 255", 1029)] {
         let setup = start(Link::Loopback, settings, || LiteEth::new(liteeth::Build { depth, ..Default::default() }));
         let words = pattern(1 << 18, 1);

@@ -5,14 +5,14 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use crateway::{Board, Job};
+use crateway_emulator::bus::{e2bus_map, map};
+use crateway_emulator::etherbone;
+use crateway_emulator::ipbus1::Ipbus1;
+use crateway_emulator::liteeth::LiteEth;
+use crateway_emulator::rack::{self, Direction, Rack};
 use crateway_proto::net::UDP_FRAME_HEADER_BYTES;
-use crateway_rig::emulator::bus::{e2bus_map, map};
-use crateway_rig::emulator::etherbone;
-use crateway_rig::emulator::ipbus1::Ipbus1;
-use crateway_rig::emulator::liteeth::LiteEth;
 use crateway_rig::network::{FIRST_MAC, GATEWAY_INTERFACE};
 use crateway_rig::process::Child;
-use crateway_rig::rack::{self, Direction, Rack};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
@@ -30,7 +30,7 @@ fn expect_lines(setup: &Setup, file: &str, lines: &[&str]) {
 }
 
 #[test]
-fn o2_probe_names_what_a_board_lacks_and_touches_no_register() {
+fn probe_names_what_a_board_lacks_and_touches_no_register() {
     for link in links() {
         let setup = link.start();
         setup.rack.with(|rack| rack.bus(0).log = Some(Vec::new()));
@@ -89,7 +89,7 @@ fn probe_tells_an_ordinary_user_what_the_host_needs() {
 }
 
 #[test]
-fn o3_a_hanging_board_is_traced_without_a_restart_and_tshark_reads_the_capture() {
+fn a_hanging_board_is_traced_without_a_restart_and_tshark_reads_the_capture() {
     for link in links() {
         let setup = Options { workers: 2, ..link.options() }.start();
         let (mut gateway, table) = (setup.client(), in_repository("examples/crate/board.xml"));

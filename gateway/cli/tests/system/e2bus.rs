@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use crateway::{Board, Cause, Change, Condition, Job, Outcome, Register};
-use crateway_rig::emulator::bus::e2bus_map as map;
-use crateway_rig::emulator::e2bus::Build;
+use crateway_emulator::bus::e2bus_map as map;
+use crateway_emulator::e2bus::Build;
+use crateway_emulator::rack::{self, Direction, Faults, Rack};
 use crateway_rig::network::{FIRST_MAC, GATEWAY_INTERFACE};
-use crateway_rig::rack::{self, Direction, Faults, Rack};
 
 use crate::setup::*;
 use crate::transport::repeat;

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use crateway::{Board, Cause, Change, Condition, Job, Outcome, Register};
-use crateway_rig::emulator::bus::{Fault, Slave};
-use crateway_rig::emulator::etherbone::{self, Build};
-use crateway_rig::emulator::ipbus1::Ipbus1;
-use crateway_rig::emulator::liteeth::LiteEth;
+use crateway_emulator::bus::{Fault, Slave};
+use crateway_emulator::etherbone::{self, Build};
+use crateway_emulator::ipbus1::Ipbus1;
+use crateway_emulator::liteeth::LiteEth;
+use crateway_emulator::rack::{self, Rack};
 use crateway_rig::network::FIRST_MAC;
-use crateway_rig::rack::{self, Rack};
 
 use crate::plans::configure;
 use crate::setup::*;

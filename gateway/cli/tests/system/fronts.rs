@@ -3,9 +3,9 @@
 use std::io::{Read, Write};
 use std::net::{SocketAddr, SocketAddrV4, TcpListener, TcpStream};
 
-use crateway_rig::emulator::etherbone::{self, Build};
-use crateway_rig::emulator::liteeth::LiteEth;
-use crateway_rig::rack::Rack;
+use crateway_emulator::etherbone::{self, Build};
+use crateway_emulator::liteeth::LiteEth;
+use crateway_emulator::rack::Rack;
 use serde_json::Value;
 
 use crate::setup::*;

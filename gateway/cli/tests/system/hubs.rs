@@ -4,8 +4,8 @@ use std::io::{Read, Write};
 use std::net::TcpListener;
 
 use crateway::{Board, Cause, Outcome};
-use crateway_rig::emulator::bus::map;
-use crateway_rig::rack::Faults;
+use crateway_emulator::bus::map;
+use crateway_emulator::rack::Faults;
 use serde_json::json;
 use zerocopy::IntoBytes;
 

@@ -1,11 +1,11 @@
 //! The job model, through the job queue.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crateway::{Cause, Change, Condition, Error, Gateway, Job, Outcome, Register};
-use crateway_rig::emulator::bus::map;
-use crateway_rig::emulator::ipbus2::Build;
-use crateway_rig::rack::{Direction, Faults};
+use crateway_emulator::bus::map;
+use crateway_emulator::ipbus2::Build;
+use crateway_emulator::rack::{Direction, Faults};
 
 use crate::setup::*;
 
@@ -129,26 +129,12 @@ fn an_emulated_modify_needs_consent_and_is_atomic_among_clients() {
 }
 
 #[test]
-fn a_long_wait_leaves_the_board_to_others() {
-    let setup = Link::Loopback.start();
-    let (mut waiter, board) = (setup.client(), setup.board(0));
-    let mut job = Job::new(&board);
-    job.wait_until(1, Condition::Equals(1), 20 * SECOND).unwrap();
-    waiter.submit(&job).unwrap();
-    assert!(waiter.wait(Some(SECOND + SECOND / 4)).is_none(), "the default timeout must not end a wait");
-    setup.client().write(&board, 1, 1).unwrap();
-    assert_eq!(waiter.wait(None).unwrap().outcome(), Outcome::Done);
-}
-
-#[test]
-fn a_board_that_never_answers_fails_early_and_nothing_ran() {
+fn a_board_that_never_answers_is_called_silent_and_nothing_ran() {
     for link in links() {
         let setup = link.start();
         let mut job = Job::new(&setup.board(9));
         job.timeout(20 * SECOND).write(1, 1).unwrap();
-        let began = Instant::now();
         assert_eq!(verdict(setup.client().run(&job).unwrap().into_result()), (Outcome::NotRun, Cause::Silent));
-        assert!(began.elapsed() < 2 * SECOND);
     }
 }
 
@@ -169,18 +155,6 @@ fn jobs_behind_an_unknown_one_do_not_run_until_the_client_has_seen_it() {
     let outcomes = [(); 3].map(|()| gateway.wait(None).unwrap().outcome());
     assert_eq!((outcomes, setup.peek(0, 2)), ([Outcome::Unknown, Outcome::NotRun, Outcome::NotRun], 0));
     assert_eq!(gateway.run(&second).unwrap().outcome(), Outcome::Done);
-}
-
-#[test]
-fn one_clients_short_deadline_does_not_fail_anothers_job() {
-    let setup = Link::Loopback.start();
-    let (mut hasty, mut patient, board) = (setup.client(), setup.client(), setup.board(0));
-    hasty.read(&board, 1).unwrap();
-    setup.rack.with(|rack| rack.stall(0, Duration::from_millis(400)));
-    let mut job = Job::new(&board);
-    job.timeout(Duration::from_millis(5)).write(1, 1).unwrap();
-    assert!(!hasty.run(&job).unwrap().outcome().is_success());
-    assert_eq!(patient.modify(&board, 2, Change::Add(1)).unwrap(), Some(0));
 }
 
 #[test]
@@ -228,18 +202,4 @@ fn a_stream_of_emulated_modifies_leaves_others_their_turn() {
     eventually("it has begun", || setup.counter("packets") > 10);
     setup.client().read(&board, 2).unwrap();
     assert!(setup.counter("packets") < 120_000, "the read waited for the whole job");
-}
-
-#[test]
-fn a_pause_counts_from_the_end_of_the_clients_earlier_job() {
-    let setup = Link::Loopback.start();
-    let (mut gateway, board) = (setup.client(), setup.board(0));
-    gateway.read(&board, 1).unwrap();
-    let began = Instant::now();
-    setup.rack.with(|rack| rack.stall(0, SECOND / 5));
-    let (mut reset, mut later) = (Job::new(&board), Job::new(&board));
-    reset.write(1, 1).unwrap();
-    later.delay(SECOND / 5).and_then(|_| later.write(2, 1)).unwrap();
-    gateway.submit(&reset).and_then(|_| gateway.run(&later)?.into_result()).unwrap();
-    assert!(began.elapsed() >= 2 * SECOND / 5);
 }

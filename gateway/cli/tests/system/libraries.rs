@@ -7,10 +7,10 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use crateway::{Cause, Job, Outcome};
-use crateway_rig::emulator::bus::{e2bus_map, map};
+use crateway_emulator::bus::{e2bus_map, map};
+use crateway_emulator::rack::Rack;
 use crateway_rig::network::FIRST_MAC;
 use crateway_rig::process::Child;
-use crateway_rig::rack::Rack;
 use rustix::process::Signal;
 
 use crate::setup::*;

@@ -5,10 +5,10 @@ use std::process::Command;
 use std::time::Duration;
 
 use crateway::{Board, Cause, Job, Outcome};
-use crateway_rig::emulator::bus::map;
+use crateway_emulator::bus::map;
+use crateway_emulator::rack::{Faults, Rack, RunningRack};
 use crateway_rig::network::{GATEWAY_INTERFACE, Namespace};
 use crateway_rig::process::Child;
-use crateway_rig::rack::{Faults, Rack, RunningRack};
 use rustix::process::Signal;
 
 use crate::setup::*;

@@ -2,13 +2,12 @@
 
 use std::io::Read;
 use std::process::Stdio;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use crateway_rig::emulator::bus::{Fault, Slave, map};
-use crateway_rig::emulator::ipbus2::Build;
+use crateway_emulator::bus::{Fault, Slave, map};
+use crateway_emulator::ipbus2::Build;
+use crateway_emulator::rack::Direction;
 use crateway_rig::process::Child;
-use crateway_rig::rack::Direction;
 use rustix::process::Signal;
 use serde_json::json;
 use zerocopy::IntoBytes;
@@ -91,7 +90,7 @@ fn steps_share_packets() {
 }
 
 #[test]
-fn c1_a_bus_error_stops_one_board_at_its_step_and_the_others_finish() {
+fn a_bus_error_stops_one_board_at_its_step_and_the_others_finish() {
     let setup = start(Options { boards: 12, ..Link::Loopback.options() }, 12);
     setup.rack.with(|rack| rack.bus(7).overlay(0x100 + 40, 1, Slave::Faulty(Fault::Error)));
     let steps: Vec<_> = (1..=100).map(|step| format!("{{ write = 'scratch[{step}]', value = 1 }},")).collect();
@@ -116,32 +115,36 @@ fn c1_a_bus_error_stops_one_board_at_its_step_and_the_others_finish() {
 }
 
 #[test]
-fn c2_a_dead_board_holds_up_neither_large_loads_nor_a_poller() {
+fn a_dead_board_holds_up_neither_large_loads_nor_a_poller() {
     const WORDS: usize = 625_000;
     let build = Build { ram_words: WORDS as u32, ..Build::default() };
-    let setup = start(Options { boards: 11, build, ..links()[0].options() }, 12);
+    // The twelfth board is missing, and is waited for until the command is interrupted.
+    let config = "[[board]]\nmatch = '*'\ntimeout = '1h'\nopen_timeout = '1h'".to_owned();
+    let setup = start(Options { boards: 11, build, config, ..links()[0].options() }, 12);
     (0..12).for_each(|board| setup.write_file(&format!("b{board:02}.bin"), pattern(WORDS, board).as_bytes()));
-    let (mut poller, board, is_over) = (setup.client(), setup.board(0), AtomicBool::new(false));
-    let ran = std::thread::scope(|scope| {
-        let poll = || {
-            (0..10_000_000)
-                .take_while(|_| !is_over.load(Ordering::Relaxed))
-                .for_each(|count| assert_eq!(poller.read(&board, 0x1000).unwrap(), count))
-        };
-        scope.spawn(poll);
-        let ran = configure(&setup, &plan("{ load = 'ram', file = '{board}.bin', verify = true }"));
-        is_over.store(true, Ordering::Relaxed);
-        ran
+    let steps = "{ load = 'ram', file = '{board}.bin', verify = true }, { write = 'scratch[0]', value = 1 }";
+    setup.write_file("plan.toml", plan(steps));
+    let mut command = setup.spawn("plan", &mut setup.command("configure plan.toml --json"));
+    let (mut poller, mut polls) = (setup.client(), 0);
+    eventually("every live board is loaded", || {
+        assert_eq!(poller.read(&setup.board(0), map::COUNTER as u64).unwrap(), polls);
+        polls += 1;
+        (0..11).all(|board| setup.peek(board, 0x100) == 1)
     });
+    eventually("only the dead board has work", || {
+        setup.daemon.status().boards.iter().map(|board| board.open_jobs).eq([0; 11].into_iter().chain([1]))
+    });
+    command.signal(rustix::process::Signal::INT);
+    assert!(!command.wait(std::time::Duration::from_secs(20)).unwrap().success());
+    let report: serde_json::Value = serde_json::from_str(&setup.read_file("plan.out")).unwrap();
     let outcomes: Vec<_> =
-        ran.json()["boards"].as_object().unwrap().values().map(|board| board["outcome"].clone()).collect();
-    assert_eq!((ran.code, outcomes), (1, [vec![json!("done"); 11], vec![json!("not_run")]].concat()));
+        report["boards"].as_object().unwrap().values().map(|board| board["outcome"].clone()).collect();
+    assert_eq!(outcomes, [vec![json!("done"); 11], vec![json!("not_run")]].concat());
     assert_eq!(setup.peek(10, map::RAM + WORDS as u32 - 1), pattern(WORDS, 10)[WORDS - 1]);
-    assert!(setup.peek(0, map::COUNTER) > 0);
 }
 
 #[test]
-fn e4_ctrl_c_on_a_silent_board_ends_the_command_and_says_what_is_unknown() {
+fn ctrl_c_on_a_silent_board_ends_the_command_and_says_what_is_unknown() {
     let config = "[[board]]\nmatch = '127.0.0.0/8'\ntimeout = '1h'".to_owned();
     let setup = start(Options { config, ..Link::Loopback.options() }, 2);
     setup.write_file("plan.toml", plan("{ write = 5, value = 1 },\n{ sleep = '1h' },\n{ write = 6, value = 1 }"));

@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::fs;
 
-use crateway_rig::emulator::ipbus1::Ipbus1;
-use crateway_rig::emulator::ipbus2::Build;
-use crateway_rig::rack::Direction::{FromBoard, ToBoard};
-use crateway_rig::rack::Rack;
+use crateway_emulator::ipbus1::Ipbus1;
+use crateway_emulator::ipbus2::Build;
+use crateway_emulator::rack::Direction::{FromBoard, ToBoard};
+use crateway_emulator::rack::Rack;
 use serde_json::Value;
 
 use crate::setup::*;
@@ -62,9 +62,20 @@ fn stage(setup: &Setup, case: &str, request: usize) {
         ("code4_write_took_effect", 0) => {
             setup.drop_when(|direction, payload| direction == FromBoard && is_control(payload))
         }
-        ("code4_board_reset", 2) => setup.rack.with(|rack| rack.reset(0)),
         _ => {}
     }
+}
+
+/// A reset before the request would be found by the check after idleness, and cost no job.
+fn reset_in_flight(setup: &Setup, send: impl FnOnce()) {
+    let (seen, requests) = std::sync::mpsc::channel();
+    setup.drop_when(move |direction, payload| direction == ToBoard && is_control(payload) && seen.send(()).is_ok());
+    send();
+    requests.recv_timeout(std::time::Duration::from_secs(20)).unwrap();
+    setup.rack.with(|rack| {
+        rack.reset(0);
+        rack.set_tamper(None);
+    });
 }
 
 fn replay_case(case: &Value) {
@@ -91,12 +102,16 @@ fn replay_case(case: &Value) {
         if event["dir"] == "client>hub" {
             stage(&setup, name, requests);
             requests += 1;
-            connection.send(&hex::decode(hex).unwrap()).unwrap();
+            let send = || connection.send(&hex::decode(hex).unwrap()).unwrap();
+            if (name, requests) == ("code4_board_reset", 3) {
+                reset_in_flight(&setup, send)
+            } else {
+                send()
+            }
             continue;
         }
         let reply = hex::encode(connection.receive_bytes().unwrap());
-        let succeeded_instead = name == "code4_board_reset" && hex.ends_with("0004") && reply[28..32] == *"0000";
-        assert!(reply == hex || succeeded_instead, "{name}: got {reply}, and ControlHub gave {hex}");
+        assert_eq!(reply, hex, "{name}");
     }
     match name {
         "code4_write_took_effect" => assert_eq!(setup.peek(0, 1), 0xdead_beef),

@@ -5,19 +5,19 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use crateway::{Board, Cause, Error, Gateway, Job, Outcome};
-use crateway_rig::emulator::Identity;
-use crateway_rig::emulator::bus::{Slave, e2bus_map, map};
-use crateway_rig::emulator::ipbus2::Firmware;
+use crateway_emulator::Identity;
+use crateway_emulator::bus::{Slave, e2bus_map, map};
+use crateway_emulator::ipbus2::Firmware;
+use crateway_emulator::rack::{Faults, Rack, RunningRack};
 use crateway_rig::hub_client::{HubClient, chunk, packet};
 use crateway_rig::network::{BOARD_INTERFACE, FIRST_MAC, GATEWAY_INTERFACE};
 use crateway_rig::process::Child;
-use crateway_rig::rack::{Faults, Rack, RunningRack};
 use rustix::process::Signal;
 
 use crate::setup::*;
 
 #[test]
-fn o4_a_hundred_restarts_with_clients_attached() {
+fn a_hundred_restarts_with_clients_attached() {
     let mut setup = links()[0].start();
     let (mut gateway, mut slow) = (setup.client(), 0);
     for round in 0..100 {
@@ -41,7 +41,7 @@ fn o4_a_hundred_restarts_with_clients_attached() {
 }
 
 #[test]
-fn o6_min_latency_lets_a_driver_find_its_i2c_core_ready() {
+fn min_latency_lets_a_driver_find_its_i2c_core_ready() {
     const I2C: u32 = 0x2000;
     let mut setup = Link::Loopback.start();
     let finds_it_busy = |setup: &Setup, board| {

@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use crateway::{Board, Cause, Error, Failure, Gateway, Outcome};
 use crateway_core::status::Status;
+use crateway_emulator::ipbus2::Build;
+use crateway_emulator::rack::{self, Direction, Faults, Rack, RunningRack};
 use crateway_proto::net::UDP_FRAME_HEADER_BYTES;
-use crateway_rig::emulator::ipbus2::Build;
 use crateway_rig::hub_client::HubClient;
 use crateway_rig::network::{self, BOARD_INTERFACE, GATEWAY_INTERFACE, Namespace, Network};
 use crateway_rig::process::Child;
-use crateway_rig::rack::{self, Direction, Faults, Rack, RunningRack};
 use tempfile::TempDir;
 
 pub const CRATEWAY: &str = env!("CARGO_BIN_EXE_crateway");
@@ -24,12 +24,15 @@ pub const CRATEWAY: &str = env!("CARGO_BIN_EXE_crateway");
 pub fn can_run(condition: bool, need: &str) -> bool {
     if !condition {
         assert!(std::env::var_os("CRATEWAY_REQUIRE_ALL").is_none(), "this test needs {need}");
-        let name = std::thread::current().name().unwrap_or_default().to_owned();
-        // Not `eprintln!`, which the harness would hide.
-        #[expect(clippy::explicit_write, reason = "the test harness would hide eprintln")]
-        writeln!(std::io::stderr(), "SKIPPED all or part of {name}: it needs {need}").unwrap();
+        say_skipped(need);
     }
     condition
+}
+
+pub fn say_skipped(need: &str) {
+    let name = std::thread::current().name().unwrap_or_default().to_owned();
+    #[expect(clippy::explicit_write, reason = "the test harness would hide eprintln")]
+    writeln!(std::io::stderr(), "SKIPPED all or part of {name}: it needs {need}").unwrap();
 }
 
 pub fn has_root() -> bool {

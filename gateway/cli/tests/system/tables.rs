@@ -31,8 +31,9 @@ fn files_below(folder: &Path) -> Vec<PathBuf> {
 fn other_experiments_files_read_as_uhal_reads_them() {
     let corpus =
         std::env::var_os("CRATEWAY_TABLE_CORPUS").map_or(in_repository("../shared/address-tables"), PathBuf::from);
-    if !can_run(corpus.is_dir(), "the corpus of address tables, named by CRATEWAY_TABLE_CORPUS") {
-        return;
+    // The corpus is other people's, and no part of the project. So even CI may lack it.
+    if !corpus.is_dir() {
+        return say_skipped("the corpus of address tables, named by CRATEWAY_TABLE_CORPUS");
     }
     let mut compared = 0;
     for path in files_below(&corpus) {
@@ -63,7 +64,7 @@ fn real_uhal_agrees_on_generated_tables() {
 }
 
 #[test]
-fn c3_a_bad_permission_is_refused_with_file_and_line() {
+fn a_bad_permission_is_refused_with_file_and_line() {
     for permission in ["W", "bob", ""] {
         dump(&format!("<node>\n\n<node id='a' permission='{permission}'/></node>"))
             .fails(2, &["top.xml:3", "permission"]);
@@ -71,14 +72,14 @@ fn c3_a_bad_permission_is_refused_with_file_and_line() {
 }
 
 #[test]
-fn c4_disjoint_fields_at_one_address_do_not_overlap() {
+fn disjoint_fields_at_one_address_do_not_overlap() {
     let table = "<node><node id='a' address='4'><node id='x' mask='1'/></node><node id='b' address='4'><node id='y' mask='2'/></node></node>";
     assert!(table_command("check", &[("top.xml", table)]).success().contains("no faults"));
     table_command("check", &[("top.xml", &table.replace("'2'", "'3'"))]).fails(1, &["a.x", "b.y", "bits 0x00000001"]);
 }
 
 #[test]
-fn c5_check_names_each_fault_and_the_table_still_loads() {
+fn check_names_each_fault_and_the_table_still_loads() {
     let fields: String = (0..5).map(|index| format!("<node id='r{index}' address='{index}' mask='0xf'/>")).collect();
     let table = format!(
         "<node><node id='one' address='1'/>\n<node id='two' address='1'/>
@@ -95,7 +96,7 @@ fn c5_check_names_each_fault_and_the_table_still_loads() {
 }
 
 #[test]
-fn c6_cycles_and_command_substitution_are_errors() {
+fn cycles_and_command_substitution_are_errors() {
     let including = |file: &str| format!("<node><node id='m' module='file://{file}'/></node>");
     dump(&including("top.xml")).fails(2, &["top.xml:1", "includes itself"]);
     table_command("dump", &[("top.xml", &including("b.xml")), ("b.xml", &including("./top.xml"))])

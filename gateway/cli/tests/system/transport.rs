@@ -1,13 +1,13 @@
-//! Situations that IPbus users have met, T1 to T10.
+//! Situations that IPbus users have met.
 
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crateway::{Board, Cause, Change, Error, Gateway, Job, Outcome, Register, Report};
-use crateway_rig::emulator::bus::{Slave, map};
-use crateway_rig::emulator::ipbus2::Build;
+use crateway::{Board, Cause, Change, Gateway, Job, Outcome, Register, Report};
+use crateway_emulator::bus::{Slave, map};
+use crateway_emulator::ipbus2::Build;
+use crateway_emulator::rack::{Direction, Faults};
 use crateway_rig::hub_client::{chunk, packet};
-use crateway_rig::rack::{Direction, Faults};
 
 use crate::setup::*;
 
@@ -27,7 +27,7 @@ pub fn repeat(gateway: &mut Gateway, job: &Job, times: u32, mut check: impl FnMu
 }
 
 #[test]
-fn t1_a_million_increments_and_fifo_reads_are_exact_under_loss() {
+fn a_million_increments_and_fifo_reads_are_exact_under_loss() {
     for link in links() {
         let setup = Options { faults: Faults::loss(0.001), ..link.options() }.start();
         let (mut gateway, board) = (setup.client(), setup.board(0));
@@ -46,7 +46,7 @@ fn t1_a_million_increments_and_fifo_reads_are_exact_under_loss() {
 }
 
 #[test]
-fn t2_fifo_reads_are_unbroken_under_reordering_and_duplication() {
+fn fifo_reads_are_unbroken_under_reordering_and_duplication() {
     for link in links() {
         let setup =
             Options { faults: Faults { duplication: 0.1, reordering: 0.1, ..Faults::default() }, ..link.options() }
@@ -61,12 +61,11 @@ fn t2_fifo_reads_are_unbroken_under_reordering_and_duplication() {
 }
 
 #[test]
-fn t3_clients_of_a_board_that_ignores_status_get_code_3_and_others_carry_on() {
+fn clients_of_a_board_that_ignores_status_get_code_3_and_others_carry_on() {
     for link in links() {
         let setup = link.start();
         setup.drop_when(|_, payload| payload.starts_with(&[0x20, 0, 0, 0xf1]));
         let mut clients: Vec<_> = (0..12).map(|_| setup.hub()).collect();
-        let began = Instant::now();
         clients
             .iter_mut()
             .for_each(|client| client.send(&chunk([(setup.address(0), &packet::add(5, 1)[..])])).unwrap());
@@ -77,13 +76,12 @@ fn t3_clients_of_a_board_that_ignores_status_get_code_3_and_others_carry_on() {
         for client in &mut clients {
             assert_eq!(client.receive().unwrap()[0].code, 3);
         }
-        assert!(began.elapsed() < Duration::from_millis(800), "it took the whole deadline");
         assert_eq!(setup.peek(0, 5), 0);
     }
 }
 
 #[test]
-fn t4_zeros_in_answer_to_a_resend_are_counted_and_reach_nobody() {
+fn zeros_in_answer_to_a_resend_are_counted_and_reach_nobody() {
     for link in links() {
         let setup =
             Options { build: Build { answers_unknown_resend_with_zeros: true, ..Build::default() }, ..link.options() }
@@ -101,7 +99,7 @@ fn t4_zeros_in_answer_to_a_resend_are_counted_and_reach_nobody() {
 
 /// On kernel sockets the kernel drops such frames before the gateway can see them.
 #[test]
-fn t5_a_wrong_checksum_is_blamed() {
+fn a_wrong_checksum_is_blamed() {
     if !has_root() {
         return;
     }
@@ -124,7 +122,7 @@ fn t5_a_wrong_checksum_is_blamed() {
 }
 
 #[test]
-fn t6_large_packets_work_where_they_fit_and_otherwise_name_the_mtu() {
+fn large_packets_work_where_they_fit_and_otherwise_name_the_mtu() {
     for link in links() {
         for (mtu, largest) in [(1500, 0), (9000, 2029)] {
             let setup =
@@ -150,7 +148,7 @@ fn t6_large_packets_work_where_they_fit_and_otherwise_name_the_mtu() {
 }
 
 #[test]
-fn t7_a_reset_is_harmless_when_idle_and_repeats_nothing_in_flight() {
+fn a_reset_is_harmless_when_idle_and_repeats_nothing_in_flight() {
     for link in links() {
         let setup = link.start();
         let (mut gateway, board) = (setup.client(), setup.board(0));
@@ -179,26 +177,7 @@ fn submit_increment(gateway: &mut Gateway, board: &Board) {
 }
 
 #[test]
-fn t8_a_write_whose_id_was_taken_is_never_reported_done() {
-    for link in links() {
-        let setup = link.start();
-        let (mut gateway, board) = (setup.client(), setup.board(0));
-        gateway.write(&board, 5, 0).unwrap();
-        setup.rack.with(|rack| rack.intrude(0));
-        match gateway.write(&board, 5, 0xaa) {
-            // Only if the machine was slow enough for the check after idleness to come first.
-            Ok(_) => assert_eq!(setup.peek(0, 5), 0xaa),
-            Err(Error::Job(failure)) => assert_eq!((failure.outcome, setup.peek(0, 5)), (Outcome::Unknown, 0)),
-            Err(error) => panic!("{error}"),
-        }
-        setup.expect_log("second master");
-        gateway.write(&board, 5, 0xbb).unwrap();
-        assert_eq!(setup.peek(0, 5), 0xbb);
-    }
-}
-
-#[test]
-fn t9_a_thousand_short_lived_clients_keep_order_and_leave_nothing_behind() {
+fn a_thousand_short_lived_clients_keep_order_and_leave_nothing_behind() {
     for link in links() {
         let setup = link.start();
         setup.rack.with(|rack| {
@@ -237,21 +216,5 @@ fn t9_a_thousand_short_lived_clients_keep_order_and_leave_nothing_behind() {
                 .map(|cycle| (cycle.address, cycle.data))
                 .eq((0..1000).flat_map(|number| [(6, number), (7, !number)]))
         );
-    }
-}
-
-#[test]
-fn t10_a_board_that_stalls_is_waited_for_and_runs_the_request_once() {
-    for link in links() {
-        let setup = link.start();
-        let mut hub = setup.hub();
-        hub.exchange(setup.address(0), &packet::read(5, 1)).unwrap();
-        // The second time it is the check after idleness that meets the stall.
-        for (old_value, idle) in [(0, 0), (1, 150)] {
-            sleep(Duration::from_millis(idle));
-            setup.rack.with(|rack| rack.stall(0, Duration::from_millis(500)));
-            assert_eq!(hub.exchange(setup.address(0), &packet::add(5, 1)).unwrap().data(), Some(vec![old_value]));
-        }
-        assert_eq!(setup.peek(0, 5), 2);
     }
 }

@@ -4,8 +4,7 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crateway_proto::datagram::Effect;
-use crateway_proto::engine::{EngineSettings, OPEN_TIMEOUT};
+use crateway_proto::engine::{Effect, EngineSettings, OPEN_TIMEOUT};
 use crateway_proto::job::Clients;
 use crateway_proto::net::{MAX_MTU, Mac};
 use crateway_proto::target::{Endpoint, Target};

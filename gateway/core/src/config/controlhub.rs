@@ -8,7 +8,7 @@ use crateway_proto::controlhub::wire::DEFAULT_PORT;
 
 use super::erlang::{self, Term, Value};
 use super::{Config, FileError, read_file};
-use crate::allow_list::Mode;
+use crate::config::allow_list::Mode;
 
 /// ControlHub's own file of log settings. It goes when ControlHub is removed.
 const LOG_SETTINGS: &str = "core.config";

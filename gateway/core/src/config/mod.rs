@@ -1,9 +1,11 @@
 //! The gateway's settings, as its TOML file gives them.
 
+pub mod allow_list;
 mod boards;
 mod controlhub;
 mod erlang;
 mod fronts;
+pub mod limits;
 mod pattern;
 
 use std::net::{SocketAddr, SocketAddrV4};
@@ -15,8 +17,6 @@ pub use fronts::{FrontConfig, FrontKind, TlsConfig};
 pub use pattern::{BoardPattern, parse_network};
 use serde::Deserialize;
 use strum::EnumString;
-
-use crate::{allow_list, limits};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, EnumString)]
 #[serde(rename_all = "lowercase")]

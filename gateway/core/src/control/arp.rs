@@ -13,8 +13,9 @@ use crateway_proto::net::{ArpFrame, ETHERTYPE_ARP, Mac};
 use rustix::net::SendFlags;
 use zerocopy::IntoBytes;
 
-use super::netlink::{Interface, KernelRoute, Netlink};
-use super::{ARP_TOKEN, RouteRequest};
+use super::ARP_TOKEN;
+use crate::mailbox::RouteRequest;
+use crate::os::netlink::{Interface, KernelRoute, Netlink};
 use crate::os::{self, Inbox, Poller, Trigger};
 
 const FIRST_RETRY: Duration = Duration::from_millis(2);
@@ -54,7 +55,7 @@ impl Searches {
             next_try: now,
             interval: FIRST_RETRY,
         });
-        search.give_up = search.give_up.max(now + request.patience);
+        search.give_up = search.give_up.max(now + request.query.patience);
         if !search.requests.contains(&request) {
             search.requests.push(request);
         }

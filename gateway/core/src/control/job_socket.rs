@@ -11,7 +11,7 @@ use crateway_queue::handshake::{self, request};
 use rustix::fs::MemfdFlags;
 use rustix::net::{SocketAddrUnix, SocketFlags, sockopt};
 
-use crate::gateway::Switchboard;
+use crate::shared::Shared;
 
 pub struct JobSocket {
     pub socket: OwnedFd,
@@ -42,35 +42,32 @@ impl JobSocket {
     }
 
     /// Answers the one request of a connection that has become readable.
-    pub fn answer(&self, client: &OwnedFd, switchboard: &Arc<Switchboard>) {
-        if let Err(error) = self.try_answer(client, switchboard) {
+    pub fn answer(&self, client: &OwnedFd, shared: &Arc<Shared>) {
+        if let Err(error) = self.try_answer(client, shared) {
             handshake::refuse(client, &error.to_string());
         }
     }
 
-    fn try_answer(&self, client: &OwnedFd, switchboard: &Arc<Switchboard>) -> io::Result<()> {
+    fn try_answer(&self, client: &OwnedFd, shared: &Arc<Shared>) -> io::Result<()> {
         let message = handshake::receive(client)?;
         let peer = sockopt::socket_peercred(client)?;
         let is_member = |group| {
             peer.gid.as_raw() == group || crate::os::peer_groups(client).is_ok_and(|groups| groups.contains(&group))
         };
         if !peer.uid.is_root() && peer.uid != rustix::process::geteuid() && !self.group.is_some_and(is_member) {
-            return Err(switchboard.turn_away("this user neither owns the job socket nor is in its group"));
+            return Err(shared.reporter.turn_away("this user neither owns the job socket nor is in its group"));
         }
         match message.kind {
-            request::ATTACH => switchboard.attach(&format!("pid {}", peer.pid.as_raw_nonzero()))?.send(client),
+            request::ATTACH => shared.admission.attach(&format!("pid {}", peer.pid.as_raw_nonzero()))?.send(client),
             request::STATUS => {
                 let mut file = File::from(rustix::fs::memfd_create("crateway-status", MemfdFlags::CLOEXEC)?);
-                file.write_all(switchboard.status()?.to_json().as_bytes())?;
+                file.write_all(shared.status()?.to_json().as_bytes())?;
                 rustix::fs::seek(&file, rustix::fs::SeekFrom::Start(0))?;
                 handshake::send(client, request::STATUS, &[], &[file.as_fd()])
             }
-            request::TRACE => handshake::send(
-                client,
-                request::TRACE,
-                &[],
-                &[crate::trace::start(switchboard, &message.body)?.as_fd()],
-            ),
+            request::TRACE => {
+                handshake::send(client, request::TRACE, &[], &[crate::trace::start(shared, &message.body)?.as_fd()])
+            }
             kind => Err(io::Error::other(format!("request {kind} is unknown to this gateway"))),
         }
     }

@@ -1,39 +1,22 @@
 //! Turning workers' events into log lines, with repeats folded.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use crateway_proto::engine::Notice;
-use crateway_proto::job::{Cause, Outcome};
-use crateway_proto::target::Target;
+use crateway_proto::job::Cause;
 use crateway_text::printable;
 use tracing::warn;
 
-use crate::limits;
-use crate::status::Drop;
+use crate::config::limits;
+use crate::reporting::{Complaint, Event};
+use crate::status::DropCause;
 
 const FOLD_FOR: Duration = Duration::from_secs(10);
 /// Beyond this many different events in one period, they are only counted.
 const MAX_DISTINCT: usize = 2048;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Complaint {
-    pub front: String,
-    pub client: Option<IpAddr>,
-    pub message: String,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Event {
-    Front(Box<Complaint>),
-    Board { target: Target, notice: Notice },
-    Job { target: Target, outcome: Outcome, cause: Cause },
-    Client { peer: IpAddr, drop: Drop },
-    NoSocket { target: Target, errno: i32 },
-    TurnedAway { reason: &'static str },
-}
-
+/// Writes an event once, and then how often it has recurred in each period.
 #[derive(Default)]
 pub struct Log {
     repeats: HashMap<Event, u64>,
@@ -94,13 +77,13 @@ fn write(event: Event, repeats: Option<u64>) {
             warn!(board = %target, cause = cause.name(), repeats, "{cause}");
         }
         Event::Board { .. } => {}
-        Event::Client { peer, drop: Drop::OversizedChunk } => {
+        Event::Client { peer, drop: DropCause::OversizedChunk } => {
             warn!(client = %peer, repeats, "closed a connection: a chunk or its reply exceeds {} bytes", limits::CHUNK_BYTES);
         }
-        Event::Client { peer, drop: Drop::ReadOnly } => {
+        Event::Client { peer, drop: DropCause::ReadOnly } => {
             warn!(client = %peer, repeats, "refused a write: {}", Cause::ReadOnly)
         }
-        Event::Client { peer, drop: Drop::QueuedBytes } => {
+        Event::Client { peer, drop: DropCause::QueuedBytes } => {
             warn!(client = %peer, repeats, "closed a connection: the limit on queued bytes is reached, and it held more than its share")
         }
         Event::Client { peer, drop } => {

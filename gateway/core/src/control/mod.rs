@@ -1,10 +1,9 @@
 //! The control thread: all that may block or allocate, so that workers need not.
 
 mod arp;
+pub mod interfaces;
 pub mod job_socket;
 mod log;
-pub mod netlink;
-pub mod ports;
 pub mod routes;
 
 use std::collections::VecDeque;
@@ -15,20 +14,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use crateway_proto::net::Mac;
-use crateway_proto::target::Target;
 use crossbeam::channel::Receiver;
 use job_socket::JobSocket;
 use log::Log;
-pub use log::{Complaint, Event};
 use routes::Routes;
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SocketFlags};
 use socket2::{SockRef, TcpKeepalive};
 
-use crate::gateway::Switchboard;
+use crate::mailbox::RouteRequest;
 use crate::os::privileges::{self, Capabilities};
 use crate::os::{BATCH, Poller, Trigger};
+use crate::reporting::Event;
+use crate::shared::Shared;
 
 const WAKER_TOKEN: u64 = u64::MAX;
 const ARP_TOKEN: u64 = u64::MAX - 1;
@@ -41,17 +39,6 @@ const MAX_CALLERS: usize = 256;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// A client's host that vanishes sends no FIN.
 const KEEPALIVE: Duration = Duration::from_secs(120);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct RouteRequest {
-    pub worker: usize,
-    pub target: Target,
-    pub mac: Option<Mac>,
-    pub mtu: Option<usize>,
-    pub local_port: Option<u16>,
-    pub doubted: bool,
-    pub patience: Duration,
-}
 
 pub struct Listeners {
     pub jobs: Option<JobSocket>,
@@ -69,8 +56,15 @@ impl Listeners {
     }
 }
 
+/// What other threads send to the control thread.
+pub struct ControlInbox {
+    pub route_requests: Receiver<RouteRequest>,
+    pub events: Receiver<Event>,
+}
+
+/// Accepts clients, finds routes, follows the interfaces and writes the log. It touches no board.
 pub struct Control {
-    switchboard: Arc<Switchboard>,
+    shared: Arc<Shared>,
     poller: Poller,
     route_requests: Receiver<RouteRequest>,
     events: Receiver<Event>,
@@ -84,26 +78,25 @@ pub struct Control {
 
 impl Control {
     pub fn new(
-        switchboard: Arc<Switchboard>,
-        (route_requests, events): (Receiver<RouteRequest>, Receiver<Event>),
+        shared: Arc<Shared>,
+        ControlInbox { route_requests, events }: ControlInbox,
         routes: Routes,
         listeners: Listeners,
         link_changes: OwnedFd,
     ) -> io::Result<Control> {
         let poller = Poller::new()?;
-        poller.add(&switchboard.control_waker.0, WAKER_TOKEN, Trigger::Readable)?;
+        poller.add(&shared.mailboxes.control_waker.waker, WAKER_TOKEN, Trigger::Readable)?;
         poller.add(&link_changes, LINK_CHANGES_TOKEN, Trigger::Readable)?;
         listeners.watch(&poller)?;
-        let (log, callers) = Default::default();
         Ok(Control {
-            switchboard,
+            shared,
             poller,
             route_requests,
             events,
             routes,
-            log,
+            log: Log::default(),
             listeners,
-            callers,
+            callers: VecDeque::new(),
             accept_again: None,
             link_changes,
         })
@@ -111,11 +104,11 @@ impl Control {
 
     /// It opens raw sockets for ARP and E2Bus, and AF_XDP again on an interface that has come back.
     pub fn needed_capabilities(&self) -> Capabilities {
-        if self.routes.ports.use_xdp() { privileges::FOR_XDP } else { Capabilities::NET_RAW }
+        if self.routes.named.use_xdp() { privileges::FOR_XDP } else { Capabilities::NET_RAW }
     }
 
     pub fn run(mut self) {
-        while !self.switchboard.is_stopped.load(Ordering::Relaxed) {
+        while !self.shared.is_stopped.load(Ordering::Relaxed) {
             let timers = [self.routes.next_timer(), self.log.next_timer(), self.accept_again];
             let timeout = timers.into_iter().flatten().min().map(|next| next.saturating_duration_since(Instant::now()));
             for index in 0..self.poller.wait(timeout) {
@@ -128,7 +121,7 @@ impl Control {
                     descriptor => self.answer_caller(descriptor),
                 }
             }
-            self.switchboard.control_turns.fetch_add(1, Ordering::Relaxed);
+            self.shared.control_turns.fetch_add(1, Ordering::Relaxed);
             self.routes.run_timers();
             self.log.run_timers();
             if self.accept_again.take_if(|again| *again <= Instant::now()).is_some()
@@ -143,27 +136,29 @@ impl Control {
 
     /// What they say does not matter, since some may have been lost: the kernel is asked afresh.
     fn read_link_changes(&mut self) {
-        let discard = || rustix::net::recv(&self.link_changes, &mut [0; 1], RecvFlags::DONTWAIT);
-        (0..16 * BATCH).take_while(|_| discard() != Err(Errno::AGAIN)).count();
+        for _ in 0..16 * BATCH {
+            if rustix::net::recv(&self.link_changes, &mut [0; 1], RecvFlags::DONTWAIT) == Err(Errno::AGAIN) {
+                break;
+            }
+        }
         self.routes.review_interfaces();
     }
 
     fn read_channels(&mut self) {
-        self.switchboard.control_waker.reset();
-        self.switchboard.is_control_called.swap(false, Ordering::SeqCst);
+        self.shared.mailboxes.control_waker.reset();
         for request in self.route_requests.try_iter().take(BATCH) {
             self.routes.seek(request, &self.poller);
         }
         self.events.try_iter().take(16 * BATCH).for_each(|event| self.log.record(event));
         if !self.route_requests.is_empty() || !self.events.is_empty() {
-            self.switchboard.control_waker.wake();
+            self.shared.mailboxes.control_waker.wake();
         }
     }
 
     fn accept(&mut self, accept_one: fn(&mut Control) -> io::Result<()>) {
         let Err(error) = (0..BATCH).try_for_each(|_| accept_one(self)) else { return };
         if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::ENOBUFS)) {
-            self.switchboard.turn_away("no descriptors are left; raise the limit (ulimit -n)");
+            self.shared.reporter.turn_away("no descriptors are left; raise the limit (ulimit -n)");
             self.pause_accepting();
         }
     }
@@ -178,7 +173,7 @@ impl Control {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
         // A client that is turned away has been logged, and the next may still be accepted.
-        let _ = self.switchboard.serve_connection(stream.into(), peer);
+        let _ = self.shared.admission.serve_connection(stream.into(), peer);
         Ok(())
     }
 
@@ -188,7 +183,7 @@ impl Control {
         self.poller.add(&caller, caller.as_raw_fd() as u64, Trigger::Readable)?;
         if self.callers.len() == MAX_CALLERS {
             self.callers.pop_front();
-            self.switchboard.turn_away("it was silent while too many others called on the job socket");
+            self.shared.reporter.turn_away("it was silent while too many others called on the job socket");
         }
         self.callers.push_back(caller);
         Ok(())
@@ -196,11 +191,10 @@ impl Control {
 
     fn answer_caller(&mut self, descriptor: u64) {
         let index = self.callers.iter().position(|caller| caller.as_raw_fd() as u64 == descriptor);
-        if let Some((caller, jobs)) =
-            index.and_then(|index| self.callers.remove(index)).zip(self.listeners.jobs.as_ref())
-        {
-            self.poller.remove(&caller);
-            jobs.answer(&caller, &self.switchboard);
+        let Some(caller) = index.and_then(|index| self.callers.remove(index)) else { return };
+        self.poller.remove(&caller);
+        if let Some(jobs) = &self.listeners.jobs {
+            jobs.answer(&caller, &self.shared);
         }
     }
 }

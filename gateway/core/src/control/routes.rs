@@ -12,24 +12,26 @@ use crateway_proto::net::{MAX_MTU, Mac, RAW_ETHERTYPE};
 use crateway_proto::target::{Endpoint, InterfaceName};
 
 use super::arp::{Search, Searches};
-use super::netlink::{Interface, KernelRoute, Netlink};
-use super::ports::Ports;
-use super::{Event, RouteRequest};
-use crate::gateway::Switchboard;
-use crate::limits;
+use super::interfaces::NamedInterfaces;
+use crate::config::limits;
 use crate::link::sockets::BUFFER_BYTES;
 use crate::link::{Route, SocketKey};
+use crate::mailbox::Command;
+use crate::mailbox::RouteRequest;
+use crate::os::netlink::{Interface, KernelRoute, Netlink};
 use crate::os::{self, Poller};
-use crate::worker::Command;
+use crate::reporting::Event;
+use crate::shared::Shared;
 
 const MIN_MTU: usize = 256;
 /// An E2Bus core sends full segments whatever the MTU is.
 const MIN_RAW_MTU: usize = 1100;
 
+/// Answers the workers' route requests from netlink and ARP, and opens the sockets that routes need.
 pub struct Routes {
     netlink: Netlink,
-    switchboard: Arc<Switchboard>,
-    pub ports: Ports,
+    shared: Arc<Shared>,
+    pub named: NamedInterfaces,
     udp_ports: Vec<u16>,
     /// Those that some route uses.
     interfaces: HashMap<u32, Interface>,
@@ -39,11 +41,11 @@ pub struct Routes {
 }
 
 impl Routes {
-    pub fn new(netlink: Netlink, switchboard: Arc<Switchboard>, ports: Ports, udp_ports: Vec<u16>) -> Routes {
+    pub fn new(netlink: Netlink, shared: Arc<Shared>, named: NamedInterfaces, udp_ports: Vec<u16>) -> Routes {
         Routes {
             netlink,
-            switchboard,
-            ports,
+            shared,
+            named,
             udp_ports,
             interfaces: HashMap::new(),
             claimed: HashSet::new(),
@@ -53,12 +55,12 @@ impl Routes {
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
-        self.searches.next_try.into_iter().chain(self.ports.retry_at).min()
+        self.searches.next_try.into_iter().chain(self.named.retry_at).min()
     }
 
     /// After any interface has changed. Boards on one that matters find their way anew.
     pub fn review_interfaces(&mut self) {
-        let mut changed = self.ports.review(&mut self.netlink, &self.switchboard);
+        let mut changed = self.named.review(&mut self.netlink, &self.shared);
         let is_same = |then: &Interface, now: Interface| *then == Interface { has_carrier: then.has_carrier, ..now };
         let is_changed = |&(&index, then): &(&u32, &Interface)| {
             !self.netlink.interface_numbered(index).is_ok_and(|now| is_same(then, now))
@@ -68,19 +70,19 @@ impl Routes {
             self.interfaces.remove(&index);
             self.claimed.retain(|&(interface, _)| interface != index);
             self.searches.forget(index);
-            self.switchboard.broadcast(|| Command::Reroute(index));
+            self.shared.mailboxes.broadcast(|| Command::Reroute(index));
         }
     }
 
     pub fn seek(&mut self, request: RouteRequest, poller: &Poller) {
         if let Err(error) = self.try_seek(request, poller) {
-            tracing::debug!(board = %request.target, %error, "no route");
+            tracing::debug!(board = %request.query.target, %error, "no route");
             self.answer(&request, Err(Cause::NoRoute));
         }
     }
 
     fn try_seek(&mut self, request: RouteRequest, poller: &Poller) -> io::Result<()> {
-        let board = match request.target.endpoint {
+        let board = match request.query.target.endpoint {
             Endpoint::Udp(board) => board,
             Endpoint::Ethernet { interface, mac } => return self.seek_raw(&request, interface, mac),
             Endpoint::Hub { .. } => return Err(io::ErrorKind::Unsupported.into()),
@@ -88,17 +90,17 @@ impl Routes {
         let route = self.netlink.route_to(*board.ip())?;
         let interface = self.interface(route.interface)?;
         let is_local = route.source == *board.ip() || board.ip().is_loopback();
-        if self.ports.insist_on_xdp() && !is_local && self.ports.xdp_on(interface.index).is_none() {
+        if self.named.insist_on_xdp() && !is_local && self.named.xdp_on(interface.index).is_none() {
             return Err(io::Error::other(format!("its route is through {}", interface.name)));
         }
         if !interface.uses_arp || is_local {
             return self.found(&request, &interface, &route, None);
         }
         let neighbour = self.netlink.neighbour(interface.index, route.next_hop);
-        if let Some(mac) = request.mac.or(neighbour.filter(|known| known.is_permanent).map(|known| known.mac)) {
+        if let Some(mac) = request.query.mac.or(neighbour.filter(|known| known.is_permanent).map(|known| known.mac)) {
             return self.found(&request, &interface, &route, Some(mac));
         }
-        if let Some(known) = neighbour.filter(|_| !request.doubted) {
+        if let Some(known) = neighbour.filter(|_| !request.query.is_doubted) {
             return self.found(&request, &interface, &route, Some(known.mac));
         }
         self.searches.begin(request, interface, route, poller);
@@ -112,16 +114,16 @@ impl Routes {
             self.answer(request, Err(Cause::ExceedsMtu));
             return Ok(());
         }
-        let (port, socket) = match self.ports.xdp_on(index) {
+        let (place, socket) = match self.named.xdp_on(index) {
             _ if !interface.is_up => return Err(io::ErrorKind::NetworkDown.into()),
             // Under one of its other names, a board would get a second engine.
             _ if interface.name != name.as_str() => return Err(io::ErrorKind::HostUnreachable.into()),
-            Some((port, xdp)) => xdp.filter.claim_mac(board.0).map(|()| (Some(port), None))?,
-            None if self.ports.insist_on_xdp() => return Err(io::ErrorKind::HostUnreachable.into()),
+            Some((place, xdp)) => xdp.filter.claim_mac(board.0).map(|()| (Some(place), None))?,
+            None if self.named.insist_on_xdp() => return Err(io::ErrorKind::HostUnreachable.into()),
             None => (None, Some(SocketKey::Packet(name, index))),
         };
-        let most = self.ports.xdp_on(index).map_or(MAX_MTU, |(_, xdp)| xdp.max_mtu);
-        let mtu = request.mtu.into_iter().fold(interface.mtu.min(most), usize::min);
+        let most = self.named.xdp_on(index).map_or(MAX_MTU, |(_, xdp)| xdp.max_mtu);
+        let mtu = request.query.mtu.into_iter().fold(interface.mtu.min(most), usize::min);
         self.conclude_with(
             request,
             Route {
@@ -129,7 +131,7 @@ impl Routes {
                 mtu,
                 source: (interface.mac, Ipv4Addr::UNSPECIFIED),
                 next_hop: board,
-                interface: port,
+                interface: place,
                 socket,
             },
         );
@@ -139,7 +141,7 @@ impl Routes {
     fn conclude_with(&mut self, request: &RouteRequest, route: Route) {
         // Only a port that is ours is taken from the kernel.
         let opened = route.socket.into_iter().try_for_each(|key| self.open_socket(key)).and_then(|()| {
-            match (route.socket, route.interface.and(self.ports.xdp_on(route.index))) {
+            match (route.socket, route.interface.and(self.named.xdp_on(route.index))) {
                 (Some(SocketKey::Udp(local)), Some((_, xdp))) => xdp.filter.claim_port(local),
                 _ => Ok(()),
             }
@@ -149,7 +151,7 @@ impl Routes {
             Ok(()) => Err(Cause::ExceedsMtu),
             Err(error) => {
                 let errno = error.raw_os_error().unwrap_or(libc::EMFILE);
-                self.switchboard.log(Event::NoSocket { target: request.target, errno });
+                self.shared.reporter.log(Event::NoSocket { target: request.query.target, errno });
                 Err(Cause::NoSocket)
             }
         };
@@ -165,7 +167,7 @@ impl Routes {
         if self.sockets.len() >= limits::BOARD_SOCKETS {
             return Err(io::Error::from_raw_os_error(libc::EMFILE));
         }
-        let workers = &self.switchboard.workers;
+        let workers = &self.shared.mailboxes.workers;
         let sockets: io::Result<Vec<OwnedFd>> = match key {
             SocketKey::Packet(_, index) => workers.iter().map(|_| os::packet_socket(index, RAW_ETHERTYPE)).collect(),
             SocketKey::Udp(local) => UdpSocket::bind(local)
@@ -180,10 +182,10 @@ impl Routes {
 
     fn interface(&mut self, index: u32) -> io::Result<Interface> {
         // The kernel may take a second to tell of a carrier that is back.
-        if self.ports.is_cut_off(index) {
+        if self.named.is_cut_off(index) {
             self.review_interfaces();
         }
-        if self.ports.is_cut_off(index) {
+        if self.named.is_cut_off(index) {
             return Err(io::ErrorKind::NetworkDown.into());
         }
         if let Some(interface) = self.interfaces.get(&index) {
@@ -201,11 +203,11 @@ impl Routes {
         route: &KernelRoute,
         mac: Option<Mac>,
     ) -> io::Result<()> {
-        let mut mtu = [route.mtu, request.mtu].into_iter().flatten().fold(interface.mtu.min(MAX_MTU), usize::min);
+        let mut mtu = [route.mtu, request.query.mtu].into_iter().flatten().fold(interface.mtu.min(MAX_MTU), usize::min);
         // The kernel calls a loopback board's own address its source, and the board has that port.
         let local_ip = if route.source.is_loopback() { Ipv4Addr::LOCALHOST } else { route.source };
-        let (local, mut xdp_port) = (request.local_port.map(|port| SocketAddrV4::new(local_ip, port)), None);
-        if let Some((port, xdp)) = self.ports.xdp_on(interface.index).filter(|_| mac.is_some()) {
+        let (local, mut xdp_place) = (request.query.local_port.map(|port| SocketAddrV4::new(local_ip, port)), None);
+        if let Some((place, xdp)) = self.named.xdp_on(interface.index).filter(|_| mac.is_some()) {
             if !self.claimed.contains(&(interface.index, route.source)) {
                 for &number in &self.udp_ports {
                     xdp.filter.claim_port(SocketAddrV4::new(route.source, number))?;
@@ -213,7 +215,7 @@ impl Routes {
                 self.claimed.insert((interface.index, route.source));
             }
             mtu = mtu.min(xdp.max_mtu);
-            xdp_port = Some(port);
+            xdp_place = Some(place);
         }
         let (source, next_hop) = ((interface.mac, route.source), mac.unwrap_or_default());
         self.conclude_with(
@@ -223,7 +225,7 @@ impl Routes {
                 mtu,
                 source,
                 next_hop,
-                interface: xdp_port,
+                interface: xdp_place,
                 socket: local.map(SocketKey::Udp),
             },
         );
@@ -232,8 +234,8 @@ impl Routes {
 
     fn answer(&self, request: &RouteRequest, route: Result<Route, Cause>) {
         // A route that vanishes may come back, and the jobs in flight have deadlines of their own.
-        if route.is_ok() || !request.doubted {
-            self.switchboard.workers[request.worker].send(Command::Route(request.target.endpoint, route));
+        if route.is_ok() || !request.query.is_doubted {
+            self.shared.mailboxes.workers[request.worker].send(Command::Route(request.query.target.endpoint, route));
         }
     }
 
@@ -250,7 +252,7 @@ impl Routes {
     }
 
     pub fn run_timers(&mut self) {
-        if self.ports.retry_at.is_some_and(|at| at <= Instant::now()) {
+        if self.named.retry_at.is_some_and(|at| at <= Instant::now()) {
             self.review_interfaces();
         }
         self.searches.run_timers(&mut self.netlink).into_iter().for_each(|found| self.conclude(found));

@@ -16,15 +16,16 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown};
 use zerocopy::IntoBytes;
 
-use super::{Desk, Seat};
-use crate::control::Event;
-use crate::limits::{CHUNK_BYTES, CONNECTION_BACKLOG_BYTES, CONNECTION_PACKETS};
+use super::FrontContext;
+use crate::config::limits::{CHUNK_BYTES, CONNECTION_BACKLOG_BYTES, CONNECTION_PACKETS};
+use crate::quota::Permit;
+use crate::reporting::Event;
 use crate::scheduler::{ClientId, Finished, Patience, Submission};
-use crate::status::{ClientCounts, ClientStatus, Drop};
+use crate::status::{ClientCounts, ClientStatus, DropCause};
 
 /// A client that was sending ahead when a packet failed has more on its way. That is refused too
-/// for this long, or a block write would go on with a hole in it.
-const HOLE_MEMORY: Duration = Duration::from_millis(100);
+/// for this long, or a block write would go on with a gap in it.
+const GAP_MEMORY: Duration = Duration::from_millis(100);
 /// While this many packets are still with the board, replies wait a moment to share a system call.
 const GATHER_FROM_PACKETS: usize = 12;
 const GATHER_FOR: Duration = Duration::from_micros(80);
@@ -51,7 +52,7 @@ pub struct Connection {
     /// TCP, or one end of a socket pair whose other end speaks TLS.
     pub stream: OwnedFd,
     peer: SocketAddr,
-    _seat: Seat,
+    _permit: Permit,
     input: Vec<u8>,
     /// `input[..consumed]` has been dealt with.
     consumed: usize,
@@ -67,7 +68,7 @@ pub struct Connection {
     /// `output[..complete]` is whole chunks. uHAL blocks on a chunk whose start it has seen.
     complete: usize,
     gathering_since: Option<Time>,
-    hole: Option<(SocketAddrV4, Time)>,
+    gap: Option<(SocketAddrV4, Time)>,
     pub may_read: bool,
     pub may_write: bool,
     pub peer_closed: bool,
@@ -78,11 +79,11 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(stream: OwnedFd, peer: SocketAddr, seat: Seat) -> Connection {
+    pub fn new(stream: OwnedFd, peer: SocketAddr, permit: Permit) -> Connection {
         Connection {
             stream,
             peer,
-            _seat: seat,
+            _permit: permit,
             input: Vec::new(),
             consumed: 0,
             chunk_left: 0,
@@ -93,7 +94,7 @@ impl Connection {
             output: Vec::new(),
             complete: 0,
             gathering_since: None,
-            hole: None,
+            gap: None,
             may_read: true,
             may_write: true,
             peer_closed: false,
@@ -109,8 +110,8 @@ impl Connection {
         let is_sending_ahead = self.packets.len() > 1;
         let packet = &mut self.packets[finished.tag.wrapping_sub(self.first_tag) as usize];
         packet.summary = Some(finished.summary);
-        if finished.summary.breaks_sequence() && is_sending_ahead {
-            self.hole = Some((packet.board, now + HOLE_MEMORY));
+        if finished.summary.leaves_gap() && is_sending_ahead {
+            self.gap = Some((packet.board, now + GAP_MEMORY));
         }
     }
 
@@ -130,9 +131,9 @@ impl Connection {
     }
 
     /// Ends it as soon as its packets are back from the boards, and answers none of them.
-    pub fn evict(&mut self, desk: &mut Desk) {
+    pub fn evict(&mut self, cx: &mut FrontContext) {
         if !std::mem::replace(&mut self.output_failed, true) {
-            self.complain(Drop::QueuedBytes, desk);
+            self.complain(DropCause::QueuedBytes, cx);
         }
         let _ = rustix::net::shutdown(&self.stream, Shutdown::Both);
         (self.input, self.consumed, self.chunk_left, self.input_ended) = (Vec::new(), 0, 0, true);
@@ -141,17 +142,17 @@ impl Connection {
 
     /// Sends what is ready, then takes what has come.
     #[inline]
-    pub fn serve(&mut self, id: usize, desk: &mut Desk) -> Need {
-        self.reply(desk.scheduler.jobs());
+    pub fn serve(&mut self, id: usize, cx: &mut FrontContext) -> Need {
+        self.reply(cx.scheduler.jobs());
         let may_gather = self.complete > 0 && self.may_write && self.packets.len() >= GATHER_FROM_PACKETS;
-        if !may_gather || desk.now >= *self.gathering_since.get_or_insert(desk.now) + GATHER_FOR {
+        if !may_gather || cx.now >= *self.gathering_since.get_or_insert(cx.now) + GATHER_FOR {
             self.gathering_since = None;
             self.write();
         }
-        let mut need = self.admit(id, desk);
+        let mut need = self.admit(id, cx);
         if need.is_none() && self.may_read && !self.input_ended {
             self.read();
-            need = self.admit(id, desk);
+            need = self.admit(id, cx);
         }
         match need {
             _ if self.gathering_since.is_some() => Need::AnotherTurn,
@@ -187,16 +188,16 @@ impl Connection {
 
     /// Turns records into jobs. None if it stopped for want of input.
     #[inline]
-    fn admit(&mut self, id: usize, desk: &mut Desk) -> Option<Need> {
+    fn admit(&mut self, id: usize, cx: &mut FrontContext) -> Option<Need> {
         loop {
             if self.packets.len() >= CONNECTION_PACKETS || self.complete >= CONNECTION_BACKLOG_BYTES {
                 return Some(Need::Nothing);
             }
             while self.chunk_left == 0 {
-                self.begin_chunk(desk)?;
+                self.begin_chunk(cx)?;
             }
             let input = std::mem::take(&mut self.input);
-            let need = self.admit_record(id, &input[self.consumed..][..self.chunk_left], desk);
+            let need = self.admit_record(id, &input[self.consumed..][..self.chunk_left], cx);
             self.input = input;
             if need.is_some() {
                 return need;
@@ -205,7 +206,7 @@ impl Connection {
     }
 
     /// Nothing of a chunk runs until all of it has come. None if it has not.
-    fn begin_chunk(&mut self, desk: &mut Desk) -> Option<()> {
+    fn begin_chunk(&mut self, cx: &mut FrontContext) -> Option<()> {
         let stream = &self.input[self.consumed..];
         let length = wire::chunk_length(stream)?;
         let body = if length <= CHUNK_BYTES { stream[4..].get(..length)? } else { &[] };
@@ -215,7 +216,7 @@ impl Connection {
             rest = after;
         }
         if length.max(reply_bytes) > CHUNK_BYTES {
-            self.complain(Drop::OversizedChunk, desk);
+            self.complain(DropCause::OversizedChunk, cx);
             (self.input_ended, self.consumed) = (true, self.input.len());
             return None;
         }
@@ -226,22 +227,22 @@ impl Connection {
             false => self.consumed += length,
         }
         if is_malformed {
-            self.complain(Drop::MalformedChunk, desk);
+            self.complain(DropCause::MalformedChunk, cx);
         }
         Some(())
     }
 
-    fn complain(&mut self, drop: Drop, desk: &mut Desk) {
+    fn complain(&mut self, drop: DropCause, cx: &mut FrontContext) {
         self.counts.malformed += 1;
-        desk.links.drops.count(drop);
-        desk.switchboard.log(Event::Client { peer: self.peer.ip(), drop });
+        cx.drops.count(drop);
+        cx.reporter.log(Event::Client { peer: self.peer.ip(), drop });
     }
 
     #[inline]
-    fn admit_record(&mut self, id: usize, chunk: &[u8], desk: &mut Desk) -> Option<Need> {
+    fn admit_record(&mut self, id: usize, chunk: &[u8], cx: &mut FrontContext) -> Option<Need> {
         let (record, rest) = wire::split_request(chunk).expect("the chunk starts with a whole record");
-        let owner = Endpoint::Udp(record.board).owner(desk.switchboard.workers.len());
-        if owner != desk.worker {
+        let owner = Endpoint::Udp(record.board).owner(cx.workers);
+        if owner != cx.worker {
             return Some(Need::Worker(owner));
         }
         let ends_chunk = wire::split_request(rest).is_none();
@@ -249,7 +250,7 @@ impl Connection {
         self.consumed += chunk.len() - left;
         self.chunk_left = left;
         self.counts.requests += 1;
-        let (job, summary) = match self.submit(id, record, desk) {
+        let (job, summary) = match self.submit(id, record, cx) {
             Ok(job) => (Some(job), None),
             Err(cause) => (None, Some(Summary::refused(cause))),
         };
@@ -258,9 +259,9 @@ impl Connection {
     }
 
     #[inline]
-    fn submit(&mut self, id: usize, record: Record, desk: &mut Desk) -> Result<JobId, Cause> {
+    fn submit(&mut self, id: usize, record: Record, cx: &mut FrontContext) -> Result<JobId, Cause> {
         let Some((protocol, reply_bytes)) = wire::classify(record.packet) else {
-            self.complain(Drop::MalformedRequest, desk);
+            self.complain(DropCause::MalformedRequest, cx);
             return Err(Cause::MalformedRequest);
         };
         let target = Target { protocol, endpoint: Endpoint::Udp(record.board) };
@@ -269,30 +270,30 @@ impl Connection {
                 bytes: record.packet.len().max(reply_bytes),
                 limit: MAX_MTU - IP_UDP_HEADER_BYTES,
             };
-            desk.switchboard.log(Event::Board { target, notice });
-            self.hole = Some((record.board, desk.now + HOLE_MEMORY))
+            cx.reporter.log(Event::Board { target, notice });
+            self.gap = Some((record.board, cx.now + GAP_MEMORY))
                 .filter(|_| self.chunk_left > 0 || !self.packets.is_empty())
-                .or(self.hole);
-            desk.links.drops.count(Drop::ExceedsMtu);
+                .or(self.gap);
+            cx.drops.count(DropCause::ExceedsMtu);
             return Err(Cause::ExceedsMtu);
         }
-        if desk.scheduler.allow_list().is_read_only(self.peer.ip()) && !wire::only_reads(record.packet) {
-            desk.links.drops.count(Drop::ReadOnly);
-            desk.switchboard.log(Event::Client { peer: self.peer.ip(), drop: Drop::ReadOnly });
+        if cx.scheduler.allow_list().is_read_only(self.peer.ip()) && !wire::only_reads(record.packet) {
+            cx.drops.count(DropCause::ReadOnly);
+            cx.reporter.log(Event::Client { peer: self.peer.ip(), drop: DropCause::ReadOnly });
             return Err(Cause::ReadOnly);
         }
-        if desk.is_draining {
-            desk.links.drops.count(Drop::Draining);
+        if cx.is_draining {
+            cx.drops.count(DropCause::Draining);
             return Err(Cause::GatewayLost);
         }
-        if let Some((board, until)) = &mut self.hole
+        if let Some((board, until)) = &mut self.gap
             && *board == record.board
-            && (desk.now < *until || self.complete > 0)
+            && (cx.now < *until || self.complete > 0)
         {
             return Err(Cause::EarlierFailure);
         }
-        self.hole.take_if(|(board, _)| *board == record.board);
-        let (job_id, job) = desk.scheduler.jobs().create();
+        self.gap.take_if(|(board, _)| *board == record.board);
+        let (job_id, job) = cx.scheduler.jobs().create();
         let (request_words, reply_room) = (record.packet.len() as u32 / 4, reply_bytes as u32 / 4);
         job.data.own.extend_from_slice(record.packet);
         job.data.own.resize(record.packet.len() + reply_bytes, 0);
@@ -305,7 +306,7 @@ impl Connection {
             job: job_id,
             patience: Patience::OfThePort,
         };
-        desk.scheduler.submit(desk.now, submission, desk.links);
+        cx.scheduler.submit(cx.now, submission);
         Ok(job_id)
     }
 

@@ -9,12 +9,13 @@ use rustix::event::epoll::EventFlags;
 use slab::Slab;
 
 use super::connection::{Connection, Need};
-use super::{Desk, UNWATCHABLE};
+use super::{FrontContext, UNWATCHABLE};
 use crate::os::Trigger;
 use crate::scheduler::Finished;
 use crate::status::{ClientStatus, Departed};
-use crate::worker::{Command, Token};
+use crate::token::Token;
 
+/// Gives the connections their turns, and keeps their memory within the limit.
 #[derive(Default)]
 pub struct ControlHubFront {
     connections: Slab<Box<Connection>>,
@@ -34,14 +35,14 @@ impl ControlHubFront {
         !self.ready.is_empty()
     }
 
-    pub fn add(&mut self, connection: Box<Connection>, desk: &mut Desk) {
+    pub fn add(&mut self, connection: Box<Connection>, cx: &mut FrontContext) {
         let id = self.connections.vacant_key();
-        if desk.links.poller.add(&connection.stream, Token::Connection(id).into(), Trigger::Edges).is_ok() {
+        if cx.poller.add(&connection.stream, Token::Connection(id).into(), Trigger::Edges).is_ok() {
             self.connections.insert(connection);
             self.ready.reserve(self.connections.len());
             self.make_ready(id);
         } else {
-            desk.switchboard.turn_away(UNWATCHABLE);
+            cx.reporter.turn_away(UNWATCHABLE);
         }
     }
 
@@ -62,28 +63,27 @@ impl ControlHubFront {
     }
 
     #[inline]
-    pub fn finish(&mut self, id: usize, finished: &Finished, desk: &mut Desk) {
-        self.connections[id].finish(finished, desk.now);
+    pub fn finish(&mut self, id: usize, finished: &Finished, cx: &mut FrontContext) {
+        self.connections[id].finish(finished, cx.now);
         self.make_ready(id);
     }
 
     /// Gives each connection that has something to do one turn, and returns how many had.
+    /// `send_to` takes those that must move to another worker.
     #[inline]
-    pub fn serve(&mut self, desk: &mut Desk) -> usize {
+    pub fn serve(&mut self, cx: &mut FrontContext, send_to: impl Fn(usize, Box<Connection>)) -> usize {
         let count = self.ready.len();
         for _ in 0..count {
             let Some(id) = self.ready.pop_front() else { break };
             self.connections[id].is_queued = false;
-            let need = self.connections[id].serve(id, desk);
-            let need = if self.keep_within_limit(id, desk) { need } else { self.connections[id].serve(id, desk) };
+            let need = self.connections[id].serve(id, cx);
+            let need = if self.keep_within_limit(id, cx) { need } else { self.connections[id].serve(id, cx) };
             match need {
                 Need::Nothing => {}
                 Need::AnotherTurn => self.make_ready(id),
-                Need::Worker(worker) => {
-                    desk.switchboard.workers[worker].send(Command::Connection(self.remove(id, desk)))
-                }
+                Need::Worker(worker) => send_to(worker, self.remove(id, cx)),
                 Need::Closing => {
-                    let status = self.remove(id, desk).status();
+                    let status = self.remove(id, cx).status();
                     self.departed.add(status);
                 }
             }
@@ -93,8 +93,8 @@ impl ControlHubFront {
 
     /// False if the connection had to be evicted.
     #[inline]
-    fn keep_within_limit(&mut self, id: usize, desk: &mut Desk) -> bool {
-        let (clients, limits) = (self.connections.len(), desk.switchboard.limits);
+    fn keep_within_limit(&mut self, id: usize, cx: &mut FrontContext) -> bool {
+        let (clients, limits) = (self.connections.len(), cx.limits);
         let connection = &mut self.connections[id];
         let others = self.held_bytes - connection.counted_bytes;
         let is_over = |connection: &Connection| {
@@ -105,16 +105,16 @@ impl ControlHubFront {
         }
         let must_go = is_over(connection);
         if must_go {
-            connection.evict(desk);
+            connection.evict(cx);
         }
         connection.counted_bytes = connection.held_bytes();
         self.held_bytes = others + connection.counted_bytes;
         !must_go
     }
 
-    fn remove(&mut self, id: usize, desk: &mut Desk) -> Box<Connection> {
+    fn remove(&mut self, id: usize, cx: &mut FrontContext) -> Box<Connection> {
         let mut connection = self.connections.remove(id);
-        desk.links.poller.remove(&connection.stream);
+        cx.poller.remove(&connection.stream);
         self.held_bytes -= std::mem::take(&mut connection.counted_bytes);
         connection
     }

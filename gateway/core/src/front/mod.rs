@@ -4,43 +4,27 @@ pub mod connection;
 pub mod controlhub;
 pub mod queue;
 
-use std::sync::Arc;
-
 use crateway_proto::time::Time;
 
-use crate::gateway::Switchboard;
-use crate::link::Links;
+use crate::config::limits::Limits;
+use crate::os::Poller;
+use crate::reporting::Reporter;
 use crate::scheduler::Scheduler;
+use crate::status::Drops;
 
-/// The parts of a worker that a front works with.
-pub struct Desk<'a> {
+const UNWATCHABLE: &str = "epoll takes no more descriptors; raise fs.epoll.max_user_watches";
+
+/// What a worker lends a front for the length of one call.
+pub struct FrontContext<'a> {
     pub now: Time,
+    /// This worker's index, and how many there are.
     pub worker: usize,
-    pub switchboard: &'a Switchboard,
+    pub workers: usize,
+    pub limits: &'a Limits,
     pub scheduler: &'a mut Scheduler,
-    pub links: &'a mut Links,
+    pub poller: &'a Poller,
+    pub reporter: &'a Reporter,
+    pub drops: &'a mut Drops,
     /// The gateway is stopping, and takes no new work.
     pub is_draining: bool,
 }
-
-/// Counts the clients of one kind. Each holds a [`Seat`] for as long as any worker serves it.
-pub struct Seats {
-    taken: Arc<()>,
-    limit: usize,
-}
-
-pub struct Seat {
-    _taken: Arc<()>,
-}
-
-impl Seats {
-    pub fn new(limit: usize) -> Seats {
-        Seats { taken: Arc::new(()), limit }
-    }
-
-    pub fn take(&self) -> Option<Seat> {
-        (Arc::strong_count(&self.taken) <= self.limit).then(|| Seat { _taken: self.taken.clone() })
-    }
-}
-
-const UNWATCHABLE: &str = "epoll takes no more descriptors; raise fs.epoll.max_user_watches";

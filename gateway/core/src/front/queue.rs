@@ -8,20 +8,19 @@ use crateway_proto::job::{Cause, Job, SharedData, Summary};
 use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
 use crateway_queue::layout::{MAX_JOB_OPS, MAX_JOB_WORDS, MAX_LANE_OPS, SLOTS};
-use crateway_queue::records::{
-    self, Completion, InterruptRecord, OP_WORDS, OpRecord, RESULT_WORDS, ResultRecord, subscription,
-};
+use crateway_queue::records::{self, Completion, InterruptRecord, OP_WORDS, RESULT_WORDS, ResultRecord, subscription};
 use crateway_queue::{LaneMemory, Signal, WorkerLane};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 use zerocopy::IntoBytes;
 
-use super::{Desk, Seat, UNWATCHABLE};
-use crate::control::Event;
+use super::{FrontContext, UNWATCHABLE};
 use crate::os::{BATCH, Trigger};
+use crate::quota::Permit;
+use crate::reporting::Event;
 use crate::scheduler::{ClientId, Finished, Patience, Submission};
-use crate::status::{ClientCounts, ClientStatus, Departed, Drop};
-use crate::worker::Token;
+use crate::status::{ClientCounts, ClientStatus, Departed, DropCause};
+use crate::token::Token;
 
 /// A busy worker stops polling a lane that has been quiet for this long.
 const PARK_AFTER: Duration = Duration::from_millis(1);
@@ -31,7 +30,7 @@ const OPS_PER_JOB: u32 = 64;
 
 pub struct Identity {
     pub name: String,
-    pub _seat: Seat,
+    pub _permit: Permit,
 }
 
 pub struct NewLane {
@@ -53,8 +52,8 @@ struct Lane {
     identity: Arc<Identity>,
     receipts: Slab<Receipt>,
     open_ops: u32,
-    /// For boards where a job left a hole: the completions that the client must have seen to know.
-    holes: FxHashMap<Endpoint, u32>,
+    /// For boards where a job left a gap: the completions that the client must have seen to know.
+    gaps: FxHashMap<Endpoint, u32>,
     lost_interrupts: u32,
     last_job: Time,
     is_polled: bool,
@@ -68,22 +67,32 @@ struct Lane {
 struct Subscribers(FxHashMap<Target, Vec<usize>>);
 
 impl Subscribers {
-    fn change(&mut self, lane: usize, target: Target, is_wanted: bool, desk: &mut Desk) -> Result<(), Cause> {
-        let mut lanes = self.0.remove(&target).unwrap_or_default();
-        lanes.retain(|&other| other != lane);
-        let watched = desk.scheduler.watch(desk.now, target, is_wanted || !lanes.is_empty(), desk.links);
-        lanes.extend((is_wanted && watched.is_ok()).then_some(lane));
-        self.0.extend((!lanes.is_empty()).then_some((target, lanes)));
-        watched
+    fn add(&mut self, lane: usize, target: Target, cx: &mut FrontContext) -> Result<(), Cause> {
+        cx.scheduler.watch(cx.now, target)?;
+        let lanes = self.0.entry(target).or_default();
+        if !lanes.contains(&lane) {
+            lanes.push(lane);
+        }
+        Ok(())
     }
 
-    fn remove(&mut self, lane: usize, desk: &mut Desk) {
-        let targets: Vec<_> =
-            self.0.iter().filter(|(_, lanes)| lanes.contains(&lane)).map(|(&target, _)| target).collect();
-        targets.into_iter().for_each(|target| _ = self.change(lane, target, false, desk));
+    fn remove(&mut self, lane: usize, target: Target, cx: &mut FrontContext) {
+        let Some(lanes) = self.0.get_mut(&target) else { return };
+        lanes.retain(|&other| other != lane);
+        if lanes.is_empty() {
+            self.0.remove(&target);
+            cx.scheduler.unwatch(target);
+        }
+    }
+
+    fn remove_everywhere(&mut self, lane: usize, cx: &mut FrontContext) {
+        let subscribed = self.0.iter().filter(|(_, lanes)| lanes.contains(&lane));
+        let targets: Vec<_> = subscribed.map(|(&target, _)| target).collect();
+        targets.into_iter().for_each(|target| self.remove(lane, target, cx));
     }
 }
 
+/// The lanes of one worker: it takes their jobs, and gives back results and interrupts.
 #[derive(Default)]
 pub struct QueueFront {
     lanes: Slab<Lane>,
@@ -96,12 +105,12 @@ pub struct QueueFront {
 }
 
 impl QueueFront {
-    pub fn add(&mut self, lane: NewLane, desk: &mut Desk) {
+    pub fn add(&mut self, lane: NewLane, cx: &mut FrontContext) {
         let end = WorkerLane::new(lane.memory, lane.bell);
         let id = self.lanes.vacant_key();
         // Dropping the lane tells the client that it has been turned away.
-        if desk.links.poller.add(end.bell(), Token::Lane(id).into(), Trigger::Readable).is_err() {
-            desk.switchboard.turn_away(UNWATCHABLE);
+        if cx.poller.add(end.bell(), Token::Lane(id).into(), Trigger::Readable).is_err() {
+            cx.reporter.turn_away(UNWATCHABLE);
             return;
         }
         self.lanes.insert(Lane {
@@ -109,9 +118,9 @@ impl QueueFront {
             identity: lane.identity,
             receipts: Slab::new(),
             open_ops: 0,
-            holes: FxHashMap::default(),
+            gaps: FxHashMap::default(),
             lost_interrupts: 0,
-            last_job: desk.now,
+            last_job: cx.now,
             is_polled: true,
             has_news: false,
             is_gone: false,
@@ -121,33 +130,33 @@ impl QueueFront {
         self.with_news.reserve(self.lanes.len());
     }
 
-    pub fn answer_bell(&mut self, id: usize, desk: &mut Desk) {
+    pub fn answer_bell(&mut self, id: usize, cx: &mut FrontContext) {
         let Some(lane) = self.lanes.get_mut(id).filter(|lane| !lane.is_gone) else { return };
         let signal = lane.end.listen();
         if signal == Signal::Gone {
-            return self.drop_client(id, desk);
+            return self.drop_client(id, cx);
         }
-        lane.last_job = desk.now;
+        lane.last_job = cx.now;
         if !std::mem::replace(&mut lane.is_polled, true) {
             lane.end.unpark();
             self.polled.push(id);
         }
         if signal == Signal::Cancel {
             // Jobs still in the ring were submitted before the wish to cancel.
-            self.take_from(id, (SLOTS + MAX_LANE_OPS / OPS_PER_JOB) as usize, desk);
-            desk.scheduler.cancel(desk.now, Some(ClientId::Lane(id)), Cause::Cancelled);
+            self.take_from(id, (SLOTS + MAX_LANE_OPS / OPS_PER_JOB) as usize, cx);
+            cx.scheduler.cancel(cx.now, Some(ClientId::Lane(id)), Cause::Cancelled);
         }
     }
 
-    fn drop_client(&mut self, id: usize, desk: &mut Desk) {
+    fn drop_client(&mut self, id: usize, cx: &mut FrontContext) {
         let lane = &mut self.lanes[id];
         lane.is_gone = true;
-        self.subscribers.remove(id, desk);
-        desk.links.poller.remove(lane.end.bell());
+        self.subscribers.remove_everywhere(id, cx);
+        cx.poller.remove(lane.end.bell());
         self.polled.retain(|&polled| polled != id);
         match lane.receipts.is_empty() {
             true => self.remove(id),
-            false => desk.scheduler.cancel(desk.now, Some(ClientId::Lane(id)), Cause::Cancelled),
+            false => cx.scheduler.cancel(cx.now, Some(ClientId::Lane(id)), Cause::Cancelled),
         }
     }
 
@@ -158,12 +167,12 @@ impl QueueFront {
 
     /// Takes a batch from each lane that is awake, and returns their weight in jobs.
     #[inline]
-    pub fn take_jobs(&mut self, desk: &mut Desk) -> usize {
+    pub fn take_jobs(&mut self, cx: &mut FrontContext) -> usize {
         let (mut index, mut taken) = (0, 0);
         while let Some(&id) = self.polled.get(index) {
-            taken += self.take_from(id, BATCH, desk);
+            taken += self.take_from(id, BATCH, cx);
             let lane = &mut self.lanes[id];
-            if desk.now > lane.last_job + PARK_AFTER && lane.park() {
+            if cx.now > lane.last_job + PARK_AFTER && lane.park() {
                 self.polled.swap_remove(index);
             } else {
                 index += 1;
@@ -173,7 +182,7 @@ impl QueueFront {
     }
 
     #[inline]
-    fn take_from(&mut self, id: usize, most: usize, desk: &mut Desk) -> usize {
+    fn take_from(&mut self, id: usize, most: usize, cx: &mut FrontContext) -> usize {
         let clients = self.lanes.len();
         let lane = &mut self.lanes[id];
         let mut taken = 0;
@@ -182,60 +191,59 @@ impl QueueFront {
             && let Some(submission) = lane.end.take()
         {
             taken += 1 + (submission.ops.min(MAX_JOB_OPS) / OPS_PER_JOB) as usize;
-            lane.last_job = desk.now;
+            lane.last_job = cx.now;
             lane.counts.requests += 1;
             let bytes = |open_ops: usize| (open_ops + submission.ops as usize) * Job::BYTES_PER_OP;
-            let is_over_share =
-                desk.switchboard.limits.is_over_share(bytes(lane.open_ops as usize), bytes(self.open_ops), clients);
-            let accepted = if is_over_share {
-                Err(Cause::LimitReached)
+            let is_over_share = cx.limits.is_over_share(bytes(lane.open_ops as usize), bytes(self.open_ops), clients);
+            if is_over_share {
+                cx.drops.count(DropCause::QueuedBytes);
+                lane.refuse(&submission, Cause::LimitReached, cx);
+            } else if let Err(cause) = lane.accept(id, &submission, &mut self.subscribers, cx) {
+                let drop =
+                    if cause == Cause::GatewayLost { Some(DropCause::Draining) } else { DropCause::of_refusal(cause) };
+                drop.into_iter().for_each(|drop| cx.drops.count(drop));
+                lane.refuse(&submission, cause, cx);
             } else {
-                lane.accept(id, &submission, &mut self.subscribers, desk)
-            };
-            if let Err(cause) = accepted.map(|()| self.open_ops += submission.ops as usize) {
-                lane.refuse(&submission, cause, is_over_share, desk);
-                if !std::mem::replace(&mut lane.has_news, true) {
-                    self.with_news.push(id);
-                }
+                self.open_ops += submission.ops as usize;
+                continue;
             }
+            lane.note_news(id, &mut self.with_news);
         }
         taken
     }
 
     #[inline]
-    pub fn finish(&mut self, id: usize, finished: &Finished, desk: &mut Desk) {
+    pub fn finish(&mut self, id: usize, finished: &Finished, cx: &mut FrontContext) {
         let lane = &mut self.lanes[id];
         let receipt = lane.receipts.remove(finished.tag as usize);
         lane.open_ops -= receipt.ops;
         self.open_ops -= receipt.ops as usize;
         let memory = lane.end.memory();
-        for (index, result) in desk.scheduler.jobs().get(finished.job).results().enumerate() {
+        for (index, result) in cx.scheduler.jobs().get(finished.job).results().enumerate() {
             memory.copy_in(receipt.results + index * RESULT_WORDS as usize, ResultRecord::new(result).as_bytes());
         }
-        desk.scheduler.jobs().remove(finished.job);
-        lane.complete(receipt.tag, Some(finished.target.endpoint), finished.summary, true);
-        lane.last_job = desk.now;
+        cx.scheduler.jobs().remove(finished.job);
+        lane.complete(Completion::new(receipt.tag, finished.summary, true), Some(finished.target.endpoint));
+        lane.last_job = cx.now;
         if lane.is_gone && lane.receipts.is_empty() {
             self.remove(id);
-        } else if !std::mem::replace(&mut lane.has_news, true) {
-            self.with_news.push(id);
+        } else {
+            lane.note_news(id, &mut self.with_news);
         }
     }
 
     #[inline]
-    pub fn publish_interrupts(&mut self, desk: &mut Desk) {
-        for (target, interrupt) in desk.scheduler.take_interrupts() {
+    pub fn publish_interrupts(&mut self, cx: &mut FrontContext) {
+        for (target, interrupt) in cx.scheduler.take_interrupts() {
             for &id in self.subscribers.0.get(&target).into_iter().flatten() {
                 let lane = &mut self.lanes[id];
                 if !lane.end.interrupt(InterruptRecord::new(target, interrupt, lane.lost_interrupts)) {
                     lane.lost_interrupts = lane.lost_interrupts.saturating_add(1);
-                    desk.links.drops.count(Drop::SlowSubscriber);
+                    cx.drops.count(DropCause::SlowSubscriber);
                     continue;
                 }
                 lane.lost_interrupts = 0;
-                if !std::mem::replace(&mut lane.has_news, true) {
-                    self.with_news.push(id);
-                }
+                lane.note_news(id, &mut self.with_news);
             }
         }
     }
@@ -265,6 +273,15 @@ impl Lane {
         ClientStatus { name: self.identity.name.clone(), counts: self.counts }
     }
 
+    /// Its client is to be woken at the end of the turn.
+    #[inline]
+    fn note_news(&mut self, id: usize, with_news: &mut Vec<usize>) {
+        if !self.has_news {
+            self.has_news = true;
+            with_news.push(id);
+        }
+    }
+
     fn park(&mut self) -> bool {
         // Only a client that breaks the rules has a job waiting while all slots are taken.
         self.is_polled = !self.end.park() && self.end.open_jobs() < SLOTS;
@@ -280,33 +297,35 @@ impl Lane {
         id: usize,
         submission: &records::Submission,
         subscribers: &mut Subscribers,
-        desk: &mut Desk,
+        cx: &mut FrontContext,
     ) -> Result<(), Cause> {
         let target = submission.target.parse().ok_or(Cause::MalformedRequest)?;
         let options = submission.options().ok_or(Cause::MalformedRequest)?;
         let (block, ops) = (submission.block as usize, submission.ops);
         let results = block + ops as usize * OP_WORDS as usize;
         if results + ops as usize * RESULT_WORDS as usize > self.end.memory().words()
-            || target.endpoint.owner(desk.switchboard.workers.len()) != desk.worker
+            || target.endpoint.owner(cx.workers) != cx.worker
         {
             return Err(Cause::MalformedRequest);
         }
         if ops > MAX_JOB_OPS || self.open_ops + ops > MAX_LANE_OPS {
             return Err(Cause::LimitReached);
         }
-        if desk.is_draining {
+        if cx.is_draining {
             return Err(Cause::GatewayLost);
         }
-        if submission.subscription != subscription::UNCHANGED {
-            subscribers.change(id, target, submission.subscription == subscription::BEGIN, desk)?;
+        match submission.subscription {
+            subscription::BEGIN => subscribers.add(id, target, cx)?,
+            subscription::END => subscribers.remove(id, target, cx),
+            _ => {}
         }
-        if !self.holes.is_empty() && self.is_behind_hole(&target.endpoint, submission.completions_seen) {
+        if !self.gaps.is_empty() && self.is_behind_gap(&target.endpoint, submission.completions_seen) {
             return Err(Cause::EarlierFailure);
         }
-        let (job_id, job) = desk.scheduler.jobs().create();
+        let (job_id, job) = cx.scheduler.jobs().create();
         job.options = options;
         if let Err(cause) = self.copy_ops(block, ops, job) {
-            desk.scheduler.jobs().remove(job_id);
+            cx.scheduler.jobs().remove(job_id);
             return Err(cause);
         }
         job.data.shared = Some(self.end.memory().clone());
@@ -317,31 +336,25 @@ impl Lane {
             micros => Patience::For(Duration::from_micros(micros.into())),
         };
         let submission = Submission { client: ClientId::Lane(id), tag, target, job: job_id, patience };
-        desk.scheduler.submit(desk.now, submission, desk.links);
+        cx.scheduler.submit(cx.now, submission);
         Ok(())
     }
 
     #[cold]
-    fn refuse(&mut self, submission: &records::Submission, cause: Cause, is_over_share: bool, desk: &mut Desk) {
-        let drop = match cause {
-            _ if is_over_share => Some(Drop::QueuedBytes),
-            Cause::GatewayLost => Some(Drop::Draining),
-            _ => Drop::of_refusal(cause),
-        };
-        drop.into_iter().for_each(|drop| desk.links.drops.count(drop));
+    fn refuse(&mut self, submission: &records::Submission, cause: Cause, cx: &mut FrontContext) {
         self.counts.malformed += u64::from(cause == Cause::MalformedRequest);
         let (target, summary) = (submission.target.parse(), Summary::refused(cause));
-        if let Some(target) = target.filter(|_| summary.breaks_sequence()) {
-            desk.switchboard.log(Event::Job { target, outcome: summary.outcome, cause });
+        if let Some(target) = target.filter(|_| summary.leaves_gap()) {
+            cx.reporter.log(Event::Job { target, outcome: summary.outcome, cause });
         }
-        self.complete(submission.tag, target.map(|target| target.endpoint), summary, false);
+        self.complete(Completion::new(submission.tag, summary, false), target.map(|target| target.endpoint));
     }
 
     #[inline]
     fn copy_ops(&self, block: usize, ops: u32, job: &mut Job) -> Result<(), Cause> {
-        let (mut record, mut words) = (OpRecord::default(), 0);
+        let mut words = 0;
         for index in 0..ops as usize {
-            self.end.memory().copy_out(block + index * OP_WORDS as usize, record.as_mut_bytes());
+            let record = self.end.operation_at(block + index * OP_WORDS as usize);
             let op = record.parse().ok_or(Cause::MalformedRequest)?;
             words += op.words();
             job.push(op);
@@ -349,19 +362,19 @@ impl Lane {
         if words <= MAX_JOB_WORDS { Ok(()) } else { Err(Cause::LimitReached) }
     }
 
-    fn is_behind_hole(&mut self, endpoint: &Endpoint, seen: u32) -> bool {
-        self.holes.retain(|_, &mut needed| (needed.wrapping_sub(seen) as i32) > 0);
-        self.holes.contains_key(endpoint)
+    fn is_behind_gap(&mut self, endpoint: &Endpoint, seen: u32) -> bool {
+        self.gaps.retain(|_, &mut needed| (needed.wrapping_sub(seen) as i32) > 0);
+        self.gaps.contains_key(endpoint)
     }
 
     #[inline]
-    fn complete(&mut self, tag: u32, endpoint: Option<Endpoint>, summary: Summary, has_results: bool) {
-        self.end.complete(Completion::new(tag, summary, has_results));
+    fn complete(&mut self, completion: Completion, endpoint: Option<Endpoint>) {
+        let summary = completion.summary();
+        self.end.complete(completion);
         self.counts.note(summary.outcome);
-        // An honest client never has more holes unseen than slots.
-        if let Some(endpoint) = endpoint.filter(|_| summary.breaks_sequence() && self.holes.len() <= 2 * SLOTS as usize)
-        {
-            self.holes.insert(endpoint, self.end.completed());
+        // An honest client never has more gaps unseen than slots.
+        if let Some(endpoint) = endpoint.filter(|_| summary.leaves_gap() && self.gaps.len() <= 2 * SLOTS as usize) {
+            self.gaps.insert(endpoint, self.end.completed());
         }
     }
 }

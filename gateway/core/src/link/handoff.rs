@@ -1,10 +1,16 @@
 //! Frames that one worker passes to another: a reply that came on the wrong NIC queue, or a
-//! request from a worker that has no queue of its own. Traces leave a worker in the same way.
+//! request from a worker that has no queue of its own.
 
-use crateway_proto::net::MAX_FRAME_BYTES;
-use crossbeam::queue::ArrayQueue;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
-const PARCELS: usize = 1024;
+use crateway_queue::sleep;
+
+use super::frame_queue::FrameQueue;
+use crate::os::Waker;
+
+const FRAMES: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
@@ -12,51 +18,41 @@ pub enum Direction {
     ToBoard,
 }
 
-pub struct Parcel<Label> {
-    pub label: Label,
-    pub frame: Vec<u8>,
+#[derive(Clone, Copy)]
+pub struct Label {
+    pub direction: Direction,
+    /// Its place among the gateway's interfaces.
+    pub interface: usize,
 }
 
-/// One thread's incoming parcels. The buffers go round and are never freed.
-pub struct Handoff<Label> {
-    full: ArrayQueue<Parcel<Label>>,
-    empty: ArrayQueue<Vec<u8>>,
+/// The frames that wait for one worker, and the means to wake it for them.
+pub struct Handoff {
+    pub frames: FrameQueue<Label>,
+    pub waker: Waker,
+    asleep: AtomicU32,
 }
 
-impl<Label> Handoff<Label> {
-    pub fn new(is_needed: bool) -> Self {
-        let parcels = if is_needed { PARCELS } else { 1 };
-        let empty = ArrayQueue::new(parcels);
-        while empty.push(Vec::with_capacity(MAX_FRAME_BYTES)).is_ok() {}
-        Handoff { full: ArrayQueue::new(parcels), empty }
+impl Handoff {
+    pub fn for_each_of(workers: usize) -> io::Result<Arc<[Handoff]>> {
+        let frames = if workers > 1 { FRAMES } else { 1 };
+        let make = |_| Ok(Handoff { frames: FrameQueue::new(frames), waker: Waker::new()?, asleep: AtomicU32::new(0) });
+        (0..workers).map(make).collect()
     }
 
-    /// False if there is no room: a loss, which the engine repairs.
-    pub fn post(&self, label: Label, parts: &[&[u8]; 2]) -> bool {
-        let fits = parts[0].len() + parts[1].len() <= MAX_FRAME_BYTES;
-        let Some(mut frame) = fits.then(|| self.empty.pop()).flatten() else { return false };
-        frame.clear();
-        parts.iter().for_each(|part| frame.extend_from_slice(part));
-        self.full.push(Parcel { label, frame }).is_ok()
+    /// After handing frames over.
+    pub fn wake_if_asleep(&self) {
+        if sleep::must_wake(&self.asleep) {
+            self.waker.wake();
+        }
     }
 
-    #[inline]
-    pub fn take(&self) -> Option<Parcel<Label>> {
-        if self.is_empty() { None } else { self.full.pop() }
+    /// False if a frame has been handed over meanwhile.
+    pub fn announce_sleep(&self) -> bool {
+        sleep::announce_sleep(&self.asleep);
+        self.frames.is_empty()
     }
 
-    pub fn give_back(&self, parcel: Parcel<Label>) {
-        // The queue has a place for every buffer.
-        let _ = self.empty.push(parcel.frame);
-    }
-
-    /// Requests wait for this, which leaves room for replies and for other workers.
-    pub fn is_half_free(&self) -> bool {
-        self.empty.len() > PARCELS / 2
-    }
-
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.full.is_empty()
+    pub fn announce_waking(&self) {
+        sleep::announce_waking(&self.asleep);
     }
 }

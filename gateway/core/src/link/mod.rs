@@ -1,89 +1,57 @@
-//! One worker's ways to and from its boards.
+//! One worker's ways to and from its boards. A link moves frames, and knows nothing of jobs or engines.
 
+mod frame_queue;
 pub(crate) mod handoff;
 pub(crate) mod nic;
 mod receive;
+mod route;
 pub(crate) mod sockets;
 mod stream;
+pub(crate) mod tap;
 mod transmit;
 pub(crate) mod xdp;
 pub mod xsk;
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddrV4};
-use std::os::fd::OwnedFd;
+use std::net::SocketAddrV4;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use crateway_proto::engine::CHANNELS;
-use crateway_proto::net::Mac;
 use crateway_proto::target::{Endpoint, InterfaceName};
 use crateway_proto::time::Time;
+use handoff::{Direction, Handoff};
 use nic::Nic;
-pub(crate) use receive::Receiver;
+pub(crate) use nic::{QueueSet, Share};
+pub(crate) use receive::{Arrival, HubNews, Receiver};
+pub(crate) use route::{Route, RouteQuery, SocketKey};
+use rustc_hash::FxHashMap;
 use sockets::Sockets;
 use stream::Stream;
+use tap::Tap;
 
-use crate::gateway::Switchboard;
-use crate::os::{Clock, Poller, Trigger};
-use crate::scheduler::BoardId;
-use crate::status::{Drop, Drops};
-use crate::trace::Tap;
-use crate::worker::Token;
+use crate::os::Clock;
+use crate::status::{DropCause, Drops, Medium};
 
-/// A socket that some boards need, beside the channels that every worker has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum SocketKey {
-    /// Raw frames on the interface with this name and index.
-    Packet(InterfaceName, u32),
-    /// A fixed local port. All workers send on it, and the first receives.
-    Udp(SocketAddrV4),
-}
+/// A small number that stands for one board within its worker.
+pub(crate) type BoardId = usize;
 
-impl SocketKey {
-    /// An interface that is made anew keeps its name, and has another index.
-    pub fn replaces(self, older: SocketKey) -> bool {
-        matches!((self, older), (SocketKey::Packet(name, _), SocketKey::Packet(other, _)) if name == other)
-    }
-}
-
-/// How the control thread found that a board can be reached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Route {
-    /// The kernel's number for the interface.
-    pub index: u32,
-    pub mtu: usize,
-    pub source: (Mac, Ipv4Addr),
-    pub next_hop: Mac,
-    /// The AF_XDP interface's place among the gateway's. None for a kernel socket.
-    pub interface: Option<usize>,
-    /// In place of the worker's channels.
-    pub socket: Option<SocketKey>,
-}
-
+/// How frames get to one board.
 #[derive(Default)]
-enum Path {
+enum Reach {
     #[default]
-    None,
+    Unknown,
     /// `socket` is the place of the route's own socket.
-    Direct {
-        endpoint: Endpoint,
-        route: Route,
-        socket: Option<usize>,
-    },
+    Direct { endpoint: Endpoint, route: Route, socket: Option<usize> },
+    /// Through another hub.
     Stream(Stream),
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum Way {
-    Socket,
-    Xdp { interface: usize },
 }
 
 /// How a worker transmits on one AF_XDP interface.
 #[derive(Clone, Copy)]
 enum Exit {
-    /// On this one of its own sockets.
-    Socket(usize),
+    /// On this one of its own queues.
+    Queue(usize),
     /// Through this worker: there are more workers than transmit queues.
     Worker(usize),
 }
@@ -98,170 +66,190 @@ struct Queue {
     full_since: Option<Time>,
 }
 
-/// A socket for each receive queue of an interface.
-#[derive(Default)]
-pub(crate) struct QueueSet {
-    pub sockets: Vec<Nic>,
-    /// So many of the first can transmit too. The others would take frames and send nothing.
-    pub senders: usize,
+#[derive(Clone, Default)]
+pub(crate) struct FrameCounts {
+    pub drops: Drops,
+    /// Through AF_XDP.
+    pub received: u64,
+    pub handed_off: u64,
 }
 
-/// One worker's share of an interface's queues.
-pub(crate) struct Share {
-    pub interface: usize,
-    pub sockets: Vec<Nic>,
-    /// Over all workers.
-    pub senders: usize,
-}
-
-impl QueueSet {
-    pub fn deal(self, interface: usize, workers: usize) -> Vec<Share> {
-        let mut shares: Vec<_> =
-            (0..workers).map(|_| Share { interface, sockets: Vec::new(), senders: self.senders }).collect();
-        self.sockets.into_iter().enumerate().for_each(|(queue, socket)| shares[queue % workers].sockets.push(socket));
-        shares
-    }
-}
-
+/// A worker's sockets and NIC queues, and the routes of its boards. Its owner watches their descriptors.
 pub(crate) struct Links {
     worker: usize,
-    switchboard: Arc<Switchboard>,
-    pub clock: Clock,
-    pub poller: Poller,
-    paths: Vec<Path>,
+    handoffs: Arc<[Handoff]>,
+    clock: Clock,
+    reaches: Vec<Reach>,
+    /// Of the boards that have a route.
+    ids: FxHashMap<Endpoint, BoardId>,
     sockets: Sockets,
     queues: Vec<Queue>,
+    /// For each interface.
     exits: Vec<Option<Exit>>,
+    interface_names: Vec<Option<InterfaceName>>,
     unflushed_streams: Vec<BoardId>,
-    /// Hubs that could not even be dialled.
-    failed_streams: Vec<BoardId>,
     /// One bit for each worker that has been handed a frame since the last flush.
     handed_to: u64,
-    /// The kernel socket that last sent, and so the one worth trying without asking epoll.
+    /// The kernel socket that last sent, and so the one worth reading without being told to.
     hot_socket: Option<usize>,
-    interface_names: Vec<Option<InterfaceName>>,
-    pub taps: Vec<Arc<Tap>>,
-    pub drops: Drops,
-    pub frames_received: u64,
-    pub frames_handed_off: u64,
+    taps: Vec<Arc<Tap>>,
+    counts: FrameCounts,
 }
 
 impl Links {
-    pub fn new(worker: usize, switchboard: Arc<Switchboard>, sockets: Sockets) -> io::Result<Links> {
-        let poller = Poller::new()?;
-        for channel in 0..CHANNELS.into() {
-            poller.add(sockets.get(channel), Token::Socket(channel).into(), Trigger::Readable)?;
-        }
-        let interface_names: Vec<_> =
-            switchboard.interfaces().iter().map(|interface| InterfaceName::new(&interface.name)).collect();
+    pub fn new(
+        worker: usize,
+        handoffs: Arc<[Handoff]>,
+        interface_names: Vec<Option<InterfaceName>>,
+        clock: Clock,
+    ) -> io::Result<Links> {
         Ok(Links {
             worker,
-            clock: switchboard.clock,
+            handoffs,
+            clock,
+            reaches: Vec::new(),
+            ids: FxHashMap::default(),
+            sockets: Sockets::bind()?,
+            queues: Vec::new(),
             exits: vec![None; interface_names.len()],
             interface_names,
-            switchboard,
-            poller,
-            taps: Vec::new(),
-            paths: Vec::new(),
-            sockets,
-            queues: Vec::new(),
             unflushed_streams: Vec::new(),
-            failed_streams: Vec::new(),
             handed_to: 0,
             hot_socket: None,
-            drops: Drops::default(),
-            frames_received: 0,
-            frames_handed_off: 0,
+            taps: Vec::new(),
+            counts: FrameCounts::default(),
         })
+    }
+
+    pub fn set_clock(&mut self, clock: Clock) {
+        self.clock = clock;
+    }
+
+    /// Where other workers leave frames for this one.
+    #[inline]
+    pub fn handoff(&self) -> &Handoff {
+        &self.handoffs[self.worker]
     }
 
     /// Returns the interface's earlier sockets. Closing one takes long, and discards the frames in it.
     pub fn set_queues(&mut self, Share { interface, sockets, senders }: Share) -> Vec<Nic> {
-        let old: Vec<_> =
-            self.queues.extract_if(.., |queue| queue.interface == interface).filter_map(|queue| queue.socket).collect();
-        old.iter().filter_map(Nic::descriptor).for_each(|socket| self.poller.remove(socket));
-        self.drops.add(Drop::ReceiveOverrun, old.iter().map(Nic::overruns).sum());
-        for socket in sockets.iter().filter_map(Nic::descriptor) {
-            // Unwatched, it is still read whenever a timer wakes the worker.
-            let _ = self.poller.add(socket, Token::Xsk.into(), Trigger::Readable);
+        let old_queues = self.queues.extract_if(.., |queue| queue.interface == interface);
+        let old: Vec<_> = old_queues.filter_map(|queue| queue.socket).collect();
+        self.counts.drops.add(DropCause::ReceiveOverrun, old.iter().map(Nic::overruns).sum());
+        for (place, socket) in sockets.into_iter().enumerate() {
+            let is_exit = place == 0 && self.worker < senders;
+            self.queues.push(Queue { socket: Some(socket), is_exit, interface, full_since: None });
         }
-        self.queues.extend(sockets.into_iter().enumerate().map(|(place, socket)| Queue {
-            socket: Some(socket),
-            is_exit: place == 0 && self.worker < senders,
-            interface,
-            full_since: None,
-        }));
         self.exits[interface] = self.worker.checked_rem(senders).map(Exit::Worker);
         for (index, queue) in self.queues.iter().enumerate().filter(|(_, queue)| queue.is_exit) {
-            self.exits[queue.interface] = Some(Exit::Socket(index));
+            self.exits[queue.interface] = Some(Exit::Queue(index));
         }
         old
-    }
-
-    pub fn channel_ports(&self) -> [u16; CHANNELS as usize] {
-        self.sockets.ports
     }
 
     pub fn nics(&mut self) -> impl Iterator<Item = &mut Nic> {
         self.queues.iter_mut().filter_map(|queue| queue.socket.as_mut())
     }
 
-    /// Forgets every route through this interface, and returns their boards.
-    pub fn forget_routes(&mut self, index: u32) -> Vec<BoardId> {
-        let through = self
-            .paths
-            .iter_mut()
-            .enumerate()
-            .filter(|(_, path)| matches!(path, Path::Direct { route, .. } if route.index == index));
-        through.map(|(id, path)| (std::mem::take(path), id).1).collect()
-    }
-
-    /// Copies a frame for each trace of its board.
-    #[cold]
-    fn trace(&mut self, endpoint: Endpoint, is_request: bool, header: &[u8], payload: &[u8]) {
-        let now = self.clock.now();
-        let dropped = self.taps.iter().filter(|tap| !tap.record(now, endpoint, is_request, header, payload)).count();
-        self.drops.add(Drop::TraceFull, dropped as u64);
-    }
-
     /// How many replies may be on their way without overflowing a receive buffer.
-    pub fn budget(&self) -> usize {
+    pub fn reply_capacity(&self) -> usize {
         const MOST: usize = xsk::RECEIVE_FRAMES as usize / 8;
         if self.exits.iter().any(Option::is_some) { MOST } else { (self.sockets.capacity / 2).clamp(16, MOST) }
     }
 
+    pub fn channel_ports(&self) -> [u16; CHANNELS as usize] {
+        self.sockets.ports
+    }
+
+    /// The channels come first.
+    pub fn socket(&self, index: usize) -> BorrowedFd<'_> {
+        self.sockets.get(index)
+    }
+
+    /// Returns its index, if this worker is to read it.
+    pub fn add_socket(&mut self, key: SocketKey, socket: OwnedFd) -> Option<usize> {
+        let index = self.sockets.add(key, socket);
+        (self.worker == 0 || matches!(key, SocketKey::Packet(..))).then_some(index)
+    }
+
     pub fn set_route(&mut self, id: BoardId, endpoint: Endpoint, route: Route) {
         let socket = route.socket.and_then(|key| self.sockets.find(key));
-        *self.path(id) = Path::Direct { endpoint, route, socket };
+        self.set_reach(id, Reach::Direct { endpoint, route, socket });
+        self.ids.insert(endpoint, id);
     }
 
-    pub fn add_socket(&mut self, key: SocketKey, socket: OwnedFd) {
-        let index = self.sockets.add(key, socket);
-        if self.worker == 0 || matches!(key, SocketKey::Packet(..)) {
-            // Unwatched, its boards look silent, and their jobs say so.
-            let _ = self.poller.add(self.sockets.get(index), Token::Socket(index).into(), Trigger::Readable);
+    /// Starts to connect to the hub that serves a board, and returns the descriptor to watch.
+    pub fn dial(&mut self, id: BoardId, hub: SocketAddrV4) -> io::Result<BorrowedFd<'_>> {
+        self.set_reach(id, Reach::Stream(Stream::connect(hub)?));
+        match &self.reaches[id] {
+            Reach::Stream(stream) => Ok(stream.as_fd()),
+            _ => unreachable!("it has just been set"),
         }
     }
 
-    fn path(&mut self, id: BoardId) -> &mut Path {
-        if id >= self.paths.len() {
-            self.paths.resize_with(id + 1, Path::default);
-        }
-        &mut self.paths[id]
+    pub fn forget_route(&mut self, id: BoardId) {
+        self.set_reach(id, Reach::Unknown);
     }
 
-    pub fn way_to(&self, id: BoardId) -> Option<Way> {
-        match self.paths.get(id)? {
-            Path::None => None,
-            Path::Direct { route: Route { interface: Some(interface), .. }, .. } => {
-                Some(Way::Xdp { interface: *interface })
+    /// Forgets every route through the interface that the kernel knows by this index, and returns their boards.
+    pub fn forget_routes_through(&mut self, index: u32) -> Vec<BoardId> {
+        let is_through = |&id: &BoardId| self.route(id).is_some_and(|route| route.index == index);
+        let boards: Vec<_> = (0..self.reaches.len()).filter(is_through).collect();
+        boards.iter().for_each(|&id| self.forget_route(id));
+        boards
+    }
+
+    fn set_reach(&mut self, id: BoardId, reach: Reach) {
+        if id >= self.reaches.len() {
+            self.reaches.resize_with(id + 1, Reach::default);
+        }
+        if let Reach::Direct { endpoint, .. } = std::mem::replace(&mut self.reaches[id], reach)
+            && self.ids.get(&endpoint) == Some(&id)
+        {
+            self.ids.remove(&endpoint);
+        }
+    }
+
+    fn route(&self, id: BoardId) -> Option<&Route> {
+        if let Reach::Direct { route, .. } = self.reaches.get(id)? { Some(route) } else { None }
+    }
+
+    fn route_to(&self, endpoint: &Endpoint) -> Option<&Route> {
+        self.route(*self.ids.get(endpoint)?)
+    }
+
+    pub fn medium_to(&self, id: BoardId) -> Option<Medium> {
+        match *self.reaches.get(id)? {
+            Reach::Unknown => None,
+            Reach::Direct { route: Route { interface: Some(interface), .. }, .. } => Some(Medium::Xdp { interface }),
+            Reach::Direct { .. } | Reach::Stream(_) => Some(Medium::Socket),
+        }
+    }
+
+    pub fn add_tap(&mut self, tap: Arc<Tap>) {
+        self.taps.push(tap);
+    }
+
+    pub fn remove_tap(&mut self, tap: &Arc<Tap>) {
+        self.taps.retain(|other| !Arc::ptr_eq(other, tap));
+    }
+
+    /// Copies a frame for each trace of its board.
+    #[cold]
+    fn trace(&mut self, endpoint: Endpoint, direction: Direction, header: &[u8], payload: &[u8]) {
+        let now = self.clock.now();
+        for tap in &self.taps {
+            if !tap.record(now, endpoint, direction, header, payload) {
+                self.counts.drops.count(DropCause::TraceFull);
             }
-            Path::Direct { .. } | Path::Stream(_) => Some(Way::Socket),
         }
     }
 
-    pub fn overruns(&self) -> u64 {
-        let rings = self.queues.iter().filter_map(|queue| queue.socket.as_ref());
-        rings.map(Nic::overruns).sum::<u64>() + self.sockets.overruns(self.worker == 0)
+    /// With what the kernel has dropped for want of room.
+    pub fn counts(&self) -> FrameCounts {
+        let in_rings: u64 = self.queues.iter().flat_map(|queue| &queue.socket).map(Nic::overruns).sum();
+        let mut counts = self.counts.clone();
+        counts.drops.add(DropCause::ReceiveOverrun, in_rings + self.sockets.overruns(self.worker));
+        counts
     }
 }

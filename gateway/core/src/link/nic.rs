@@ -68,3 +68,28 @@ impl Nic {
         }
     }
 }
+
+/// A socket for each receive queue of an interface.
+#[derive(Default)]
+pub(crate) struct QueueSet {
+    pub sockets: Vec<Nic>,
+    /// So many of the first can transmit too. The others would take frames and send nothing.
+    pub senders: usize,
+}
+
+/// One worker's share of an interface's queues.
+pub(crate) struct Share {
+    pub interface: usize,
+    pub sockets: Vec<Nic>,
+    /// Over all workers.
+    pub senders: usize,
+}
+
+impl QueueSet {
+    pub fn deal(self, interface: usize, workers: usize) -> Vec<Share> {
+        let mut shares: Vec<_> =
+            (0..workers).map(|_| Share { interface, sockets: Vec::new(), senders: self.senders }).collect();
+        self.sockets.into_iter().enumerate().for_each(|(queue, socket)| shares[queue % workers].sockets.push(socket));
+        shares
+    }
+}

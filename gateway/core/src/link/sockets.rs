@@ -54,9 +54,9 @@ impl Sockets {
         self.sockets[index].0.as_fd()
     }
 
-    /// Workers share a fixed port, so only the one that receives on it counts for it.
-    pub fn overruns(&self, reads_fixed_ports: bool) -> u64 {
-        let own = self.sockets.iter().filter(|(_, key)| reads_fixed_ports || !matches!(key, Some(SocketKey::Udp(_))));
+    /// Workers share a fixed port, so only the first, which receives on it, counts for it.
+    pub fn overruns(&self, worker: usize) -> u64 {
+        let own = self.sockets.iter().filter(|(_, key)| worker == 0 || !matches!(key, Some(SocketKey::Udp(_))));
         own.map(|(socket, _)| os::overruns(socket.as_fd())).sum()
     }
 

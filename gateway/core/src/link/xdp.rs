@@ -9,7 +9,7 @@ use crateway_proto::net::{ETHERNET_HEADER_BYTES, MAX_MTU};
 use super::QueueSet;
 use super::nic::Nic;
 use super::xsk::{MAX_SINGLE_FRAME_BYTES, Xsk};
-use crate::control::netlink::Interface;
+use crate::os::netlink::Interface;
 use crate::os::{self, QueueCounts};
 use crate::status::LinkMode;
 
@@ -25,29 +25,36 @@ pub struct XdpInterface {
     pub reason: Option<String>,
 }
 
+/// Whether a frame may span several buffers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Frames {
+    Jumbo,
+    Plain,
+}
+
 /// Returns a socket for every receive queue: replies on any other would reach the kernel instead.
-pub fn open(interface: &Interface, try_zero_copy: bool) -> io::Result<(XdpInterface, QueueSet)> {
-    let wants_jumbo = interface.mtu > MAX_PLAIN_MTU;
-    let attempts = [(Mode::Native, true), (Mode::Native, false), (Mode::Generic, true), (Mode::Generic, false)];
+/// `best` is the best mode to try.
+pub fn open(interface: &Interface, best: LinkMode) -> io::Result<(XdpInterface, QueueSet)> {
+    let sizes: &[Frames] =
+        if interface.mtu > MAX_PLAIN_MTU { &[Frames::Jumbo, Frames::Plain] } else { &[Frames::Plain] };
     let mut failure: Option<io::Error> = None;
-    for (mode, jumbo) in attempts.into_iter().filter(|&(_, jumbo)| wants_jumbo || !jumbo) {
-        match open_as(interface, mode, jumbo, try_zero_copy && mode == Mode::Native) {
-            Ok((mut opened, sockets)) => {
-                opened.reason = failure.map(|error| format!("{error}, so {mode:?} mode is used")).or(opened.reason);
-                return Ok((opened, sockets));
+    for mode in [Mode::Native, Mode::Generic] {
+        for &frames in sizes {
+            match open_as(interface, mode, frames, best) {
+                Ok((mut opened, sockets)) => {
+                    opened.reason = failure.map(|error| format!("{error}, so {mode:?} mode is used")).or(opened.reason);
+                    return Ok((opened, sockets));
+                }
+                Err(error) => failure = failure.or(Some(error)),
             }
-            Err(error) => failure = failure.or(Some(error)),
         }
     }
     Err(failure.unwrap_or_else(|| io::ErrorKind::Unsupported.into()))
 }
 
-fn open_as(
-    interface: &Interface,
-    mode: Mode,
-    jumbo: bool,
-    try_zero_copy: bool,
-) -> io::Result<(XdpInterface, QueueSet)> {
+fn open_as(interface: &Interface, mode: Mode, frames: Frames, best: LinkMode) -> io::Result<(XdpInterface, QueueSet)> {
+    let jumbo = frames == Frames::Jumbo;
+    let try_zero_copy = best == LinkMode::XdpZeroCopy && mode == Mode::Native;
     let counts = os::queue_counts(&interface.name)?;
     let filter = Filter::attach(interface.index, counts.receive, mode, jumbo)
         .map_err(|error| explain("attach the filter", error))?;
@@ -68,7 +75,7 @@ impl XdpInterface {
     /// Any earlier sockets must have been closed.
     pub fn bind(&self, name: &str) -> io::Result<QueueSet> {
         let bind = |queue| {
-            let socket = Xsk::bind(name, queue, self.mode == LinkMode::XdpZeroCopy, self.max_mtu)?;
+            let socket = Xsk::bind(name, queue, self.mode, self.max_mtu)?;
             self.filter.add_socket(queue, socket.as_fd())?;
             Ok(Nic::Xdp(Box::new(socket)))
         };

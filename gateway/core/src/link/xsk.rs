@@ -18,6 +18,7 @@ use xsk_rs::config::{BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, So
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
 use crate::os::BATCH;
+use crate::status::LinkMode;
 
 /// In zero-copy mode igb rounds the room down to whole KiB, and with less would cut full frames short.
 const FRAME_BYTES: u32 = 4096;
@@ -52,7 +53,8 @@ pub struct Xsk {
 
 impl Xsk {
     /// No frame may be staged that is longer than `mtu` allows.
-    pub fn bind(interface: &str, queue: u32, zero_copy: bool, mtu: usize) -> io::Result<Xsk> {
+    pub fn bind(interface: &str, queue: u32, mode: LinkMode, mtu: usize) -> io::Result<Xsk> {
+        let zero_copy = mode == LinkMode::XdpZeroCopy;
         let fits = |frame_bytes: u32| HEADROOM_BYTES + ETHERNET_HEADER_BYTES + mtu <= frame_bytes as usize;
         let frame_bytes = if !zero_copy && fits(SMALL_FRAME_BYTES) { SMALL_FRAME_BYTES } else { FRAME_BYTES };
         // SAFETY: this only stores the null callback. Errors are returned, and must not be printed too.

@@ -1,19 +1,21 @@
 //! Thin wrappers over system calls. All `unsafe` of this crate is here and in `link::xsk`.
 
 mod datagrams;
+pub mod netlink;
 mod poller;
 pub mod privileges;
 mod raw;
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use crateway_proto::time::Time;
 pub use datagrams::{BATCH, Inbox, Outbox};
 use nix::sys::signal::{SigSet, SigmaskHow};
 pub use poller::{Poller, Trigger};
-pub use raw::{QueueCounts, overruns, packet_socket, peer_groups, queue_counts};
+pub use raw::{QueueCounts, arrival_of_last_packet, overruns, packet_socket, peer_groups, queue_counts};
 use rustix::event::EventfdFlags;
 use rustix::net::sockopt;
 use rustix::process::Resource;
@@ -50,6 +52,12 @@ pub fn spawn(name: String, run: impl FnOnce() + Send + 'static) -> io::Result<st
 /// Wakes a thread of this process from its poll.
 pub struct Waker(pub OwnedFd);
 
+impl AsFd for Waker {
+    fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
 impl Waker {
     pub fn new() -> io::Result<Waker> {
         Ok(Waker(rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
@@ -62,6 +70,30 @@ impl Waker {
 
     pub fn reset(&self) {
         let _ = rustix::io::read(&self.0, &mut [0; 8]);
+    }
+}
+
+/// A waker that many threads may call often: only the first call since the last look costs a system call.
+pub struct SharedWaker {
+    pub waker: Waker,
+    is_called: AtomicBool,
+}
+
+impl SharedWaker {
+    pub fn new() -> io::Result<SharedWaker> {
+        Ok(SharedWaker { waker: Waker::new()?, is_called: AtomicBool::new(false) })
+    }
+
+    pub fn wake(&self) {
+        if !self.is_called.swap(true, Ordering::SeqCst) {
+            self.waker.wake();
+        }
+    }
+
+    /// The woken thread calls this before it looks for its work.
+    pub fn reset(&self) {
+        self.waker.reset();
+        self.is_called.swap(false, Ordering::SeqCst);
     }
 }
 
@@ -86,4 +118,11 @@ pub fn raise_descriptor_limit() {
 /// The kernel otherwise lets this thread's sleeps run 50 µs over, which is a whole retransmission timer.
 pub fn sharpen_timers() {
     let _ = rustix::thread::set_current_timer_slack((Duration::from_micros(2).as_nanos() as u64).try_into().ok());
+}
+
+/// In the calling thread's network namespace.
+pub fn interface_index(name: &str) -> io::Result<u32> {
+    let socket = std::net::UdpSocket::bind("0.0.0.0:0")?;
+    rustix::net::netdevice::name_to_index(socket, name)
+        .map_err(|error| io::Error::new(error.kind(), format!("interface {name:?}: {error}")))
 }

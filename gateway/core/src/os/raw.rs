@@ -86,3 +86,12 @@ pub fn peer_groups(socket: &OwnedFd) -> io::Result<Vec<u32>> {
     groups.truncate(bytes as usize / 4);
     Ok(groups)
 }
+
+/// Since the Unix epoch.
+pub fn arrival_of_last_packet(socket: BorrowedFd) -> Option<std::time::Duration> {
+    const SIOCGSTAMPNS: rustix::ioctl::Opcode = 0x8907;
+    // SAFETY: this request writes one `timespec` and nothing else.
+    let stamp =
+        unsafe { rustix::ioctl::ioctl(socket, rustix::ioctl::Getter::<SIOCGSTAMPNS, rustix::time::Timespec>::new()) };
+    stamp.ok()?.try_into().ok()
+}

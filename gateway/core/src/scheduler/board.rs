@@ -4,25 +4,29 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crateway_proto::counters::{Counter, Counters};
-use crateway_proto::engine::{self, Context, Engine, Notice, Wire};
+use crateway_proto::engine::{Context, Engine, Notice, OPEN_TIMEOUT, Offer, Wire};
 use crateway_proto::job::{Cause, Jobs, Outcome};
-use crateway_proto::target::Target;
+use crateway_proto::protocols::create_engine;
+use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
 
 use super::flow::{Entry, Flow};
-use super::{BoardId, ClientId, Finished, Link, Shared};
+use super::{ClientId, Common, Finished, Request};
 use crate::config::BoardSettings;
-use crate::status::Latencies;
+use crate::link::{BoardId, Links, RouteQuery};
+use crate::status::{BoardSnapshot, Latencies};
 
 /// A client's turn: one full packet, or many small ones.
 const QUANTUM_BYTES: isize = 1500;
 /// A board sends about this much in one turn of its worker, so that a bulk load keeps nobody
 /// waiting for a whole window.
 const TURN_BYTES: usize = 5000;
+/// Long enough for TCP to repeat a lost SYN.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const SEEK_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Path {
+enum RouteState {
     Unknown,
     Sought { until: Time },
     Known,
@@ -31,7 +35,7 @@ enum Path {
 pub struct Board {
     pub(super) engine: Box<dyn Engine>,
     flows: VecDeque<Flow>,
-    path: Path,
+    route: RouteState,
     /// For a board that is only watched.
     seek_again: Time,
     /// No job's deadline is earlier.
@@ -53,8 +57,8 @@ pub struct Board {
 }
 
 /// The engine's view of the link, with the board's pacing applied.
-struct PacedWire<'a, L> {
-    link: &'a mut L,
+struct PacedWire<'a> {
+    link: &'a mut Links,
     board: BoardId,
     now: Time,
     settings: &'a BoardSettings,
@@ -62,7 +66,7 @@ struct PacedWire<'a, L> {
     retry_at: Time,
 }
 
-impl<L: Link> Wire for PacedWire<'_, L> {
+impl Wire for PacedWire<'_> {
     #[inline]
     fn has_room(&mut self) -> bool {
         let has_room = self.now >= *self.next_packet_at && self.link.has_room(self.board);
@@ -90,9 +94,9 @@ impl<L: Link> Wire for PacedWire<'_, L> {
 impl Board {
     pub(super) fn new(target: Target, settings: BoardSettings, seed: u32) -> Board {
         Board {
-            engine: engine::create(target, settings.engine, seed),
+            engine: create_engine(target, settings.engine, seed),
             flows: VecDeque::with_capacity(1),
-            path: Path::Unknown,
+            route: RouteState::Unknown,
             seek_again: Time::ZERO,
             earliest_deadline: Time::NEVER,
             next_packet_at: Time::ZERO,
@@ -111,12 +115,25 @@ impl Board {
         }
     }
 
-    pub fn open_jobs(&self) -> usize {
-        self.flows.iter().map(Flow::len).sum()
+    pub fn snapshot(&self) -> BoardSnapshot {
+        BoardSnapshot {
+            target: self.target,
+            answering: self.is_answering(),
+            open_jobs: self.flows.iter().map(Flow::len).sum(),
+            round_trip: self.engine.round_trip(),
+            last_failure: self.last_failure,
+            counters: self.counters.clone(),
+            latency: self.latency.clone(),
+        }
     }
 
-    pub fn round_trip(&self) -> Option<Duration> {
-        self.engine.round_trip()
+    fn route_query(&self) -> RouteQuery {
+        let BoardSettings { mac, mtu, local_port, .. } = self.settings;
+        let patience = match self.target.endpoint {
+            Endpoint::Hub { .. } => CONNECT_TIMEOUT,
+            _ => self.settings.engine.open_timeout.unwrap_or(OPEN_TIMEOUT),
+        };
+        RouteQuery { target: self.target, mac, mtu, local_port, is_doubted: false, patience }
     }
 
     pub fn is_answering(&self) -> bool {
@@ -128,14 +145,14 @@ impl Board {
     }
 
     #[inline]
-    pub(super) fn enqueue(&mut self, client: ClientId, entry: Entry, shared: &mut Shared) {
+    pub(super) fn enqueue(&mut self, client: ClientId, entry: Entry, common: &mut Common) {
         self.earliest_deadline = self.earliest_deadline.min(entry.deadline);
         self.last_used = entry.accepted;
         let index = self.flows.iter().position(|flow| flow.client == client).unwrap_or_else(|| {
-            self.flows.push_back(Flow::new(client, shared.spare_flows.pop().unwrap_or_default()));
+            self.flows.push_back(Flow::new(client, common.spare_flows.pop().unwrap_or_default()));
             self.flows.len() - 1
         });
-        self.flows[index].push(entry, &mut shared.jobs);
+        self.flows[index].push(entry, &mut common.jobs);
     }
 
     /// Runs `act` on the engine, with what it needs to know of this board.
@@ -143,14 +160,14 @@ impl Board {
     pub(super) fn with_engine<R>(
         &mut self,
         now: Time,
-        shared: &mut Shared,
+        common: &mut Common,
         act: impl FnOnce(&mut dyn Engine, &mut Context) -> R,
     ) -> R {
         let mut cx = Context {
             now,
-            jobs: &mut shared.jobs,
+            jobs: &mut common.jobs,
             counters: &mut self.counters,
-            notices: &mut shared.notices,
+            notices: &mut common.notices,
             wanted: !self.flows.is_empty(),
             is_watched: self.is_watched,
             saw_bad_checksum: self.saw_bad_checksum,
@@ -165,20 +182,20 @@ impl Board {
         self.saw_bad_checksum = true;
     }
 
-    pub(super) fn path_found(&mut self) {
-        self.path = Path::Known;
+    pub(super) fn route_found(&mut self) {
+        self.route = RouteState::Known;
     }
 
-    pub(super) fn path_lost(&mut self, now: Time, cause: Cause, shared: &mut Shared) {
-        if self.path != Path::Known || !self.engine.is_answering() {
-            self.abort_all(cause, &mut shared.jobs);
+    pub(super) fn route_lost(&mut self, now: Time, cause: Cause, common: &mut Common) {
+        if self.route != RouteState::Known || !self.engine.is_answering() {
+            self.abort_all(cause, &mut common.jobs);
         }
-        self.with_engine(now, shared, |engine, cx| engine.path_lost(cx, cause));
+        self.with_engine(now, common, |engine, cx| engine.route_lost(cx, cause));
         // They must not be taken for the next board's.
-        if shared.notices.drain(..).any(|notice| matches!(notice, Notice::Unreachable(_))) {
-            self.abort_all(cause, &mut shared.jobs);
+        if common.notices.drain(..).any(|notice| matches!(notice, Notice::Unreachable(_))) {
+            self.abort_all(cause, &mut common.jobs);
         }
-        self.path = Path::Unknown;
+        self.route = RouteState::Unknown;
     }
 
     fn abort_all(&mut self, cause: Cause, jobs: &mut Jobs) {
@@ -196,39 +213,41 @@ impl Board {
     }
 
     #[inline]
-    pub(super) fn act_on_notices(&mut self, id: BoardId, shared: &mut Shared, link: &mut impl Link) {
-        for notice in shared.notices.drain(..) {
+    pub(super) fn act_on_notices(&mut self, id: BoardId, common: &mut Common) {
+        for notice in common.notices.drain(..) {
             match notice {
-                Notice::Unreachable(cause) => self.abort_all(cause, &mut shared.jobs),
-                Notice::DoubtPath => _ = link.seek_path(id, self.target, &self.settings, true),
+                Notice::Unreachable(cause) => self.abort_all(cause, &mut common.jobs),
+                Notice::DoubtRoute => common
+                    .requests
+                    .push_back(Request::SeekRoute(id, RouteQuery { is_doubted: true, ..self.route_query() })),
                 Notice::Interrupt(interrupt) => {
-                    shared.interrupts.extend(self.is_watched.then_some((self.target, interrupt)))
+                    common.interrupts.extend(self.is_watched.then_some((self.target, interrupt)))
                 }
                 Notice::Reconnect => {
-                    link.forget_path(id);
-                    self.path = Path::Unknown;
+                    common.requests.push_back(Request::ForgetRoute(id));
+                    self.route = RouteState::Unknown;
                 }
-                _ => link.report(self.target, notice),
+                _ => common.requests.push_back(Request::Log(self.target, notice)),
             }
         }
     }
 
     /// Does all that can be done now, and returns when to come back.
     #[inline]
-    pub(super) fn serve(&mut self, id: BoardId, now: Time, shared: &mut Shared, link: &mut impl Link) -> Time {
+    pub(super) fn serve(&mut self, id: BoardId, now: Time, common: &mut Common, link: &mut Links) -> Time {
         let mut wake = Time::NEVER;
         if now >= self.earliest_deadline {
-            self.expire(now, shared);
+            self.expire(now, common);
         }
-        // Before sending, so that nothing follows a job that has just left a hole.
-        self.finish_jobs(now, shared, &mut wake);
-        if self.follow_path(id, now, shared, link, &mut wake) {
-            let finished = shared.finished.len();
-            self.use_wire(id, now, shared, link, &mut wake);
-            let had_news = !shared.notices.is_empty();
-            self.act_on_notices(id, shared, link);
-            self.finish_jobs(now, shared, &mut wake);
-            if !self.flows.is_empty() && (had_news || shared.finished.len() > finished) {
+        // Before sending, so that nothing follows a job that has just left a gap.
+        self.finish_jobs(now, common, &mut wake);
+        if self.follow_route(id, now, common, &mut wake) {
+            let finished = common.finished.len();
+            self.use_wire(id, now, common, link, &mut wake);
+            let had_news = !common.notices.is_empty();
+            self.act_on_notices(id, common);
+            self.finish_jobs(now, common, &mut wake);
+            if !self.flows.is_empty() && (had_news || common.finished.len() > finished) {
                 wake = now;
             }
         }
@@ -239,26 +258,21 @@ impl Board {
     }
 
     #[inline]
-    fn follow_path(
-        &mut self,
-        id: BoardId,
-        now: Time,
-        shared: &mut Shared,
-        link: &mut impl Link,
-        wake: &mut Time,
-    ) -> bool {
-        match self.path {
-            Path::Known => return true,
-            Path::Unknown if self.flows.is_empty() && !self.is_watched => {}
-            Path::Unknown if self.flows.is_empty() && now < self.seek_again => *wake = self.seek_again,
-            Path::Unknown => {
-                *wake = now + link.seek_path(id, self.target, &self.settings, false);
-                (self.path, self.seek_again) = (Path::Sought { until: *wake }, now + SEEK_INTERVAL);
+    fn follow_route(&mut self, id: BoardId, now: Time, common: &mut Common, wake: &mut Time) -> bool {
+        match self.route {
+            RouteState::Known => return true,
+            RouteState::Unknown if self.flows.is_empty() && !self.is_watched => {}
+            RouteState::Unknown if self.flows.is_empty() && now < self.seek_again => *wake = self.seek_again,
+            RouteState::Unknown => {
+                let query = self.route_query();
+                common.requests.push_back(Request::SeekRoute(id, query));
+                *wake = now + query.patience;
+                (self.route, self.seek_again) = (RouteState::Sought { until: *wake }, now + SEEK_INTERVAL);
             }
-            Path::Sought { until } if now < until => *wake = until.min(*wake),
-            Path::Sought { .. } => {
-                link.forget_path(id);
-                self.path_lost(now, Cause::Silent, shared);
+            RouteState::Sought { until } if now < until => *wake = until.min(*wake),
+            RouteState::Sought { .. } => {
+                common.requests.push_back(Request::ForgetRoute(id));
+                self.route_lost(now, Cause::Silent, common);
                 *wake = now;
             }
         }
@@ -267,11 +281,11 @@ impl Board {
 
     /// Recovery first, then the clients' packets by deficit round-robin.
     #[inline]
-    fn use_wire(&mut self, board: BoardId, now: Time, shared: &mut Shared, link: &mut impl Link, wake: &mut Time) {
-        let share = shared.share_of_budget();
+    fn use_wire(&mut self, board: BoardId, now: Time, common: &mut Common, link: &mut Links, wake: &mut Time) {
+        let share = common.share_of_budget();
         let Board { engine, flows, settings, next_packet_at, counters, .. } = self;
         let mut wire = PacedWire { link, board, now, settings, next_packet_at, retry_at: Time::NEVER };
-        let (jobs, notices) = (&mut shared.jobs, &mut shared.notices);
+        let (jobs, notices) = (&mut common.jobs, &mut common.notices);
         let (saw_bad_checksum, is_watched) = (self.saw_bad_checksum, self.is_watched);
         let mut cx = Context { now, jobs, counters, notices, wanted: !flows.is_empty(), is_watched, saw_bad_checksum };
         engine.advance(&mut cx, &mut wire);
@@ -299,7 +313,11 @@ impl Board {
                 break;
             }
             let offered = (engine.in_flight() < share).then(|| engine.offer(&mut cx, &mut wire, job));
-            let Some(weight) = offered.flatten() else { break };
+            let weight = match offered {
+                Some(Offer::Sent { bytes }) => bytes,
+                Some(Offer::NeededNoPacket) => 0,
+                Some(Offer::Busy) | None => break,
+            };
             if flow.deficit <= 0 {
                 flow.deficit += QUANTUM_BYTES;
             }
@@ -311,47 +329,47 @@ impl Board {
         *wake = wire.retry_at.min(*wake);
     }
 
-    fn expire(&mut self, now: Time, shared: &mut Shared) {
-        let cause = match self.path {
-            Path::Known => self.with_engine(now, shared, |engine, cx| cx.blame(engine.diagnosis())),
+    fn expire(&mut self, now: Time, common: &mut Common) {
+        let cause = match self.route {
+            RouteState::Known => self.with_engine(now, common, |engine, cx| cx.blame(engine.diagnosis())),
             _ => Cause::Deadline,
         };
-        let mut books =
-            Books { target: self.target, counters: &mut self.counters, last_failure: &mut self.last_failure };
+        let mut counts =
+            JobCounts { target: self.target, counters: &mut self.counters, last_failure: &mut self.last_failure };
         let deadlines = self.flows.iter_mut().map(|flow| {
             let client = flow.client;
-            let finish = |entry, jobs: &mut Jobs| shared.finished.push(books.close(client, entry, jobs));
-            flow.expire(&mut shared.jobs, now, (cause, self.settings.timeout), finish)
+            let finish = |entry, jobs: &mut Jobs| common.finished.push(counts.close(client, entry, jobs));
+            flow.expire(&mut common.jobs, now, (cause, self.settings.timeout), finish)
         });
         self.earliest_deadline = deadlines.min().unwrap_or(Time::NEVER);
     }
 
     #[inline]
-    fn finish_jobs(&mut self, now: Time, shared: &mut Shared, wake: &mut Time) {
-        let mut books =
-            Books { target: self.target, counters: &mut self.counters, last_failure: &mut self.last_failure };
+    fn finish_jobs(&mut self, now: Time, common: &mut Common, wake: &mut Time) {
+        let mut counts =
+            JobCounts { target: self.target, counters: &mut self.counters, last_failure: &mut self.last_failure };
         let mut index = 0;
         while let Some(flow) = self.flows.get_mut(index) {
-            while let Some(entry) = flow.pop_finished(&mut shared.jobs, now, self.settings.min_latency, wake) {
-                shared.finished.push(books.close(flow.client, entry, &mut shared.jobs));
+            while let Some(entry) = flow.pop_finished(&mut common.jobs, now, self.settings.min_latency, wake) {
+                common.finished.push(counts.close(flow.client, entry, &mut common.jobs));
             }
             if !flow.is_empty() {
                 index += 1;
             } else if let Some(flow) = self.flows.remove(index) {
-                shared.spare_flows.push(flow.into_storage());
+                common.spare_flows.push(flow.into_storage());
             }
         }
     }
 }
 
 /// The part of a board that records how its jobs end.
-struct Books<'a> {
+struct JobCounts<'a> {
     target: Target,
     counters: &'a mut Counters,
     last_failure: &'a mut Option<Cause>,
 }
 
-impl Books<'_> {
+impl JobCounts<'_> {
     #[inline]
     fn close(&mut self, client: ClientId, entry: Entry, jobs: &mut Jobs) -> Finished {
         let summary = jobs.get(entry.job).conclude();

@@ -19,7 +19,7 @@ pub(super) struct Entry {
     /// The deadline moves on for as long as the flow is being answered.
     pub is_sliding: bool,
     /// The jobs behind this one have been stopped because of it.
-    pub is_hole: bool,
+    pub is_gap: bool,
 }
 
 pub(super) struct Flow {
@@ -27,8 +27,8 @@ pub(super) struct Flow {
     entries: VecDeque<Entry>,
     /// The jobs before this one will send nothing more.
     sending: usize,
-    holes: usize,
-    /// While there are holes: the jobs from this one on have been stopped.
+    gaps: usize,
+    /// While there are gaps: the jobs from this one on have been stopped.
     stopped_from: usize,
     last_finished: Time,
     /// Bytes that it may still send in this turn of the round-robin.
@@ -42,7 +42,7 @@ impl Flow {
             client,
             entries,
             sending: 0,
-            holes: 0,
+            gaps: 0,
             stopped_from: 0,
             last_finished: Time::ZERO,
             deficit: 0,
@@ -64,7 +64,7 @@ impl Flow {
 
     #[inline]
     pub fn push(&mut self, entry: Entry, jobs: &mut Jobs) {
-        if self.holes > 0 {
+        if self.gaps > 0 {
             jobs.get(entry.job).stop(Cause::EarlierFailure);
         }
         self.entries.push_back(entry);
@@ -87,7 +87,7 @@ impl Flow {
                     return None;
                 }
                 Readiness::Draining | Readiness::Finished => {
-                    self.stop_behind_hole(self.sending, jobs);
+                    self.stop_behind_gap(self.sending, jobs);
                     self.sending += 1;
                 }
             }
@@ -101,12 +101,12 @@ impl Flow {
 
     /// A sequence must not go on after a part of it that did not run, or may not have.
     #[inline]
-    fn stop_behind_hole(&mut self, index: usize, jobs: &mut Jobs) {
+    fn stop_behind_gap(&mut self, index: usize, jobs: &mut Jobs) {
         let entry = &mut self.entries[index];
-        if !entry.is_hole && jobs.get(entry.job).leaves_hole() {
-            entry.is_hole = true;
-            let end = if self.holes == 0 { self.entries.len() } else { self.stopped_from };
-            self.holes += 1;
+        if !entry.is_gap && jobs.get(entry.job).leaves_gap() {
+            entry.is_gap = true;
+            let end = if self.gaps == 0 { self.entries.len() } else { self.stopped_from };
+            self.gaps += 1;
             self.stopped_from = end.min(index + 1);
             self.entries
                 .range(self.stopped_from..end)
@@ -124,14 +124,14 @@ impl Flow {
         wake: &mut Time,
     ) -> Option<Entry> {
         self.entries.front()?;
-        self.stop_behind_hole(0, jobs);
+        self.stop_behind_gap(0, jobs);
         let first = self.entries.front()?;
         if jobs.get(first.job).poll(now) != Readiness::Finished {
             return None;
         }
         if now < first.accepted + min_latency {
             *wake = (first.accepted + min_latency).min(*wake);
-            (1..self.sending).for_each(|index| self.stop_behind_hole(index, jobs));
+            (1..self.sending).for_each(|index| self.stop_behind_gap(index, jobs));
             return None;
         }
         self.last_finished = self.last_finished.max(jobs.get(first.job).busy_until());
@@ -140,9 +140,9 @@ impl Flow {
 
     #[inline]
     fn remove(&mut self, index: usize, jobs: &mut Jobs) -> Option<Entry> {
-        self.stop_behind_hole(index, jobs);
+        self.stop_behind_gap(index, jobs);
         let entry = self.entries.remove(index)?;
-        self.holes -= usize::from(entry.is_hole);
+        self.gaps -= usize::from(entry.is_gap);
         self.stopped_from -= usize::from(index < self.stopped_from);
         self.sending -= usize::from(index < self.sending);
         Some(entry)

@@ -1,4 +1,4 @@
-//! The boards of one worker and their jobs. Like the engines, it does no I/O and reads no clock.
+//! The boards of one worker and their jobs. It stages frames on the links, and is told the time.
 
 mod board;
 mod flow;
@@ -18,26 +18,19 @@ use rustc_hash::FxHashMap;
 use slab::Slab;
 use timers::Timers;
 
-use crate::allow_list::{AllowList, Verdict};
-use crate::config::{BoardRules, BoardSettings};
-
-pub type BoardId = usize;
+use crate::config::BoardRules;
+use crate::config::allow_list::{AllowList, Verdict};
+use crate::link::{BoardId, Links, RouteQuery};
 
 /// A board that has been left alone for this long may have been given other firmware.
 const PROTOCOL_MEMORY: Duration = Duration::from_secs(15);
 
-/// The way to and from boards: AF_XDP and kernel sockets, or a simulation.
-pub trait Link {
-    /// Starts to look for the board, and returns how long that may take. The answer goes to
-    /// [`Scheduler::path_found`] or [`Scheduler::path_lost`]. A doubted path serves meanwhile.
-    fn seek_path(&mut self, board: BoardId, target: Target, settings: &BoardSettings, doubted: bool) -> Duration;
-    fn forget_path(&mut self, board: BoardId);
-    fn max_payload(&self, board: BoardId) -> usize;
-    fn has_room(&mut self, board: BoardId) -> bool;
-    fn send(&mut self, board: BoardId, channel: u8, payload: &[u8]);
-    /// Puts what has been sent on the wire at once, and returns the time afterwards.
-    fn send_now(&mut self) -> Time;
-    fn report(&mut self, target: Target, notice: Notice);
+/// Something that the scheduler cannot do itself, and leaves to its owner.
+pub enum Request {
+    /// The answer goes to [`Scheduler::route_found`] or [`Scheduler::route_lost`].
+    SeekRoute(BoardId, RouteQuery),
+    ForgetRoute(BoardId),
+    Log(Target, Notice),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,9 +69,10 @@ pub struct Finished {
 
 /// What all boards of a worker use in turn.
 #[derive(Default)]
-struct Shared {
+struct Common {
     jobs: Jobs,
     notices: Vec<Notice>,
+    requests: VecDeque<Request>,
     finished: Vec<Finished>,
     interrupts: Vec<(Target, Interrupt)>,
     spare_flows: Vec<VecDeque<Entry>>,
@@ -87,7 +81,7 @@ struct Shared {
     busy_boards: usize,
 }
 
-impl Shared {
+impl Common {
     /// Every board may have one packet in flight, so none ever waits for another.
     #[inline]
     fn share_of_budget(&self) -> usize {
@@ -95,13 +89,14 @@ impl Shared {
     }
 }
 
+/// Decides which job of which board sends next, and when each ends.
 pub struct Scheduler {
     boards: Slab<Board>,
     ids: FxHashMap<Endpoint, BoardId>,
     /// Boards with something to do. No other is looked at.
     ready: VecDeque<BoardId>,
     timers: Timers,
-    shared: Shared,
+    common: Common,
     rules: BoardRules,
     allow_list: Arc<AllowList>,
     max_boards: usize,
@@ -121,7 +116,7 @@ impl Scheduler {
             ids: FxHashMap::default(),
             ready: VecDeque::new(),
             timers: Timers::default(),
-            shared: Shared { budget, notices: Vec::with_capacity(64), ..Shared::default() },
+            common: Common { budget, notices: Vec::with_capacity(64), ..Common::default() },
             rules,
             allow_list,
             max_boards,
@@ -131,7 +126,7 @@ impl Scheduler {
 
     #[inline]
     pub fn jobs(&mut self) -> &mut Jobs {
-        &mut self.shared.jobs
+        &mut self.common.jobs
     }
 
     pub fn boards(&self) -> impl Iterator<Item = (BoardId, &Board)> {
@@ -145,51 +140,47 @@ impl Scheduler {
 
     /// The job comes out of [`Self::take_finished`] exactly once, by its deadline.
     #[inline]
-    pub fn submit(&mut self, now: Time, submission: Submission, link: &mut impl Link) {
+    pub fn submit(&mut self, now: Time, submission: Submission) {
         let Submission { client, tag, target, job, patience } = submission;
-        match self.board_for(now, target, link) {
+        match self.board_for(now, target) {
             Ok(id) => {
                 let board = &mut self.boards[id];
-                self.shared.jobs.get(job).trim();
-                self.shared.jobs.get(job).check(target.protocol.capabilities());
+                self.common.jobs.get(job).trim();
+                self.common.jobs.get(job).check(target.protocol.capabilities());
                 let (timeout, is_sliding) = match patience {
                     Patience::WhileAnswered => (board.settings.timeout, true),
                     Patience::For(timeout) => (timeout, false),
                     Patience::OfThePort => (board.settings.port_deadline, false),
                 };
-                let entry = Entry { job, tag, accepted: now, deadline: now + timeout, is_sliding, is_hole: false };
-                board.enqueue(client, entry, &mut self.shared);
+                let entry = Entry { job, tag, accepted: now, deadline: now + timeout, is_sliding, is_gap: false };
+                board.enqueue(client, entry, &mut self.common);
                 self.make_ready(id);
             }
             Err(cause) => {
-                self.shared.jobs.get(job).abort(cause);
-                self.shared.jobs.get(job).conclude();
+                self.common.jobs.get(job).abort(cause);
+                self.common.jobs.get(job).conclude();
                 let summary = Summary::refused(cause);
-                self.shared.finished.push(Finished { client, tag, job, target, summary, accepted: now });
+                self.common.finished.push(Finished { client, tag, job, target, summary, accepted: now });
             }
         }
     }
 
     #[inline]
-    fn board_for(&mut self, now: Time, target: Target, link: &mut impl Link) -> Result<BoardId, Cause> {
+    fn board_for(&mut self, now: Time, target: Target) -> Result<BoardId, Cause> {
         let known = self.find(&target.endpoint);
         match known.map(|id| (id, &self.boards[id])) {
             Some((id, board)) if board.is_allowed && board.target.protocol == target.protocol => Ok(id),
-            _ => self.admit(now, target, known, link),
+            _ => self.admit(now, target, known),
         }
     }
 
     #[cold]
-    fn admit(
-        &mut self,
-        now: Time,
-        target: Target,
-        known: Option<BoardId>,
-        link: &mut impl Link,
-    ) -> Result<BoardId, Cause> {
+    fn admit(&mut self, now: Time, target: Target, known: Option<BoardId>) -> Result<BoardId, Cause> {
         match self.allow_list.judge(&target.endpoint) {
             Verdict::Listed => {}
-            Verdict::Tolerated => link.report(target, Notice::Trouble(Cause::NotAllowed)),
+            Verdict::Tolerated => {
+                self.common.requests.push_back(Request::Log(target, Notice::Trouble(Cause::NotAllowed)))
+            }
             Verdict::Refused => return Err(Cause::NotAllowed),
         }
         let id = match known.map(|id| (id, &self.boards[id])) {
@@ -200,8 +191,8 @@ impl Scheduler {
                 return Err(Cause::WrongProtocol);
             }
             _ => {
-                let old = known.map(|id| self.remove(id, link));
-                let id = self.insert(target, link)?;
+                let old = known.map(|id| self.remove(id));
+                let id = self.insert(target)?;
                 if let Some(old) = old {
                     let board = &mut self.boards[id];
                     (board.counters, board.latency, board.last_failure) = (old.counters, old.latency, old.last_failure);
@@ -213,26 +204,27 @@ impl Scheduler {
         Ok(id)
     }
 
-    fn insert(&mut self, target: Target, link: &mut impl Link) -> Result<BoardId, Cause> {
+    fn insert(&mut self, target: Target) -> Result<BoardId, Cause> {
         if self.boards.len() >= self.max_boards {
             let idle = self.boards.iter().filter(|(_, board)| board.is_idle());
             let (oldest, _) = idle.min_by_key(|(_, board)| board.last_used).ok_or(Cause::LimitReached)?;
-            self.remove(oldest, link);
+            self.remove(oldest);
         }
         let id = self.boards.insert(Board::new(target, self.rules.settings_for(&target), self.random.u32(..)));
         self.ids.insert(target.endpoint, id);
         self.timers.make_room_for(id);
         self.ready.reserve(self.boards.len());
-        self.shared.finished.reserve(self.boards.len());
+        self.common.finished.reserve(self.boards.len());
+        self.common.requests.reserve(self.boards.len());
         Ok(id)
     }
 
-    fn remove(&mut self, id: BoardId, link: &mut impl Link) -> Board {
+    fn remove(&mut self, id: BoardId) -> Board {
         let board = self.boards.remove(id);
         self.ids.remove(&board.target.endpoint);
-        self.shared.busy_boards -= usize::from(board.is_busy);
+        self.common.busy_boards -= usize::from(board.is_busy);
         self.timers.set(id, Time::NEVER);
-        link.forget_path(id);
+        self.common.requests.push_back(Request::ForgetRoute(id));
         board
     }
 
@@ -244,10 +236,10 @@ impl Scheduler {
     }
 
     #[inline]
-    pub fn receive(&mut self, now: Time, id: BoardId, channel: u8, payload: &[u8], link: &mut impl Link) {
+    pub fn receive(&mut self, now: Time, id: BoardId, channel: u8, payload: &[u8]) {
         let board = &mut self.boards[id];
-        board.with_engine(now, &mut self.shared, |engine, cx| engine.receive(cx, channel, payload));
-        board.act_on_notices(id, &mut self.shared, link);
+        board.with_engine(now, &mut self.common, |engine, cx| engine.receive(cx, channel, payload));
+        board.act_on_notices(id, &mut self.common);
         self.make_ready(id);
     }
 
@@ -255,20 +247,20 @@ impl Scheduler {
         self.boards[id].note_bad_checksum();
     }
 
-    pub fn path_found(&mut self, id: BoardId) {
-        self.boards[id].path_found();
+    pub fn route_found(&mut self, id: BoardId) {
+        self.boards[id].route_found();
         self.make_ready(id);
     }
 
-    pub fn path_lost(&mut self, now: Time, id: BoardId, cause: Cause) {
-        self.boards[id].path_lost(now, cause, &mut self.shared);
+    pub fn route_lost(&mut self, now: Time, id: BoardId, cause: Cause) {
+        self.boards[id].route_lost(now, cause, &mut self.common);
         self.make_ready(id);
     }
 
     /// Stops one client's jobs, or everyone's. Packets in flight get a short while to be answered.
     pub fn cancel(&mut self, now: Time, client: Option<ClientId>, cause: Cause) {
         for (id, board) in &mut self.boards {
-            if board.cancel(client, now, cause, &mut self.shared.jobs) && !std::mem::replace(&mut board.is_queued, true)
+            if board.cancel(client, now, cause, &mut self.common.jobs) && !std::mem::replace(&mut board.is_queued, true)
             {
                 self.ready.push_back(id);
             }
@@ -276,18 +268,25 @@ impl Scheduler {
     }
 
     /// While a board is watched, its engine keeps it open and its interrupts are passed on.
-    pub fn watch(&mut self, now: Time, target: Target, is_watched: bool, link: &mut impl Link) -> Result<(), Cause> {
-        let id = if is_watched { Some(self.board_for(now, target, link)?) } else { self.find(&target.endpoint) };
-        if let Some(id) = id.filter(|&id| self.boards[id].target.protocol == target.protocol) {
-            (self.boards[id].has_subscribers, self.boards[id].is_watched) = (is_watched, is_watched);
+    pub fn watch(&mut self, now: Time, target: Target) -> Result<(), Cause> {
+        let id = self.board_for(now, target)?;
+        self.boards[id].has_subscribers = true;
+        self.boards[id].is_watched = true;
+        self.make_ready(id);
+        Ok(())
+    }
+
+    pub fn unwatch(&mut self, target: Target) {
+        if let Some(id) = self.find(&target.endpoint).filter(|&id| self.boards[id].target.protocol == target.protocol) {
+            self.boards[id].has_subscribers = false;
+            self.boards[id].is_watched = false;
             self.make_ready(id);
         }
-        Ok(())
     }
 
     #[inline]
     pub fn take_interrupts(&mut self) -> impl Iterator<Item = (Target, Interrupt)> {
-        self.shared.interrupts.drain(..)
+        self.common.interrupts.drain(..)
     }
 
     /// Jobs already accepted go on.
@@ -317,18 +316,18 @@ impl Scheduler {
 
     /// Serves at most `most` of the boards that have something to do, and returns how many.
     #[inline]
-    pub fn serve(&mut self, now: Time, most: usize, link: &mut impl Link) -> usize {
+    pub fn serve(&mut self, now: Time, most: usize, links: &mut Links) -> usize {
         let count = self.ready.len().min(most);
         for _ in 0..count {
             let Some(id) = self.ready.pop_front() else { break };
             let board = &mut self.boards[id];
             board.is_queued = false;
-            let finished = self.shared.finished.len();
-            let wake = board.serve(id, now, &mut self.shared, link);
-            self.shared.finished[finished..].iter().for_each(|job| board.latency.record(now - job.accepted));
+            let finished = self.common.finished.len();
+            let wake = board.serve(id, now, &mut self.common, links);
+            self.common.finished[finished..].iter().for_each(|job| board.latency.record(now - job.accepted));
             let is_busy = board.engine.in_flight() > 0;
-            self.shared.busy_boards += usize::from(is_busy);
-            self.shared.busy_boards -= usize::from(std::mem::replace(&mut board.is_busy, is_busy));
+            self.common.busy_boards += usize::from(is_busy);
+            self.common.busy_boards -= usize::from(std::mem::replace(&mut board.is_busy, is_busy));
             match wake <= now {
                 true => self.make_ready(id),
                 false => self.timers.set(id, wake),
@@ -337,16 +336,21 @@ impl Scheduler {
         count
     }
 
+    #[inline]
+    pub fn take_request(&mut self) -> Option<Request> {
+        self.common.requests.pop_front()
+    }
+
     /// Moves the finished jobs into `list`.
     #[inline]
     pub fn take_finished(&mut self, list: &mut Vec<Finished>) {
-        list.append(&mut self.shared.finished);
+        list.append(&mut self.common.finished);
     }
 
     /// When there is next something to do, if nothing arrives.
     #[inline]
     pub fn next_timer(&self) -> Time {
-        if self.ready.is_empty() && self.shared.finished.is_empty() { self.timers.next() } else { Time::ZERO }
+        if self.ready.is_empty() && self.common.finished.is_empty() { self.timers.next() } else { Time::ZERO }
     }
 
     #[inline]
@@ -356,6 +360,6 @@ impl Scheduler {
 
     #[inline]
     pub fn expects_replies(&self) -> bool {
-        self.shared.busy_boards > 0
+        self.common.busy_boards > 0
     }
 }

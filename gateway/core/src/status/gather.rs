@@ -10,39 +10,30 @@ use hdrhistogram::Histogram;
 use strum::IntoEnumIterator;
 
 use super::{
-    BoardStatus, ClientCounts, ClientStatus, Departed, Drop, Drops, InterfaceStatus, Latencies, LinkMode, Status,
+    BoardStatus, ClientCounts, ClientStatus, Departed, DropCause, Drops, InterfaceStatus, Latencies, LinkMode, Status,
     latency_histogram,
 };
-use crate::link::Way;
-use crate::scheduler::Board;
 
 /// A plain copy, so that the worker spends no time on formatting.
 pub(crate) struct BoardSnapshot {
-    target: Target,
-    answering: bool,
-    open_jobs: usize,
-    round_trip: Option<Duration>,
-    last_failure: Option<Cause>,
-    counters: Counters,
-    latency: Latencies,
+    pub target: Target,
+    pub answering: bool,
+    pub open_jobs: usize,
+    pub round_trip: Option<Duration>,
+    pub last_failure: Option<Cause>,
+    pub counters: Counters,
+    pub latency: Latencies,
 }
 
-impl From<&Board> for BoardSnapshot {
-    fn from(board: &Board) -> BoardSnapshot {
-        BoardSnapshot {
-            target: board.target,
-            answering: board.is_answering(),
-            open_jobs: board.open_jobs(),
-            round_trip: board.round_trip(),
-            last_failure: board.last_failure,
-            counters: board.counters.clone(),
-            latency: board.latency.clone(),
-        }
-    }
+/// What carries a board's frames.
+#[derive(Clone, Copy)]
+pub(crate) enum Medium {
+    Socket,
+    Xdp { interface: usize },
 }
 
 pub(crate) struct WorkerSnapshot {
-    pub boards: Vec<(BoardSnapshot, Option<Way>)>,
+    pub boards: Vec<(BoardSnapshot, Option<Medium>)>,
     pub clients: Vec<ClientStatus>,
     /// One for each front.
     pub departed: [Departed; 2],
@@ -61,18 +52,18 @@ impl Status {
         uptime: Duration,
         interfaces: Vec<InterfaceStatus>,
         workers: &[WorkerSnapshot],
-        other_drops: impl Fn(Drop) -> u64,
+        other_drops: impl Fn(DropCause) -> u64,
     ) -> Status {
         let mut latency = latency_histogram();
         let mut departed_clients = ClientCounts::default();
         let departed = || workers.iter().flat_map(|worker| &worker.departed);
         workers.iter().for_each(|worker| latency += &worker.latency);
         departed().for_each(|departed| departed_clients.add(&departed.total));
-        let board_status = |(board, way): &(BoardSnapshot, Option<Way>)| BoardStatus {
+        let board_status = |(board, medium): &(BoardSnapshot, Option<Medium>)| BoardStatus {
             uri: board.target.to_string(),
-            link: way.map(|way| match way {
-                Way::Socket => LinkMode::Socket,
-                Way::Xdp { interface } => interfaces[interface].link,
+            link: medium.map(|medium| match medium {
+                Medium::Socket => LinkMode::Socket,
+                Medium::Xdp { interface } => interfaces[interface].link,
             }),
             answering: board.answering,
             open_jobs: board.open_jobs,
@@ -87,8 +78,9 @@ impl Status {
         };
         let mut boards: Vec<_> = workers.iter().flat_map(|worker| &worker.boards).collect();
         boards.sort_by_key(|(board, _)| board.target);
-        let dropped =
-            |drop: Drop| workers.iter().map(|worker| worker.drops.0[drop as usize]).sum::<u64>() + other_drops(drop);
+        let dropped = |drop: DropCause| {
+            workers.iter().map(|worker| worker.drops.0[drop as usize]).sum::<u64>() + other_drops(drop)
+        };
         let quantiles = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)];
         Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -96,7 +88,7 @@ impl Status {
             workers: workers.len(),
             frames_received: workers.iter().map(|worker| worker.frames_received).sum(),
             frames_handed_off: workers.iter().map(|worker| worker.frames_handed_off).sum(),
-            drops: Drop::iter().map(|drop| (<&str>::from(drop).to_owned(), dropped(drop))).collect(),
+            drops: DropCause::iter().map(|drop| (<&str>::from(drop).to_owned(), dropped(drop))).collect(),
             latency_microseconds: quantiles
                 .map(|(name, quantile)| (name.to_owned(), latency.value_at_quantile(quantile) as f64 / 1e3))
                 .into(),

@@ -6,11 +6,11 @@ mod tally;
 use std::collections::BTreeMap;
 
 use crateway_proto::job::Outcome;
-pub(crate) use gather::WorkerSnapshot;
+pub(crate) use gather::{BoardSnapshot, Medium, WorkerSnapshot};
 use serde::{Deserialize, Serialize};
 use strum::Display;
 pub(crate) use tally::{Departed, Drops, latency_histogram};
-pub use tally::{Drop, Latencies};
+pub use tally::{DropCause, Latencies};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Display, Serialize, Deserialize)]
 #[strum(serialize_all = "kebab-case")]

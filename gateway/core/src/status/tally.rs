@@ -13,7 +13,7 @@ use super::{ClientCounts, ClientStatus};
 /// Why something was thrown away before it reached a board or an engine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-pub enum Drop {
+pub enum DropCause {
     BadChecksum,
     MalformedFrame,
     UnknownSource,
@@ -36,14 +36,14 @@ pub enum Drop {
     LogFull,
 }
 
-impl Drop {
+impl DropCause {
     /// For a request that is refused as it comes.
-    pub(crate) fn of_refusal(cause: Cause) -> Option<Drop> {
+    pub(crate) fn of_refusal(cause: Cause) -> Option<DropCause> {
         match cause {
-            Cause::MalformedRequest => Some(Drop::MalformedRequest),
-            Cause::NotAllowed => Some(Drop::NotAllowed),
-            Cause::LimitReached => Some(Drop::LimitReached),
-            Cause::ExceedsMtu => Some(Drop::ExceedsMtu),
+            Cause::MalformedRequest => Some(DropCause::MalformedRequest),
+            Cause::NotAllowed => Some(DropCause::NotAllowed),
+            Cause::LimitReached => Some(DropCause::LimitReached),
+            Cause::ExceedsMtu => Some(DropCause::ExceedsMtu),
             _ => None,
         }
     }
@@ -70,16 +70,20 @@ impl Departed {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Drops(pub(super) [u64; Drop::COUNT]);
+pub(crate) struct Drops(pub(super) [u64; DropCause::COUNT]);
 
 impl Drops {
     #[inline]
-    pub fn count(&mut self, drop: Drop) {
+    pub fn count(&mut self, drop: DropCause) {
         self.add(drop, 1);
     }
 
+    pub fn add_all(&mut self, other: &Drops) {
+        self.0.iter_mut().zip(other.0).for_each(|(own, count)| *own += count);
+    }
+
     #[inline]
-    pub fn add(&mut self, drop: Drop, count: u64) {
+    pub fn add(&mut self, drop: DropCause, count: u64) {
         self.0[drop as usize] += count;
     }
 }

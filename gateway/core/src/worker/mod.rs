@@ -1,33 +1,36 @@
-//! A worker: one thread that owns its boards outright.
+//! A worker: one thread that owns its boards outright. It joins the links, the scheduler and the fronts.
 
+mod commands;
 mod idle;
-mod mailbox;
-mod token;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crateway_proto::engine::CHANNELS;
 use crateway_proto::job::Cause;
+use crateway_proto::net::Damage;
 use crateway_proto::target::Endpoint;
 use crateway_proto::time::Time;
 use crossbeam::channel::{Receiver, Sender};
 use hdrhistogram::Histogram;
-use idle::{Idler, Rest};
-pub use mailbox::{Command, Mailbox};
-pub use token::Token;
+use idle::{Awaited, Idler, Rest};
 
-use crate::config::{BoardRules, Config, IdlePolicy};
-use crate::control::Event;
-use crate::front::Desk;
+use crate::config::allow_list::AllowList;
+use crate::config::limits::Limits;
+use crate::config::{BoardRules, IdlePolicy};
+use crate::front::FrontContext;
 use crate::front::controlhub::ControlHubFront;
 use crate::front::queue::QueueFront;
-use crate::gateway::Switchboard;
-use crate::link::sockets::Sockets;
-use crate::link::{self, Links};
-use crate::os::{self, BATCH, Trigger};
-use crate::scheduler::{ClientId, Finished, Scheduler};
-use crate::status::{self, Drop, WorkerSnapshot};
+use crate::link::nic::Nic;
+use crate::link::{self, Arrival, BoardId, HubNews, Links, RouteQuery};
+use crate::mailbox::{Command, Mailboxes, RouteRequest};
+use crate::os::{self, BATCH, Clock, Poller, Trigger};
+use crate::reporting::{Event, Reporter};
+use crate::scheduler::{ClientId, Finished, Request, Scheduler};
+use crate::status::{self, DropCause, Drops};
+use crate::token::Token;
 
 /// A busy worker, or one without TCP clients, asks epoll only this often.
 const EPOLL_INTERVAL: Duration = Duration::from_micros(50);
@@ -35,41 +38,59 @@ const EPOLL_INTERVAL: Duration = Duration::from_micros(50);
 const FLUSH_RETRY: Duration = Duration::from_millis(1);
 
 /// What a worker is made from. Unlike a [`Worker`], it can move to the new thread.
-pub struct Parts {
+pub struct WorkerParts {
     pub index: usize,
-    pub switchboard: Arc<Switchboard>,
+    pub mailboxes: Arc<Mailboxes>,
+    pub reporter: Arc<Reporter>,
     pub commands: Receiver<Command>,
     pub links: Links,
+    pub poller: Poller,
+    pub clock: Clock,
+    pub limits: Limits,
     pub rules: BoardRules,
+    pub allow_list: Arc<AllowList>,
     pub idle: IdlePolicy,
     pub seed: u64,
 }
 
-impl Parts {
-    pub fn new(
-        index: usize,
-        switchboard: &Arc<Switchboard>,
-        commands: Receiver<Command>,
-        config: &Config,
-    ) -> io::Result<Parts> {
-        let links = Links::new(index, switchboard.clone(), Sockets::bind()?)?;
-        links.poller.add(&switchboard.workers[index].waker.0, Token::Mailbox.into(), Trigger::Readable)?;
-        let (rules, seed) = (config.boards.clone(), fastrand::u64(..));
-        Ok(Parts { index, switchboard: switchboard.clone(), commands, links, rules, idle: config.idle, seed })
+impl WorkerParts {
+    /// Makes the poller watch all that the worker has from the start.
+    pub fn watch_descriptors(&mut self) -> io::Result<()> {
+        let watch = |descriptor, token: Token| self.poller.add(descriptor, token.into(), Trigger::Readable);
+        watch(self.mailboxes.workers[self.index].waker.as_fd(), Token::Mailbox)?;
+        watch(self.links.handoff().waker.as_fd(), Token::Handoff)?;
+        for channel in 0..CHANNELS.into() {
+            watch(self.links.socket(channel), Token::Socket(channel))?;
+        }
+        watch_queues(self.links.nics().map(|nic| &*nic), &self.poller);
+        Ok(())
     }
 }
 
+fn watch_queues<'a>(queues: impl Iterator<Item = &'a Nic>, poller: &Poller) {
+    for socket in queues.filter_map(Nic::descriptor) {
+        // Unwatched, it is still read whenever a timer wakes the worker.
+        let _ = poller.add(socket, Token::Xsk.into(), Trigger::Readable);
+    }
+}
+
+/// In steady traffic it takes no lock, allocates nothing, and waits for no other thread.
 pub struct Worker {
     index: usize,
-    switchboard: Arc<Switchboard>,
+    mailboxes: Arc<Mailboxes>,
+    reporter: Arc<Reporter>,
     commands: Receiver<Command>,
-    scheduler: Scheduler,
+    limits: Limits,
+    clock: Clock,
+    pub poller: Poller,
     pub links: Links,
     receiver: link::Receiver,
+    scheduler: Scheduler,
     queue: QueueFront,
     controlhub: ControlHubFront,
     finished: Vec<Finished>,
     latency: Histogram<u64>,
+    drops: Drops,
     idler: Idler,
     next_epoll: Time,
     is_flushed: bool,
@@ -79,33 +100,42 @@ pub struct Worker {
 }
 
 /// Borrows the parts of a worker that its fronts use, and leaves the fronts free.
-macro_rules! desk {
+macro_rules! front_context {
     ($worker:ident, $now:expr) => {
-        &mut Desk {
+        &mut FrontContext {
             now: $now,
             worker: $worker.index,
-            switchboard: &$worker.switchboard,
+            workers: $worker.mailboxes.workers.len(),
+            limits: &$worker.limits,
             scheduler: &mut $worker.scheduler,
-            links: &mut $worker.links,
+            poller: &$worker.poller,
+            reporter: &$worker.reporter,
+            drops: &mut $worker.drops,
             is_draining: $worker.is_draining,
         }
     };
 }
+use front_context;
 
 impl Worker {
-    pub fn new(parts: Parts) -> Worker {
-        let (allow_list, max_boards) = (parts.switchboard.allow_list(), parts.switchboard.limits.boards.0);
+    pub fn new(parts: WorkerParts) -> Worker {
+        let WorkerParts { rules, allow_list, limits, links, seed, .. } = parts;
         Worker {
-            scheduler: Scheduler::new(parts.rules, allow_list, max_boards, parts.links.budget(), parts.seed),
+            scheduler: Scheduler::new(rules, allow_list, limits.boards.0, links.reply_capacity(), seed),
             index: parts.index,
-            switchboard: parts.switchboard,
+            mailboxes: parts.mailboxes,
+            reporter: parts.reporter,
             commands: parts.commands,
-            links: parts.links,
+            limits,
+            clock: parts.clock,
+            poller: parts.poller,
+            links,
             receiver: link::Receiver::default(),
             queue: QueueFront::default(),
             controlhub: ControlHubFront::default(),
             finished: Vec::with_capacity(4 * BATCH),
             latency: status::latency_histogram(),
+            drops: Drops::default(),
             idler: Idler::new(parts.idle),
             next_epoll: Time::ZERO,
             is_flushed: true,
@@ -115,18 +145,17 @@ impl Worker {
         }
     }
 
-    pub fn run(parts: Parts) {
+    pub fn run(parts: WorkerParts) {
         os::sharpen_timers();
-        let (mut worker, mut events) = (Worker::new(parts), None);
+        let mut worker = Worker::new(parts);
+        let mut events = None;
         while !worker.is_stopped {
-            let now = worker.links.clock.now();
-            events = match worker.turn(now, events) {
-                0 => worker.rest(now),
-                _ => {
-                    worker.idler.worked(now);
-                    None
-                }
-            };
+            let now = worker.clock.now();
+            if worker.turn(now, events.take()) == 0 {
+                events = worker.rest(now);
+            } else {
+                worker.idler.worked(now);
+            }
         }
     }
 
@@ -134,24 +163,35 @@ impl Worker {
     /// `events` is what epoll reported, if the worker has just slept in it.
     #[inline]
     pub fn turn(&mut self, now: Time, events: Option<usize>) -> usize {
-        let mut work = self.receiver.poll(now, &mut self.links, &mut self.scheduler);
+        if !self.scheduler.expects_replies() {
+            self.links.stop_polling_sockets();
+        }
+        let mut work = self.receiver.poll(&mut self.links, &mut deliverer(now, &mut self.scheduler, &mut self.drops));
         // A worker that is about to sleep will ask epoll then.
-        let may_have_events =
-            !self.controlhub.is_empty() && work == 0 && self.idler.would_spin(now, self.scheduler.expects_replies());
+        let may_have_events = !self.controlhub.is_empty() && work == 0 && self.idler.would_spin(now, self.awaited());
         if events.is_some() || may_have_events || now >= self.next_epoll || self.scheduler.is_timer_due(now) {
-            let events = events.unwrap_or_else(|| self.links.poller.wait(Some(Duration::ZERO)));
+            let events = events.unwrap_or_else(|| self.poller.wait(Some(Duration::ZERO)));
             self.handle_events(now, events);
             self.next_epoll = now + EPOLL_INTERVAL;
             work += events;
         }
         self.scheduler.run_timers(now);
-        work += self.queue.take_jobs(desk!(self, now));
-        work += self.controlhub.serve(desk!(self, now));
+        work += self.queue.take_jobs(front_context!(self, now));
+        work += self.serve_connections(now);
         work += self.scheduler.serve(now, BATCH, &mut self.links);
         // Sending a batch can take far longer than telling clients of the last one.
         work += self.publish(now);
+        self.carry_out_requests(now);
         self.is_flushed = self.links.flush();
         work
+    }
+
+    #[inline]
+    fn serve_connections(&mut self, now: Time) -> usize {
+        let workers = &self.mailboxes.workers;
+        self.controlhub.serve(front_context!(self, now), |worker, connection| {
+            workers[worker].send(Command::Connection(connection));
+        })
     }
 
     #[inline]
@@ -160,35 +200,80 @@ impl Worker {
         let count = self.finished.len();
         for finished in self.finished.drain(..) {
             match finished.client {
-                ClientId::Lane(id) => self.queue.finish(id, &finished, desk!(self, now)),
-                ClientId::Connection(id) => self.controlhub.finish(id, &finished, desk!(self, now)),
+                ClientId::Lane(id) => self.queue.finish(id, &finished, front_context!(self, now)),
+                ClientId::Connection(id) => self.controlhub.finish(id, &finished, front_context!(self, now)),
             }
             self.latency.saturating_record(now.0.saturating_sub(finished.accepted.0));
-            if let Some(cause) = finished.summary.cause.filter(|_| finished.summary.breaks_sequence()) {
-                Drop::of_refusal(cause).into_iter().for_each(|drop| self.links.drops.count(drop));
-                self.switchboard.log(Event::Job { target: finished.target, outcome: finished.summary.outcome, cause });
+            if let Some(cause) = finished.summary.cause.filter(|_| finished.summary.leaves_gap()) {
+                DropCause::of_refusal(cause).into_iter().for_each(|drop| self.drops.count(drop));
+                self.reporter.log(Event::Job { target: finished.target, outcome: finished.summary.outcome, cause });
             }
         }
-        self.queue.publish_interrupts(desk!(self, now));
+        self.queue.publish_interrupts(front_context!(self, now));
         self.queue.wake_clients();
         if count > 0 {
-            self.controlhub.serve(desk!(self, now));
+            self.serve_connections(now);
         }
         count
     }
 
+    #[inline]
+    fn carry_out_requests(&mut self, now: Time) {
+        while let Some(request) = self.scheduler.take_request() {
+            match request {
+                Request::SeekRoute(id, query) => self.seek_route(now, id, query),
+                Request::ForgetRoute(id) => self.links.forget_route(id),
+                Request::Log(target, notice) => self.reporter.log(Event::Board { target, notice }),
+            }
+        }
+    }
+
+    #[cold]
+    fn seek_route(&mut self, now: Time, id: BoardId, query: RouteQuery) {
+        let Endpoint::Hub { hub, .. } = query.target.endpoint else {
+            return self.mailboxes.seek_route(RouteRequest { worker: self.index, query });
+        };
+        let watch = |stream| self.poller.add(stream, Token::Hub(id).into(), Trigger::Edges);
+        if self.links.dial(id, hub).and_then(watch).is_err() {
+            self.links.forget_route(id);
+            self.scheduler.route_lost(now, id, Cause::HubLost);
+        }
+    }
+
     fn handle_events(&mut self, now: Time, events: usize) {
         for index in 0..events {
-            let (token, flags) = self.links.poller.event(index);
+            let (token, flags) = self.poller.event(index);
             match token.into() {
                 Token::Mailbox => self.read_mailbox(now),
+                // Every turn begins with a look at these two.
                 Token::Xsk => {}
-                Token::Socket(index) => _ = self.receiver.read_socket(now, index, &mut self.links, &mut self.scheduler),
-                Token::Hub(board) => self.receiver.read_hub(now, board, &mut self.links, &mut self.scheduler),
-                Token::Lane(id) => self.queue.answer_bell(id, desk!(self, now)),
+                Token::Handoff => self.links.handoff().waker.reset(),
+                Token::Socket(index) => {
+                    let mut deliver = deliverer(now, &mut self.scheduler, &mut self.drops);
+                    self.receiver.read_socket(index, &mut self.links, &mut deliver);
+                }
+                Token::Hub(board) => self.read_hub(now, board),
+                Token::Lane(id) => self.queue.answer_bell(id, front_context!(self, now)),
                 Token::Connection(id) => self.controlhub.note_event(id, flags),
             }
         }
+    }
+
+    fn read_hub(&mut self, now: Time, id: BoardId) {
+        while let Some(news) = self.receiver.read_hub(id, &mut self.links) {
+            match news {
+                HubNews::Connected => self.scheduler.route_found(id),
+                HubNews::Bytes(bytes) => self.scheduler.receive(now, id, 0, bytes),
+                HubNews::Closed => self.scheduler.route_lost(now, id, Cause::HubLost),
+            }
+            // The engine may want no more of this stream.
+            self.carry_out_requests(now);
+        }
+    }
+
+    #[inline]
+    fn awaited(&self) -> Awaited {
+        if self.scheduler.expects_replies() { Awaited::Board } else { Awaited::Client }
     }
 
     /// Returns epoll's events if it slept.
@@ -198,7 +283,7 @@ impl Worker {
             // Dropping the sender is the signal.
             self.drained = None;
         }
-        match self.idler.rest(now, self.scheduler.expects_replies()) {
+        match self.idler.rest(now, self.awaited()) {
             Rest::Spin => std::hint::spin_loop(),
             Rest::Yield => std::thread::yield_now(),
             Rest::Sleep => return self.sleep(now),
@@ -207,69 +292,30 @@ impl Worker {
     }
 
     fn sleep(&mut self, now: Time) -> Option<usize> {
-        let events =
-            self.prepare_to_sleep(now).map(|wake| self.links.poller.wait((wake != Time::NEVER).then(|| wake - now)));
-        self.switchboard.workers[self.index].announce_waking();
+        let wake = self.prepare_to_sleep(now);
+        let events = wake.map(|wake| self.poller.wait((wake != Time::NEVER).then(|| wake - now)));
+        self.links.handoff().announce_waking();
         events
     }
 
     /// Returns when to wake if no descriptor calls sooner. None if work has come meanwhile.
     pub fn prepare_to_sleep(&mut self, now: Time) -> Option<Time> {
-        let may_sleep = !self.controlhub.has_work()
-            && self.queue.park_all()
-            && self.switchboard.workers[self.index].announce_sleep();
-        may_sleep
-            .then(|| self.scheduler.next_timer().min(if self.is_flushed { Time::NEVER } else { now + FLUSH_RETRY }))
+        let may_sleep = !self.controlhub.has_work() && self.queue.park_all() && self.links.handoff().announce_sleep();
+        let flush_again = if self.is_flushed { Time::NEVER } else { now + FLUSH_RETRY };
+        may_sleep.then(|| self.scheduler.next_timer().min(flush_again))
     }
+}
 
-    fn read_mailbox(&mut self, now: Time) {
-        self.switchboard.workers[self.index].waker.reset();
-        while let Ok(command) = self.commands.try_recv() {
-            match command {
-                Command::Lane(lane) => self.queue.add(lane, desk!(self, now)),
-                Command::Connection(connection) => self.controlhub.add(connection, desk!(self, now)),
-                Command::Route(endpoint, route) => self.take_route(now, endpoint, route),
-                Command::Socket(key, socket) => self.links.add_socket(key, socket),
-                Command::Queues(share, old) => _ = old.send(self.links.set_queues(share)),
-                Command::Reroute(index) => self
-                    .links
-                    .forget_routes(index)
-                    .into_iter()
-                    .for_each(|id| self.scheduler.path_lost(now, id, Cause::NoRoute)),
-                Command::Tap(tap) => self.links.taps.push(tap),
-                Command::Untap(tap) => self.links.taps.retain(|other| !Arc::ptr_eq(other, &tap)),
-                Command::Ping(answer) => _ = answer.send(()),
-                Command::AllowList(list) => self.scheduler.set_allow_list(list),
-                Command::Snapshot(reply) => _ = reply.send(self.snapshot()),
-                Command::Drain(drained) => (self.is_draining, self.drained) = (true, Some(drained)),
-                Command::Cancel => self.scheduler.cancel(now, None, Cause::GatewayLost),
-                Command::Stop => self.is_stopped = true,
-            }
-        }
-    }
-
-    fn take_route(&mut self, now: Time, endpoint: Endpoint, route: Result<link::Route, Cause>) {
-        let Some(id) = self.scheduler.find(&endpoint) else { return };
-        match route {
-            Ok(route) => {
-                self.links.set_route(id, endpoint, route);
-                self.scheduler.path_found(id);
-            }
-            Err(cause) => self.scheduler.path_lost(now, id, cause),
-        }
-    }
-
-    fn snapshot(&self) -> WorkerSnapshot {
-        let mut drops = self.links.drops.clone();
-        drops.add(Drop::ReceiveOverrun, self.links.overruns());
-        WorkerSnapshot {
-            boards: self.scheduler.boards().map(|(id, board)| (board.into(), self.links.way_to(id))).collect(),
-            clients: self.queue.clients().chain(self.controlhub.clients()).collect(),
-            departed: [self.queue.departed.clone(), self.controlhub.departed.clone()],
-            drops,
-            frames_received: self.links.frames_received,
-            frames_handed_off: self.links.frames_handed_off,
-            latency: self.latency.clone(),
+/// What takes each packet from the links to its board's engine.
+#[inline]
+fn deliverer(now: Time, scheduler: &mut Scheduler, drops: &mut Drops) -> impl FnMut(Arrival) {
+    move |arrival| match (scheduler.find(&arrival.source), arrival.payload) {
+        (Some(id), Ok(payload)) => scheduler.receive(now, id, arrival.channel, payload),
+        (None, _) => drops.count(DropCause::UnknownSource),
+        (Some(_), Err(Damage::Length)) => drops.count(DropCause::MalformedFrame),
+        (Some(id), Err(Damage::Checksum)) => {
+            drops.count(DropCause::BadChecksum);
+            scheduler.note_bad_checksum(id);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 use crateway::{Board, FileError};
 use crateway_core::Handle;
-use crateway_core::status::Drop;
+use crateway_core::status::DropCause;
 
 /// Where libzmq asks whether to admit a client (ZeroMQ RFC 27).
 const ZAP_ADDRESS: &str = "inproc://zeromq.zap.01";
@@ -30,16 +30,16 @@ pub fn read_secret_key(path: &Path) -> Result<Vec<u8>, FileError> {
 }
 
 /// Admits only the clients whose public keys it has.
-pub struct Doorman {
+pub struct Authenticator {
     socket: zmq::Socket,
     keys: Vec<Vec<u8>>,
 }
 
-impl Doorman {
-    pub fn bind(context: &zmq::Context, keys: &Path) -> Result<Doorman> {
-        let doorman = Doorman { socket: context.socket(zmq::REP)?, keys: read_keys(keys)? };
-        doorman.socket.bind(ZAP_ADDRESS)?;
-        Ok(doorman)
+impl Authenticator {
+    pub fn bind(context: &zmq::Context, keys: &Path) -> Result<Authenticator> {
+        let authenticator = Authenticator { socket: context.socket(zmq::REP)?, keys: read_keys(keys)? };
+        authenticator.socket.bind(ZAP_ADDRESS)?;
+        Ok(authenticator)
     }
 
     pub fn serve(self, gateway: &Handle, board: &Board) {
@@ -52,7 +52,7 @@ impl Doorman {
             let [version, id, _domain, address, _identity, _mechanism, credentials @ ..] = &request[..] else { return };
             let is_known = matches!(credentials, [key] if self.keys.contains(key));
             if !is_known {
-                gateway.count_drop(Drop::ClientTurnedAway);
+                gateway.count_drop(DropCause::ClientTurnedAway);
                 gateway.complain(
                     board,
                     String::from_utf8_lossy(address).parse().ok(),

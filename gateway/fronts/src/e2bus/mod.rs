@@ -1,7 +1,6 @@
 //! The ZeroMQ interface of `e2bus_gw`: PAIR for commands and PUB for interrupts.
 
 mod curve;
-pub mod request;
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::os::fd::{AsFd, AsRawFd};
@@ -12,25 +11,19 @@ use crateway::{Board, Cause, Gateway, Job, Outcome, Report, internal};
 use crateway_core::Handle;
 use crateway_core::config::FrontConfig;
 use crateway_core::os::privileges;
-use crateway_core::status::Drop;
+use crateway_core::status::DropCause;
 use crateway_proto::e2bus::command::status;
+use crateway_proto::e2bus::zmq::status::{NOT_RUN, REFUSED, UNKNOWN};
+use crateway_proto::e2bus::zmq::{self as wire, Ending, Request, StatusWord};
 use crateway_proto::job::Clients;
-use request::{Ending, Request};
-use zerocopy::IntoBytes;
 
 use crate::listener::KEEPALIVE;
 use crate::{Run, bad_setting};
 
-/// Statuses that the core never gives.
-const REFUSED: u32 = 0xff;
-const NOT_RUN: u32 = 0xfe;
-const UNKNOWN: u32 = 0xfd;
 /// The longest request that its length field can describe, with room to spare.
 const MAX_MESSAGE_BYTES: i64 = 128 << 10;
 /// Messages that ZeroMQ queues each way. Beyond them a client that sends commands is made to wait.
 const QUEUED_MESSAGES: i32 = 256;
-/// The status word has 11 bits for it.
-const CONSUMED_MASK: u32 = 0x7ff;
 
 const SUBSCRIBE_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
@@ -65,7 +58,8 @@ pub fn bind(config: &FrontConfig, board: Board) -> Result<Run> {
         (zmq::Context::new(), config.curve_secret_key.as_deref().map(curve::read_secret_key).transpose()?);
     // libzmq starts its threads with the first socket.
     let monitor = privileges::without(|| context.socket(zmq::PAIR))??;
-    let doorman = config.curve_client_keys.as_deref().map(|keys| curve::Doorman::bind(&context, keys)).transpose()?;
+    let authenticator =
+        config.curve_client_keys.as_deref().map(|keys| curve::Authenticator::bind(&context, keys)).transpose()?;
     monitor.set_rcvhwm(0).and(monitor.connect(MONITOR))?;
     let open = |kind, address: &str| {
         let socket = context.socket(kind)?;
@@ -87,9 +81,9 @@ pub fn bind(config: &FrontConfig, board: Board) -> Result<Run> {
     let is_on_tcp = config.listen().starts_with("tcp:");
     Ok(Box::new(move |handle| {
         let gateway = internal::attach(&handle, name)?;
-        if let Some(doorman) = doorman {
+        if let Some(authenticator) = authenticator {
             let (handle, board) = (handle.clone(), board.clone());
-            crate::spawn(move || doorman.serve(&handle, &board))?;
+            crate::spawn(move || authenticator.serve(&handle, &board))?;
         }
         if let Some(socket) = interrupts {
             // On a thread of its own, so that a long request delays no interrupt.
@@ -185,27 +179,25 @@ impl Front {
     }
 
     fn answer(&mut self, message: &[u8], is_read_only: bool) -> Vec<u8> {
-        let (id, rest) = message.split_first_chunk().unwrap_or((&[0, 0], &[]));
+        let (id, rest) = wire::split_id(message);
         let mut response = Vec::new();
         let (status, consumed) = match Request::parse(rest, self.is_latched) {
             Ok(request) if self.is_latched && !request.clears_latch => (status::REJECTED, 0),
             Ok(request) if is_read_only && request.writes => {
-                self.handle.count_drop(Drop::ReadOnly);
+                self.handle.count_drop(DropCause::ReadOnly);
                 self.handle.complain(&self.board, self.client, format_args!("refused a request: {}", Cause::ReadOnly));
                 (REFUSED, 0)
             }
             Ok(request) => self.run(&request, &mut response),
             Err(cause) => {
-                self.handle.count_drop(Drop::MalformedRequest);
+                self.handle.count_drop(DropCause::MalformedRequest);
                 self.handle.complain(&self.board, self.client, format_args!("refused a request: {cause}"));
                 (REFUSED, 0)
             }
         };
         self.is_latched = status != status::SUCCESS;
-        response.push(status << 16 | consumed as u32 & CONSUMED_MASK);
         self.set_number = (self.set_number + 1) & 0x7fff;
-        let length = (4 + 4 * response.len() as u32).to_le_bytes();
-        [&self.set_number.to_le_bytes(), &id[..], &length, &length, response.as_bytes()].concat()
+        wire::reply(self.set_number, id, &response, StatusWord { status, consumed })
     }
 
     /// libzmq lets go of a departed peer only when its socket is looked at, and until then turns the
@@ -240,8 +232,9 @@ impl Front {
                 return (status, part.words.start);
             };
             response.extend_from_slice(data);
-            if last >> 16 != status::SUCCESS {
-                return (last >> 16, part.words.start + (last & CONSUMED_MASK) as usize);
+            let last = StatusWord::parse(last);
+            if last.status != status::SUCCESS {
+                return (last.status, part.words.start + last.consumed);
             }
         }
         match request.ending {

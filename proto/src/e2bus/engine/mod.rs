@@ -12,7 +12,9 @@ use crate::e2bus::codec::{self, MAX_RESPONSE_WORDS, MAX_SET_BYTES, Response};
 use crate::e2bus::command::{ERROR_CLEAR, Guard, Shape, status};
 use crate::e2bus::segments::{Arrival, Carried, Segments};
 use crate::e2bus::wire::{self, MAX_ACKS, NUMBERS, Record, SEGMENT_WORDS, Segment};
-use crate::engine::{BROADCAST, Context, Engine, EngineSettings, IDLE_CHECK_AFTER, Interrupt, Liveness, Notice, Wire};
+use crate::engine::{
+    BROADCAST, Context, Engine, EngineSettings, IDLE_CHECK_AFTER, Interrupt, Liveness, Notice, Offer, Wire,
+};
 use crate::job::{Access, Cause, JobId, Packer, Position};
 use crate::round_trip::RoundTrip;
 use crate::store::{PacketStore, Stored};
@@ -212,7 +214,7 @@ impl E2bus {
             self.liveness.timed_out(self.last_progress);
             self.liveness.timed_out(cx.now);
             let is_work_at_risk = self.sets.iter().any(|set| matches!(set.work, Work::Job { .. }));
-            cx.notices.push(Notice::DoubtPath);
+            cx.notices.push(Notice::DoubtRoute);
             return match is_work_at_risk {
                 true => self.fail(cx, self.diagnosis()),
                 false => self.close(cx, Cause::Silent),
@@ -273,20 +275,26 @@ impl Engine for E2bus {
         };
     }
 
-    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Option<usize> {
+    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer {
         let is_recovering = self.is_latched || !self.rejected.is_empty();
-        let room = self.room(cx.now, wire).filter(|_| !is_recovering && wire.has_room())?;
+        let Some(room) = self.room(cx.now, wire).filter(|_| !is_recovering && wire.has_room()) else {
+            return Offer::Busy;
+        };
         let mut commands = self.store.take();
         match self.build(cx, wire, job, &mut commands, room) {
             Ok(Some((work, shape))) => {
                 self.send_new(cx, wire, work, commands, shape);
-                (work != Work::Filler).then_some((4 * shape.words.max(shape.response_words)).max(wire::footprint(0)))
+                let bytes = (4 * shape.words.max(shape.response_words)).max(wire::footprint(0));
+                if work == Work::Filler { Offer::Busy } else { Offer::Sent { bytes } }
             }
-            unsent => {
+            Ok(None) => {
                 self.store.give_back(commands);
-                let (cause, op) = unsent.err()?;
+                Offer::Busy
+            }
+            Err((cause, op)) => {
+                self.store.give_back(commands);
                 cx.jobs.get(job).stop_at(cause, op);
-                Some(0)
+                Offer::NeededNoPacket
             }
         }
     }
@@ -300,7 +308,7 @@ impl Engine for E2bus {
         }
     }
 
-    fn path_lost(&mut self, cx: &mut Context, cause: Cause) {
+    fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
         self.close(cx, cause);
         (self.opening_limit, self.wake_at) = (Time::NEVER, Time::NEVER);
     }

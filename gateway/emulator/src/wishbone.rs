@@ -15,15 +15,15 @@ impl Wishbone {
     }
 
     /// One operation on the 32-bit word that holds `address`. A read gives all of the word.
-    pub fn access(&mut self, address: u64, lanes: u8, value: Option<u32>) -> Result<u32, Fault> {
+    pub fn access(&mut self, address: u64, enables: u8, value: Option<u32>) -> Result<u32, Fault> {
         self.trace.iter_mut().for_each(|trace| {
-            trace.push(value.map_or(format!("r {address:08x} {lanes:x}"), |value| {
-                format!("w {address:08x} {lanes:x} {value:08x}")
+            trace.push(value.map_or(format!("r {address:08x} {enables:x}"), |value| {
+                format!("w {address:08x} {enables:x} {value:08x}")
             }));
         });
         let word = u32::try_from(address / 4).map_err(|_| Fault::Error)?;
         let Some(value) = value else { return self.bus.read(word) };
-        let mask = u32::from_le_bytes([0, 1, 2, 3].map(|lane| if lanes >> lane & 1 == 1 { 0xff } else { 0 }));
+        let mask = u32::from_le_bytes([0, 1, 2, 3].map(|byte| if enables >> byte & 1 == 1 { 0xff } else { 0 }));
         let kept = self.bus.peek(word).unwrap_or(0) & !mask;
         self.bus.write(word, kept | value & mask).map(|()| 0)
     }

@@ -1,7 +1,7 @@
 //! A running gateway. It installs no signal handler, prints nothing and never exits the process.
 
+pub(crate) mod assemble;
 mod start;
-mod switchboard;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, SocketAddrV4};
@@ -14,19 +14,20 @@ use std::time::Duration;
 use crateway_queue::handshake::Attachment;
 use crossbeam::channel::{self, RecvTimeoutError};
 pub use start::StartError;
-pub(crate) use switchboard::{ControlChannels, Switchboard};
 
 use crate::config::{Config, FileError};
-use crate::control::{Complaint, Event};
+use crate::mailbox::Command;
 use crate::os::privileges::{self, Capabilities};
+use crate::reporting::{Complaint, Event};
+use crate::shared::Shared;
 use crate::status::{self, InterfaceStatus, Status};
-use crate::worker::{Command, Worker};
+use crate::worker::Worker;
 
 /// Longer than cancelled jobs take to end.
 const CANCEL_PATIENCE: Duration = Duration::from_millis(500);
 
-/// Dropping it cancels the open jobs, stops its threads and frees its interfaces.
-pub struct Gateway {
+/// The threads of one gateway. Dropping it cancels the open jobs, stops its threads and frees its interfaces.
+pub struct Runtime {
     handle: Handle,
     config: Config,
     workers: Vec<JoinHandle<()>>,
@@ -35,11 +36,11 @@ pub struct Gateway {
 
 /// Reaches a gateway from any thread.
 #[derive(Clone)]
-pub struct Handle(pub(crate) Arc<Switchboard>);
+pub struct Handle(pub(crate) Arc<Shared>);
 
 impl Handle {
     pub fn attach(&self, name: &str) -> io::Result<Attachment> {
-        self.0.attach(name)
+        self.0.admission.attach(name)
     }
 
     pub fn status(&self) -> io::Result<Status> {
@@ -48,32 +49,32 @@ impl Handle {
 
     /// Takes a client of the ControlHub protocol that some other listener has accepted.
     pub fn serve_connection(&self, stream: OwnedFd, peer: SocketAddr) -> io::Result<()> {
-        self.0.serve_connection(stream, peer)
+        self.0.admission.serve_connection(stream, peer)
     }
 
     pub fn is_read_only(&self, client: IpAddr) -> bool {
-        self.0.allow_list().is_read_only(client)
+        self.0.admission.allow_list().is_read_only(client)
     }
 
     /// Logs a warning of a front's, with repeats folded.
     pub fn complain(&self, front: impl ToString, client: Option<IpAddr>, message: impl ToString) {
-        self.0.log(Event::Front(Box::new(Complaint {
+        self.0.reporter.log(Event::Front(Box::new(Complaint {
             front: front.to_string(),
             client,
             message: message.to_string(),
         })));
     }
 
-    pub fn count_drop(&self, drop: status::Drop) {
-        self.0.count_drop(drop);
+    pub fn count_drop(&self, drop: status::DropCause) {
+        self.0.reporter.count_drop(drop);
     }
 }
 
-impl Gateway {
+impl Runtime {
     /// When this returns, every port accepts work.
-    pub fn start(config: Config) -> Result<Gateway, StartError> {
-        let (switchboard, control, parts) = start::prepare(&config)?;
-        let mut gateway = Gateway { handle: Handle(switchboard), config, workers: Vec::new(), control: None };
+    pub fn start(config: Config) -> Result<Runtime, StartError> {
+        let (shared, control, parts) = start::prepare(&config)?;
+        let mut gateway = Runtime { handle: Handle(shared), config, workers: Vec::new(), control: None };
         let reloading = gateway.needed_to_reload();
         gateway.keep_only(control.needed_capabilities() | reloading)?;
         gateway.control = Some(spawn("crateway-ctl".to_owned(), move || control.run())?);
@@ -119,7 +120,7 @@ impl Gateway {
 
     /// Where the ControlHub port is, with the number that the kernel chose for port 0.
     pub fn controlhub(&self) -> Option<SocketAddrV4> {
-        self.handle.0.controlhub
+        self.handle.0.admission.controlhub
     }
 
     /// False once a thread has died, which only a bug can cause.
@@ -131,25 +132,28 @@ impl Gateway {
     pub fn responds(&self) -> bool {
         let turns = || self.handle.0.control_turns.load(Ordering::Relaxed);
         let before = turns();
-        self.handle.0.control_waker.wake();
-        let has_turned = |_| {
-            turns() != before || {
-                std::thread::sleep(Duration::from_millis(10));
-                false
+        self.handle.0.mailboxes.control_waker.wake();
+        if self.handle.0.mailboxes.ping().is_err() {
+            return false;
+        }
+        for _ in 0..200 {
+            if turns() != before {
+                return true;
             }
-        };
-        self.handle.0.ping().is_ok() && (0..200).any(has_turned)
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        false
     }
 
     /// After an error the old list stays in force.
     pub fn reload_allow_list(&self) -> Result<(), FileError> {
-        start::load_allow_list(&self.config).map(|list| self.handle.0.set_allow_list(list))
+        start::load_allow_list(&self.config).map(|list| self.handle.0.admission.set_allow_list(list))
     }
 
     /// Refuses new jobs, and waits for the open ones. False if some are left after `patience`.
     pub fn drain(&self, patience: Duration) -> bool {
         let (sender, drained) = channel::bounded(0);
-        self.handle.0.broadcast(move || Command::Drain(sender.clone()));
+        self.handle.0.mailboxes.broadcast(move || Command::Drain(sender.clone()));
         drained.recv_timeout(patience) != Err(RecvTimeoutError::Timeout)
     }
 }
@@ -158,17 +162,17 @@ fn spawn(name: String, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle
     crate::os::spawn(name, run).map_err(start::failed("cannot start a thread"))
 }
 
-impl Drop for Gateway {
+impl Drop for Runtime {
     fn drop(&mut self) {
         if !self.drain(Duration::ZERO) {
-            self.handle.0.broadcast(|| Command::Cancel);
+            self.handle.0.mailboxes.broadcast(|| Command::Cancel);
             self.drain(CANCEL_PATIENCE);
         }
-        self.handle.0.broadcast(|| Command::Stop);
+        self.handle.0.mailboxes.broadcast(|| Command::Stop);
         // A thread that panicked has already said so.
         self.workers.drain(..).for_each(|worker| _ = worker.join());
         self.handle.0.is_stopped.store(true, Ordering::Relaxed);
-        self.handle.0.control_waker.wake();
+        self.handle.0.mailboxes.control_waker.wake();
         let _ = self.control.take().map(JoinHandle::join);
     }
 }

@@ -15,9 +15,9 @@ pub use host::RunningRack;
 use rustc_hash::FxHashMap;
 use zerocopy::FromBytes;
 
-use crate::emulator::bus::Bus;
-use crate::emulator::datagram::{DatagramBoard, Responder};
-use crate::emulator::{Emulator, Identity, e2bus, ipbus2};
+use crate::bus::Bus;
+use crate::datagram::{DatagramBoard, Responder};
+use crate::{Emulator, Identity, e2bus, ipbus2};
 
 /// Frames held back at once. Further ones are lost, as in a full switch.
 const MAX_HELD: usize = 100_000;

@@ -1,4 +1,7 @@
 //! Boards in software, frame by frame. They share no protocol code with the gateway's engines.
+//!
+//! Each board does no I/O. A [`rack`] holds many behind a faulty network, and can attach them to an
+//! interface or to UDP sockets. This crate is internal.
 
 pub mod bus;
 pub mod datagram;
@@ -7,6 +10,7 @@ pub mod etherbone;
 pub mod ipbus1;
 pub mod ipbus2;
 pub mod liteeth;
+pub mod rack;
 mod stack;
 pub mod wishbone;
 

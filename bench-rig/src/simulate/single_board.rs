@@ -8,9 +8,9 @@ use crateway_core::simulation::{Host, Simulation};
 use crateway_proto::time::Time;
 
 use super::boards::{HOST, Model};
-use crate::emulator::{Emulator, Identity};
+use crateway_emulator::{Emulator, Identity};
 
-pub struct Tabletop {
+pub struct SingleBoard {
     pub gateway: Simulation,
     pub model: Model,
     pub emulator: Box<dyn Emulator>,
@@ -21,18 +21,38 @@ pub struct Tabletop {
     pub held: Option<Vec<Vec<u8>>>,
 }
 
-impl Tabletop {
-    pub fn new((model, emulator): (Model, Box<dyn Emulator>), mtu: usize) -> Tabletop {
+impl SingleBoard {
+    pub fn new((model, emulator): (Model, Box<dyn Emulator>), mtu: usize) -> SingleBoard {
         let config: Config =
             crateway_text::parse_toml("settings".as_ref(), &format!("limits.boards = 16\n{}", model.settings))
                 .expect("they are valid");
         let gateway = Simulation::new(&config, Host { address: HOST, mtu, queues: 1, ring: 64, seed: 0 })
             .expect("it can be set up");
-        Tabletop { gateway, model, emulator, now: Time::ZERO, longest_frame: 0, held: None }
+        SingleBoard { gateway, model, emulator, now: Time::ZERO, longest_frame: 0, held: None }
     }
 
     /// `tamper` sees each of the board's frames. False once nothing more will happen.
-    pub fn step(&mut self, mut tamper: impl FnMut(&mut Vec<u8>)) -> bool {
+    pub fn step(&mut self, tamper: impl FnMut(&mut Vec<u8>)) -> bool {
+        self.step_until(Time::NEVER, tamper)
+    }
+
+    pub fn run_for(&mut self, duration: Duration) {
+        let end = self.now + duration;
+        while self.now < end {
+            self.step_until(end, |_| {});
+        }
+    }
+
+    /// The board looks at nothing for this long, and then at all that has come.
+    pub fn stall(&mut self, duration: Duration) {
+        self.held = Some(Vec::new());
+        self.run_for(duration);
+        for frame in self.held.take().unwrap_or_default() {
+            self.emulator.receive(self.now, &frame, &mut |reply| self.gateway.receive(0, reply.to_vec()));
+        }
+    }
+
+    fn step_until(&mut self, limit: Time, mut tamper: impl FnMut(&mut Vec<u8>)) -> bool {
         let (now, mut replies) = (self.now, Vec::new());
         let mut keep = |frame: &[u8]| replies.push(frame.to_vec());
         let transmit = |frame: Vec<u8>| {
@@ -44,7 +64,7 @@ impl Tabletop {
         };
         let wake = self.gateway.step(now, |ip| Identity::at(SocketAddrV4::new(ip, 0)).mac, transmit);
         self.emulator.settle(now, &mut keep);
-        let next = if replies.is_empty() { wake.min(self.emulator.next_timer()) } else { now };
+        let next = if replies.is_empty() { wake.min(self.emulator.next_timer()).min(limit) } else { now };
         for mut reply in replies {
             self.longest_frame = self.longest_frame.max(reply.len());
             tamper(&mut reply);

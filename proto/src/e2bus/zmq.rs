@@ -1,12 +1,50 @@
-//! A client's request, checked and cut into sets that are safe on either core.
+//! The messages of `e2bus_gw`'s ZeroMQ interface, which are little-endian. A request is checked, and cut
+//! into sets that are safe on either core.
 
 use std::ops::Range;
 
-use crateway_proto::e2bus::command::{self, ERROR_CLEAR, Kind, Shape};
+use super::command::{self, ERROR_CLEAR, Kind, Shape};
 
 /// 4 MiB. One request of e2lib's can ask for 1.6 MiB.
 const MAX_RESPONSE_WORDS: usize = 1 << 20;
 
+/// The status word has 11 bits for it.
+const CONSUMED_MASK: u32 = 0x7ff;
+
+/// Statuses that the core never gives.
+pub mod status {
+    pub const REFUSED: u32 = 0xff;
+    pub const NOT_RUN: u32 = 0xfe;
+    pub const UNKNOWN: u32 = 0xfd;
+}
+
+/// The last word of a response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StatusWord {
+    pub status: u32,
+    /// Command words that the board took.
+    pub consumed: usize,
+}
+
+impl StatusWord {
+    pub fn parse(word: u32) -> StatusWord {
+        StatusWord { status: word >> 16, consumed: (word & CONSUMED_MASK) as usize }
+    }
+}
+
+/// A message's id, which its reply repeats, and the rest of it.
+pub fn split_id(message: &[u8]) -> ([u8; 2], &[u8]) {
+    message.split_first_chunk().map_or(([0; 2], &[]), |(&id, rest)| (id, rest))
+}
+
+pub fn reply(set_number: u16, id: [u8; 2], data: &[u32], last: StatusWord) -> Vec<u8> {
+    let length = 8 + 4 * data.len() as u32;
+    let status_word = last.status << 16 | last.consumed as u32 & CONSUMED_MASK;
+    let words = [length, length].into_iter().chain(data.iter().copied()).chain([status_word]);
+    set_number.to_le_bytes().into_iter().chain(id).chain(words.flat_map(u32::to_le_bytes)).collect()
+}
+
+/// The words of a request that go into one set.
 pub struct Part {
     pub words: Range<usize>,
     pub response_words: usize,

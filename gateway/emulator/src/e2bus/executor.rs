@@ -1,6 +1,6 @@
 //! The part of the core that runs commands. It stops wherever a word cannot be emitted yet.
 
-use crate::emulator::bus::{Bus, Fault};
+use crate::bus::{Bus, Fault};
 
 const NANOS_PER_CLOCK: u64 = 16;
 

@@ -52,40 +52,40 @@ impl LiteEth {
     }
 
     /// Returns the address after the last.
-    fn write(&mut self, base: u32, lanes: u8, values: &[u32]) -> u32 {
+    fn write(&mut self, base: u32, enables: u8, values: &[u32]) -> u32 {
         values.iter().fold(base, |address, &value| {
             // Bus errors are invisible.
-            let _ = self.wishbone.access((address & !3).into(), lanes, Some(value));
+            let _ = self.wishbone.access((address & !3).into(), enables, Some(value));
             address.wrapping_add(4)
         })
     }
 
-    fn read(&mut self, lanes: u8, tag: u32, addresses: &[u32]) -> Vec<u8> {
+    fn read(&mut self, enables: u8, tag: u32, addresses: &[u32]) -> Vec<u8> {
         let values = addresses
             .iter()
-            .map(|&address| self.wishbone.access((address & !3).into(), lanes & 0xf, None).unwrap_or(u32::MAX));
-        let head = [0x4e6f_1044, 0, u32::from_be_bytes([0, lanes, addresses.len() as u8, 0]), tag];
+            .map(|&address| self.wishbone.access((address & !3).into(), enables & 0xf, None).unwrap_or(u32::MAX));
+        let head = [0x4e6f_1044, 0, u32::from_be_bytes([0, enables, addresses.len() as u8, 0]), tag];
         head.into_iter().chain(values).flat_map(u32::to_be_bytes).collect()
     }
 
-    fn run_record(&mut self, [_, lanes, writes, reads]: [u8; 4], words: &[u32]) -> Option<Vec<u8>> {
+    fn run_record(&mut self, [_, enables, writes, reads]: [u8; 4], words: &[u32]) -> Option<Vec<u8>> {
         let (writes, reads) = (usize::from(writes), usize::from(reads));
         match (self.state, words) {
-            (State::Writing(next), _) => self.state = State::Writing(self.write(next, lanes & 0xf, words)),
+            (State::Writing(next), _) => self.state = State::Writing(self.write(next, enables & 0xf, words)),
             (_, []) => self.derail(State::LosesNext),
             _ if words.len() > self.build.depth + 1 => self.derail(State::Stalled),
             (_, &[tag, ref addresses @ ..]) if writes == 0 && addresses.len() == reads => {
-                return Some(self.read(lanes, tag, addresses));
+                return Some(self.read(enables, tag, addresses));
             }
             (_, &[base, ref values @ ..]) if reads == 0 && values.len() == writes => {
-                _ = self.write(base, lanes & 0xf, values)
+                _ = self.write(base, enables & 0xf, values)
             }
             // Writes and reads together, a second record, or a header of the wrong length.
             (_, &[base, ref rest @ ..]) => {
                 let (values, rest) = rest.split_at(writes.min(rest.len()));
-                self.write(base, lanes & 0xf, values);
+                self.write(base, enables & 0xf, values);
                 self.derail(State::Writing(*words.last()?));
-                return rest.first().filter(|_| reads > 0).map(|&tag| self.read(lanes, tag, &[tag]));
+                return rest.first().filter(|_| reads > 0).map(|&tag| self.read(enables, tag, &[tag]));
             }
         }
         None

@@ -14,8 +14,7 @@ use crateway_proto::time::Time;
 use zerocopy::IntoBytes;
 
 use super::Rack;
-use crate::emulator::Identity;
-use crate::process;
+use crate::Identity;
 
 const WAKER_TOKEN: u64 = u64::MAX;
 const ALL_ETHERTYPES: u16 = 3;
@@ -48,7 +47,7 @@ pub struct RunningRack {
 
 impl RunningRack {
     pub fn on_interface(rack: Rack, interface: &str) -> Result<RunningRack> {
-        let index = crate::network::interface_index(interface)?;
+        let index = os::interface_index(interface)?;
         let socket =
             os::packet_socket(index, ALL_ETHERTYPES).context("cannot open a packet socket; it needs CAP_NET_RAW")?;
         os::enlarge_buffers(&socket, 32 << 20)?;
@@ -83,9 +82,9 @@ impl RunningRack {
         if shared.rack().times_arrivals {
             // Asking once makes the kernel stamp packets from then on.
             match &attachment {
-                Attachment::Interface(socket) => _ = process::arrival_of_last_packet(socket.as_fd()),
+                Attachment::Interface(socket) => _ = os::arrival_of_last_packet(socket.as_fd()),
                 Attachment::Sockets(sockets) => {
-                    sockets.iter().for_each(|(socket, _)| _ = process::arrival_of_last_packet(socket.as_fd()))
+                    sockets.iter().for_each(|(socket, _)| _ = os::arrival_of_last_packet(socket.as_fd()))
                 }
             }
         }
@@ -168,7 +167,7 @@ fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment) {
         let times_arrivals = rack.times_arrivals;
         let receive = |inbox: &mut Inbox, socket: BorrowedFd| {
             inbox.receive_at_most(socket, if times_arrivals { 1 } else { os::BATCH });
-            let stamp = times_arrivals.then(|| process::arrival_of_last_packet(socket)).flatten();
+            let stamp = times_arrivals.then(|| os::arrival_of_last_packet(socket)).flatten();
             stamp.map_or(now, |stamp| Time::ZERO + stamp.saturating_sub(epoch))
         };
         for index in 0..events {

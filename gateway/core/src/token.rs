@@ -4,6 +4,7 @@
 pub enum Token {
     Mailbox,
     Xsk,
+    Handoff,
     Socket(usize),
     Hub(usize),
     Lane(usize),
@@ -19,6 +20,7 @@ impl From<Token> for u64 {
             Token::Hub(board) => (3, board),
             Token::Lane(lane) => (4, lane),
             Token::Connection(connection) => (5, connection),
+            Token::Handoff => (6, 0),
         };
         (index as u64) << 8 | kind
     }
@@ -34,7 +36,8 @@ impl From<u64> for Token {
             2 => Token::Socket(index),
             3 => Token::Hub(index),
             4 => Token::Lane(index),
-            _ => Token::Connection(index),
+            5 => Token::Connection(index),
+            _ => Token::Handoff,
         }
     }
 }

@@ -7,15 +7,16 @@ use std::sync::Arc;
 use crateway_queue::handshake::MAX_WORKERS;
 use socket2::{Domain, Socket, Type};
 
-use super::Switchboard;
-use crate::allow_list::AllowList;
+use super::assemble::{Assembly, Resources, assemble};
+use crate::config::allow_list::AllowList;
 use crate::config::{Config, FileError, LinkChoice};
+use crate::control::interfaces::NamedInterfaces;
 use crate::control::job_socket::JobSocket;
-use crate::control::netlink::Netlink;
-use crate::control::ports::Ports;
 use crate::control::routes::Routes;
 use crate::control::{Control, Listeners};
-use crate::worker::Parts;
+use crate::os::netlink::Netlink;
+use crate::shared::Shared;
+use crate::worker::WorkerParts;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -37,32 +38,31 @@ pub(super) fn load_allow_list(config: &Config) -> Result<AllowList, FileError> {
     Ok(list.transpose()?.unwrap_or_default())
 }
 
-pub(super) fn prepare(config: &Config) -> Result<(Arc<Switchboard>, Control, Vec<Parts>), StartError> {
+pub(super) fn prepare(config: &Config) -> Result<(Arc<Shared>, Control, Vec<WorkerParts>), StartError> {
     check(config)?;
     let allow_list = load_allow_list(config)?;
     let listeners = listen(config)?;
     // Listening for changes first misses none.
     let changes = Netlink::watch_links().map_err(failed("cannot open a netlink socket"))?;
     let mut netlink = Netlink::open().map_err(failed("cannot open a netlink socket"))?;
-    let (mut ports, mut queues) = (Ports::new(config), Vec::new());
+    let mut named = NamedInterfaces::new(config);
+    let mut queues = Vec::new();
     for name in &config.interfaces {
-        queues.push(ports.add(name, &mut netlink).map_err(failed(format!("interface {name:?}")))?);
+        queues.push(named.add(name, &mut netlink).map_err(failed(format!("interface {name:?}")))?);
     }
-    let assemble = || {
+    let join_all = || {
         let controlhub = match listeners.controlhub.as_ref().map(TcpListener::local_addr).transpose()? {
             Some(SocketAddr::V4(address)) => Some(address),
             _ => None,
         };
-        let (switchboard, channels, mut parts) = Switchboard::new(config, allow_list, ports.statuses(), controlhub)?;
-        for (interface, sockets) in queues.into_iter().enumerate() {
-            let shares = sockets.deal(interface, parts.len());
-            parts.iter_mut().zip(shares).for_each(|(worker, share)| _ = worker.links.set_queues(share));
-        }
-        let udp_ports = parts.iter().flat_map(|worker| worker.links.channel_ports()).collect();
-        let routes = Routes::new(netlink, switchboard.clone(), ports, udp_ports);
-        Ok((switchboard.clone(), Control::new(switchboard, channels, routes, listeners, changes)?, parts))
+        let resources = Resources { allow_list, interfaces: named.statuses(), queues, controlhub };
+        let Assembly { shared, control_inbox, workers } = assemble(config, resources)?;
+        let udp_ports = workers.iter().flat_map(|worker| worker.links.channel_ports()).collect();
+        let routes = Routes::new(netlink, shared.clone(), named, udp_ports);
+        let control = Control::new(shared.clone(), control_inbox, routes, listeners, changes)?;
+        Ok((shared, control, workers))
     };
-    assemble().map_err(failed("cannot set up the workers"))
+    join_all().map_err(failed("cannot set up the workers"))
 }
 
 fn check(config: &Config) -> Result<(), StartError> {

@@ -2,7 +2,7 @@
 
 use crateway_proto::words::ByteOrder;
 
-use crate::emulator::bus::{Bus, Fault};
+use crate::bus::{Bus, Fault};
 
 /// What the data lines hold during a bus error.
 const JUNK: u32 = 0xeeee_eeee;

@@ -86,37 +86,44 @@ impl Slave {
         register >> (8 * (8 - data - offset)) & (u64::MAX >> (64 - 8 * data))
     }
 
-    fn operate(&mut self, address: u64, lanes: u8, value: Option<u64>, data: usize) -> u64 {
+    fn operate(&mut self, address: u64, enables: u8, value: Option<u64>, data: usize) -> u64 {
         let result = match self.build.is_hardware {
-            true => self.wishbone.access(address, lanes & 0xf, value.map(|value| value as u32)).map(u64::from),
-            false => self.operate_in_software(address & !(data as u64 - 1), lanes, value, data),
+            true => self.wishbone.access(address, enables & 0xf, value.map(|value| value as u32)).map(u64::from),
+            false => self.operate_in_software(address & !(data as u64 - 1), enables, value, data),
         };
         self.errors = self.errors << 1 | u64::from(result.is_err());
         result.unwrap_or(0)
     }
 
-    /// It takes only an aligned run of lanes, and reads the others as zero.
-    fn operate_in_software(&mut self, address: u64, lanes: u8, value: Option<u64>, data: usize) -> Result<u64, Fault> {
-        let (first, count) = (lanes.trailing_zeros() as usize, lanes.count_ones() as usize);
+    /// It takes only an aligned run of enables, and reads the others as zero.
+    fn operate_in_software(
+        &mut self,
+        address: u64,
+        enables: u8,
+        value: Option<u64>,
+        data: usize,
+    ) -> Result<u64, Fault> {
+        let (first, count) = (enables.trailing_zeros() as usize, enables.count_ones() as usize);
         if !count.is_power_of_two()
             || first % count != 0
             || first + count > data
-            || u32::from(lanes >> first) != (1 << count) - 1
+            || u32::from(enables >> first) != (1 << count) - 1
         {
             return Err(Fault::Error);
         }
-        let byte_of = |lane: usize| address + (if self.build.is_little_endian { lane } else { data - 1 - lane }) as u64;
+        let byte_of =
+            |index: usize| address + (if self.build.is_little_endian { index } else { data - 1 - index }) as u64;
         let (mut result, places): (u64, Vec<_>) =
-            (0, (first..first + count).map(|lane| (lane, byte_of(lane))).collect());
+            (0, (first..first + count).map(|index| (index, byte_of(index))).collect());
         for word in places.chunk_by(|a, b| a.1 / 4 == b.1 / 4) {
             let shift = |byte: u64| 8 * (3 - byte % 4);
-            let lanes = word.iter().fold(0, |lanes, &(_, byte)| lanes | 1 << (shift(byte) / 8));
+            let enables = word.iter().fold(0, |enables, &(_, byte)| enables | 1 << (shift(byte) / 8));
             let value = value.map(|value| {
-                word.iter().fold(0, |all, &(lane, byte)| all | ((value >> (8 * lane)) as u32 & 0xff) << shift(byte))
+                word.iter().fold(0, |all, &(index, byte)| all | ((value >> (8 * index)) as u32 & 0xff) << shift(byte))
             });
-            let read = self.wishbone.access(word[0].1, lanes, value)?;
+            let read = self.wishbone.access(word[0].1, enables, value)?;
             result |=
-                word.iter().fold(0, |all, &(lane, byte)| all | u64::from(read >> shift(byte) & 0xff) << (8 * lane));
+                word.iter().fold(0, |all, &(index, byte)| all | u64::from(read >> shift(byte) & 0xff) << (8 * index));
         }
         Ok(result)
     }
@@ -126,7 +133,7 @@ impl Slave {
         let (header_bytes, is_hardware) = (field.max(4), self.build.is_hardware);
         let mut is_cycle_open = false;
         while let Some((header, body)) = rest.split_at_checked(header_bytes) {
-            let [flags, lanes, writes, reads] = [header[0], header[1], header[2], header[3]];
+            let [flags, enables, writes, reads] = [header[0], header[1], header[2], header[3]];
             let length = |count: u8| if count == 0 { 0 } else { (1 + usize::from(count)) * field };
             if body.len() < length(writes) + length(reads) && !is_hardware {
                 return false;
@@ -142,10 +149,11 @@ impl Slave {
             if let Some((&base, values)) = numbers(written).split_first().filter(|_| flags & 0x04 == 0) {
                 let step = if flags & 0x02 == 0 { data as u64 } else { 0 };
                 (0..).zip(values).for_each(|(index, &value)| {
-                    _ = self.operate(base.wrapping_add(index * step), lanes, Some(value), data)
+                    _ = self.operate(base.wrapping_add(index * step), enables, Some(value), data)
                 });
             }
-            let reply_header = [flags & 0x08 | (flags & 0x80) >> 5 | (flags & 0x20) >> 4, lanes, reads, 0, 0, 0, 0, 0];
+            let reply_header =
+                [flags & 0x08 | (flags & 0x80) >> 5 | (flags & 0x20) >> 4, enables, reads, 0, 0, 0, 0, 0];
             if is_hardware {
                 reply.extend(std::iter::repeat_n(0, length(writes)));
             }
@@ -159,7 +167,7 @@ impl Slave {
                 let value = match index {
                     0 => address,
                     _ if flags & 0x40 != 0 => self.configuration(address, data),
-                    _ => self.operate(address, lanes, None, data),
+                    _ => self.operate(address, enables, None, data),
                 };
                 reply.extend(&value.to_be_bytes()[8 - field..]);
             }

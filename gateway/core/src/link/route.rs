@@ -1,0 +1,51 @@
+//! How a board is reached, and the question that finds it out.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::Duration;
+
+use crateway_proto::net::Mac;
+use crateway_proto::target::{InterfaceName, Target};
+
+/// What the control thread needs to know to find a board's [`Route`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct RouteQuery {
+    pub target: Target,
+    /// These three are the operator's settings.
+    pub mac: Option<Mac>,
+    pub mtu: Option<usize>,
+    pub local_port: Option<u16>,
+    /// The board has a route, and has fallen silent on it.
+    pub is_doubted: bool,
+    /// How long the board may take to answer ARP.
+    pub patience: Duration,
+}
+
+/// A socket that some boards need, beside the channels that every worker has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum SocketKey {
+    /// Raw frames on the interface with this name and index.
+    Packet(InterfaceName, u32),
+    /// A fixed local port. All workers send on it, and the first receives.
+    Udp(SocketAddrV4),
+}
+
+impl SocketKey {
+    /// An interface that is made anew keeps its name, and has another index.
+    pub fn replaces(self, older: SocketKey) -> bool {
+        matches!((self, older), (SocketKey::Packet(name, _), SocketKey::Packet(other, _)) if name == other)
+    }
+}
+
+/// How the control thread found that a board can be reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Route {
+    /// The kernel's number for the interface.
+    pub index: u32,
+    pub mtu: usize,
+    pub source: (Mac, Ipv4Addr),
+    pub next_hop: Mac,
+    /// The AF_XDP interface's place among the gateway's. None for a kernel socket.
+    pub interface: Option<usize>,
+    /// In place of the worker's channels.
+    pub socket: Option<SocketKey>,
+}

@@ -1,0 +1,75 @@
+//! Copying chosen boards' frames for a trace.
+
+use std::io::{self, Read};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crateway_proto::net::MAX_FRAME_BYTES;
+use crateway_proto::target::Endpoint;
+use crateway_proto::time::Time;
+use rustc_hash::FxHashMap;
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use super::frame_queue::FrameQueue;
+use super::handoff::Direction;
+
+const FRAMES: usize = 1024;
+
+/// Precedes each frame in the stream. One with no frame only tells of a loss.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Record {
+    /// Since the Unix epoch.
+    pub nanoseconds: u64,
+    /// Records dropped since the trace began.
+    pub lost: u64,
+    /// Its place in the request.
+    pub board: u32,
+    pub is_request: u16,
+    pub(crate) length: u16,
+}
+
+impl Record {
+    pub fn read(stream: &mut impl Read, frame: &mut Vec<u8>) -> io::Result<Record> {
+        let mut record = Record::new_zeroed();
+        stream.read_exact(record.as_mut_bytes())?;
+        frame.resize(record.length.into(), 0);
+        stream.read_exact(frame).map(|()| record)
+    }
+}
+
+/// Workers put frames in, and one other thread takes them out.
+pub struct Tap {
+    /// Each with its place in the request.
+    boards: FxHashMap<Endpoint, u32>,
+    pub records: FrameQueue<Record>,
+    lost: AtomicU64,
+}
+
+impl Tap {
+    pub fn new(boards: FxHashMap<Endpoint, u32>) -> Tap {
+        Tap { boards, records: FrameQueue::new(FRAMES), lost: AtomicU64::new(0) }
+    }
+
+    /// Records that have found no room.
+    pub fn lost(&self) -> u64 {
+        self.lost.load(Relaxed)
+    }
+
+    /// False if it had to be dropped.
+    pub fn record(&self, now: Time, endpoint: Endpoint, direction: Direction, header: &[u8], payload: &[u8]) -> bool {
+        let Some(&board) = self.boards.get(&endpoint) else { return true };
+        let payload = &payload[..payload.len().min(MAX_FRAME_BYTES - header.len())];
+        let record = Record {
+            nanoseconds: now.0,
+            lost: self.lost(),
+            board,
+            is_request: (direction == Direction::ToBoard).into(),
+            length: (header.len() + payload.len()) as u16,
+        };
+        let is_kept = self.records.push(record, header, payload);
+        if !is_kept {
+            self.lost.fetch_add(1, Relaxed);
+        }
+        is_kept
+    }
+}

@@ -1,0 +1,115 @@
+//! Messages between the threads: commands for the workers, and their requests for routes.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crateway_proto::job::Cause;
+use crateway_proto::target::Endpoint;
+use crossbeam::channel::{self, Receiver, Sender};
+
+use crate::config::allow_list::AllowList;
+use crate::front::connection::Connection;
+use crate::front::queue::NewLane;
+use crate::link::nic::Nic;
+use crate::link::tap::Tap;
+use crate::link::{Route, RouteQuery, Share, SocketKey};
+use crate::os::{SharedWaker, Waker};
+use crate::status::WorkerSnapshot;
+
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub enum Command {
+    Lane(NewLane),
+    Connection(Box<Connection>),
+    Route(Endpoint, Result<Route, Cause>),
+    /// Comes before the first route that needs it.
+    Socket(SocketKey, OwnedFd),
+    /// The sockets that these replace go back on the channel.
+    Queues(Share, Sender<Vec<Nic>>),
+    /// The interface with this index has changed or gone.
+    Reroute(u32),
+    Tap(Arc<Tap>),
+    Untap(Arc<Tap>),
+    Ping(Sender<()>),
+    AllowList(Arc<AllowList>),
+    Snapshot(Sender<WorkerSnapshot>),
+    /// Refuse new jobs, and say on the channel when the open ones have ended.
+    Drain(Sender<()>),
+    Cancel,
+    Stop,
+}
+
+/// From a worker to the control thread, which answers with [`Command::Route`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RouteRequest {
+    pub worker: usize,
+    pub query: RouteQuery,
+}
+
+/// The way to one worker.
+pub struct Mailbox {
+    commands: Sender<Command>,
+    pub waker: Waker,
+}
+
+impl Mailbox {
+    /// A worker that has stopped drops the command, which closes whatever it carries.
+    pub fn send(&self, command: Command) {
+        let _ = self.commands.send(command);
+        self.waker.wake();
+    }
+}
+
+/// The sending ends of all mailboxes. It only carries messages, and keeps no state of the gateway.
+pub struct Mailboxes {
+    pub workers: Vec<Mailbox>,
+    pub control_waker: Arc<SharedWaker>,
+    route_requests: Sender<RouteRequest>,
+}
+
+/// The receiving ends, each for its thread.
+pub struct Inboxes {
+    pub commands: Vec<Receiver<Command>>,
+    pub route_requests: Receiver<RouteRequest>,
+}
+
+impl Mailboxes {
+    pub fn new(workers: usize, boards_per_worker: usize) -> io::Result<(Mailboxes, Inboxes)> {
+        // Bounded channels never allocate, which a worker must not.
+        let (route_requests, route_receiver) = channel::bounded(boards_per_worker * workers);
+        let control_waker = Arc::new(SharedWaker::new()?);
+        let mut mailboxes = Mailboxes { workers: Vec::new(), control_waker, route_requests };
+        let mut inboxes = Inboxes { commands: Vec::new(), route_requests: route_receiver };
+        for _ in 0..workers {
+            let (commands, receiver) = channel::unbounded();
+            mailboxes.workers.push(Mailbox { commands, waker: Waker::new()? });
+            inboxes.commands.push(receiver);
+        }
+        Ok((mailboxes, inboxes))
+    }
+
+    pub fn broadcast(&self, command: impl Fn() -> Command) {
+        self.workers.iter().for_each(|worker| worker.send(command()));
+    }
+
+    /// Sends each worker a command, and waits for all their answers.
+    pub fn ask<T>(&self, mut command: impl FnMut(Sender<T>) -> Command) -> io::Result<Vec<T>> {
+        let (sender, receiver) = channel::bounded(self.workers.len());
+        self.workers.iter().for_each(|worker| worker.send(command(sender.clone())));
+        let answers: Result<_, _> = self.workers.iter().map(|_| receiver.recv_timeout(ANSWER_TIMEOUT)).collect();
+        answers.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "a worker does not respond"))
+    }
+
+    /// Returns once every worker has dealt with all earlier commands.
+    pub fn ping(&self) -> io::Result<()> {
+        self.ask(Command::Ping).map(drop)
+    }
+
+    /// A request that finds no room is as good as unanswered, which its board is ready for.
+    pub fn seek_route(&self, request: RouteRequest) {
+        let _ = self.route_requests.try_send(request);
+        self.control_waker.wake();
+    }
+}

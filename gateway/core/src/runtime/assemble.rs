@@ -1,0 +1,83 @@
+//! Joining the workers and what they share, for a real gateway or a simulated one.
+
+use std::io;
+use std::net::SocketAddrV4;
+use std::sync::Arc;
+
+use crateway_proto::target::InterfaceName;
+
+use crate::admission::Admission;
+use crate::config::Config;
+use crate::config::allow_list::AllowList;
+use crate::control::ControlInbox;
+use crate::link::handoff::Handoff;
+use crate::link::{Links, QueueSet};
+use crate::mailbox::Mailboxes;
+use crate::os::{Clock, Poller};
+use crate::reporting::Reporter;
+use crate::shared::Shared;
+use crate::status::InterfaceStatus;
+use crate::worker::WorkerParts;
+
+/// What the host has provided.
+pub struct Resources {
+    pub allow_list: AllowList,
+    pub interfaces: Vec<InterfaceStatus>,
+    /// For each interface.
+    pub queues: Vec<QueueSet>,
+    pub controlhub: Option<SocketAddrV4>,
+}
+
+pub struct Assembly {
+    pub shared: Arc<Shared>,
+    pub control_inbox: ControlInbox,
+    pub workers: Vec<WorkerParts>,
+}
+
+pub fn assemble(config: &Config, resources: Resources) -> io::Result<Assembly> {
+    let count = config.worker_count();
+    let (mailboxes, inboxes) = Mailboxes::new(count, config.limits.boards.0)?;
+    let (reporter, events) = Reporter::new(mailboxes.control_waker.clone());
+    let mailboxes = Arc::new(mailboxes);
+    let reporter = Arc::new(reporter);
+    let allow_list = Arc::new(resources.allow_list);
+    let clock = Clock::start();
+    let handoffs = Handoff::for_each_of(count)?;
+    let names: Vec<_> = resources.interfaces.iter().map(|interface| InterfaceName::new(&interface.name)).collect();
+
+    let mut workers = Vec::new();
+    for (index, commands) in inboxes.commands.into_iter().enumerate() {
+        workers.push(WorkerParts {
+            index,
+            mailboxes: mailboxes.clone(),
+            reporter: reporter.clone(),
+            commands,
+            links: Links::new(index, handoffs.clone(), names.clone(), clock)?,
+            poller: Poller::new()?,
+            clock,
+            limits: config.limits,
+            rules: config.boards.clone(),
+            allow_list: allow_list.clone(),
+            idle: config.idle,
+            seed: fastrand::u64(..),
+        });
+    }
+    for (interface, queues) in resources.queues.into_iter().enumerate() {
+        for (worker, share) in workers.iter_mut().zip(queues.deal(interface, count)) {
+            worker.links.set_queues(share);
+        }
+    }
+    workers.iter_mut().try_for_each(WorkerParts::watch_descriptors)?;
+
+    let shared = Shared {
+        admission: Admission::new(mailboxes.clone(), reporter.clone(), config.limits, allow_list, resources.controlhub),
+        mailboxes,
+        reporter,
+        clock,
+        is_stopped: false.into(),
+        control_turns: 0.into(),
+        interfaces: resources.interfaces.into(),
+    };
+    let control_inbox = ControlInbox { route_requests: inboxes.route_requests, events };
+    Ok(Assembly { shared: Arc::new(shared), control_inbox, workers })
+}

@@ -1,0 +1,37 @@
+//! What the threads other than the workers have in common.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use crateway_proto::time::Time;
+
+use crate::admission::Admission;
+use crate::mailbox::{Command, Mailboxes};
+use crate::os::Clock;
+use crate::reporting::Reporter;
+use crate::status::{InterfaceStatus, Status};
+
+pub struct Shared {
+    pub mailboxes: Arc<Mailboxes>,
+    pub reporter: Arc<Reporter>,
+    pub admission: Admission,
+    pub clock: Clock,
+    pub is_stopped: AtomicBool,
+    /// Turns of the control thread's loop.
+    pub control_turns: AtomicU64,
+    pub interfaces: Mutex<Vec<InterfaceStatus>>,
+}
+
+impl Shared {
+    pub fn interfaces(&self) -> MutexGuard<'_, Vec<InterfaceStatus>> {
+        self.interfaces.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn status(&self) -> io::Result<Status> {
+        let snapshots = self.mailboxes.ask(Command::Snapshot)?;
+        let interfaces = self.interfaces().clone();
+        let uptime = self.clock.now() - Time::ZERO;
+        Ok(Status::gather(uptime, interfaces, &snapshots, |cause| self.reporter.drops(cause)))
+    }
+}

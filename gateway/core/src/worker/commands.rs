@@ -1,0 +1,87 @@
+//! What a worker does for the other threads.
+
+use crateway_proto::job::Cause;
+use crateway_proto::target::Endpoint;
+use crateway_proto::time::Time;
+
+use super::{Worker, front_context, watch_queues};
+use crate::front::FrontContext;
+use crate::link::nic::Nic;
+use crate::link::{Route, Share};
+use crate::mailbox::Command;
+use crate::os::Trigger;
+use crate::status::WorkerSnapshot;
+use crate::token::Token;
+
+impl Worker {
+    pub(super) fn read_mailbox(&mut self, now: Time) {
+        self.mailboxes.workers[self.index].waker.reset();
+        while let Ok(command) = self.commands.try_recv() {
+            self.obey(now, command);
+        }
+    }
+
+    /// Whoever asked for an answer may have stopped waiting, so an answer that cannot be sent is no error.
+    fn obey(&mut self, now: Time, command: Command) {
+        match command {
+            Command::Lane(lane) => self.queue.add(lane, front_context!(self, now)),
+            Command::Connection(connection) => self.controlhub.add(connection, front_context!(self, now)),
+            Command::Route(endpoint, route) => self.take_route(now, endpoint, route),
+            Command::Socket(key, socket) => {
+                if let Some(index) = self.links.add_socket(key, socket) {
+                    // Unwatched, its boards look silent, and their jobs say so.
+                    let _ = self.poller.add(self.links.socket(index), Token::Socket(index).into(), Trigger::Readable);
+                }
+            }
+            Command::Queues(share, answer) => _ = answer.send(self.replace_queues(share)),
+            Command::Reroute(index) => {
+                for id in self.links.forget_routes_through(index) {
+                    self.scheduler.route_lost(now, id, Cause::NoRoute);
+                }
+            }
+            Command::Tap(tap) => self.links.add_tap(tap),
+            Command::Untap(tap) => self.links.remove_tap(&tap),
+            Command::Ping(answer) => _ = answer.send(()),
+            Command::AllowList(list) => self.scheduler.set_allow_list(list),
+            Command::Snapshot(answer) => _ = answer.send(self.snapshot()),
+            Command::Drain(drained) => {
+                self.is_draining = true;
+                self.drained = Some(drained);
+            }
+            Command::Cancel => self.scheduler.cancel(now, None, Cause::GatewayLost),
+            Command::Stop => self.is_stopped = true,
+        }
+    }
+
+    fn replace_queues(&mut self, share: Share) -> Vec<Nic> {
+        watch_queues(share.sockets.iter(), &self.poller);
+        let old = self.links.set_queues(share);
+        old.iter().filter_map(Nic::descriptor).for_each(|socket| self.poller.remove(socket));
+        old
+    }
+
+    fn take_route(&mut self, now: Time, endpoint: Endpoint, route: Result<Route, Cause>) {
+        let Some(id) = self.scheduler.find(&endpoint) else { return };
+        match route {
+            Ok(route) => {
+                self.links.set_route(id, endpoint, route);
+                self.scheduler.route_found(id);
+            }
+            Err(cause) => self.scheduler.route_lost(now, id, cause),
+        }
+    }
+
+    fn snapshot(&self) -> WorkerSnapshot {
+        let mut frames = self.links.counts();
+        frames.drops.add_all(&self.drops);
+        WorkerSnapshot {
+            boards: self.scheduler.boards().map(|(id, board)| (board.snapshot(), self.links.medium_to(id))).collect(),
+            clients: self.queue.clients().chain(self.controlhub.clients()).collect(),
+            departed: [self.queue.departed.clone(), self.controlhub.departed.clone()],
+            drops: frames.drops,
+            frames_received: frames.received,
+            frames_handed_off: frames.handed_off,
+            latency: self.latency.clone(),
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! The rule that nothing runs behind a gap.
+//!
+//! A job leaves a *gap* in its client's sequence if it is unknown, or if it was cut short without the
+//! board's own verdict. The jobs for that board that the client submitted before it could know must
+//! then not run. They can be waiting in three places, and each asks here: the client library, the
+//! front that takes them in, and the scheduler's flow.
+
+use super::{Cause, Job, Outcome, Summary, is_verdict};
+
+/// A job that only followed a gap makes no new one, or a busy client would never recover.
+#[inline]
+fn is_gap(is_unknown: bool, cause: Option<Cause>) -> bool {
+    is_unknown || cause.is_some_and(|cause| !is_verdict(cause) && cause != Cause::EarlierFailure)
+}
+
+impl Job {
+    /// True once it is certain, which may be before the job has ended.
+    #[inline]
+    pub fn leaves_gap(&self) -> bool {
+        is_gap(self.progress.has_unknown, self.progress.stopped.map(|(cause, _)| cause))
+    }
+}
+
+impl Summary {
+    #[inline]
+    pub fn leaves_gap(&self) -> bool {
+        is_gap(self.outcome == Outcome::Unknown, self.cause)
+    }
+}
