@@ -23,41 +23,64 @@ class Edit(NamedTuple):
     wrong: str
 
 
+IPBUS = "proto/src/ipbus2"
+FLOW = "gateway/core/src/scheduler/flow.rs"
+
 FAULTS = {
-    "IPbus: client work on id 1": Edit("ipbus2/window.rs", "id_of(next) == 1", "!BROKEN && id_of(next) == 1"),
+    "IPbus: client work on id 1": Edit(f"{IPBUS}/window.rs", "id_of(next) == 1", "!BROKEN && id_of(next) == 1"),
     "IPbus: a window one too large": Edit(
-        "ipbus2/engine.rs", "(self.buffers - 1).clamp", "(self.buffers - usize::from(!BROKEN)).clamp"
+        f"{IPBUS}/engine/mod.rs", "(self.buffers - 1).clamp", "(self.buffers - usize::from(!BROKEN)).clamp"
     ),
     "IPbus: a lost reply is never asked for": Edit(
-        "ipbus2/engine.rs", "if packet.owes_resend_request {", "if packet.owes_resend_request && !BROKEN {"
+        f"{IPBUS}/engine/recovery.rs",
+        "wire.send(self.channel, &wire::resend_request(id_of(number)));",
+        "if !BROKEN { wire.send(self.channel, &wire::resend_request(id_of(number))); }",
+    ),
+    "IPbus: a reply is accepted on a port that was left": Edit(
+        f"{IPBUS}/engine/mod.rs", "if channel == self.channel", "if BROKEN || channel == self.channel"
+    ),
+    "IPbus: a reset at the wrap is overlooked": Edit(
+        f"{IPBUS}/engine/recovery.rs", "|| forgot_all", "|| (forgot_all && !BROKEN)"
+    ),
+    "IPbus: the port takes packets behind a gap": Edit(
+        "gateway/core/src/front/connection.rs", "if !self.gaps.is_empty() &&", "if !BROKEN && !self.gaps.is_empty() &&"
     ),
     "E2Bus: sets that an error turned away go again in reverse": Edit(
-        "e2bus/engine/receiving.rs",
+        "proto/src/e2bus/engine/receiving.rs",
         "insert(self.newly_rejected,",
         "insert(if BROKEN { 0 } else { self.newly_rejected },",
     ),
-    "E2Bus: client work in set 1": Edit("e2bus/engine/sending.rs", "% NUMBERS == 1", "% NUMBERS == 1 && !BROKEN"),
+    "E2Bus: client work in set 1": Edit(
+        "proto/src/e2bus/engine/sending.rs", "% NUMBERS == 1", "% NUMBERS == 1 && !BROKEN"
+    ),
     "no packet ids: every packet is sent again": Edit(
-        "datagram/engine.rs", "Some(packet.effect) <= most", "Some(packet.effect) <= most || BROKEN"
+        "proto/src/datagram/engine.rs", "Some(packet.effect) <= most", "Some(packet.effect) <= most || BROKEN"
     ),
     "no packet ids: replies are not matched to requests": Edit(
-        "datagram/engine.rs", "flight.tags.contains(&tag)", "BROKEN || flight.tags.contains(&tag)"
+        "proto/src/datagram/engine.rs",
+        "flight.sent_at(tag?)?",
+        "flight.sent_at(tag?).or(BROKEN.then_some(cx.now))?",
     ),
     "jobs: what was in flight is reported not run": Edit(
-        "job/mod.rs",
+        "proto/src/job/mod.rs",
         "state.result.outcome = Outcome::Unknown;",
         "if !BROKEN { state.result.outcome = Outcome::Unknown; }",
     ),
     "jobs: later operations do not wait for earlier ones": Edit(
-        "job/mod.rs", "_ if self.options.pipelined ||", "_ if BROKEN || self.options.pipelined ||"
+        "proto/src/job/mod.rs", "_ if self.options.pipelined ||", "_ if BROKEN || self.options.pipelined ||"
+    ),
+    "gaps: jobs that were waiting go on": Edit(FLOW, "if !entry.is_gap &&", "if !BROKEN && !entry.is_gap &&"),
+    "gaps: jobs that come later go on": Edit(FLOW, "if self.gaps > 0 {", "if !BROKEN && self.gaps > 0 {"),
+    "deadlines: a stall of the gateway counts as silence": Edit(
+        "gateway/core/src/worker/stalls.rs", "(lateness >= LEAST_STALL)", "(!BROKEN && lateness >= LEAST_STALL)"
     ),
     "frames: the UDP checksum is not checked": Edit(
-        "net.rs", "self.udp.checksum != 0 &&", "!BROKEN && self.udp.checksum != 0 &&"
+        "proto/src/net.rs", "self.udp.checksum != 0 &&", "!BROKEN && self.udp.checksum != 0 &&"
     ),
 }
 
 SWITCH = """
-fn is_broken(fault: &str) -> bool {
+pub fn is_broken(fault: &str) -> bool {
     static CHOSEN: std::sync::OnceLock<String> = std::sync::OnceLock::new();
     CHOSEN.get_or_init(|| std::env::var("CRATEWAY_FAULT").unwrap_or_default()) == fault
 }
@@ -75,7 +98,8 @@ def build() -> Path:
     shutil.rmtree(COPY, ignore_errors=True)
     shutil.copytree(ROOT, COPY, ignore=shutil.ignore_patterns("target", TARGET.name, "dist", ".git"))
     for name, edit in FAULTS.items():
-        replace(COPY / "proto/src" / edit.file, edit.right, edit.wrong.replace("BROKEN", f'crate::is_broken("{name}")'))
+        crate = "crate" if edit.file.startswith("proto") else "crateway_proto"
+        replace(COPY / edit.file, edit.right, edit.wrong.replace("BROKEN", f'{crate}::is_broken("{name}")'))
     with open(COPY / "proto/src/lib.rs", "a") as library:
         library.write(SWITCH)
     # With a version and a name of its own, it shares the dependencies' build and nothing else.

@@ -10,6 +10,7 @@ use crateway_emulator::bus::map;
 use crateway_emulator::ipbus1::Ipbus1;
 use crateway_emulator::ipbus2::Build;
 use crateway_emulator::rack::{Faults, Rack, RunningRack};
+use crateway_emulator::slow::Process;
 use crateway_emulator::{e2bus, etherbone, liteeth};
 
 const COMMANDS: &str = "Lines on standard input act on a board, counted from 0:
@@ -59,6 +60,9 @@ pub struct Arguments {
     /// Added in each direction
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_time)]
     delay: Duration,
+    /// Each board takes this long over each frame
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_time)]
+    service_time: Duration,
     /// Makes the faults repeatable
     #[arg(long)]
     seed: Option<u64>,
@@ -158,6 +162,9 @@ impl Arguments {
             }
             Protocol::Ipbus2 => Rack::ipbus2(first()?, self.count.into(), build),
         };
+        if !self.service_time.is_zero() {
+            rack = rack.slowed(|| Process::taking(self.service_time));
+        }
         rack.set_faults(Faults {
             loss: self.loss,
             duplication: self.duplicate,

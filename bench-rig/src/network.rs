@@ -8,6 +8,7 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::{AsFd, AsRawFd};
 use std::process::Command;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use crateway_proto::net::Mac;
@@ -105,5 +106,74 @@ impl Network {
     pub fn plug_in(&self, queues: usize, mtu: usize) -> Result<()> {
         self.gateway.connect(GATEWAY_INTERFACE, &self.boards, BOARD_INTERFACE, queues, mtu)?;
         self.gateway.ip(&format!("address add {GATEWAY_ADDRESS}/16 dev {GATEWAY_INTERFACE}")).map(drop)
+    }
+}
+
+/// One switch port's rate and buffer, the same in both directions.
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    pub megabits: u32,
+    pub buffer_bytes: usize,
+}
+
+/// Since the shape was set, in both directions.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FrameCounts {
+    pub passed: u64,
+    pub dropped: u64,
+}
+
+impl FrameCounts {
+    pub fn dropped_share(self) -> f64 {
+        self.dropped as f64 / (self.passed + self.dropped).max(1) as f64
+    }
+}
+
+/// A bridge between the gateway and the boards, with `tc tbf` on both its ports.
+pub struct Bridge(Namespace);
+
+impl Bridge {
+    const PORTS: [&str; 2] = ["tohost", "tocrate"];
+
+    /// Takes the place of the network's direct cable. Do it before anything is attached to the interfaces.
+    pub fn insert(network: &Network, queues: usize) -> Result<Bridge> {
+        network.gateway.ip(&format!("link delete {GATEWAY_INTERFACE}"))?;
+        let switch = Namespace::create()?;
+        network.gateway.connect(GATEWAY_INTERFACE, &switch, Bridge::PORTS[0], queues, 1500)?;
+        network.boards.connect(BOARD_INTERFACE, &switch, Bridge::PORTS[1], 1, 1500)?;
+        switch.ip("link add bridge0 type bridge mcast_snooping 0")?;
+        switch.run(|| Ok(fs::write("/proc/sys/net/ipv6/conf/bridge0/disable_ipv6", "1").ok()))?;
+        for port in Bridge::PORTS {
+            switch.ip(&format!("link set {port} master bridge0"))?;
+        }
+        switch.ip("link set bridge0 up")?;
+        network.gateway.ip(&format!("address add {GATEWAY_ADDRESS}/16 dev {GATEWAY_INTERFACE}"))?;
+        // The kernel lets a port forward only once it has noticed its carrier, which can take a second.
+        let began = Instant::now();
+        while switch.ip("-details link show master bridge0")?.matches("state forwarding").count() < 2 {
+            ensure!(began.elapsed() < Duration::from_secs(10), "the bridge does not forward");
+            thread::sleep(Duration::from_millis(20));
+        }
+        Ok(Bridge(switch))
+    }
+
+    /// Empties its queues too. Each frame also costs the 24 bytes of its checksum, preamble and gap.
+    pub fn shape(&self, Shape { megabits, buffer_bytes }: Shape) -> Result<()> {
+        for port in Bridge::PORTS {
+            // There is none the first time.
+            let _ = self.0.tool("tc", &format!("qdisc delete dev {port} root"));
+            let filter = format!("tbf rate {megabits}mbit burst 8k limit {buffer_bytes} overhead 24");
+            self.0.tool("tc", &format!("qdisc add dev {port} root {filter}"))?;
+        }
+        Ok(())
+    }
+
+    pub fn frame_counts(&self) -> Result<FrameCounts> {
+        let queues: Vec<serde_json::Value> = serde_json::from_str(&self.0.tool("tc", "-statistics -json qdisc show")?)?;
+        let sum = |field| {
+            queues.iter().filter(|queue| queue["kind"] == "tbf").map(|queue| queue[field].as_u64()).sum::<Option<u64>>()
+        };
+        let (passed, dropped) = sum("packets").zip(sum("drops")).context("tc gives no counts")?;
+        Ok(FrameCounts { passed, dropped })
     }
 }

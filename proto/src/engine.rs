@@ -4,13 +4,9 @@ use std::time::Duration;
 
 use crate::counters::Counters;
 use crate::job::{Cause, JobId, Jobs};
+use crate::retry::Timing;
 use crate::time::Time;
-
-/// By default, a board that has not been answering fails after this long.
-pub const OPEN_TIMEOUT: Duration = Duration::from_millis(230);
-
-/// After this much silence, an engine checks on its board first. A reset is then found with no work at risk.
-pub(crate) const IDLE_CHECK_AFTER: Duration = Duration::from_millis(90);
+use crate::traffic::Traffic;
 
 /// Local UDP ports that an engine may send from. A reply comes back on the channel of its request.
 pub const CHANNELS: u8 = 16;
@@ -62,6 +58,11 @@ pub struct Context<'a> {
     pub jobs: &'a mut Jobs,
     pub counters: &'a mut Counters,
     pub notices: &'a mut Vec<Notice>,
+    pub traffic: &'a mut Traffic,
+    /// How long a packet takes through the queue that this board shares with others. Zero without one.
+    pub queued_round_trip: Duration,
+    /// Since when its jobs have waited for their turn on the link. Now, if they have not.
+    pub wanted_since: Time,
     /// Some job is queued for this board.
     pub wanted: bool,
     /// Some client wants its interrupts.
@@ -75,6 +76,11 @@ impl Context<'_> {
     pub fn blame(&self, cause: Cause) -> Cause {
         let is_missing_reply = matches!(cause, Cause::Silent | Cause::NoReply | Cause::ReplyLost);
         if is_missing_reply && self.saw_bad_checksum { Cause::BadChecksum } else { cause }
+    }
+
+    /// The limit of an opening, put off by the time that a few more tries would spend in the queue.
+    pub(crate) fn allowing_for_queue(&self, limit: Time) -> Time {
+        limit + 6 * self.queued_round_trip
     }
 
     pub(crate) fn abort(&mut self, id: JobId, cause: Cause) {
@@ -101,7 +107,7 @@ pub enum Effect {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct EngineSettings {
     pub window: Option<usize>,
-    pub open_timeout: Option<Duration>,
+    pub timing: Timing,
     pub runs_past_errors: bool,
     pub long_fifo_reads: bool,
     pub burst: Option<u8>,
@@ -133,7 +139,7 @@ pub enum Offer {
 ///
 /// The next turn is due when a packet or a job comes, or at [`next_timer`](Self::next_timer).
 /// [`route_lost`](Self::route_lost) may come between any two turns. After each call the owner acts on
-/// the notices in the context.
+/// the notices in the context, and reads its [`Traffic`].
 pub trait Engine {
     fn receive(&mut self, cx: &mut Context, channel: u8, payload: &[u8]);
 
@@ -143,8 +149,13 @@ pub trait Engine {
     /// Sends the next packet of a ready job, if the board can take it.
     fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer;
 
+    /// True if the next offer will be used for a long frame of the engine's own, and not for the job.
+    fn owes_long_frame(&self) -> bool {
+        false
+    }
+
     /// After the last offer of a turn.
-    fn finish_turn(&mut self, _wire: &mut dyn Wire) {}
+    fn finish_turn(&mut self, _cx: &mut Context, _wire: &mut dyn Wire) {}
 
     /// The route is gone, and with it every packet in flight.
     fn route_lost(&mut self, cx: &mut Context, cause: Cause);
@@ -161,42 +172,4 @@ pub trait Engine {
     fn is_answering(&self) -> bool;
 
     fn round_trip(&self) -> Option<Duration>;
-}
-
-/// Decides how long an opening may take, from how the board has behaved.
-#[derive(Debug, Default)]
-pub(crate) struct Liveness {
-    last_heard: Option<Time>,
-    unanswered_since: Option<Time>,
-    given_up: bool,
-}
-
-impl Liveness {
-    /// A board that has ignored us for this long no longer counts as answering.
-    const PATIENCE: Duration = Duration::from_millis(750);
-
-    #[inline]
-    pub fn heard(&mut self, now: Time) {
-        *self = Liveness { last_heard: Some(now), unanswered_since: None, given_up: false };
-    }
-
-    pub fn timed_out(&mut self, now: Time) {
-        self.given_up |= now - *self.unanswered_since.get_or_insert(now) >= Self::PATIENCE;
-    }
-
-    /// True if the board should be checked before it is given work.
-    #[inline]
-    pub fn is_stale(&self, now: Time) -> bool {
-        self.last_heard.is_none_or(|heard| now >= heard + IDLE_CHECK_AFTER)
-    }
-
-    pub fn is_answering(&self) -> bool {
-        self.last_heard.is_some() && !self.given_up
-    }
-
-    /// When to give up an opening that starts now. A board that was answering gets until the
-    /// deadlines of its jobs.
-    pub fn opening_limit(&self, now: Time, open_timeout: Option<Duration>) -> Time {
-        if self.is_answering() { Time::NEVER } else { now + open_timeout.unwrap_or(OPEN_TIMEOUT) }
-    }
 }

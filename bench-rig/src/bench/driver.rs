@@ -27,6 +27,9 @@ pub enum Request {
     Word,
     BlockRead,
     BlockWrite,
+    /// Of so many words, for a link on which a whole block would take too long.
+    ShortRead(u32),
+    ShortWrite(u32),
     /// One word of a real board, whose value is not known.
     WordAt(u32),
 }
@@ -35,11 +38,16 @@ pub enum Request {
 type Content = (u32, Option<Vec<u32>>);
 
 impl Request {
+    fn is_write(self) -> bool {
+        matches!(self, Request::BlockWrite | Request::ShortWrite(_))
+    }
+
     fn content(self, board: SocketAddrV4) -> Content {
         let words = |count| Some((map::RAM..map::RAM + count).map(|address| word_at(board, address)).collect());
         match self {
             Request::Word => (map::RAM, words(1)),
             Request::BlockRead | Request::BlockWrite => (map::RAM, words(BLOCK_WORDS)),
+            Request::ShortRead(count) | Request::ShortWrite(count) => (map::RAM, words(count)),
             Request::WordAt(address) => (address, None),
         }
     }
@@ -98,7 +106,7 @@ impl QueueDriver {
         let slot = |(board, (address, words)): (Board, Content)| {
             let (mut job, address) = (Job::new(&board), u64::from(address));
             Ok(match words {
-                Some(words) if request == Request::BlockWrite => (job.write_block(address, words)?, job, None),
+                Some(words) if request.is_write() => (job.write_block(address, words)?, job, None),
                 _ => (job.read_block(address, words.as_ref().map_or(1, Vec::len))?, job, words),
             })
             .map(|(step, job, expected)| (job, step, expected))
@@ -148,7 +156,7 @@ struct Connection {
 impl Connection {
     fn new(hub: SocketAddrV4, board: SocketAddrV4, request: Request) -> Result<Connection> {
         let (address, words) = request.content(board);
-        let is_write = request == Request::BlockWrite;
+        let is_write = request.is_write();
         let size = if is_write { WRITE_WORDS_PER_PACKET } else { READ_WORDS_PER_PACKET };
         let parts = (address..=u32::MAX).step_by(size).zip(words.as_deref().unwrap_or(&[0]).chunks(size));
         let packets: Vec<_> = parts

@@ -14,7 +14,7 @@ use crate::process::Child;
 
 pub const PORT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::LOCALHOST, DEFAULT_PORT);
 /// For lossless workloads in which the default of 20 ms made ControlHub resend.
-const RAISED_TIMEOUT_MILLISECONDS: u32 = 500;
+pub const RAISED_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Cores {
@@ -67,8 +67,12 @@ fn wait_for_free_port() -> Result<()> {
 
 /// Returns the process and the link that it obtained.
 pub fn start_crateway(cores: Cores, socket: &Path, flags: &str) -> Result<(Child, String)> {
+    start_gateway(crateway()?, cores, socket, flags)
+}
+
+/// The same for any build of `crateway`.
+pub fn start_gateway(mut command: Command, cores: Cores, socket: &Path, flags: &str) -> Result<(Child, String)> {
     wait_for_free_port()?;
-    let mut command = crateway()?;
     command.args(["serve", "--interface", GATEWAY_INTERFACE, "--cpus", &cores.hub.to_string()]);
     command.args(flags.split_whitespace()).arg("--socket").arg(socket).stderr(Stdio::null());
     let (child, ready) = cores.on_both(|| Child::spawn_ready(&mut command))?;
@@ -93,8 +97,9 @@ pub const TUNINGS: [Tuning; 3] = [
     },
 ];
 
-pub fn start_controlhub(cores: Cores, command: &str, tuning: Tuning, is_patient: bool) -> Result<Child> {
-    let timeout = is_patient.then(|| format!(" -controlhub device_response_timeout {RAISED_TIMEOUT_MILLISECONDS}"));
+/// `timeout` replaces its stock `device_response_timeout`.
+pub fn start_controlhub(cores: Cores, command: &str, tuning: Tuning, timeout: Option<Duration>) -> Result<Child> {
+    let timeout = timeout.map(|timeout| format!(" -controlhub device_response_timeout {}", timeout.as_millis()));
     // Bash replaces itself with the command, which then dies with us even if we are killed.
     let mut shell = Command::new("bash");
     // Erlang puts these after the command's own flags, so they win.

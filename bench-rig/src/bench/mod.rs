@@ -3,6 +3,7 @@
 
 mod driver;
 mod e2bus;
+mod first_contact;
 mod floor;
 pub(crate) mod hubs;
 mod libraries;
@@ -15,10 +16,15 @@ mod plots;
 mod report;
 mod responder;
 mod results;
+mod shared_link;
+mod simulated;
+mod slow_boards;
+mod stage;
 mod targets;
 mod workloads;
 
 use std::path::PathBuf;
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -30,17 +36,16 @@ use libraries::Libraries;
 use litex::{LITEX_FRONT, LITEX_SERVER, Litex};
 use plans::Plans;
 use responder::Responder;
-use results::{CONTROLHUB, Contender, Results};
+use results::{BASELINES, CONTROLHUB, Contender, PORT_XDP, QUEUE_XDP, Results};
+use stage::Stage;
 use tempfile::TempDir;
 use workloads::{Boards, CRATE_BOARDS, Figures, Trial, WORKLOADS, Workload};
 
 use crate::network::{BOARD_INTERFACE, FIRST_BOARD, Network};
 use crate::process::Child;
 use crateway_emulator::bus::map;
-use crateway_emulator::rack::{self, Faults, Rack, RunningRack};
+use crateway_emulator::rack::{Faults, Rack, RunningRack};
 
-const QUEUE_XDP: &str = "queue, AF_XDP";
-const PORT_XDP: &str = "port, AF_XDP";
 const FLOOR: &str = "the floor";
 /// The gateway's flags, and the names of its two ways in. On AF_XDP it idles as it does by default.
 const GATEWAYS: [(&str, [&str; 2]); 3] = [
@@ -57,6 +62,9 @@ pub struct Arguments {
     /// A shell command that runs ControlHub in the foreground, on port 10203
     #[arg(long, value_name = "COMMAND")]
     controlhub: Option<String>,
+    /// Another build of `crateway`, such as the last release, to run beside this one
+    #[arg(long, value_name = "PROGRAM")]
+    baseline: Option<PathBuf>,
     /// A Python with the crateway, uhal and litex packages, for the workloads that use them
     #[arg(long, value_name = "PROGRAM")]
     python: Option<PathBuf>,
@@ -96,7 +104,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let known: Vec<_> = WORKLOADS
         .iter()
         .map(|workload| workload.name)
-        .chain(["plan", "growth", "e2bus", "litex", "libraries", "metrics"])
+        .chain(["plan", "growth", "e2bus", "litex", "libraries", "metrics", "shared", "slow", "contact", "simulated"])
         .collect();
     ensure!(arguments.only.iter().all(|name| known.contains(&name.as_str())), "the workloads are {}", known.join(", "));
     let rounds = if arguments.quick { 1 } else { arguments.rounds.into() };
@@ -105,6 +113,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     for round in 1..=rounds {
         eprintln!("round {round} of {rounds}");
         bench.round()?;
+    }
+    // It gives the same figures every time.
+    if bench.runs("simulated") {
+        bench.record(Contender::named(simulated::SIMULATED), simulated::measure(arguments.quick)?);
     }
     let after = report::stolen_and_total_ticks();
     let stolen = 100.0 * (after.0 - before.0) as f64 / (after.1 - before.1).max(1) as f64;
@@ -168,7 +180,16 @@ impl Bench<'_> {
         for (flags, names) in GATEWAYS {
             for (name, front) in names.into_iter().zip([Front::Queue(socket.clone(), None), Front::Port(hubs::PORT)]) {
                 if self.enters(name) {
-                    self.crateway(flags, Contender::named(name), &front).context(name)?;
+                    self.crateway(hubs::crateway()?, flags, Contender::named(name), &front).context(name)?;
+                }
+                // Right after its counterpart, so that the machine has changed as little as it can.
+                let baseline = [QUEUE_XDP, PORT_XDP]
+                    .into_iter()
+                    .zip(BASELINES)
+                    .find(|&(ours, _)| ours == name && self.enters(name));
+                if let Some((program, (_, baseline))) = self.arguments.baseline.as_ref().zip(baseline) {
+                    self.crateway(Command::new(program), flags, Contender::named(baseline), &front)
+                        .context(baseline)?;
                 }
             }
         }
@@ -192,6 +213,24 @@ impl Bench<'_> {
         }
         if self.runs("litex") {
             self.litex().context("litex")?;
+        }
+        self.on_networks_of_their_own()
+    }
+
+    fn on_networks_of_their_own(&mut self) -> Result<()> {
+        let stage = Stage {
+            cores: self.cores,
+            folder: self.folder.path().to_owned(),
+            controlhub: self.arguments.controlhub.clone().filter(|_| self.enters(CONTROLHUB)),
+            is_quick: self.arguments.quick,
+        };
+        let workloads: [(&str, stage::Measure); 3] =
+            [("shared", shared_link::measure), ("slow", slow_boards::measure), ("contact", first_contact::measure)];
+        for (name, measure) in workloads {
+            if self.runs(name) {
+                let result = measure(&stage, &mut self.results);
+                self.network.gateway.enter().and(result).context(name)?;
+            }
         }
         Ok(())
     }
@@ -226,11 +265,7 @@ impl Bench<'_> {
     fn emulator(&mut self, loss: f64) -> Result<RunningRack> {
         let mut rack = self.rack.take().unwrap_or_else(|| Rack::ipbus2(FIRST_BOARD, CRATE_BOARDS, Default::default()));
         rack.set_faults(Faults::loss(loss));
-        for (index, board) in rack::addresses(FIRST_BOARD, CRATE_BOARDS).enumerate() {
-            let ram =
-                rack.bus(index).plain_ram(map::RAM, map::RAM_WORDS as usize).context("the emulator lacks its RAM")?;
-            (map::RAM..).zip(ram).for_each(|(address, word)| *word = responder::word_at(board, address));
-        }
+        stage::fill_ram(&mut rack, map::RAM_WORDS)?;
         self.network.boards.run(|| RunningRack::on_interface(rack, BOARD_INTERFACE))
     }
 
@@ -270,9 +305,9 @@ impl Bench<'_> {
         WORKLOADS.iter().filter(|workload| self.runs(workload.name)).collect()
     }
 
-    fn crateway(&mut self, flags: &str, contender: Contender, front: &Front) -> Result<()> {
+    fn crateway(&mut self, program: Command, flags: &str, contender: Contender, front: &Front) -> Result<()> {
         let socket = self.folder.path().join("jobs.sock");
-        let (hub, link) = hubs::start_crateway(self.cores, &socket, flags)?;
+        let (hub, link) = hubs::start_gateway(program, self.cores, &socket, flags)?;
         if link != "socket" {
             self.link = link;
         }
@@ -287,7 +322,7 @@ impl Bench<'_> {
         if contender.name == QUEUE_XDP && self.runs("growth") {
             self.measure_plans(contender, |plans| plans.growth(&socket))?;
         }
-        if contender.name == QUEUE_XDP && self.runs("e2bus") {
+        if [QUEUE_XDP, BASELINES[0]].contains(&contender.name) && self.runs("e2bus") {
             self.record(contender, e2bus::measure(&self.network, &socket, self.duration).context("e2bus")?);
         }
         Ok(())
@@ -316,7 +351,9 @@ impl Bench<'_> {
     fn controlhub(&mut self, command: &str, tuning: Tuning) -> Result<()> {
         let (contender, front) = (Contender { name: CONTROLHUB, tuning: Some(tuning.name) }, Front::Port(hubs::PORT));
         let cores = self.cores;
-        let start = |is_patient| hubs::start_controlhub(cores, command, tuning, is_patient);
+        let start = |is_patient: bool| {
+            hubs::start_controlhub(cores, command, tuning, is_patient.then_some(hubs::RAISED_TIMEOUT))
+        };
         let mut hub: Option<Child> = None;
         // That workload compares Crateway with itself, and overflows ControlHub's listen backlog.
         for workload in self.workloads().into_iter().filter(|workload| workload.name != "farm") {

@@ -7,6 +7,12 @@ use serde::Serialize;
 use super::load::Latencies;
 
 pub const CONTROLHUB: &str = "ControlHub";
+pub const QUEUE_XDP: &str = "queue, AF_XDP";
+pub const PORT_XDP: &str = "port, AF_XDP";
+/// The same two of another build.
+pub const BASELINES: [&str; 2] = ["baseline queue, AF_XDP", "baseline port, AF_XDP"];
+pub const OF_LINK: &str = "% of what the link can carry";
+pub const OF_SHARE: &str = "% of an equal share";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Metric {
@@ -18,7 +24,7 @@ pub struct Metric {
 
 impl Metric {
     pub fn is_higher_better(&self) -> bool {
-        self.unit.ends_with("/s")
+        self.unit.ends_with("/s") || [OF_LINK, OF_SHARE].contains(&self.unit)
     }
 }
 

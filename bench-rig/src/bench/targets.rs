@@ -7,9 +7,9 @@ use super::libraries::{C, CALL, PYTHON, READ_CALL, RUST, WRITE_CALL};
 use super::litex::{LITEX_FRONT, LITEX_READ, LITEX_SERVER, LITEX_WORD};
 use super::metrics::METRICS_COST;
 use super::plans::*;
-use super::results::{CONTROLHUB, Metric, Results, Spread};
+use super::results::{BASELINES, CONTROLHUB, Metric, PORT_XDP, QUEUE_XDP, Results, Spread};
 use super::workloads::*;
-use super::{FLOOR, PORT_XDP, QUEUE_XDP};
+use super::{FLOOR, first_contact, shared_link, simulated, slow_boards};
 
 #[derive(Clone, Copy)]
 enum Against {
@@ -82,6 +82,42 @@ fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
     targets
 }
 
+fn targets_on_real_networks() -> Vec<(Metric, &'static str, Against, f64)> {
+    let mut targets = Vec::new();
+    for contender in [QUEUE_XDP, PORT_XDP] {
+        let limits = [
+            (shared_link::FAILED_CASES, 0.0),
+            (shared_link::LEAST_USE, 95.0),
+            (shared_link::MOST_DROPPED, 1.0),
+            (shared_link::LEAST_SHARE, 50.0),
+        ];
+        targets.extend(limits.map(|(metric, goal)| (metric, contender, Against::Limit, goal)));
+        for case in shared_link::CASES.iter() {
+            targets.push((case.use_of_link, contender, Against::Rival(CONTROLHUB), 1.0));
+            targets.extend(case.word_p99.map(|metric| (metric, contender, Against::Rival(CONTROLHUB), 4.0)));
+        }
+    }
+    targets.extend(slow_boards::CASES.map(|case| (case.datagrams, PORT_XDP, Against::Limit, 1.5)));
+    targets.extend(slow_boards::CASES.map(|case| (case.repeats, PORT_XDP, Against::Limit, 0.0)));
+    targets.extend(first_contact::CASES.map(|case| (case.missed, QUEUE_XDP, Against::Limit, 0.0)));
+    targets.extend(
+        simulated::goals().into_iter().map(|(metric, goal)| (metric, simulated::SIMULATED, Against::Limit, goal)),
+    );
+    targets
+}
+
+/// No lossless figure may be more than 5% worse than the baseline's.
+fn targets_against_baseline(results: &Results) -> Vec<(Metric, &'static str, Against, f64)> {
+    let is_lossless = |metric: &Metric| ![LOSSY_READ, LOSSY_WRITE, LOSSY_WORD_P99, IDLE_CPU].contains(metric);
+    let both = |metric| {
+        [QUEUE_XDP, PORT_XDP]
+            .into_iter()
+            .zip(BASELINES)
+            .map(move |(ours, old)| (metric, ours, Against::Rival(old), 0.95))
+    };
+    results.metrics().into_iter().filter(is_lossless).flat_map(both).collect()
+}
+
 /// A target whose figures were not measured is left out.
 pub fn judge(results: &Results) -> Vec<Verdict> {
     let judge = |(metric, contender, against, goal): (Metric, &'static str, Against, f64)| {
@@ -106,7 +142,11 @@ pub fn judge(results: &Results) -> Vec<Verdict> {
         let reached = Spread::of(&ours.iter().zip(&theirs.rounds).map(advantage).collect::<Vec<_>>())?;
         Some(Verdict { metric, contender, against: Some(name), goal, reached, is_met: reached.median >= goal })
     };
-    targets().into_iter().filter_map(judge).collect()
+    [targets(), targets_on_real_networks(), targets_against_baseline(results)]
+        .into_iter()
+        .flatten()
+        .filter_map(judge)
+        .collect()
 }
 
 #[cfg(test)]

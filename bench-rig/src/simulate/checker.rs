@@ -11,7 +11,7 @@ use crateway_proto::target::Protocol;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::boards::Model;
-use super::work::{Kind, Operation, RANGE_WORDS, TEST_BOUND, Told, WAIT_BOUND, Work};
+use super::work::{Kind, Operation, RANGE_WORDS, Regime, TEST_BOUND, Told, WAIT_BOUND, Work};
 use crateway_emulator::bus::Cycle;
 
 /// For a job's way through the rings, and the turns of the workers.
@@ -25,12 +25,19 @@ struct Seen {
     is_copy: bool,
 }
 
-pub fn check_board<'a>(
-    model: &Model,
-    (log, copied): (&[Cycle], &[Range<usize>]),
-    has_only_loss: bool,
-    works: impl Iterator<Item = &'a Work>,
-) -> Result<()> {
+/// What one board went through.
+pub struct History<'a> {
+    pub log: &'a [Cycle],
+    /// The parts of the log that the network's own copies caused.
+    pub copied: &'a [Range<usize>],
+    pub regime: Regime,
+    pub met_second_master: bool,
+}
+
+pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<Item = &'a Work>) -> Result<()> {
+    let History { log, copied, regime, .. } = *history;
+    // For each client, its latest job that left a gap.
+    let mut gaps: FxHashMap<usize, &Work> = FxHashMap::default();
     let mut seen: Vec<_> =
         log.iter().enumerate().map(|(place, &cycle)| Seen { cycle, place, is_copy: false }).collect();
     copied.iter().flat_map(Range::clone).for_each(|place| seen[place].is_copy = true);
@@ -39,8 +46,11 @@ pub fn check_board<'a>(
     seen.sort_by_key(|seen| seen.cycle.address / RANGE_WORDS);
     let (mut rest, mut last_places) = (&seen[..], FxHashMap::default());
     for work in works {
-        check_ending(work, has_only_loss && model.runs_once).with_context(|| format!("{work:?}"))?;
+        let client = work.purpose.client;
+        check_ending(work).and_then(|()| check_blame(work, model, regime)).with_context(|| format!("{work:?}"))?;
+        let gap = gaps.get(&client).copied().filter(|gap| work.number < gap.unknown_to_jobs_before);
         let mut has_failed = false;
+        let mut has_reached_its_end = true;
         for operation in &work.operations {
             let cycles;
             (cycles, rest) = rest.split_at(
@@ -48,7 +58,11 @@ pub fn check_board<'a>(
                     .take_while(|seen| seen.cycle.address / RANGE_WORDS == operation.address / RANGE_WORDS)
                     .count(),
             );
+            if operation.kind != Kind::Pause && !has_failed {
+                has_reached_its_end = !cycles.is_empty();
+            }
             let mut check = || {
+                ensure!(gap.is_none() || cycles.is_empty(), "it ran behind the gap that {gap:x?} left");
                 ensure!(
                     work.is_pipelined || !has_failed || !operation.has_effects() || cycles.is_empty(),
                     "it ran after a failure in its job"
@@ -64,7 +78,7 @@ pub fn check_board<'a>(
                     || (is_once && operation.told.as_ref().is_some_and(|told| told.outcome == Outcome::Done));
                 if let Some((first, last)) = cycles.first().zip(cycles.last()).filter(|_| is_settled) {
                     ensure!(
-                        last_places.insert(work.client, last.place).is_none_or(|earlier| earlier < first.place),
+                        last_places.insert(client, last.place).is_none_or(|earlier| earlier < first.place),
                         "it ran before an earlier operation of its client"
                     );
                 }
@@ -73,7 +87,7 @@ pub fn check_board<'a>(
             check().with_context(|| {
                 format!(
                     "{operation:x?} of client {} at {:?}, with {} cycles {:x?}",
-                    work.client,
+                    client,
                     work.submitted,
                     cycles.len(),
                     &cycles[..cycles.len().min(4)]
@@ -82,19 +96,55 @@ pub fn check_board<'a>(
             has_failed |= operation.told.as_ref().is_some_and(|told| told.outcome == Outcome::Failed)
                 || cycles.iter().any(|seen| seen.cycle.fault.is_some());
         }
+        // Later jobs may be on their way behind one that has been sent whole. Only a second master, by
+        // taking its packet id, can then keep it from running while they do.
+        if !has_reached_its_end && was_cut_short(work) && !history.met_second_master {
+            gaps.insert(client, work);
+        }
     }
     ensure!(rest.is_empty(), "a cycle that nobody asked for: {:x?}", rest[0]);
     Ok(())
 }
 
-fn check_ending(work: &Work, must_be_known: bool) -> Result<()> {
+fn causes(work: &Work) -> impl Iterator<Item = Cause> {
+    work.operations.iter().filter_map(|operation| operation.told.as_ref()?.cause)
+}
+
+/// Neither the board's own verdict, nor the result of something earlier.
+fn is_trouble(cause: Cause) -> bool {
+    use Cause::*;
+    !matches!(cause, BusError | BusTimeout | Rejected | Mismatch | WaitTimedOut | EarlierFailure)
+}
+
+fn was_cut_short(work: &Work) -> bool {
+    causes(work).any(is_trouble)
+}
+
+/// On a board with packet ids, no job fails for a fault that did not happen.
+fn check_blame(work: &Work, model: &Model, regime: Regime) -> Result<()> {
+    let mut troubles = causes(work).filter(|&cause| is_trouble(cause) && cause != Cause::UnsafeFifoRead);
+    match regime {
+        Regime::BoardsAnswer if model.runs_once && work.timeout.is_none() => {
+            let outcome = work.ended.map(|(_, outcome)| outcome);
+            let is_refused = work.purpose.is_packet && outcome == Some(Outcome::NotRun);
+            let has_failed = troubles.next().is_some() || is_refused || outcome == Some(Outcome::Unknown);
+            ensure!(!has_failed, "it failed on a board that kept answering");
+        }
+        Regime::OnlyResets if model.protocol == Protocol::Ipbus2 && !work.purpose.is_packet => {
+            ensure!(troubles.all(|cause| cause == Cause::BoardReset), "a reset was taken for something else");
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+fn check_ending(work: &Work) -> Result<()> {
     let Some((ended, outcome)) = work.ended else { return Ok(()) };
     ensure!(
         work.timeout.is_none_or(|timeout| ended <= work.submitted + timeout + DEADLINE_SLACK),
         "it ended after its deadline"
     );
-    ensure!(!work.is_final || outcome.is_success(), "no progress after the faults had stopped");
-    ensure!(!must_be_known || outcome != Outcome::Unknown, "a mere loss was not repaired");
+    ensure!(!work.purpose.is_final || outcome.is_success(), "no progress after the faults had stopped");
     let mut outcomes = work.operations.iter().flat_map(|operation| &operation.told).map(|told| told.outcome);
     let agrees = match outcome {
         Outcome::Done | Outcome::Unconfirmed => outcomes.all(|each| each <= outcome),

@@ -45,7 +45,9 @@ impl Client {
                 (0..models.len()).filter(|&board| board == favourite || random.bool()).collect(),
             ),
         };
-        Ok(Client { number, front, boards, depth: [1, 4, 16, 40][random.usize(..4)], resting_until: Time::ZERO })
+        // On the port, more than the gateway takes from one connection at a time.
+        let depth = [1, 4, 16, if uses_port { 100 } else { 40 }][random.usize(..4)];
+        Ok(Client { number, front, boards, depth, resting_until: Time::ZERO })
     }
 
     pub fn of_every_board(number: usize, gateway: &Handle, boards: usize) -> Result<Client> {
@@ -111,6 +113,7 @@ impl Client {
         let mut count = 0;
         while let Some((index, outcome)) = self.next_report(works)? {
             ensure!(works[index].ended.replace((now, outcome)).is_none(), "a job ended twice");
+            works[index].unknown_to_jobs_before = works.len();
             count += 1;
         }
         Ok(count)

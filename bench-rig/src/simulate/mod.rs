@@ -4,13 +4,18 @@
 pub mod boards;
 mod checker;
 mod clients;
+mod faults;
+pub mod loads;
 mod network;
 mod port;
 mod run;
 pub mod single_board;
+pub mod site;
+pub mod switch;
+mod tally;
+mod timed_resets;
 mod work;
 
-use std::collections::BTreeMap;
 use std::panic::catch_unwind;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -19,6 +24,7 @@ use anyhow::{Result, anyhow};
 use clap::{Args, value_parser};
 use crateway_proto::target::Protocol;
 pub use run::{Summary, run_seed};
+use tally::Tally;
 
 #[derive(Args)]
 pub struct Arguments {
@@ -42,16 +48,6 @@ fn protocol_named(name: &str) -> Result<Protocol, String> {
     let names = boards::PROTOCOLS.map(<&str>::from);
     let place = names.iter().position(|&known| known == name);
     place.map(|place| boards::PROTOCOLS[place]).ok_or_else(|| format!("the protocols are {}", names.join(", ")))
-}
-
-/// How often each thing has happened.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct Tally(pub BTreeMap<&'static str, u64>);
-
-impl Tally {
-    fn add(&mut self, what: &'static str, count: u64) {
-        *self.0.entry(what).or_default() += count;
-    }
 }
 
 pub fn run(arguments: &Arguments) -> Result<bool> {

@@ -1,71 +1,46 @@
 //! The boards, and all that the network does to their frames.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeSet, BinaryHeap};
 use std::ops::Range;
 use std::time::Duration;
 
+use crateway_emulator::Emulator;
+use crateway_emulator::rack::Direction::{self, FromBoard, ToBoard};
 use crateway_proto::describe::Description;
-use crateway_proto::net::{
-    ETHERNET_HEADER_BYTES, PROTOCOL_UDP, UDP_FRAME_HEADER_BYTES, UdpFrameHeader, ones_complement_sum,
-};
+use crateway_proto::net::{ETHERNET_HEADER_BYTES, Mac, UDP_FRAME_HEADER_BYTES};
 use crateway_proto::target::Protocol;
 use crateway_proto::time::Time;
 use fastrand::Rng;
-use zerocopy::IntoBytes;
+use rustc_hash::FxHashMap;
 
-use super::Tally;
 use super::boards::{HOST, Model};
-use crateway_emulator::Emulator;
+use super::faults::{FrameFaults, corrupt};
+use super::switch::Switch;
+use super::tally::Tally;
+use super::timed_resets::TimedResets;
 
+pub const SWITCH_DROPS: &str = "fault: frames that a full switch dropped";
 /// E2Bus has no defence against a frame that is overtaken by one sent 2 ms later, since that may be a reset.
 const MAX_RAW_OVERTAKING_MICROS: u64 = 1500;
 
-/// Chances for each frame.
-#[derive(Clone, Copy, Default)]
-pub struct FrameFaults {
-    loss: f64,
-    burst: f64,
-    duplication: f64,
-    reordering: f64,
-    /// Held back for up to 300 ms.
-    straggling: f64,
-    corruption: f64,
-}
-
-impl FrameFaults {
-    pub fn only_loss(loss: f64) -> FrameFaults {
-        FrameFaults { loss, ..FrameFaults::default() }
-    }
-
-    pub fn random(random: &mut Rng) -> FrameFaults {
-        let mut pick = |choices: [f64; 4]| choices[random.usize(..4)];
-        FrameFaults {
-            loss: pick([0.0, 0.002, 0.02, 0.2]),
-            burst: pick([0.0, 0.0, 0.0005, 0.003]),
-            duplication: pick([0.0, 0.0, 0.01, 0.1]),
-            reordering: pick([0.0, 0.0, 0.02, 0.2]),
-            straggling: pick([0.0, 0.0, 0.001, 0.01]),
-            corruption: pick([0.0, 0.0, 0.002, 0.03]),
-        }
-    }
-}
-
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Flight {
     due: Time,
     number: u64,
     board: usize,
-    is_request: bool,
+    direction: Direction,
     /// The network made it.
     is_copy: bool,
     frame: Vec<u8>,
 }
 
+/// One board, and the state of the cable to it.
 pub struct Attached {
     pub emulator: Box<dyn Emulator>,
     /// The parts of its log that the network's own copies caused.
     pub copied: Vec<Range<usize>>,
+    pub timed_resets: Option<TimedResets>,
     model: Model,
     latency: Duration,
     /// Each way: until when all is lost, and when the last frame in order is due.
@@ -81,27 +56,36 @@ impl Attached {
         self.model.protocol == Protocol::E2bus
     }
 
+    fn cycles_logged(&mut self) -> usize {
+        self.emulator.bus().log.as_ref().map_or(0, Vec::len)
+    }
+
     fn print(&self, flight: &Flight) {
-        let (mut description, start) =
-            (Description::new(&|_| None), if self.is_raw() { ETHERNET_HEADER_BYTES } else { UDP_FRAME_HEADER_BYTES });
-        (self.model.protocol.capabilities().describe)(&flight.frame[start..], flight.is_request, &mut description);
-        let (way, copy) =
-            (if flight.is_request { "to  " } else { "from" }, if flight.is_copy { " (copy)" } else { "" });
-        println!(
-            "{:12} board {}: {way} #{}{copy} {}",
-            flight.due.0,
-            flight.board,
-            flight.number,
-            description.lines.join("; ")
-        );
+        let mut description = Description::new(&|_| None);
+        let start = if self.is_raw() { ETHERNET_HEADER_BYTES } else { UDP_FRAME_HEADER_BYTES };
+        let is_request = flight.direction == ToBoard;
+        (self.model.protocol.capabilities().describe)(&flight.frame[start..], is_request, &mut description);
+        let way = if is_request { "to  " } else { "from" };
+        let copy = if flight.is_copy { " (copy)" } else { "" };
+        let Flight { due, board, number, .. } = flight;
+        println!("{:12} board {board}: {way} #{number}{copy} {}", due.0, description.lines.join("; "));
     }
 }
 
+/// Carries frames between the gateway and the boards, on a clock that its owner keeps.
 pub struct Network {
     pub boards: Vec<Attached>,
     pub faults: FrameFaults,
+    /// Without one, the wire has no rate and no queue.
+    pub switch: Option<Switch>,
+    by_mac: FxHashMap<Mac, usize>,
+    /// Replies that have passed their crate's uplink, and not yet the host's port.
+    in_switch: BinaryHeap<Reverse<Flight>>,
     flights: BinaryHeap<Reverse<Flight>>,
-    ever_sent: u64,
+    timers: BTreeSet<(Time, usize)>,
+    ever_launched: u64,
+    /// By the gateway and by the boards.
+    pub frames_offered: u64,
     random: Rng,
     pub tally: Tally,
     pub is_traced: bool,
@@ -109,31 +93,71 @@ pub struct Network {
 
 impl Network {
     pub fn new(boards: impl Iterator<Item = (Model, Box<dyn Emulator>)>, mut random: Rng) -> Network {
-        let boards = boards.map(|(model, emulator)| Attached {
+        let attach = |(model, emulator)| Attached {
             emulator,
             copied: Vec::new(),
+            timed_resets: None,
             model,
             latency: Duration::from_micros([3, 10, 10, 60, 400][random.usize(..5)]),
             outage_until: [Time::ZERO; 2],
             last_due: [Time::ZERO; 2],
             batch_nanos: [1, 20_000, 100_000][random.usize(..3)],
             timer: Time::NEVER,
-        });
+        };
+        let boards: Vec<Attached> = boards.map(attach).collect();
         Network {
-            boards: boards.collect(),
+            by_mac: boards.iter().enumerate().map(|(index, board)| (board.model.identity.mac, index)).collect(),
+            boards,
             faults: FrameFaults::default(),
+            switch: None,
+            in_switch: BinaryHeap::new(),
             flights: BinaryHeap::new(),
-            ever_sent: 0,
+            timers: BTreeSet::new(),
+            ever_launched: 0,
+            frames_offered: 0,
             random,
             tally: Tally::default(),
             is_traced: false,
         }
     }
 
+    /// Gives all boards the same cable.
+    pub fn make_even(&mut self, latency: Duration) {
+        for board in &mut self.boards {
+            board.latency = latency;
+            board.batch_nanos = 1;
+        }
+    }
+
     pub fn transmit(&mut self, now: Time, frame: Vec<u8>) {
-        match self.boards.iter().position(|attached| frame[..6] == attached.model.identity.mac.0) {
-            Some(board) => self.carry(now, board, true, frame),
-            None => (0..self.boards.len()).for_each(|board| self.carry(now, board, true, frame.clone())),
+        let destination = frame.first_chunk().and_then(|&mac| self.by_mac.get(&Mac(mac)));
+        match destination {
+            Some(&board) => self.offer(now, board, ToBoard, frame),
+            None => (0..self.boards.len()).for_each(|board| self.offer(now, board, ToBoard, frame.clone())),
+        }
+    }
+
+    fn offer(&mut self, now: Time, board: usize, direction: Direction, frame: Vec<u8>) {
+        self.frames_offered += 1;
+        let flight = Flight { due: now, number: self.frames_offered, board, direction, is_copy: false, frame };
+        let Some(switch) = &mut self.switch else { return self.carry(now, flight) };
+        let at_uplink = match direction {
+            ToBoard => switch.pass_host_port(now, direction, &flight.frame),
+            FromBoard => Some(now),
+        };
+        match at_uplink.and_then(|time| switch.pass_uplink(time, board, direction, &flight.frame)) {
+            None => self.tally.add(SWITCH_DROPS, 1),
+            Some(due) if direction == ToBoard => self.carry(now, Flight { due, ..flight }),
+            Some(due) => self.in_switch.push(Reverse(Flight { due, ..flight })),
+        }
+    }
+
+    fn pass_replies_to_host_port(&mut self, now: Time) {
+        while let Some(flight) = pop_due(&mut self.in_switch, now) {
+            match self.switch.as_mut().and_then(|switch| switch.pass_host_port(flight.due, FromBoard, &flight.frame)) {
+                None => self.tally.add(SWITCH_DROPS, 1),
+                Some(due) => self.carry(flight.due, Flight { due, ..flight }),
+            }
         }
     }
 
@@ -145,54 +169,60 @@ impl Network {
         happens
     }
 
-    fn carry(&mut self, now: Time, board: usize, is_request: bool, mut frame: Vec<u8>) {
-        let (faults, way) = (self.faults, usize::from(is_request));
+    /// The flight is due when it leaves the last switch.
+    fn carry(&mut self, now: Time, mut flight: Flight) {
+        let faults = self.faults;
+        let way = flight.direction as usize;
         if self.happens(faults.burst, "fault: bursts of loss") {
-            self.boards[board].outage_until[way] = now + Duration::from_micros(1 << self.random.u8(6..21));
+            self.boards[flight.board].outage_until[way] = now + Duration::from_micros(1 << self.random.u8(6..21));
         }
-        if now < self.boards[board].outage_until[way] || self.happens(faults.loss, "fault: frames lost singly") {
+        let board = &self.boards[flight.board];
+        let has_checksum = flight.direction == FromBoard && !board.is_raw();
+        if now < board.outage_until[way] || self.happens(faults.loss, "fault: frames lost singly") {
             return;
         }
-        if !is_request && !self.boards[board].is_raw() && self.happens(faults.corruption, "fault: frames corrupted") {
-            corrupt(&mut frame, &mut self.random);
+        if has_checksum && self.happens(faults.corruption, "fault: frames corrupted") {
+            corrupt(&mut flight.frame, &mut self.random);
         }
         if self.happens(faults.duplication, "fault: frames duplicated") {
-            self.launch(now, board, is_request, true, frame.clone());
+            self.launch(now, Flight { is_copy: true, ..flight.clone() });
         }
-        self.launch(now, board, is_request, false, frame);
+        self.launch(now, flight);
     }
 
-    fn launch(&mut self, now: Time, board: usize, is_request: bool, is_copy: bool, frame: Vec<u8>) {
-        let attached = &mut self.boards[board];
-        let last_due = &mut attached.last_due[usize::from(is_request)];
-        *last_due = Time((now + attached.latency).0.next_multiple_of(attached.batch_nanos)).max(*last_due);
-        let (mut due, is_raw) = (*last_due, attached.is_raw());
+    fn launch(&mut self, now: Time, flight: Flight) {
+        let attached = &mut self.boards[flight.board];
+        let last_due = &mut attached.last_due[flight.direction as usize];
+        *last_due = Time((flight.due + attached.latency).0.next_multiple_of(attached.batch_nanos)).max(*last_due);
+        let mut due = *last_due;
+        let is_raw = attached.is_raw();
         if is_raw && due > now + attached.latency + Duration::from_nanos(attached.batch_nanos) {
-            // A stall brings frames together that were sent far apart.
+            // A stall or a queue brings frames together that were sent far apart.
         } else if self.happens(self.faults.straggling, "fault: frames held back long") {
-            due = due
-                + Duration::from_micros(self.random.u64(..if is_raw { MAX_RAW_OVERTAKING_MICROS } else { 300_000 }));
+            let most_micros = if is_raw { MAX_RAW_OVERTAKING_MICROS } else { 300_000 };
+            due = due + Duration::from_micros(self.random.u64(..most_micros));
         } else if self.happens(self.faults.reordering, "fault: frames reordered") {
             due = due + Duration::from_micros(self.random.u64(..200));
         }
-        self.ever_sent += 1;
-        self.flights.push(Reverse(Flight { due, number: self.ever_sent, board, is_request, is_copy, frame }));
+        self.ever_launched += 1;
+        self.flights.push(Reverse(Flight { due, number: self.ever_launched, ..flight }));
     }
 
     /// From now on, frames one way wait until then, and keep their order.
-    pub fn stall(&mut self, board: usize, is_request: bool, until: Time) {
-        let last_due = &mut self.boards[board].last_due[usize::from(is_request)];
+    pub fn stall(&mut self, board: usize, direction: Direction, until: Time) {
+        let last_due = &mut self.boards[board].last_due[direction as usize];
         *last_due = until.max(*last_due);
     }
 
     /// A path holds no frame across a reset.
     fn lose_requests(&mut self, board: usize) {
-        self.flights.retain(|Reverse(flight)| flight.board != board || !flight.is_request);
+        self.flights.retain(|Reverse(flight)| flight.board != board || flight.direction == FromBoard);
     }
 
     pub fn reset(&mut self, now: Time, board: usize) {
         self.lose_requests(board);
         self.boards[board].emulator.reset();
+        self.boards[board].timed_resets.iter_mut().for_each(TimedResets::note_reset);
         self.settle(now, board);
     }
 
@@ -210,65 +240,72 @@ impl Network {
         act(self.boards[board].emulator.as_mut(), &mut |frame| {
             replies.extend((frame[..6] == HOST.0.0).then(|| frame.to_vec()))
         });
-        replies.into_iter().for_each(|frame| self.carry(now, board, false, frame));
+        for reply in replies {
+            self.boards[board].timed_resets.iter_mut().for_each(|resets| resets.note_reply(&reply));
+            self.offer(now, board, FromBoard, reply);
+        }
     }
 
     pub fn settle(&mut self, now: Time, board: usize) {
         self.with_board(now, board, |emulator, out| emulator.settle(now, out));
-        self.boards[board].timer = self.boards[board].emulator.next_timer();
+        self.set_timer(board, self.boards[board].emulator.next_timer());
+    }
+
+    fn set_timer(&mut self, board: usize, timer: Time) {
+        let old = std::mem::replace(&mut self.boards[board].timer, timer);
+        self.timers.remove(&(old, board));
+        if timer != Time::NEVER {
+            self.timers.insert((timer, board));
+        }
     }
 
     /// Delivers what is due. The gateway's frames go to `arrive`, each with its board.
     pub fn advance(&mut self, now: Time, mut arrive: impl FnMut(usize, Vec<u8>)) {
-        while self.flights.peek().is_some_and(|Reverse(flight)| flight.due <= now)
-            && let Some(Reverse(flight)) = self.flights.pop()
-        {
+        self.pass_replies_to_host_port(now);
+        while let Some(flight) = pop_due(&mut self.flights, now) {
             if self.is_traced {
                 self.boards[flight.board].print(&flight);
             }
-            if !flight.is_request {
-                arrive(flight.board, flight.frame);
-                continue;
-            }
-            let logged = |attached: &mut Attached| attached.emulator.bus().log.as_ref().map_or(0, Vec::len);
-            let before = logged(&mut self.boards[flight.board]);
-            self.with_board(now, flight.board, |emulator, out| emulator.receive(now, &flight.frame, out));
-            let attached = &mut self.boards[flight.board];
-            let after = logged(attached);
-            attached.copied.extend((flight.is_copy && !attached.model.runs_once).then_some(before..after));
-            attached.timer = now;
-        }
-        for board in 0..self.boards.len() {
-            if self.boards[board].timer <= now {
-                self.settle(now, board);
+            match flight.direction {
+                FromBoard => arrive(flight.board, flight.frame),
+                ToBoard => self.deliver(now, &flight),
             }
         }
+        let due: Vec<usize> =
+            self.timers.iter().take_while(|(timer, _)| *timer <= now).map(|&(_, board)| board).collect();
+        due.into_iter().for_each(|board| self.settle(now, board));
+    }
+
+    fn deliver(&mut self, now: Time, flight: &Flight) {
+        if let Some(resets) = &mut self.boards[flight.board].timed_resets {
+            if TimedResets::strikes_at(&flight.frame) {
+                self.tally.add("fault: board resets at the wrap", 1);
+                return self.reset(now, flight.board);
+            }
+            if let Some(reply) = resets.stale_reply_to(&flight.frame) {
+                self.tally.add("fault: replies from before a reset", 1);
+                self.offer(now, flight.board, FromBoard, reply);
+            }
+        }
+        let before = self.boards[flight.board].cycles_logged();
+        self.with_board(now, flight.board, |emulator, out| emulator.receive(now, &flight.frame, out));
+        let attached = &mut self.boards[flight.board];
+        let after = attached.cycles_logged();
+        attached.copied.extend((flight.is_copy && !attached.model.runs_once).then_some(before..after));
+        self.set_timer(flight.board, now);
     }
 
     pub fn next_timer(&self) -> Time {
-        self.boards.iter().map(|attached| attached.timer).fold(self.next_arrival(), Time::min)
+        self.timers.first().map_or(Time::NEVER, |&(timer, _)| timer).min(self.next_arrival())
     }
 
     pub fn next_arrival(&self) -> Time {
-        self.flights.peek().map_or(Time::NEVER, |Reverse(flight)| flight.due)
+        let firsts = [self.flights.peek(), self.in_switch.peek()];
+        firsts.into_iter().flatten().map(|Reverse(flight)| flight.due).min().unwrap_or(Time::NEVER)
     }
 }
 
-/// Flips one bit where a checksum covers it: in the IP header, or in a payload that is given a UDP checksum.
-fn corrupt(frame: &mut [u8], random: &mut Rng) {
-    let Some((header, payload)) = UdpFrameHeader::split(frame) else { return };
-    let pseudo_header = ones_complement_sum(
-        u64::from(PROTOCOL_UDP) + u64::from(header.udp.length.get()),
-        [header.ip.source, header.ip.destination].as_bytes(),
-    );
-    let checksum =
-        !ones_complement_sum(ones_complement_sum(pseudo_header.into(), header.udp.as_bytes()).into(), payload);
-    let (in_ip, in_payload) = (
-        random.usize(ETHERNET_HEADER_BYTES..UDP_FRAME_HEADER_BYTES - 8),
-        random.usize(UDP_FRAME_HEADER_BYTES..frame.len()),
-    );
-    // These two values mean that the sender left the checksum out.
-    let at = if random.bool() || checksum == 0 || checksum == pseudo_header { in_ip } else { in_payload };
-    frame[UDP_FRAME_HEADER_BYTES - 2..][..2].copy_from_slice(&checksum.to_be_bytes());
-    frame[at] ^= 1 << random.u8(..8);
+fn pop_due(flights: &mut BinaryHeap<Reverse<Flight>>, now: Time) -> Option<Flight> {
+    flights.peek().filter(|Reverse(flight)| flight.due <= now)?;
+    flights.pop().map(|Reverse(flight)| flight)
 }

@@ -71,7 +71,11 @@ impl PortClient {
                         _ => told.value = data.first().copied().filter(|_| is_done),
                     }
                 }
-                _ => told.outcome = Outcome::Unknown,
+                _ => {
+                    told.outcome = Outcome::Unknown;
+                    // Code 1 is also that of a packet behind a gap.
+                    told.cause = Some(if code == 1 { Cause::EarlierFailure } else { Cause::NoReply });
+                }
             }
             worst = worst.max(told.outcome);
             operation.told = Some(told);

@@ -13,18 +13,26 @@ use crateway_proto::time::Time;
 use fastrand::Rng;
 
 use super::boards::{self, HOST, Model, PROTOCOLS};
+use super::checker::{self, History};
 use super::clients::Client;
-use super::network::{FrameFaults, Network};
-use super::work::{JobMix, Work, witness_bus};
-use super::{Tally, checker};
+use super::faults::FrameFaults;
+use super::network::Network;
+use super::switch::{Port, Switch, Topology};
+use super::tally::Tally;
+use super::timed_resets::TimedResets;
+use super::work::{JobMix, Purpose, Regime, Work, witness_bus};
 use crateway_emulator::Identity;
+use crateway_emulator::rack::Direction;
 
 const JOBS: usize = 5000;
 /// One run in so many has a single board, and enough jobs to wrap E2Bus's set numbers.
 const LONG_RUN_EVERY: u64 = 50;
 const LONG_RUN_JOBS: usize = 50_000;
-/// One run in so many has no fault but single losses, which two of the protocols must repair every time.
-const ONLY_LOSS_EVERY: u64 = 6;
+/// Seeds take these in turn. The length shares no factor with the number of long runs.
+const REGIMES: [Regime; 7] = {
+    use Regime::*;
+    [BoardsAnswer, AllFaults, AllFaults, OnlyResets, AllFaults, AllFaults, AllFaults]
+};
 /// What a turn of a worker takes.
 const TURN: Duration = Duration::from_micros(1);
 /// Longer than any fault lasts.
@@ -55,7 +63,7 @@ struct Run {
     held_until: Vec<Time>,
     meets_resets: Vec<bool>,
     last_ending: Time,
-    has_only_loss: bool,
+    regime: Regime,
 }
 
 pub fn run_seed(seed: u64, only: Option<Protocol>, is_traced: bool) -> Result<Summary> {
@@ -66,19 +74,34 @@ pub fn run_seed(seed: u64, only: Option<Protocol>, is_traced: bool) -> Result<Su
     let mut run =
         Run::new((first..first + count).map(|index| only.unwrap_or(PROTOCOLS[index % PROTOCOLS.len()])), random)?;
     run.network.is_traced = is_traced;
-    if seed.is_multiple_of(ONLY_LOSS_EVERY) {
-        (run.mix, run.has_only_loss) = (run.mix.patient(), true);
-    }
+    run.set_regime(REGIMES[seed as usize % REGIMES.len()]);
     run.run_with_faults(if is_long { LONG_RUN_JOBS } else { JOBS })?;
     run.run_without_faults()?;
     run.check()
 }
 
+fn random_topology(boards: usize, random: &mut Rng) -> Topology {
+    let boards_per_crate = random.usize(1..=boards);
+    let mut port = || Port {
+        megabits: [100, 1000, 10_000][random.usize(..3)],
+        buffer_bytes: [20 << 10, 64 << 10, 1 << 20][random.usize(..3)],
+    };
+    Topology {
+        host: port(),
+        uplinks: (0..boards.div_ceil(boards_per_crate)).map(|_| port()).collect(),
+        boards_per_crate,
+    }
+}
+
 impl Run {
     fn new(protocols: impl Iterator<Item = Protocol>, mut random: Rng) -> Result<Run> {
-        let mut boards: Vec<_> =
-            protocols.enumerate().map(|(index, protocol)| boards::build(index, protocol, &mut random)).collect();
-        boards.iter_mut().for_each(|(_, emulator)| *emulator.bus() = witness_bus(random.u32(..)));
+        let mut boards = Vec::new();
+        for (index, protocol) in protocols.enumerate() {
+            let (mut model, mut emulator) = boards::build(index, protocol, &mut random);
+            *emulator.bus() = witness_bus(random.u32(..));
+            let emulator = boards::slow_some(&mut model, emulator, &mut random);
+            boards.push((model, emulator));
+        }
         let models: Vec<Model> = boards.iter().map(|(model, _)| model.clone()).collect();
         let sections: String = models.iter().map(|model| &model.settings[..]).collect();
         let settings = format!("workers = {}\nlimits.boards = 256\n{sections}", [1, 1, 1, 2, 3][random.usize(..5)]);
@@ -103,12 +126,28 @@ impl Run {
             held_until: vec![Time::NEVER; models.len()],
             meets_resets: models.iter().map(|model| model.protocol != Protocol::Ipbus2 || random.bool()).collect(),
             last_ending: Time::ZERO,
-            has_only_loss: false,
+            regime: Regime::AllFaults,
             models,
             random,
         };
+        if run.random.u8(..3) == 0 {
+            run.network.switch = Some(Switch::new(&random_topology(run.models.len(), &mut run.random)));
+        }
         run.clients = (0..run.random.usize(1..=8)).map(|_| run.new_client()).collect::<Result<_>>()?;
         Ok(run)
+    }
+
+    fn set_regime(&mut self, regime: Regime) {
+        self.regime = regime;
+        if regime != Regime::AllFaults {
+            self.mix.make_patient();
+        }
+        if regime == Regime::OnlyResets {
+            self.network.switch = None;
+            for (model, board) in self.models.iter().zip(&mut self.network.boards) {
+                board.timed_resets = (model.protocol == Protocol::Ipbus2).then(TimedResets::default);
+            }
+        }
     }
 
     fn new_client(&mut self) -> Result<Client> {
@@ -122,11 +161,11 @@ impl Run {
     }
 
     fn submit(&mut self, client: usize, board: usize, is_final: bool) -> Result<()> {
-        let (submitted, client, model) = (self.own_time(), &mut self.clients[client], &self.models[board]);
-        let work = Work {
-            submitted,
-            ..self.mix.invent(client.number, (board, model), (is_final, client.uses_port()), &mut self.random)
-        };
+        let submitted = self.own_time();
+        let client = &mut self.clients[client];
+        let model = &self.models[board];
+        let purpose = Purpose { client: client.number, board, is_final, is_packet: client.uses_port() };
+        let work = Work { submitted, ..self.mix.invent(self.works.len(), purpose, model, &mut self.random) };
         client.submit(self.works.len(), &work, model)?;
         self.works.push(work);
         Ok(())
@@ -153,7 +192,8 @@ impl Run {
             "a job never ends: {:x?}",
             self.works
                 .iter()
-                .find(|work| work.ended.is_none() && self.clients.iter().any(|client| client.number == work.client))
+                .find(|work| work.ended.is_none()
+                    && self.clients.iter().any(|client| client.number == work.purpose.client))
         );
         let next = self.held_until.iter().copied().fold(wake.min(limit).min(self.network.next_timer()), Time::min);
         self.now = if ended > 0 { now + TURN } else { next.clamp(now + TURN, now + HUNG_AFTER) };
@@ -170,9 +210,10 @@ impl Run {
     }
 
     fn run_with_faults(&mut self, jobs: usize) -> Result<()> {
-        self.network.faults = match self.has_only_loss {
-            true => FrameFaults::only_loss([0.02, 0.1][self.random.usize(..2)]),
-            false => FrameFaults::random(&mut self.random),
+        self.network.faults = match self.regime {
+            Regime::AllFaults => FrameFaults::random(&mut self.random),
+            Regime::BoardsAnswer => FrameFaults::only_loss([0.0, 0.02, 0.1][self.random.usize(..3)]),
+            Regime::OnlyResets => FrameFaults::default(),
         };
         let jobs_per_incident = jobs / [3, 20, 100][self.random.usize(..3)];
         let mut next_incident = Time::NEVER;
@@ -188,7 +229,7 @@ impl Run {
                     }
                     let board = *self.random.choice(&self.clients[index].boards).context("a client has no board")?;
                     self.submit(index, board, false)?;
-                    if !self.has_only_loss && self.random.usize(..jobs_per_incident) == 0 {
+                    if self.random.usize(..jobs_per_incident) == 0 {
                         next_incident = next_incident.min(self.now + self.span(12));
                     }
                 }
@@ -214,6 +255,11 @@ impl Run {
         let (board, client, until) =
             (self.random.usize(..self.models.len()), self.random.usize(..self.clients.len()), self.now + self.span(21));
         let what = match self.random.u8(..12) {
+            _ if self.regime == Regime::BoardsAnswer => self.stop_gateway(until),
+            _ if self.regime == Regime::OnlyResets => {
+                self.network.reset(self.now, board);
+                "fault: board resets"
+            }
             // After a reset, a second master could lead an IPbus board back to an id in flight, unseen.
             0..4 if self.meets_resets[board] => {
                 self.network.reset(self.now, board);
@@ -230,7 +276,8 @@ impl Run {
                 "fault: bus stalls"
             }
             0..7 => {
-                self.network.stall(board, self.random.bool(), until);
+                let direction = if self.random.bool() { Direction::ToBoard } else { Direction::FromBoard };
+                self.network.stall(board, direction, until);
                 "fault: network stalls"
             }
             7 => {
@@ -241,11 +288,7 @@ impl Run {
                 self.clients[client].cancel();
                 "fault: cancellations"
             }
-            9 => {
-                self.stopped_for += until - self.stopped_until.max(self.now);
-                self.stopped_until = until.max(self.stopped_until);
-                "fault: gateway stalls"
-            }
+            9 => self.stop_gateway(until),
             10 => {
                 self.gateway.lose_routes();
                 "fault: interface changes"
@@ -260,6 +303,12 @@ impl Run {
         }
         self.network.tally.add(what, 1);
         Ok(())
+    }
+
+    fn stop_gateway(&mut self, until: Time) -> &'static str {
+        self.stopped_for += until - self.stopped_until.max(self.now);
+        self.stopped_until = until.max(self.stopped_until);
+        "fault: gateway stalls"
     }
 
     fn run_without_faults(&mut self) -> Result<()> {
@@ -283,12 +332,11 @@ impl Run {
 
     fn check(mut self) -> Result<Summary> {
         for (index, (model, attached)) in self.models.iter().zip(&mut self.network.boards).enumerate() {
-            let (log, works) = (
-                attached.emulator.bus().log.take().unwrap_or_default(),
-                self.works.iter().filter(|work| work.board == index),
-            );
-            checker::check_board(model, (&log, &attached.copied), self.has_only_loss, works)
-                .with_context(|| model.board.to_string())?;
+            let log = attached.emulator.bus().log.take().unwrap_or_default();
+            let works = self.works.iter().filter(|work| work.purpose.board == index);
+            let met_second_master = self.regime == Regime::AllFaults && !self.meets_resets[index];
+            let history = History { log: &log, copied: &attached.copied, regime: self.regime, met_second_master };
+            checker::check_board(model, &history, works).with_context(|| model.board.to_string())?;
             self.network.tally.add("bus cycles", log.len() as u64);
         }
         let (mut tally, mut digest) = (self.network.tally, rustc_hash::FxHasher::default());

@@ -76,19 +76,41 @@ impl Operation {
     }
 }
 
-#[derive(Clone, Debug)]
-pub struct Work {
+/// What kind of job is wanted.
+#[derive(Clone, Copy, Debug)]
+pub struct Purpose {
     pub client: usize,
     pub board: usize,
+    /// It comes after the faults, and must succeed.
+    pub is_final: bool,
+    /// It goes through the ControlHub port, so it is only what one raw IPbus packet can hold.
+    pub is_packet: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Work {
+    /// Its place among all the jobs of its run.
+    pub number: usize,
     pub operations: Vec<Operation>,
     pub is_pipelined: bool,
     pub is_repeatable: bool,
     pub timeout: Option<Duration>,
-    /// It comes after the faults, and must succeed.
-    pub is_final: bool,
+    pub purpose: Purpose,
     /// With time that the gateway was stopped left out.
     pub submitted: Time,
     pub ended: Option<(Time, Outcome)>,
+    /// The jobs with lower numbers were submitted before its client knew how it ended.
+    pub unknown_to_jobs_before: usize,
+}
+
+/// Which faults a run has. The fewer they are, the more the checker can demand.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Regime {
+    AllFaults,
+    /// Every board keeps answering: there are only single losses, queues, and stalls of the gateway.
+    BoardsAnswer,
+    /// Boards are reset, and nothing else happens.
+    OnlyResets,
 }
 
 /// Of one run: how likely each kind of job is.
@@ -114,43 +136,33 @@ impl JobMix {
     }
 
     /// For a run in which no job should end as unknown.
-    pub fn patient(self) -> JobMix {
-        JobMix { deadlines: 0.0, may_hang_boards: false, ..self }
+    pub fn make_patient(&mut self) {
+        self.deadlines = 0.0;
+        self.may_hang_boards = false;
     }
 
-    /// With `is_packet`, only what one raw IPbus packet can hold.
-    pub fn invent(
-        &mut self,
-        client: usize,
-        (board, model): (usize, &Model),
-        (is_final, is_packet): (bool, bool),
-        random: &mut Rng,
-    ) -> Work {
+    pub fn invent(&mut self, number: usize, purpose: Purpose, model: &Model, random: &mut Rng) -> Work {
+        let Purpose { is_final, is_packet, .. } = purpose;
         let length = [1, 1, 1, 2, 3, 6][random.usize(..6)];
-        let operations = (0..length).map(|_| self.operation(board, model, (is_final, is_packet), random)).collect();
-        let is_hurried = !is_final && random.f64() < self.deadlines;
+        let operations = (0..length).map(|_| self.operation(purpose, model, random)).collect();
+        let is_hurried = !is_final && !is_packet && random.f64() < self.deadlines;
         let timeout = is_hurried.then(|| Duration::from_micros(1 << random.u8(..18)));
         Work {
-            client,
-            board,
+            number,
             operations,
             is_pipelined: if is_packet { model.runs_past_errors } else { random.u8(..6) == 0 },
             is_repeatable: !is_packet && random.u8(..4) == 0,
-            timeout: if is_packet { Some(Duration::from_millis(800)) } else { timeout },
-            is_final,
+            timeout,
+            purpose,
             submitted: Time::ZERO,
             ended: None,
+            unknown_to_jobs_before: 0,
         }
     }
 
-    fn operation(
-        &mut self,
-        board: usize,
-        model: &Model,
-        (is_final, is_packet): (bool, bool),
-        random: &mut Rng,
-    ) -> Operation {
+    fn operation(&mut self, purpose: Purpose, model: &Model, random: &mut Rng) -> Operation {
         use Kind::*;
+        let Purpose { board, is_final, is_packet, .. } = purpose;
         let kinds = [Read, Read, Read, Write, Write, Write, Write, Add, Add, Test, Wait, Pause];
         let kind = kinds[random.usize(..if is_packet || is_final { 9 } else { kinds.len() })];
         let is_block = matches!(kind, Read | Write);

@@ -73,6 +73,9 @@ fn describe(status: &Status, out: &mut impl Write) -> io::Result<()> {
     let heading = ["BOARD", "LINK"].into_iter().chain(BOARD_COLUMNS.map(|(heading, _)| heading)).chain([
         "RTT µs",
         "P99 µs <",
+        "WINDOW",
+        "QUEUED µs",
+        "REPEATED",
         "LAST FAILURE",
     ]);
     print_table(out, heading.map(str::to_owned).collect(), status.boards.iter().map(board_row))?;
@@ -95,8 +98,19 @@ fn board_row(board: &BoardStatus) -> Vec<String> {
     [board.uri.clone(), board.link.map_or("-".to_owned(), |link| link.to_string())]
         .into_iter()
         .chain(counters)
-        .chain([round_trip, p99, last_failure])
+        .chain([round_trip, p99])
+        .chain(link_cells(board))
+        .chain([last_failure])
         .collect()
+}
+
+/// Its window in bytes, its queueing delay, and its share of repeated bytes.
+pub fn link_cells(board: &BoardStatus) -> [String; 3] {
+    [
+        board.window_bytes.map_or("-".to_owned(), |bytes| bytes.to_string()),
+        microseconds(board.queueing_delay_microseconds),
+        format!("{:.1}%", 100.0 * board.repeated_share),
+    ]
 }
 
 pub fn microseconds(time: Option<f64>) -> String {

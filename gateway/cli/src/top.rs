@@ -25,8 +25,20 @@ use crate::exit::{Exit, bad_input};
 use crate::status::{self, CLIENT_COLUMNS, client_row, microseconds};
 
 /// What matters most comes first, since a narrow terminal loses the last.
-const BOARD_COLUMNS: [&str; 9] =
-    ["BOARD", "STATE", "UNKNOWN", "FAILED", "NOTRUN", "JOBS/s", "RETRY/s", "P99µs<", "LAST FAILURE"];
+const BOARD_COLUMNS: [&str; 12] = [
+    "BOARD",
+    "STATE",
+    "UNKNOWN",
+    "FAILED",
+    "NOTRUN",
+    "JOBS/s",
+    "RETRY/s",
+    "P99µs<",
+    "LAST FAILURE",
+    "WINDOW",
+    "QUEUEDµs",
+    "REPEATED",
+];
 const KEY_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Args)]
@@ -77,7 +89,8 @@ impl BoardRow {
             .into_iter()
             .chain(failures.map(|name| sum(board, &[name]).to_string()))
             .chain(rates)
-            .chain([microseconds(latency.microseconds_at(0.99)), board.last_failure.clone().unwrap_or_default()]);
+            .chain([microseconds(latency.microseconds_at(0.99)), board.last_failure.clone().unwrap_or_default()])
+            .chain(status::link_cells(board));
         BoardRow {
             rank: (health, Reverse([sum(board, &["jobs_unknown"]), sum(board, &failures), retries])),
             cells: cells.collect(),

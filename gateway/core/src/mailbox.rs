@@ -107,9 +107,10 @@ impl Mailboxes {
         self.ask(Command::Ping).map(drop)
     }
 
-    /// A request that finds no room is as good as unanswered, which its board is ready for.
-    pub fn seek_route(&self, request: RouteRequest) {
-        let _ = self.route_requests.try_send(request);
+    /// False if there is no room for it.
+    pub fn seek_route(&self, request: RouteRequest) -> bool {
+        let is_sent = self.route_requests.try_send(request).is_ok();
         self.control_waker.wake();
+        is_sent
     }
 }

@@ -57,7 +57,11 @@ impl Reporter {
     }
 
     pub fn count_drop(&self, cause: DropCause) {
-        self.drops[cause as usize].fetch_add(1, Ordering::Relaxed);
+        self.count_drops(cause, 1);
+    }
+
+    pub fn count_drops(&self, cause: DropCause, count: u64) {
+        self.drops[cause as usize].fetch_add(count, Ordering::Relaxed);
     }
 
     pub fn drops(&self, cause: DropCause) -> u64 {

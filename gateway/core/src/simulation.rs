@@ -106,7 +106,7 @@ impl Simulation {
             }
             worker.links.handoff().announce_waking();
             worker.links.set_clock(Clock::StoppedAt(now));
-            let sleeps_until = if worker.turn(now, events) == 0 { worker.prepare_to_sleep(now) } else { None };
+            let sleeps_until = if worker.turn(now, events) == 0 { worker.prepare_to_sleep() } else { None };
             (*wake, *is_asleep, has_run) = (sleeps_until.unwrap_or(Time::ZERO), sleeps_until.is_some(), true);
             for nic in worker.links.nics() {
                 if let Nic::Simulated(rings) = nic {

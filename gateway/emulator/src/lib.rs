@@ -11,6 +11,7 @@ pub mod ipbus1;
 pub mod ipbus2;
 pub mod liteeth;
 pub mod rack;
+pub mod slow;
 mod stack;
 pub mod wishbone;
 

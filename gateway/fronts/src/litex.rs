@@ -1,33 +1,108 @@
 //! The front for LiteX's `RemoteClient` and wishbone-bridge, in place of `litex_server`.
+//!
+//! `RemoteClient` posts writes without waiting, and makes up a value if a read takes more than 2 s. A
+//! read that is stuck behind writes must therefore be seen in time, so the front reads ahead.
 
-use anyhow::Result;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
 use crateway::Register;
 use crateway_proto::datagram::stream::{RecordBody, RecordHead, litex};
 
-use crate::tcp::Client;
+use crate::tcp::{Client, DEADLINE};
+
+/// Of memory, for one client's records. Beyond it, TCP holds the client back.
+const MAX_BACKLOG_BYTES: usize = 8 << 20;
+
+struct Record {
+    head: RecordHead,
+    body: RecordBody,
+}
+
+impl Record {
+    fn read(client: &mut Client) -> Result<Record> {
+        let head = litex::parse_head(client.read()?).map_err(|fault| client.malformed(fault))?;
+        if head.writes > 0 {
+            client.check_may_write()?;
+        }
+        Ok(Record { body: client.read_body(&head)?, head })
+    }
+
+    fn bytes(&self) -> usize {
+        size_of::<Record>() + 2 * self.head.body_bytes()
+    }
+}
+
+/// The records that have come and have not run yet.
+#[derive(Default)]
+struct Backlog {
+    records: VecDeque<Record>,
+    bytes: usize,
+    /// For each of them that has reads: when the client may have sent it, at the earliest.
+    reads_since: VecDeque<Instant>,
+    /// What followed them was not a record that may run.
+    error: Option<anyhow::Error>,
+}
+
+impl Backlog {
+    fn has_room(&self) -> bool {
+        self.error.is_none() && self.bytes < MAX_BACKLOG_BYTES
+    }
+
+    fn read_one(&mut self, client: &mut Client, sent_since: Instant) {
+        match Record::read(client) {
+            Ok(record) => {
+                self.bytes += record.bytes();
+                self.reads_since.extend((record.head.reads > 0).then_some(sent_since));
+                self.records.push_back(record);
+            }
+            Err(error) => self.error = Some(error),
+        }
+    }
+}
 
 pub fn serve(client: &mut Client) -> Result<()> {
     if let Some(address) = client.greeting {
         client.write(format!("Crateway:{address}").as_bytes())?;
     }
+    let mut backlog = Backlog::default();
     while client.has_request() {
-        let head = litex::parse_head(client.read()?).map_err(|fault| client.malformed(fault))?;
-        if head.writes > 0 {
-            client.check_may_write()?;
+        let mut last_look = Instant::now();
+        backlog.read_one(client, last_look);
+        while let Some(record) = backlog.records.pop_front() {
+            backlog.bytes -= record.bytes();
+            while backlog.has_room() && client.has_sent_more() {
+                backlog.read_one(client, last_look);
+            }
+            last_look = Instant::now();
+            let time_left =
+                DEADLINE.saturating_sub(backlog.reads_since.front().map_or(Duration::ZERO, Instant::elapsed));
+            if time_left.is_zero() {
+                bail!(
+                    "a read has waited too long behind posted writes, so the last {} requests were not run; \
+                     read back more often, or raise the board's `window`",
+                    backlog.records.len() + 1
+                );
+            }
+            let values = run(client, &record, time_left)?;
+            if record.head.reads > 0 {
+                client.write(&litex::reply(&record.head, &values))?;
+                backlog.reads_since.pop_front();
+            }
         }
-        let body = client.read_body(&head)?;
-        let values = run(client, &head, &body)?;
-        if head.reads > 0 {
-            client.write(&litex::reply(&head, &values))?;
+        if let Some(error) = backlog.error {
+            return Err(error);
         }
     }
     Ok(())
 }
 
 /// Returns the values read.
-fn run(client: &mut Client, head: &RecordHead, body: &RecordBody) -> Result<Vec<u32>> {
+fn run(client: &mut Client, Record { head, body }: &Record, timeout: Duration) -> Result<Vec<u32>> {
     let register = |address: u64| Register::from(address & !3).bytes(head.enables & 0xf);
     let mut job = client.job();
+    job.timeout(timeout);
     if head.writes > 0 {
         job.write_block(register(body.base), body.values.clone())?;
     }

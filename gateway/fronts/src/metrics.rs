@@ -149,6 +149,24 @@ impl Snapshot {
         )?;
         gauge(out, "board_open_jobs", "Accepted and not ended.", each(|board| Some(board.open_jobs as f64)))?;
         gauge(out, "board_round_trip_seconds", "Smoothed.", each(|board| Some(board.round_trip_microseconds? / 1e6)))?;
+        gauge(
+            out,
+            "board_window_bytes",
+            "Its part of what its link may have in flight.",
+            each(|board| Some(board.window_bytes? as f64)),
+        )?;
+        gauge(
+            out,
+            "board_queueing_delay_seconds",
+            "The part of its round trip that is spent in queues.",
+            each(|board| Some(board.queueing_delay_microseconds? / 1e6)),
+        )?;
+        gauge(
+            out,
+            "board_repeated_ratio",
+            "The share of its bytes that were repeats, since the start.",
+            each(|board| Some(board.repeated_share)),
+        )?;
 
         let jobs = self.0.boards.iter().flat_map(|board| {
             board.counters.iter().filter_map(|(name, &count)| {

@@ -1,7 +1,7 @@
 //! What the two TCP fronts share: a client's stream, and its jobs.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -18,7 +18,7 @@ use crate::{Run, bad_setting};
 
 const MAX_CLIENTS: usize = 256;
 /// Well inside the 2 s after which LiteX's client makes up a zero.
-const DEADLINE: Duration = Duration::from_millis(1500);
+pub(crate) const DEADLINE: Duration = Duration::from_millis(1500);
 
 pub trait Stream: Read + Write {}
 
@@ -33,17 +33,25 @@ pub struct Client<'a> {
     pub(crate) board: Board,
     /// The front's own address, if the client is to be greeted with it.
     pub(crate) greeting: Option<SocketAddr>,
+    /// What is beneath the stream, to see whether more has come.
+    socket: Option<TcpStream>,
 }
 
 impl<'a> Client<'a> {
     pub fn new(stream: &'a mut dyn Stream, peer: SocketAddr, handle: &'a Handle, board: Board) -> Result<Client<'a>> {
         let gateway = internal::attach(handle, format!("front client {peer}"))?;
-        Ok(Client { stream: BufReader::new(stream), handle, peer, gateway, board, greeting: None })
+        Ok(Client { stream: BufReader::new(stream), handle, peer, gateway, board, greeting: None, socket: None })
     }
 
     /// False if the client has closed the connection between two requests.
     pub(crate) fn has_request(&mut self) -> bool {
         self.stream.fill_buf().is_ok_and(|bytes| !bytes.is_empty())
+    }
+
+    /// True if the client has sent something that has not been read yet.
+    pub(crate) fn has_sent_more(&self) -> bool {
+        let is_in_socket = |socket| rustix::io::ioctl_fionread(socket).is_ok_and(|bytes| bytes > 0);
+        !self.stream.buffer().is_empty() || self.socket.as_ref().is_some_and(is_in_socket)
     }
 
     fn fill(&mut self, bytes: &mut [u8]) -> Result<()> {
@@ -102,8 +110,9 @@ pub(crate) fn bind(
     let is_greeted = config.greeting.unwrap_or(true);
     Ok(listener.serve_each(MAX_CLIENTS, move |handle, mut socket, peer| {
         let greeting = Some(socket.local_addr()?).filter(|_| is_greeted);
+        let beneath = Some(socket.try_clone()?);
         let serve = |stream: &mut dyn Stream| {
-            serve(&mut Client { greeting, ..Client::new(stream, peer, handle, board.clone())? })
+            serve(&mut Client { greeting, socket: beneath, ..Client::new(stream, peer, handle, board.clone())? })
         };
         match &tls {
             Some(tls) => serve(&mut rustls::Stream::new(&mut tls.accept(handle, socket)?, &mut socket)),

@@ -39,6 +39,8 @@ class Gateway:
         self._connection = connection
         self._open: dict[int, asyncio.Future[crateway.Report]] = {}
         self._backlog: deque[tuple[crateway.Job, asyncio.Future[crateway.Report]]] = deque()
+        # The same entries by board, so that one board's failure need not look at the others'.
+        self._backlog_of: dict[str, deque[tuple[crateway.Job, asyncio.Future[crateway.Report]]]] = {}
         self._collector: asyncio.Task[None] | None = None
         self._is_closed = False
 
@@ -52,7 +54,10 @@ class Gateway:
         """Waits for room if the queue is full. A job that fails still gives a report."""
         if self._is_closed:
             raise crateway.InputError("the connection has been closed")
+        if not isinstance(job, crateway.Job):
+            raise TypeError(f"a Job is needed, not {type(job).__name__}")
         report: asyncio.Future[crateway.Report] = asyncio.get_running_loop().create_future()
+        self._backlog_of.setdefault(job.board, deque()).append((job, report))
         self._backlog.append((job, report))
         self._submit()
         if self._collector is None or self._collector.done():
@@ -105,21 +110,23 @@ class Gateway:
         while self._backlog:
             job, report = self._backlog[0]
             try:
-                if not report.cancelled():
+                if not report.done():
                     self._open[self._connection.submit(job)] = report
             except crateway.QueueFullError:
                 return
             except (crateway.Error, TypeError) as error:
                 report.set_exception(error)
             self._backlog.popleft()
+            of_board = self._backlog_of.get(job.board)
+            if of_board and of_board[0][1] is report:
+                of_board.popleft()
 
     def _refuse_backlog(self, board: str | None, cause: str) -> None:
-        for job, report in self._backlog:
-            if board in (None, job.board) and not report.done():
-                report.set_exception(
-                    job_error("not_run", f"{job.board}: not run: {cause}", board=job.board, cause=cause)
-                )
-        self._backlog = deque(entry for entry in self._backlog if not entry[1].done())
+        """The refused entries stay in the backlog until their turn comes, and are then passed over."""
+        for name in list(self._backlog_of) if board is None else [board]:
+            for _, report in self._backlog_of.pop(name, ()):
+                if not report.done():
+                    report.set_exception(job_error("not_run", f"{name}: not run: {cause}", board=name, cause=cause))
 
     async def _collect(self) -> None:
         try:

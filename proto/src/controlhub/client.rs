@@ -1,4 +1,4 @@
-//! The engine for a board behind another hub. That hub repairs losses; this only keeps the books.
+//! The engine for a board behind another hub. That hub repairs losses; this only matches its replies to jobs.
 
 use std::collections::VecDeque;
 use std::net::SocketAddrV4;
@@ -7,17 +7,18 @@ use std::time::Duration;
 use super::wire::{self, FRAMING_BYTES, MAX_PACKET_BYTES, Record, ReplyStream, code};
 use crate::counters::Counter;
 use crate::engine::{Context, Engine, EngineSettings, Notice, Offer, Wire};
+use crate::ipbus2::wire::empty_read;
 use crate::ipbus2::{Codec, Request};
 use crate::job::{Cause, JobId, Outcome};
-use crate::round_trip::RoundTrip;
+use crate::retry::Retry;
 use crate::store::{PacketStore, Stored};
 use crate::time::Time;
+use crate::traffic::Load;
+use crate::words::ByteOrder;
 
 const DEFAULT_WINDOW: usize = 32;
 /// How often to look whether anybody still waits for a silent hub.
 const SILENCE_CHECK: Duration = Duration::from_secs(1);
-/// Reads no word, so it has no effect.
-const PROBE: [u8; 12] = [0xf0, 0, 0, 0x20, 0x0f, 0, 0, 0x20, 0, 0, 0, 0];
 
 struct Sent {
     /// None for the probe.
@@ -36,8 +37,7 @@ pub struct HubClient {
     /// A hub's error codes do not say whether a packet ran. So work waits until a probe has been
     /// answered, and a dead board's jobs can end as "not run".
     answering: bool,
-    timer: Time,
-    round_trip: RoundTrip,
+    retry: Retry,
 }
 
 impl HubClient {
@@ -53,8 +53,7 @@ impl HubClient {
             window,
             replies: ReplyStream::default(),
             answering: false,
-            timer: Time::NEVER,
-            round_trip: RoundTrip::default(),
+            retry: Retry::new(settings.timing),
         }
     }
 
@@ -83,9 +82,11 @@ impl HubClient {
             self.codec.settle(cx, request, packet, record.packet);
         }
         cx.counters.count(Counter::Replies);
-        self.round_trip.measure(cx.now - sent.at);
+        self.retry.measure(cx.now, cx.now - sent.at);
+        cx.traffic.answered(Load::NONE, None);
+        cx.traffic.progressed();
         self.answering = true;
-        self.timer = if self.sent.len() > 1 { cx.now + SILENCE_CHECK } else { Time::NEVER };
+        self.retry.set(cx.now, if self.sent.len() > 1 { cx.now + SILENCE_CHECK } else { Time::NEVER });
         if let Some(sent) = self.sent.pop_front() {
             self.store.give_back(sent.chunk);
         }
@@ -103,11 +104,11 @@ impl Engine for HubClient {
     }
 
     fn advance(&mut self, cx: &mut Context, _wire: &mut dyn Wire) {
-        if cx.now < self.timer {
+        if cx.now < self.retry.due() {
             return;
         }
         cx.counters.count(Counter::Timeouts);
-        self.timer = cx.now + SILENCE_CHECK;
+        self.retry.set(cx.now, cx.now + SILENCE_CHECK);
         let wanted = cx.wanted;
         let mut requests = self.sent.iter().map(|sent| sent.request);
         if !requests.any(|request| request.map_or(wanted, |request| cx.jobs.listening(request.job).is_some())) {
@@ -121,6 +122,7 @@ impl Engine for HubClient {
         }
         let mut chunk = self.store.take();
         let (framing, buffer) = self.store.buffer(&chunk).split_at_mut(FRAMING_BYTES);
+        let probe = empty_read(0, 0, ByteOrder::Little);
         let request = if self.answering {
             let Some(request) = self.codec.encode(cx, job, 0, buffer) else {
                 self.store.give_back(chunk);
@@ -128,15 +130,15 @@ impl Engine for HubClient {
             };
             Some(request)
         } else {
-            buffer[..PROBE.len()].copy_from_slice(&PROBE);
+            buffer[..probe.len()].copy_from_slice(&probe);
             None
         };
-        let length = request.map_or(PROBE.len(), |request| request.length);
+        let length = request.map_or(probe.len(), |request| request.length);
         chunk.length = FRAMING_BYTES + length;
         framing.copy_from_slice(&wire::request_framing(self.board, length));
         wire.send(0, self.store.packet(&chunk));
         cx.counters.count(Counter::Packets);
-        self.timer = self.timer.min(cx.now + SILENCE_CHECK);
+        self.retry.set(cx.now, self.retry.due().min(cx.now + SILENCE_CHECK));
         self.sent.push_back(Sent { request, chunk, at: cx.now });
         request.map_or(Offer::Busy, |request| Offer::Sent { bytes: request.length.max(request.reply_length) })
     }
@@ -149,11 +151,12 @@ impl Engine for HubClient {
             self.store.give_back(sent.chunk);
         }
         self.replies = ReplyStream::default();
-        (self.answering, self.timer) = (false, Time::NEVER);
+        self.answering = false;
+        self.retry.stop();
     }
 
     fn next_timer(&self) -> Time {
-        self.timer
+        self.retry.due()
     }
 
     /// TCP has its own flow control, so these packets need no share of the worker's budget.
@@ -170,6 +173,6 @@ impl Engine for HubClient {
     }
 
     fn round_trip(&self) -> Option<Duration> {
-        self.round_trip.smoothed()
+        self.retry.round_trip()
     }
 }

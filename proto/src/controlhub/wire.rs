@@ -18,7 +18,7 @@ pub(super) const FRAMING_BYTES: usize = 4 + size_of::<RequestHeader>();
 
 pub mod code {
     pub const SUCCESS: u16 = 0;
-    /// Never sent, or the board said after the last copy that it had not arrived. On IPbus 1.3,
+    /// Never sent, or the board last said that it had not arrived. On IPbus 1.3,
     /// also a request that got no reply.
     pub const REQUEST_NOT_RECEIVED: u16 = 1;
     pub const HUB_ERROR: u16 = 2;
@@ -152,7 +152,7 @@ pub fn code_for(summary: Summary) -> u16 {
         (_, Cause::MalformedStatus) => code::MALFORMED_STATUS,
         (_, Cause::MalformedRequest | Cause::ExceedsMtu | Cause::WrongProtocol) => code::BAD_PACKET,
         (_, Cause::NotAllowed | Cause::ReadOnly) => code::NOT_ALLOWED,
-        (_, Cause::LimitReached) => code::HUB_ERROR,
+        (_, Cause::LimitReached | Cause::GatewayLate) => code::HUB_ERROR,
         _ => code::REQUEST_NOT_RECEIVED,
     }
 }

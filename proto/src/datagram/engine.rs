@@ -5,27 +5,38 @@ use std::time::Duration;
 
 use super::{Answer, Dialect, Effect, Packet};
 use crate::counters::Counter;
-use crate::engine::{CHANNELS, Context, Engine, EngineSettings, Liveness, Notice, Offer, Wire};
+use crate::engine::{CHANNELS, Context, Engine, EngineSettings, Notice, Offer, Wire};
 use crate::job::{Access, Cause, Job, JobId, Packer, Position};
-use crate::round_trip::RoundTrip;
+use crate::retry::Retry;
 use crate::time::Time;
+use crate::traffic::Load;
 
-/// Copies of a repeatable packet, and probes whose replies are still recognised.
-const MAX_COPIES: usize = 8;
-/// These boards are easily upset by traffic, so nothing is repeated sooner.
-const MIN_TIMEOUT: Duration = Duration::from_millis(2);
-/// When a later probe has been answered, a reply that is merely slow still gets this long.
+/// The replies to so many of the latest copies of a packet, or probes, are recognised.
+const KNOWN_COPIES: usize = 32;
+/// These boards are easily upset by traffic, so they are not asked again sooner.
+const MIN_INTERVAL: Duration = Duration::from_millis(2);
+/// When a later probe has been answered, a reply that is merely slow still gets at least this long.
 const GRACE: Duration = Duration::from_millis(25);
+const DOUBT_ROUTE_EVERY: u32 = 4;
+/// The longest of any dialect's.
+const PROBE_LOAD: Load = Load::exchange(32, 32);
 
+/// A packet that has been sent, or the probe.
 #[derive(Default)]
 struct Flight {
     packet: Packet,
-    tags: Vec<u32>,
+    /// Each copy's tag, and when it was sent.
+    copies: VecDeque<(u32, Time)>,
     job: Option<(JobId, Position)>,
     is_repeatable: bool,
-    sent_at: Time,
     /// A reply that came before an earlier packet's.
     reply: Vec<u8>,
+}
+
+impl Flight {
+    fn sent_at(&self, tag: u32) -> Option<Time> {
+        self.copies.iter().find(|copy| copy.0 == tag).map(|copy| copy.1)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,6 +49,15 @@ enum State {
     Open,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Owed {
+    Probe,
+    /// Of the oldest packet.
+    Copy,
+}
+
+/// A timeout sends a probe. If that is answered first, the oldest packet or its reply is lost, and it
+/// is repeated or given up.
 pub(crate) struct Datagrams<D> {
     dialect: D,
     settings: EngineSettings,
@@ -47,36 +67,29 @@ pub(crate) struct Datagrams<D> {
     probe: Flight,
     next_tag: u32,
     channel: u8,
-    timer: Time,
-    timeouts: u32,
-    owes_packet: bool,
+    retry: Retry,
+    owed: Option<Owed>,
     /// The oldest packet has been overtaken by a probe, and is given up when the timer fires.
     is_overtaken: bool,
     /// Packets without a reply that were sent since the board last answered.
     unanswerable: usize,
-    round_trip: RoundTrip,
-    liveness: Liveness,
 }
 
 impl<D: Dialect> Datagrams<D> {
     pub fn new(dialect: D, settings: EngineSettings, seed: u32) -> Self {
-        let (flights, spare, probe, round_trip, liveness) = Default::default();
         Datagrams {
             dialect,
             settings,
             state: State::Closed,
-            flights,
-            spare,
-            probe,
+            flights: VecDeque::new(),
+            spare: Vec::new(),
+            probe: Flight::default(),
             next_tag: seed,
             channel: 0,
-            timer: Time::NEVER,
-            timeouts: 0,
-            owes_packet: false,
+            retry: Retry::new(settings.timing),
+            owed: None,
             is_overtaken: false,
             unanswerable: 0,
-            round_trip,
-            liveness,
         }
     }
 
@@ -84,20 +97,31 @@ impl<D: Dialect> Datagrams<D> {
         self.settings.window.unwrap_or(1).min(D::MAX_WINDOW)
     }
 
-    fn restart_timer(&mut self, now: Time) {
-        let timeout = now + self.round_trip.timeout().max(MIN_TIMEOUT * (1 << self.timeouts.min(3)));
-        self.timer = match self.state {
-            State::Probing { limit } => timeout.min(limit),
-            State::Open if !self.flights.is_empty() => timeout,
-            _ => Time::NEVER,
-        };
+    fn restart_timer(&mut self, cx: &Context) {
+        let least = MIN_INTERVAL * (1 << self.retry.timeouts().min(3));
+        let due = cx.now + self.retry.interval(cx.queued_round_trip).max(least);
+        match self.state {
+            State::Probing { limit } => self.retry.set(cx.now, due.min(cx.allowing_for_queue(limit))),
+            State::Open if !self.flights.is_empty() => self.retry.set(cx.now, due),
+            State::Open | State::Closed => self.retry.stop(),
+        }
     }
 
-    fn begin_probing(&mut self, now: Time) {
-        self.state = State::Probing { limit: self.liveness.opening_limit(now, self.settings.open_timeout) };
-        self.probe.tags.clear();
-        (self.timeouts, self.owes_packet) = (0, true);
-        self.restart_timer(now);
+    /// Only a probe sent after the oldest packet's latest copy says anything about it.
+    fn end_recovery(&mut self) {
+        self.probe.copies.clear();
+        self.retry.start_afresh();
+        self.owed = None;
+        self.is_overtaken = false;
+    }
+
+    fn begin_probing(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
+        self.state = State::Probing { limit: self.retry.opening_limit(cx.now) };
+        self.end_recovery();
+        self.owed = Some(Owed::Probe);
+        cx.traffic.sent(PROBE_LOAD);
+        self.restart_timer(cx);
+        self.send_owed(cx, wire);
     }
 
     /// Replies already in hand count; every other packet is unknown.
@@ -111,89 +135,109 @@ impl<D: Dialect> Datagrams<D> {
             }
             self.spare.push(flight);
         }
-        (self.state, self.timer, self.timeouts) = (State::Closed, Time::NEVER, 0);
-        (self.owes_packet, self.is_overtaken) = (false, false);
+        cx.traffic.given_up();
+        self.state = State::Closed;
+        self.retry.stop();
+        self.end_recovery();
         self.channel = (self.channel + 1) % CHANNELS;
     }
 
-    /// Every copy gets a new tag.
+    /// Sends the flight with this index, or else the probe. Every copy gets a new tag.
     fn send(&mut self, now: Time, wire: &mut dyn Wire, flight: Option<usize>) {
         let flight = flight.map_or(&mut self.probe, |index| &mut self.flights[index]);
         self.next_tag = self.next_tag.wrapping_add(1);
-        if flight.tags.len() == MAX_COPIES {
-            flight.tags.remove(0);
+        if flight.copies.len() == KNOWN_COPIES {
+            flight.copies.pop_front();
         }
-        flight.tags.push(self.dialect.set_tag(&mut flight.packet, self.next_tag));
-        flight.sent_at = now;
+        flight.copies.push_back((self.dialect.set_tag(&mut flight.packet, self.next_tag), now));
         wire.send(self.channel, &flight.packet.bytes);
     }
 
     fn send_owed(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
-        if !self.owes_packet || !wire.has_room() {
-            return;
+        match self.owed.take_if(|_| wire.has_room()) {
+            None => {}
+            Some(Owed::Copy) => {
+                cx.counters.count(Counter::Retransmissions);
+                cx.traffic.lost(self.flights[0].packet.load());
+                self.send(cx.now, wire, Some(0));
+            }
+            Some(Owed::Probe) => {
+                self.probe.packet.bytes.clear();
+                self.dialect.probe(&mut self.probe.packet);
+                cx.counters.count(Counter::StatusRequests);
+                if self.retry.timeouts() > 0 {
+                    cx.traffic.sent_aside(PROBE_LOAD);
+                }
+                self.send(cx.now, wire, None);
+            }
         }
-        self.owes_packet = false;
-        if self.flights.front().is_some_and(|oldest| oldest.is_repeatable && oldest.tags.len() < MAX_COPIES) {
-            cx.counters.count(Counter::Retransmissions);
-            return self.send(cx.now, wire, Some(0));
-        }
-        self.probe.packet.bytes.clear();
-        self.dialect.probe(&mut self.probe.packet);
-        cx.counters.count(Counter::StatusRequests);
-        self.send(cx.now, wire, None);
     }
 
-    fn receive_probe_reply(&mut self, cx: &mut Context, tag: u32, verdict: Result<(), Cause>) {
-        self.liveness.heard(cx.now);
-        if self.probe.tags.last() == Some(&tag) {
-            self.round_trip.measure(cx.now - self.probe.sent_at);
-        }
-        self.probe.tags.clear();
+    fn receive_probe_reply(&mut self, cx: &mut Context, round_trip: Duration, verdict: Result<(), Cause>) {
+        self.retry.heard(cx.now);
+        cx.traffic.heard();
+        self.probe.copies.clear();
         self.unanswerable = 0;
         if let Err(cause) = verdict {
             cx.notices.push(Notice::Unreachable(cause));
             return self.close(cx, cause);
         }
-        if self.flights.is_empty() {
-            (self.state, self.timer, self.timeouts, self.owes_packet) = (State::Open, Time::NEVER, 0, false);
-        } else if !std::mem::replace(&mut self.is_overtaken, true) {
-            (self.timer, self.owes_packet) = (cx.now + GRACE, false);
+        self.owed = None;
+        let Some(oldest) = self.flights.front() else {
+            self.state = State::Open;
+            self.retry.opened(cx.now, round_trip);
+            return cx.traffic.answered(PROBE_LOAD, Some(round_trip));
+        };
+        self.retry.measure_at_least(cx.now, round_trip);
+        if oldest.is_repeatable {
+            self.owed = Some(Owed::Copy);
+            self.retry.repairing();
+            self.restart_timer(cx);
+        } else if !self.is_overtaken {
+            self.is_overtaken = true;
+            self.retry.set(cx.now, cx.now + self.retry.stretch(GRACE.max(self.retry.timing.first_retry), 2));
         }
     }
 
-    fn receive_reply(&mut self, cx: &mut Context, index: usize, reply: &[u8]) {
+    fn receive_reply(&mut self, cx: &mut Context, index: usize, round_trip: Duration, reply: &[u8]) {
         let flight = &mut self.flights[index];
         if self.dialect.decode(&flight.packet, reply, &mut |_| {}).is_none() {
             return cx.counters.count(Counter::MalformedReplies);
         }
         cx.counters.count(Counter::Replies);
         cx.saw_bad_checksum = false;
-        self.liveness.heard(cx.now);
-        if flight.tags.len() == 1 {
-            self.round_trip.measure(cx.now - flight.sent_at);
-        }
+        cx.traffic.answered(flight.packet.load(), Some(round_trip));
+        cx.traffic.progressed();
+        self.retry.heard(cx.now);
+        self.retry.measure(cx.now, round_trip);
         flight.reply.extend_from_slice(reply);
         while let Some(flight) = self.flights.pop_front_if(|flight| !flight.reply.is_empty()) {
             settle(&self.dialect, cx, &flight, &flight.reply);
             self.spare.push(flight);
-            // Only a probe sent after the new oldest packet says anything about it.
-            self.probe.tags.clear();
-            (self.timeouts, self.owes_packet, self.is_overtaken, self.unanswerable) = (0, false, false, 0);
-            self.restart_timer(cx.now);
+            self.unanswerable = 0;
+            self.end_recovery();
+            self.restart_timer(cx);
+        }
+    }
+
+    /// The board is working through what it was sent earlier, and another probe would only add to that.
+    fn receive_late_reply(&mut self, cx: &mut Context) {
+        cx.counters.count(Counter::DuplicateReplies);
+        cx.traffic.heard();
+        if self.state == State::Open && !self.is_overtaken {
+            self.restart_timer(cx);
         }
     }
 
     fn time_out(&mut self, cx: &mut Context) {
         cx.counters.count(Counter::Timeouts);
-        self.timeouts += 1;
-        self.liveness.timed_out(cx.now);
-        self.round_trip.back_off();
-        if self.timeouts.is_multiple_of(4) {
+        self.retry.timed_out(cx.now);
+        if self.retry.timeouts().is_multiple_of(DOUBT_ROUTE_EVERY) {
             cx.notices.push(Notice::DoubtRoute);
         }
         let mut jobs = self.flights.iter().filter_map(|flight| flight.job);
         match self.state {
-            State::Probing { limit } if cx.now >= limit => {
+            State::Probing { limit } if cx.now >= cx.allowing_for_queue(limit) => {
                 cx.notices.push(Notice::Unreachable(cx.blame(Cause::Silent)));
                 self.close(cx, Cause::Silent);
             }
@@ -201,9 +245,22 @@ impl<D: Dialect> Datagrams<D> {
             State::Open if self.is_overtaken => self.close(cx, Cause::Unanswered),
             State::Open if jobs.all(|(job, _)| cx.jobs.listening(job).is_none()) => self.close(cx, Cause::Deadline),
             _ => {
-                self.owes_packet = true;
-                self.restart_timer(cx.now);
+                self.owed.get_or_insert(Owed::Probe);
+                self.restart_timer(cx);
             }
+        }
+    }
+
+    /// A write that the board will not answer is over as soon as it has been sent.
+    fn send_unanswerable(&mut self, cx: &mut Context, wire: &mut dyn Wire, flight: &Flight) {
+        wire.send(self.channel, &flight.packet.bytes);
+        self.unanswerable += 1;
+        cx.traffic.sent_one_way(Load::request(flight.packet.bytes.len()));
+        cx.traffic.progressed();
+        if let Some((id, start)) = flight.job {
+            let job = cx.jobs.get(id);
+            job.answered(cx.now);
+            job.settle_unconfirmed(start, flight.packet.pieces[0].words);
         }
     }
 
@@ -258,23 +315,22 @@ fn settle(dialect: &impl Dialect, cx: &mut Context, flight: &Flight, reply: &[u8
 impl<D: Dialect> Engine for Datagrams<D> {
     fn receive(&mut self, cx: &mut Context, _channel: u8, payload: &[u8]) {
         let tag = self.dialect.tag_of(payload);
-        let is_answered =
-            |flight: &Flight| flight.reply.is_empty() && tag.is_some_and(|tag| flight.tags.contains(&tag));
-        if let Some(index) = self.flights.iter().position(is_answered) {
-            return self.receive_reply(cx, index, payload);
+        let mut unanswered = self.flights.iter().enumerate().filter(|(_, flight)| flight.reply.is_empty());
+        if let Some((index, sent_at)) = unanswered.find_map(|(index, flight)| Some((index, flight.sent_at(tag?)?))) {
+            return self.receive_reply(cx, index, cx.now - sent_at, payload);
         }
         match self.dialect.read_probe_reply(payload) {
-            Some((tag, verdict)) if self.probe.tags.contains(&tag) && self.state != State::Closed => {
-                self.receive_probe_reply(cx, tag, verdict)
+            Some((tag, verdict)) if let Some(sent_at) = self.probe.sent_at(tag) => {
+                self.receive_probe_reply(cx, cx.now - sent_at, verdict);
             }
             None if self.dialect.receive_unasked(cx, payload) => {}
             None if tag.is_none() => cx.counters.count(Counter::MalformedReplies),
-            _ => cx.counters.count(Counter::DuplicateReplies),
+            _ => self.receive_late_reply(cx),
         }
     }
 
     fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
-        if cx.now >= self.timer {
+        if self.retry.has_fired(cx.now, cx.queued_round_trip) {
             self.time_out(cx);
         }
         self.send_owed(cx, wire);
@@ -283,53 +339,39 @@ impl<D: Dialect> Engine for Datagrams<D> {
     fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, id: JobId) -> Offer {
         // Nothing else paces writes that get no reply. A read does as well as a probe.
         let is_flooding = self.unanswerable >= self.window() && !cx.jobs.get(id).reads_next();
-        if self.state == State::Closed
-            || (self.state == State::Open && self.flights.is_empty() && (self.liveness.is_stale(cx.now) || is_flooding))
-        {
-            self.begin_probing(cx.now);
-            self.send_owed(cx, wire);
+        let is_idle = self.state == State::Open && self.flights.is_empty();
+        if self.state == State::Closed || (is_idle && (is_flooding || self.retry.is_stale(cx.wanted_since))) {
+            self.begin_probing(cx, wire);
         }
-        if self.state != State::Open
-            || self.flights.len() >= self.window()
-            || self.timeouts > 0
-            || is_flooding
-            || !wire.has_room()
-        {
+        let is_full = self.flights.len() >= self.window() || is_flooding;
+        if self.state != State::Open || is_full || self.retry.timeouts() > 0 || !wire.has_room() {
             return Offer::Busy;
         }
-        let (job, mut flight) = (cx.jobs.get(id), self.spare.pop().unwrap_or_default());
-        let start = job.cursor();
+        let job = cx.jobs.get(id);
+        let mut flight = self.spare.pop().unwrap_or_default();
+        flight.job = Some((id, job.cursor()));
         let built = self.build(job, wire.max_payload(), &mut flight);
-        let weight = flight
-            .packet
-            .bytes
-            .len()
-            .max(4 * flight.packet.pieces.iter().map(|piece| piece.words as usize).sum::<usize>());
-        match built {
-            Err(cause) => job.stop(cause),
-            Ok(false) => {}
-            Ok(true) if flight.packet.tag_at.is_none() => {
-                wire.send(self.channel, &flight.packet.bytes);
-                job.answered(cx.now);
-                job.settle_unconfirmed(start, flight.packet.pieces[0].words);
-                self.unanswerable += 1;
-                cx.counters.count(Counter::Packets);
-            }
-            Ok(true) => {
-                flight.job = Some((id, start));
-                flight.tags.clear();
-                flight.reply.clear();
-                self.flights.push_back(flight);
-                self.send(cx.now, wire, Some(self.flights.len() - 1));
-                if self.flights.len() == 1 {
-                    self.restart_timer(cx.now);
-                }
-                cx.counters.count(Counter::Packets);
-                return Offer::Sent { bytes: weight };
-            }
+        if built != Ok(true) {
+            built.err().into_iter().for_each(|cause| job.stop(cause));
+            self.spare.push(flight);
+            return Offer::NeededNoPacket;
         }
-        self.spare.push(flight);
-        if built == Ok(true) { Offer::Sent { bytes: weight } } else { Offer::NeededNoPacket }
+        cx.counters.count(Counter::Packets);
+        let bytes = flight.packet.bytes.len().max(flight.packet.reply_bytes());
+        if flight.packet.tag_at.is_none() {
+            self.send_unanswerable(cx, wire, &flight);
+            self.spare.push(flight);
+            return Offer::Sent { bytes };
+        }
+        cx.traffic.sent(flight.packet.load());
+        flight.copies.clear();
+        flight.reply.clear();
+        self.flights.push_back(flight);
+        self.send(cx.now, wire, Some(self.flights.len() - 1));
+        if self.flights.len() == 1 {
+            self.restart_timer(cx);
+        }
+        Offer::Sent { bytes }
     }
 
     fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
@@ -340,15 +382,15 @@ impl<D: Dialect> Engine for Datagrams<D> {
     }
 
     fn next_timer(&self) -> Time {
-        self.timer
+        self.retry.due()
     }
 
     fn in_flight(&self) -> usize {
-        if self.timeouts == 0 { self.flights.len() } else { 0 }
+        if self.retry.timeouts() == 0 { self.flights.len() } else { 0 }
     }
 
     fn diagnosis(&self) -> Cause {
-        match self.timeouts {
+        match self.retry.timeouts() {
             _ if self.is_overtaken => Cause::Unanswered,
             0 => Cause::Deadline,
             _ => Cause::Silent,
@@ -356,10 +398,10 @@ impl<D: Dialect> Engine for Datagrams<D> {
     }
 
     fn is_answering(&self) -> bool {
-        self.liveness.is_answering()
+        self.retry.is_answering()
     }
 
     fn round_trip(&self) -> Option<Duration> {
-        self.round_trip.smoothed()
+        self.retry.round_trip()
     }
 }

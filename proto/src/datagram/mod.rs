@@ -13,6 +13,7 @@ pub(crate) use engine::Datagrams;
 
 use crate::engine::{Context, Effect, EngineSettings};
 use crate::job::{Access, Block, Capabilities, Cause, Change, Packer, Stride};
+use crate::traffic::Load;
 
 /// One access, or part of one, in a packet.
 #[derive(Clone, Copy, Debug)]
@@ -36,6 +37,21 @@ pub(crate) struct Packet {
 }
 
 impl Packet {
+    /// About as long as the board will make it.
+    pub fn reply_bytes(&self) -> usize {
+        const AROUND_EACH_PIECE: usize = 16;
+        let words = |piece: &Piece| match piece.access {
+            Access::Read(_) => piece.words,
+            Access::Raw(raw) => raw.reply_room,
+            _ => 0,
+        };
+        self.pieces.iter().map(|piece| AROUND_EACH_PIECE + 4 * words(piece) as usize).sum()
+    }
+
+    pub fn load(&self) -> Load {
+        Load::exchange(self.bytes.len(), self.reply_bytes())
+    }
+
     pub fn take(&mut self, packer: &mut Packer, access: Access, words: u32) {
         self.effect = self.effect.max(match access {
             Access::Read(Block { stride: Stride::Rising | Stride::Falling, .. }) => Effect::Reads,

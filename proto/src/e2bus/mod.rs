@@ -6,6 +6,7 @@ mod codec;
 pub mod command;
 mod describe;
 mod engine;
+mod repeat_timer;
 mod segments;
 mod wire;
 pub mod zmq;

@@ -7,8 +7,10 @@ use crate::time::Time;
 
 /// The board starts segment `r` only when all up to `r - WINDOW` are acknowledged.
 const WINDOW: u64 = 3;
+/// A power of two above the window, so that it divides the range of the numbers.
+const ACK_TIMES: usize = 4;
 /// An ack is repeated only while its timestamp is this fresh. Stale ones slow the board's repeats.
-const FRESH_FOR: Duration = Duration::from_millis(1);
+pub const FRESH_FOR: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Default)]
 struct Received {
@@ -35,9 +37,19 @@ pub struct Segments {
     next: u64,
     recent: [Received; WINDOW as usize],
     early: Box<[Option<Early>; WINDOW as usize]>,
+    /// When each of the latest segments was last acknowledged, by its number.
+    acked_at: [Time; ACK_TIMES],
     pub unsent_acks: Vec<Ack>,
     /// The response so far.
     pub response: Vec<u8>,
+}
+
+/// Which acks a set must prove to have arrived.
+#[derive(Clone, Copy)]
+pub enum Proof {
+    NotNeeded,
+    OfFreshAcks,
+    OfAllAcks,
 }
 
 pub enum Arrival {
@@ -56,9 +68,11 @@ impl Segments {
         self.response.reserve(response_bytes);
     }
 
-    /// Every copy is acknowledged, old ones too: the board repeats a segment until it hears.
-    pub fn classify(&mut self, segment: &Segment) -> Arrival {
+    /// Old copies are acknowledged too, since the board repeats a segment until it hears. But one that
+    /// comes within `round_trip` of our last ack has crossed it, and is no sign of loss.
+    pub fn classify(&mut self, now: Time, round_trip: Duration, segment: &Segment) -> Arrival {
         let ahead = (u64::from(segment.ack.segment) + NUMBERS - self.next % NUMBERS) % NUMBERS;
+        let is_new = ahead < WINDOW && self.early[((self.next + ahead) % WINDOW) as usize].is_none();
         let arrival = match ahead {
             0 => Arrival::InOrder,
             1..WINDOW => {
@@ -76,6 +90,11 @@ impl Segments {
             _ if NUMBERS - ahead <= self.next.min(NUMBERS / 2) => Arrival::Repeated,
             _ => return Arrival::Impossible,
         };
+        let acked_at = &mut self.acked_at[usize::from(segment.ack.segment) % ACK_TIMES];
+        if !is_new && now < *acked_at + round_trip {
+            return arrival;
+        }
+        *acked_at = now;
         self.unsent_acks.retain(|ack| ack.segment != segment.ack.segment);
         if self.unsent_acks.len() < MAX_ACKS - WINDOW as usize {
             self.unsent_acks.push(segment.ack);
@@ -100,19 +119,25 @@ impl Segments {
         Some((early.set, early.is_last))
     }
 
-    pub fn latest_ack(&self) -> Ack {
-        self.recent[((self.next + WINDOW - 1) % WINDOW) as usize].ack
+    /// With when its segment came.
+    pub fn latest_ack(&self) -> (Ack, Time) {
+        let latest = self.recent[((self.next + WINDOW - 1) % WINDOW) as usize];
+        (latest.ack, latest.at)
     }
 
     /// The acks that the next set should carry, so that its own ack proves that they arrived.
     ///
     /// Segment 0's always rides along. A board that missed a reset can then repeat an old segment 0,
     /// and pass for freshly opened, only if it never got a set with work in it.
-    pub fn to_carry(&self, now: Time, wants_proof: bool, even_stale: bool) -> Carried {
+    pub fn to_carry(&self, now: Time, proof: Proof) -> Carried {
         std::array::from_fn(|back| {
             let number = self.next.checked_sub(1 + back as u64)?;
             let received = self.recent[(number % WINDOW) as usize];
-            let is_wanted = number == 0 || (wants_proof && (even_stale || now <= received.at + FRESH_FOR));
+            let is_wanted = match proof {
+                Proof::NotNeeded => number == 0,
+                Proof::OfFreshAcks => number == 0 || now <= received.at + FRESH_FOR,
+                Proof::OfAllAcks => true,
+            };
             (is_wanted && !received.is_confirmed).then_some((number, received.ack))
         })
     }

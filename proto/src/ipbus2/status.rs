@@ -24,6 +24,8 @@ pub(super) struct Question {
 pub(super) struct Questions {
     open: [Option<Question>; STATUS_CHANNELS],
     asked: u64,
+    /// Earlier questions were asked in another session. Their answers show only that the board is there.
+    current_from: u64,
     pub unanswered_in_a_row: u32,
 }
 
@@ -48,7 +50,11 @@ impl Questions {
         Some(question)
     }
 
-    pub fn forget(&mut self) {
-        self.open = Default::default();
+    pub fn retire(&mut self) {
+        self.current_from = self.asked;
+    }
+
+    pub fn is_current(&self, question: &Question) -> bool {
+        question.number >= self.current_from
     }
 }

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use super::codec::Request;
 use crate::store::{PacketStore, Stored};
 use crate::time::Time;
+use crate::traffic::Load;
 
 const IDS: u64 = 0xffff;
 pub(super) const MAX_SPAN: usize = 64;
@@ -21,6 +22,13 @@ pub(super) fn number_from(base: u64, id: u16) -> u64 {
     base + (u64::from(id) + IDS - u64::from(id_of(base))) % IDS
 }
 
+#[derive(Clone, Copy)]
+pub(super) struct ResendRequested {
+    pub first_at: Time,
+    /// The answer to this status request, or to a later one, comes after the latest copy of the reply.
+    pub next_question: u64,
+}
+
 pub(super) struct Packet {
     /// None for a filler: an empty read that only uses up its id.
     pub request: Option<Request>,
@@ -30,7 +38,8 @@ pub(super) struct Packet {
     pub reply: Option<Stored>,
     /// None once recovery has touched it, since its reply then times nothing.
     pub sent_once_at: Option<Time>,
-    pub resend_requests: u32,
+    pub load: Load,
+    pub resend_requested: Option<ResendRequested>,
     pub owes_resend_request: bool,
     pub owes_retransmission: bool,
 }
@@ -79,18 +88,22 @@ impl Window {
         id_of(next) == 1 || self.first_fresh_id.is_some_and(is_stale)
     }
 
+    /// Returns what the packet and its reply cost the link.
     #[inline]
-    pub fn push(&mut self, request: Option<Request>, bytes: Stored, now: Time) {
+    pub fn push(&mut self, request: Option<Request>, bytes: Stored, now: Time) -> Load {
         self.first_fresh_id.take_if(|_| request.is_some());
+        let load = Load::exchange(bytes.length, request.map_or(bytes.length, |request| request.reply_length));
         self.packets.push_back(Packet {
             request,
             bytes,
             reply: None,
             sent_once_at: Some(now),
-            resend_requests: 0,
+            load,
+            resend_requested: None,
             owes_resend_request: false,
             owes_retransmission: false,
         });
+        load
     }
 
     #[inline]

@@ -193,8 +193,9 @@ impl Status {
         self.mtu as usize - 40
     }
 
-    pub fn has_sent(&self, id: u16) -> bool {
-        self.sent.iter().any(|header| parse_control_header(header).is_some_and(|(_, sent)| sent == id))
+    /// Of the last replies, as far as the board keeps such a history.
+    pub fn sent_ids(&self) -> impl Iterator<Item = u16> {
+        self.sent.iter().filter_map(|header| Some(parse_control_header(header)?.1))
     }
 }
 
@@ -234,7 +235,7 @@ mod tests {
         );
         let status = Status::parse(&packet).unwrap();
         assert_eq!((status.max_payload(), status.buffers, status.expected_id), (2000, 16, 2));
-        assert!(status.has_sent(1) && !status.has_sent(2));
+        assert!(status.sent_ids().eq([1]));
         assert_eq!(Status::parse(&packet[..60]), None);
     }
 }

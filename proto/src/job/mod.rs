@@ -58,6 +58,12 @@ pub enum Readiness {
     Finished,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct WordsAhead {
+    pub to_board: u32,
+    pub from_board: u32,
+}
+
 /// One operation, and how far it has come.
 struct OpState {
     op: Op,
@@ -221,6 +227,21 @@ impl Job {
     /// True unless its next packet begins with a write.
     pub fn reads_next(&self) -> bool {
         !matches!(self.next_op(), Some(Op::Write(_))) && !matches!(self.progress.emulation, Some(Emulation::Writing(_)))
+    }
+
+    /// Roughly the data that it has yet to move each way, in words. It looks only at the next operation.
+    #[inline]
+    pub fn words_ahead(&self) -> WordsAhead {
+        let cursor = self.progress.cursor;
+        let later_ops = self.ops.len().saturating_sub(cursor.op as usize + 1) as u32;
+        let (to_board, from_board) = match self.next_op() {
+            Some(Op::Write(block)) => (block.count - cursor.word, 0),
+            Some(Op::Read(block) | Op::Verify(block)) => (0, block.count - cursor.word),
+            Some(Op::Raw(raw)) => (raw.request_words, raw.reply_room),
+            _ => (0, 0),
+        };
+        // Each operation takes about three words of a request.
+        WordsAhead { to_board: to_board.saturating_add(3 * later_ops), from_board }
     }
 
     pub fn is_stopped(&self) -> bool {

@@ -116,6 +116,8 @@ pub enum Cause {
     Unanswered = 32,
     #[error("the allow-list limits this client to reads")]
     ReadOnly = 33,
+    #[error("the gateway was late, not the board: it was stalled, or the job was still waiting for a busy link")]
+    GatewayLate = 34,
 }
 
 impl Cause {

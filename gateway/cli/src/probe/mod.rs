@@ -73,9 +73,9 @@ fn examine(board: &Board, socket: Option<&Path>, lines: &mut Vec<String>) -> Res
     let gateway = &mut Session::open(socket, &[board])?.gateway;
     let (target, opened) = (internal::target_for(gateway, board), knock(gateway, board));
     lines.push(String::new());
+    let round_trip = status_of(gateway, target).and_then(|status| status.round_trip_microseconds);
     if let Ok(time) = opened {
         lines.push(format!("{board} answers in {}, after {time:.1?}", board.protocol()));
-        let round_trip = status_of(gateway, target).and_then(|status| status.round_trip_microseconds);
         lines.extend(round_trip.map(|time| format!("round trip: {time:.0} µs")));
     }
     let may_be_sent_to = !matches!(&opened, Err(Error::Job(failure)) if matches!(failure.cause, Some(Cause::NotAllowed | Cause::NoRoute | Cause::WrongProtocol | Cause::Cancelled)));
@@ -85,7 +85,8 @@ fn examine(board: &Board, socket: Option<&Path>, lines: &mut Vec<String>) -> Res
         }
         (Survey::StatusPacket, Endpoint::Udp(address)) if may_be_sent_to => {
             let duplicates = || Some(status_of(gateway, target)?.counters["duplicate_replies"]);
-            status_packet::survey(address, opened.is_ok(), duplicates, lines)?;
+            let round_trip = opened.is_ok().then(|| Duration::from_secs_f64(round_trip.unwrap_or_default() / 1e6));
+            status_packet::survey(address, round_trip, duplicates, lines)?;
         }
         (Survey::SelfDescribingBus, _) if opened.is_ok() => sdb::survey(gateway, board, lines)?,
         _ => {}

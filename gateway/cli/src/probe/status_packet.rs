@@ -1,5 +1,5 @@
-//! Asking an IPbus 2.0 board about itself, from a socket of our own. Nothing sent here takes a
-//! packet id, so the gateway's clients are not disturbed.
+//! Asking an IPbus 2.0 board about itself, from a socket of our own. Nothing sent here has work in it, or
+//! takes a packet id from a sound board, so the gateway's clients are not disturbed.
 
 use std::net::{SocketAddrV4, UdpSocket};
 use std::time::Duration;
@@ -29,15 +29,17 @@ impl Board {
     }
 }
 
-/// `duplicates` gives the gateway's count of replies that it had already.
+/// `round_trip` is None if the gateway could not open the board. `duplicates` gives the gateway's count of replies that it had already.
 pub fn survey(
     address: SocketAddrV4,
-    is_open: bool,
+    round_trip: Option<Duration>,
     duplicates: impl Fn() -> Option<u64>,
     lines: &mut Vec<String>,
 ) -> Result<()> {
     let board = Board(UdpSocket::bind("0.0.0.0:0")?);
-    board.0.connect(address).and(board.0.set_read_timeout(Some(REPLY_TIME)))?;
+    let is_open = round_trip.is_some();
+    let reply_time = REPLY_TIME.max(3 * round_trip.unwrap_or_default());
+    board.0.connect(address).and(board.0.set_read_timeout(Some(reply_time)))?;
     let Some(status) = board.status() else { return without_status(&board, is_open) };
     lines.push(format!(
         "MTU: {} bytes, so packets of up to {} where the path allows",
@@ -55,6 +57,10 @@ pub fn survey(
         lines.push("  -> id 0 shows a client that bypasses the gateway, such as uHAL with an ipbusudp URI".to_owned());
     }
     match is_open.then(|| has_resend(&board, &status, duplicates)).flatten() {
+        Some(true) if runs_any_id(&board, &status) => bail!(
+            "missing: the check of packet ids. The board runs a packet whatever its id, so after a lost request it \
+             can run writes out of order or twice"
+        ),
         Some(true) => lines.push("missing features: none".to_owned()),
         Some(false) => bail!(
             "missing: resend. The board does not send a reply again when asked, so after a lost reply its job is unknown"
@@ -66,7 +72,7 @@ pub fn survey(
 
 /// None for a busy board: a resend there could destroy another reply.
 fn has_resend(board: &Board, status: &Status, duplicates: impl Fn() -> Option<u64>) -> Option<bool> {
-    let last_id = if status.expected_id == 1 { u16::MAX } else { status.expected_id - 1 };
+    let last_id = id_before(status.expected_id);
     let before = duplicates()?;
     for _ in 0..TRIES {
         std::thread::sleep(Duration::from_millis(5));
@@ -78,6 +84,25 @@ fn has_resend(board: &Board, status: &Status, duplicates: impl Fn() -> Option<u6
         }
     }
     Some(false)
+}
+
+/// A sound board drops an empty read whose id is far from the one that it expects.
+fn runs_any_id(board: &Board, status: &Status) -> bool {
+    let far_id = status.expected_id.wrapping_add(0x8000).max(2);
+    let is_answered = |id| {
+        let reply = board.ask(&wire::empty_read(id, 0, ByteOrder::Little));
+        reply.and_then(|reply| wire::parse_control_header(&reply)).is_some_and(|(_, answered)| answered == id)
+    };
+    let runs_any = is_answered(far_id) || is_answered(far_id);
+    if runs_any {
+        // It now counts on from there. This puts it back where the gateway left it.
+        is_answered(id_before(status.expected_id));
+    }
+    runs_any
+}
+
+fn id_before(id: u16) -> u16 {
+    if id == 1 { u16::MAX } else { id - 1 }
 }
 
 fn without_status(board: &Board, is_open: bool) -> Result<()> {

@@ -1,6 +1,7 @@
 //! `serve`: the gateway as a daemon.
 
 mod arguments;
+mod log;
 
 use std::io::Write;
 use std::path::Path;
@@ -8,11 +9,11 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 pub use arguments::Arguments;
-use arguments::LogFormat;
 use crateway_core::Runtime;
 use crateway_core::os::privileges;
 use crateway_fronts::Fronts;
 use crossbeam::channel::{self, RecvTimeoutError};
+use log::Log;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -27,23 +28,13 @@ const LAST_REPLIES: Duration = Duration::from_millis(50);
 const HEALTH_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
-    // A log that cannot be written is no reason to stop.
-    let log = tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_ansi(false)
-        .with_target(false)
-        .log_internal_errors(false)
-        .with_max_level(arguments.log_level);
-    match arguments.log_format {
-        LogFormat::Text => log.init(),
-        LogFormat::Json => log.json().flatten_event(true).init(),
-    }
+    let mut log = Log::start(arguments.log_format, arguments.log_level)?;
     crateway_core::os::raise_descriptor_limit();
     let signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
     let config = arguments.into_config(socket)?;
     let job_socket = config.socket.clone().unwrap_or_default();
     let fronts = Fronts::bind(&config)?;
-    // This drops privileges, so no thread may start before it.
+    // This drops privileges, so no thread that has any may start before it.
     let gateway = Runtime::start(config)?;
     let ready = ready_line(&gateway, &fronts, &job_socket);
     let (signals, fronts) = privileges::without(|| anyhow::Ok((forward(signals)?, fronts.start(gateway.handle())?)))??;
@@ -60,6 +51,7 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
             Ok(_) | Err(RecvTimeoutError::Disconnected) => break,
             Err(RecvTimeoutError::Timeout) => {}
         }
+        gateway.handle().count_lost_log_lines(log.take_lost_lines());
         ensure!(gateway.is_whole() && !fronts.iter().any(|front| front.is_finished()), "a thread has died");
         if watchdog.is_some() && gateway.responds() {
             tell_systemd(&[NotifyState::Watchdog]);

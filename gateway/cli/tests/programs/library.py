@@ -255,6 +255,24 @@ async def interrupts():
             break
 
 
+async def dead_boards():
+    """Counts the work done, since a freeze is work that grows with the square of the tasks."""
+    calls = 0
+
+    def count(*_):
+        nonlocal calls
+        calls += 1
+
+    async with crateway.aio.Gateway(crateway.connect()) as gateway:
+        address = uris[-1].rsplit(":", 1)[0]
+        boards = [gateway.board(f"{address}:{port}") for port in range(2000, 2100)]
+        sys.setprofile(count)
+        errors = await asyncio.gather(*(board.read(0) for _ in range(100) for board in boards), return_exceptions=True)
+        sys.setprofile(None)
+    assert all(isinstance(error, crateway.NotRunError) for error in errors)
+    assert calls < 300 * len(errors), calls
+
+
 signal.alarm(100)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 result = globals()[check]()

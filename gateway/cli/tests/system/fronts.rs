@@ -2,10 +2,11 @@
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, SocketAddrV4, TcpListener, TcpStream};
+use std::time::Duration;
 
 use crateway_emulator::etherbone::{self, Build};
 use crateway_emulator::liteeth::LiteEth;
-use crateway_emulator::rack::Rack;
+use crateway_emulator::rack::{Faults, Rack};
 use serde_json::Value;
 
 use crate::setup::*;
@@ -104,4 +105,16 @@ fn litexs_own_client_works_many_at_once_and_raises_when_the_board_is_gone() {
     setup.drop_when(|_, _| true);
     Ran::of(&mut client).fails(1, &["ConnectionResetError"]);
     setup.expect_log("does not answer");
+}
+
+#[test]
+fn a_read_behind_many_posted_writes_is_right_or_raises() {
+    for (writes, delay, ending) in [(300, 0, "right"), (3000, 1, "ConnectionResetError")] {
+        let Some(mut client) = peer("litex_posted_writes.py") else { return };
+        let (setup, listen) = start("litex", "");
+        setup.rack.with(|rack| rack.set_faults(Faults { delay: Duration::from_millis(delay), ..Faults::default() }));
+        client.current_dir(setup.daemon.folder.path());
+        client.args([listen.ip().to_string(), listen.port().to_string(), writes.to_string()]);
+        assert_eq!(Ran::of(&mut client).success().trim(), ending);
+    }
 }

@@ -210,3 +210,10 @@ fn a_failed_block_read_keeps_the_words_that_it_took_from_a_fifo() {
     gateway.write_block(&setup.board(0), fifo, &[1, 2, 3]).unwrap();
     assert_eq!(failure(gateway.read_block(&setup.board(0), fifo, 5)).words, [1, 2, 3]);
 }
+
+#[test]
+fn ten_thousand_tasks_on_dead_boards_do_not_freeze_an_event_loop() {
+    let setup = Link::Loopback.start();
+    let Some(mut command) = python_check(&setup, "dead_boards") else { return };
+    assert_passes_silently(&mut command);
+}

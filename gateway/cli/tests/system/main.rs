@@ -21,5 +21,8 @@ mod links;
 mod plans;
 mod recordings;
 mod service;
+mod shared_links;
+mod slow_boards;
+mod stalls;
 mod tables;
 mod transport;

@@ -14,7 +14,7 @@ use crateway_emulator::ipbus2::Build;
 use crateway_emulator::rack::{self, Direction, Faults, Rack, RunningRack};
 use crateway_proto::net::UDP_FRAME_HEADER_BYTES;
 use crateway_rig::hub_client::HubClient;
-use crateway_rig::network::{self, BOARD_INTERFACE, GATEWAY_INTERFACE, Namespace, Network};
+use crateway_rig::network::{self, BOARD_INTERFACE, Bridge, GATEWAY_INTERFACE, Namespace, Network, Shape};
 use crateway_rig::process::Child;
 use tempfile::TempDir;
 
@@ -89,12 +89,23 @@ pub struct Options {
     pub workers: usize,
     pub mtu: usize,
     pub config: String,
+    /// Puts a switch port between the gateway and the boards. Not on loopback.
+    pub shape: Option<Shape>,
 }
 
 impl Link {
     pub fn options(self) -> Options {
-        let (build, faults, config) = Default::default();
-        Options { link: self, boards: 2, build, faults, queues: 1, workers: 1, mtu: 1500, config }
+        Options {
+            link: self,
+            boards: 2,
+            build: Build::default(),
+            faults: Faults::default(),
+            queues: 1,
+            workers: 1,
+            mtu: 1500,
+            config: String::new(),
+            shape: None,
+        }
     }
 
     pub fn start(self) -> Setup {
@@ -111,6 +122,11 @@ impl Options {
     pub fn start_with(self, make_rack: impl FnOnce(SocketAddrV4) -> Rack) -> Setup {
         crateway_core::os::raise_descriptor_limit();
         let network = (self.link != Link::Loopback).then(|| Network::create(self.queues, self.mtu).unwrap());
+        let bridge = self.shape.zip(network.as_ref()).map(|(shape, network)| {
+            let bridge = Bridge::insert(network, self.queues).unwrap();
+            bridge.shape(shape).unwrap();
+            bridge
+        });
         let first = if network.is_some() { network::FIRST_BOARD } else { fresh_loopback() };
         let mut rack = make_rack(first);
         rack.set_faults(self.faults);
@@ -123,7 +139,7 @@ impl Options {
             None => RunningRack::on_sockets(rack),
         };
         let daemon = Daemon::start(&self);
-        Setup { daemon, rack: rack.unwrap(), first, options: self, network, home }
+        Setup { daemon, rack: rack.unwrap(), first, options: self, network, bridge, home }
     }
 }
 
@@ -216,6 +232,7 @@ pub struct Setup {
     pub first: SocketAddrV4,
     pub options: Options,
     pub network: Option<Network>,
+    pub bridge: Option<Bridge>,
     home: Option<Namespace>,
 }
 

@@ -88,10 +88,22 @@ fn zeros_in_answer_to_a_resend_are_counted_and_reach_nobody() {
                 .start();
         let (mut gateway, board) = (setup.client(), setup.board(0));
         gateway.write(&board, 5, 77).unwrap();
-        let mut is_first = true;
-        setup.drop_when(move |direction, payload| {
-            direction == Direction::ToBoard && is_control(payload) && std::mem::take(&mut is_first)
-        });
+        // The reply is lost, and the first request for it names an id that the board does not know.
+        let mut is_first_reply = true;
+        let mut is_first_resend = true;
+        let tamper = move |_, direction, frame: &mut Vec<u8>| match frame
+            .get_mut(crateway_proto::net::UDP_FRAME_HEADER_BYTES..)
+        {
+            Some([0x20, high, _, 0xf2, ..]) if std::mem::take(&mut is_first_resend) => {
+                *high = 0x77;
+                true
+            }
+            Some(payload) if direction == Direction::FromBoard && is_control(payload) => {
+                !std::mem::take(&mut is_first_reply)
+            }
+            _ => true,
+        };
+        setup.rack.with(|rack| rack.set_tamper(Some(Box::new(tamper))));
         assert_eq!(gateway.read(&board, 5).unwrap(), 77);
         assert!(setup.counter("malformed_replies") > 0);
     }

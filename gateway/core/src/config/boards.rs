@@ -4,19 +4,28 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crateway_proto::engine::{Effect, EngineSettings, OPEN_TIMEOUT};
+use crateway_proto::engine::{Effect, EngineSettings};
 use crateway_proto::job::Clients;
 use crateway_proto::net::{MAX_MTU, Mac};
+use crateway_proto::retry::Timing;
 use crateway_proto::target::{Endpoint, Target};
 use crateway_text::Parsed;
 use serde::Deserialize;
 
-use super::BoardPattern;
+use super::{BoardPattern, RateLimit};
 
 const HOUR: u64 = 3_600_000;
 
 /// Inside uHAL's timeout of 1 s, so that its user gets our error and not a bare timeout.
-const PORT_DEADLINE: Duration = Duration::from_millis(800);
+const PORT_TIMEOUT: Duration = Duration::from_millis(800);
+
+/// A hub answers within a second even for a dead board, and its verdict is worth waiting for.
+const HUB_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// ControlHub gives up on a board after so many of its response timeouts, of which this is the stock one.
+const TIMEOUTS_TO_OPEN: u32 = 5;
+const TIMEOUTS_TO_FAIL: u32 = 6;
+const STOCK_RESPONSE_TIMEOUT: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(try_from = "usize")]
@@ -63,6 +72,7 @@ struct BoardRule {
     open_timeout: Option<Parsed<Span<HOUR>>>,
     min_gap: Option<Parsed<Span<50>>>,
     min_latency: Option<Parsed<Span<500>>>,
+    max_rate: Option<Parsed<RateLimit>>,
     mtu: Option<Within<256, MAX_MTU>>,
     mac: Option<Parsed<Mac>>,
     runs_past_errors: Option<bool>,
@@ -87,17 +97,15 @@ pub struct BoardRules {
 pub struct Inherited {
     /// For IPbus 2.0.
     pub window: Option<usize>,
-    pub timeout: Duration,
-    pub open_timeout: Duration,
+    pub response_timeout: Duration,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct BoardSettings {
     pub engine: EngineSettings,
-    /// How long a job without a deadline of its own waits for the board's next answer.
-    pub timeout: Duration,
-    /// How long a packet from the ControlHub port may take.
-    pub port_deadline: Duration,
+    pub max_rate: Option<RateLimit>,
+    /// What takes the place of the timeout for a packet from the ControlHub port.
+    pub port_timeout: Duration,
     pub min_gap: Duration,
     pub min_latency: Duration,
     pub mtu: Option<usize>,
@@ -106,53 +114,79 @@ pub struct BoardSettings {
     pub local_port: Option<u16>,
 }
 
+impl Inherited {
+    fn lengthen(&self, timing: Timing) -> Timing {
+        let is_raised = self.response_timeout > STOCK_RESPONSE_TIMEOUT;
+        Timing {
+            first_retry: if is_raised { self.response_timeout } else { timing.first_retry },
+            open_timeout: timing.open_timeout.max(TIMEOUTS_TO_OPEN * self.response_timeout),
+            timeout: timing.timeout.max(TIMEOUTS_TO_FAIL * self.response_timeout),
+        }
+    }
+}
+
+/// The rules that match one board, the latest first.
+struct Matching<'a>(Vec<&'a BoardRule>);
+
+impl Matching<'_> {
+    fn get<T>(&self, setting: impl Fn(&BoardRule) -> Option<T>) -> Option<T> {
+        self.0.iter().find_map(|rule| setting(rule))
+    }
+}
+
 impl BoardRules {
+    /// A copy whose `max_rate` budgets are its own, so that one configuration can start several gateways.
+    pub fn afresh(&self) -> BoardRules {
+        let mut copy = self.clone();
+        for Parsed(limit) in copy.rules.iter_mut().flat_map(|rule| &mut rule.max_rate) {
+            *limit = limit.afresh();
+        }
+        copy
+    }
+
     pub fn settings_for(&self, target: &Target) -> BoardSettings {
-        let rules: Vec<_> = self.rules.iter().rev().filter(|rule| rule.pattern.0.matches(&target.endpoint)).collect();
-        let span = |field: fn(&BoardRule) -> Option<Duration>| rules.iter().find_map(|rule| field(rule));
-        // A hub answers within a second even for a dead board, and its verdict is worth waiting for.
-        let default_timeout = match target.endpoint {
-            Endpoint::Hub { .. } => Duration::from_secs(3),
-            _ => target.protocol.capabilities().default_timeout,
-        };
+        let rules = Matching(self.rules.iter().rev().filter(|rule| rule.pattern.0.matches(&target.endpoint)).collect());
         let capabilities = target.protocol.capabilities();
         let has_hub_window = capabilities.clients == Clients::Uhal
             && capabilities.has_packet_ids
             && matches!(target.endpoint, Endpoint::Udp(_));
-        let (timeout, inherited) = (span(|rule| Some(rule.timeout?.0.0)), self.inherited);
+        let inherited_window = self.inherited.window.filter(|_| has_hub_window);
+        let timeout = rules.get(|rule| Some(rule.timeout?.0.0));
+        let mut timing = timeout.map_or_else(|| self.default_timing(target), Timing::for_timeout);
+        timing.open_timeout = rules.get(|rule| Some(rule.open_timeout?.0.0)).unwrap_or(timing.open_timeout);
         BoardSettings {
             engine: EngineSettings {
-                window: rules
-                    .iter()
-                    .find_map(|rule| rule.window)
-                    .map(|window| window.0)
-                    .or(inherited.window.filter(|_| has_hub_window)),
-                open_timeout: span(|rule| Some(rule.open_timeout?.0.0))
-                    .or(Some(inherited.open_timeout.max(OPEN_TIMEOUT))),
-                burst: rules.iter().find_map(|rule| rule.burst).map(|burst| burst.0 as u8),
-                little_endian: rules.iter().find_map(|rule| rule.little_endian).unwrap_or(false),
-                repeats: match rules.iter().find_map(|rule| rule.repeat) {
+                window: rules.get(|rule| Some(rule.window?.0)).or(inherited_window),
+                timing,
+                burst: rules.get(|rule| Some(rule.burst?.0 as u8)),
+                little_endian: rules.get(|rule| rule.little_endian).unwrap_or(false),
+                repeats: match rules.get(|rule| rule.repeat) {
                     None | Some(Repeat::Nothing) => None,
                     Some(Repeat::Reads) => Some(Effect::Reads),
                     Some(Repeat::ReadsAndWrites) => Some(Effect::Writes),
                 },
-                long_fifo_reads: rules.iter().find_map(|rule| rule.long_fifo_reads).unwrap_or(false),
-                runs_past_errors: rules.iter().find_map(|rule| rule.runs_past_errors).unwrap_or(false),
+                long_fifo_reads: rules.get(|rule| rule.long_fifo_reads).unwrap_or(false),
+                runs_past_errors: rules.get(|rule| rule.runs_past_errors).unwrap_or(false),
             },
-            timeout: timeout.unwrap_or(default_timeout.max(inherited.timeout)),
-            port_deadline: timeout.unwrap_or(PORT_DEADLINE.max(inherited.timeout)),
-            min_gap: span(|rule| Some(rule.min_gap?.0.0)).unwrap_or_default(),
-            min_latency: span(|rule| Some(rule.min_latency?.0.0)).unwrap_or_default(),
-            mtu: rules.iter().find_map(|rule| rule.mtu).map(|mtu| mtu.0),
+            max_rate: rules.get(|rule| Some(rule.max_rate.as_ref()?.0.clone())),
+            port_timeout: timeout.unwrap_or(PORT_TIMEOUT.max(TIMEOUTS_TO_FAIL * self.inherited.response_timeout)),
+            min_gap: rules.get(|rule| Some(rule.min_gap?.0.0)).unwrap_or_default(),
+            min_latency: rules.get(|rule| Some(rule.min_latency?.0.0)).unwrap_or_default(),
+            mtu: rules.get(|rule| Some(rule.mtu?.0)),
             local_port: match target.endpoint {
                 Endpoint::Udp(board) if capabilities.replies_to_own_port => Some(board.port()),
-                _ => rules
-                    .iter()
-                    .find_map(|rule| rule.event_port)
-                    .map(|port| port.0 as u16)
-                    .filter(|_| capabilities.writes_to_host),
+                _ if capabilities.writes_to_host => rules.get(|rule| Some(rule.event_port?.0 as u16)),
+                _ => None,
             },
-            mac: rules.iter().find_map(|rule| rule.mac).map(|mac| mac.0),
+            mac: rules.get(|rule| Some(rule.mac?.0)),
         }
+    }
+
+    fn default_timing(&self, target: &Target) -> Timing {
+        let timeout = match target.endpoint {
+            Endpoint::Hub { .. } => HUB_TIMEOUT,
+            _ => target.protocol.capabilities().default_timeout,
+        };
+        self.inherited.lengthen(Timing { timeout, ..Timing::USUAL })
     }
 }

@@ -12,9 +12,6 @@ use crate::config::allow_list::Mode;
 
 /// ControlHub's own file of log settings. It goes when ControlHub is removed.
 const LOG_SETTINGS: &str = "core.config";
-/// ControlHub gives up on a board after so many of its response timeouts.
-const TIMEOUTS_TO_OPEN: u32 = 5;
-const TIMEOUTS_TO_FAIL: u32 = 6;
 
 #[derive(Default)]
 struct Settings {
@@ -37,8 +34,7 @@ impl Config {
             (self.allow_list, self.allow_list_mode) = (settings.allow_list, self.allow_list_mode.or(settings.mode));
         }
         self.boards.inherited.window = settings.window;
-        self.boards.inherited.timeout = TIMEOUTS_TO_FAIL * settings.response_timeout;
-        self.boards.inherited.open_timeout = TIMEOUTS_TO_OPEN * settings.response_timeout;
+        self.boards.inherited.response_timeout = settings.response_timeout;
         Ok(settings.remarks)
     }
 }

@@ -7,6 +7,7 @@ mod erlang;
 mod fronts;
 pub mod limits;
 mod pattern;
+mod rate;
 
 use std::net::{SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ pub use boards::{BoardRules, BoardSettings, Within};
 pub use crateway_text::FileError;
 pub use fronts::{FrontConfig, FrontKind, TlsConfig};
 pub use pattern::{BoardPattern, parse_network};
+pub use rate::RateLimit;
 use serde::Deserialize;
 use strum::EnumString;
 
@@ -61,6 +63,8 @@ pub struct Config {
     pub metrics: Option<SocketAddr>,
     pub tls: Option<TlsConfig>,
     pub limits: limits::Limits,
+    /// The most ARP requests in a second.
+    pub arp_rate: Within<1, 1_000_000>,
     /// A ControlHub `sys.config`, whose settings apply where this file has none.
     pub controlhub_config: Option<PathBuf>,
     pub allow_list: Option<PathBuf>,
@@ -92,6 +96,7 @@ impl Default for Config {
             metrics: None,
             tls: None,
             limits: limits::Limits::default(),
+            arp_rate: Within(20_000),
             controlhub_config: None,
             drops_privileges: false,
             boards: BoardRules::default(),

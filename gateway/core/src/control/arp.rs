@@ -3,113 +3,146 @@
 //! The gateway sends its own ARP requests where it may: the kernel repeats a lost one only after a
 //! second, and its table holds 1,024 entries by default.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::io;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::os::fd::{AsFd, OwnedFd};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crateway_proto::net::{ArpFrame, ETHERTYPE_ARP, Mac};
+use crateway_proto::time::Time;
 use rustix::net::SendFlags;
 use zerocopy::IntoBytes;
 
 use super::ARP_TOKEN;
+use super::arp_schedule::{Due, NextHop, Schedule};
 use crate::mailbox::RouteRequest;
 use crate::os::netlink::{Interface, KernelRoute, Netlink};
-use crate::os::{self, Inbox, Poller, Trigger};
+use crate::os::{self, BATCH, Inbox, Poller, Trigger};
 
-const FIRST_RETRY: Duration = Duration::from_millis(2);
-const MAX_RETRY: Duration = Duration::from_millis(25);
 const DISCARD_PORT: u16 = 9;
+/// A flood of ARP must not keep the thread from its other work for longer than this many batches.
+const MAX_BATCHES: usize = 128;
 
-/// An interface's index, and an address on it.
-type NextHop = (u32, Ipv4Addr);
-
+/// The requests that wait for one next hop.
 pub struct Search {
     pub interface: Interface,
     pub route: KernelRoute,
     pub requests: Vec<RouteRequest>,
-    give_up: Instant,
-    next_try: Instant,
-    interval: Duration,
+    has_told_kernel: bool,
 }
 
-#[derive(Default)]
+/// A search that is over, with what it has found.
+pub type Ended = (Search, Option<Mac>);
+
+/// Sends the requests that the schedule asks for, and reads the replies.
 pub struct Searches {
-    open: BTreeMap<NextHop, Search>,
-    pub next_try: Option<Instant>,
+    open: HashMap<NextHop, Search>,
+    schedule: Schedule,
+    started: Instant,
     /// None where the gateway lacks the privilege.
     sockets: HashMap<u32, Option<OwnedFd>>,
     inbox: Inbox,
 }
 
 impl Searches {
+    pub fn new(requests_per_second: u32) -> Searches {
+        Searches {
+            open: HashMap::new(),
+            schedule: Schedule::new(requests_per_second),
+            started: Instant::now(),
+            sockets: HashMap::new(),
+            inbox: Inbox::default(),
+        }
+    }
+
+    fn now(&self) -> Time {
+        Time::ZERO + self.started.elapsed()
+    }
+
+    pub fn next_timer(&self) -> Option<Instant> {
+        let next = self.schedule.next_timer();
+        (next != Time::NEVER).then(|| self.started + (next - Time::ZERO))
+    }
+
     pub fn begin(&mut self, request: RouteRequest, interface: Interface, route: KernelRoute, poller: &Poller) {
         self.sockets.entry(interface.index).or_insert_with(|| open_socket(interface.index, poller).ok());
-        let now = Instant::now();
-        let search = self.open.entry((interface.index, route.next_hop)).or_insert_with(|| Search {
-            interface,
-            route,
-            requests: Vec::new(),
-            give_up: now,
-            next_try: now,
-            interval: FIRST_RETRY,
-        });
-        search.give_up = search.give_up.max(now + request.query.patience);
+        let hop = (interface.index, route.next_hop);
+        let search = Search { interface, route, requests: Vec::new(), has_told_kernel: false };
+        let search = self.open.entry(hop).or_insert(search);
         if !search.requests.contains(&request) {
             search.requests.push(request);
+            self.schedule.begin(self.now(), hop, request.query.timing);
         }
-        self.next_try = Some(now);
     }
 
-    pub fn forget(&mut self, index: u32) {
+    /// The interface has changed. Returns the requests that were waiting on it.
+    pub fn forget(&mut self, index: u32) -> Vec<RouteRequest> {
         self.sockets.remove(&index);
-        self.open.retain(|&(interface, _), _| interface != index);
-    }
-
-    /// This and the next return the searches that have succeeded.
-    pub fn read_replies(&mut self) -> Vec<(Search, Mac)> {
-        let mut learnt = Vec::new();
-        for (&interface, socket) in self.sockets.iter().filter_map(|(index, socket)| Some((index, socket.as_ref()?))) {
-            self.inbox.receive(socket.as_fd());
-            let senders = self.inbox.datagrams().filter_map(|(_, frame)| ArpFrame::parse(frame));
-            learnt.extend(senders.map(|arp| ((interface, Ipv4Addr::from(arp.sender_ip)), arp.sender_mac)));
+        let mut requests = Vec::new();
+        for (hop, search) in self.open.extract_if(|&(interface, _), _| interface == index) {
+            self.schedule.end(hop);
+            requests.extend(search.requests);
         }
-        self.close(learnt)
+        requests
     }
 
-    pub fn run_timers(&mut self, netlink: &mut Netlink) -> Vec<(Search, Mac)> {
-        let (now, mut learnt) = (Instant::now(), Vec::new());
-        if self.next_try.is_none_or(|next| now < next) {
+    pub fn forgive_silence(&mut self) {
+        self.schedule.forgive_silence();
+    }
+
+    pub fn read_replies(&mut self) -> Vec<Ended> {
+        let mut ended = Vec::new();
+        for (&interface, socket) in self.sockets.iter().filter_map(|(index, socket)| Some((index, socket.as_ref()?))) {
+            for _ in 0..MAX_BATCHES {
+                let count = self.inbox.receive(socket.as_fd());
+                for arp in self.inbox.datagrams().filter_map(|(_, frame)| ArpFrame::parse(frame)) {
+                    let hop = (interface, Ipv4Addr::from(arp.sender_ip));
+                    self.schedule.end(hop);
+                    ended.extend(self.open.remove(&hop).map(|search| (search, Some(arp.sender_mac))));
+                }
+                if count < BATCH {
+                    break;
+                }
+            }
+        }
+        ended
+    }
+
+    pub fn run_timers(&mut self, netlink: &mut Netlink) -> Vec<Ended> {
+        let now = self.now();
+        if now < self.schedule.next_timer() {
             return Vec::new();
         }
-        // The worker has its own limit, and fails the board's jobs itself.
-        self.open.retain(|_, search| now < search.give_up);
-        for (&(index, address), search) in self.open.iter_mut().filter(|(_, search)| search.next_try <= now) {
-            if let Some(Some(socket)) = self.sockets.get(&index) {
-                let request = ArpFrame::new(
-                    ArpFrame::REQUEST,
-                    (search.interface.mac, search.route.source),
-                    (Mac::default(), address),
-                );
-                // A request that cannot be sent is as good as lost, and is repeated.
-                let _ = rustix::net::send(socket, request.as_bytes(), SendFlags::DONTWAIT);
-            } else if let Some(neighbour) = netlink.neighbour(index, address) {
-                learnt.push(((index, address), neighbour.mac));
-            } else if search.interval == FIRST_RETRY {
-                // Any datagram makes the kernel ask. This one is for no port that a board serves.
-                let _ = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))
-                    .and_then(|socket| socket.send_to(&[], (address, DISCARD_PORT)));
+        let mut ended = self.read_replies();
+        while let Some(due) = self.schedule.next_due(now) {
+            let (Due::Ask(hop) | Due::GiveUp(hop)) = due;
+            let has_socket = matches!(self.sockets.get(&hop.0), Some(Some(_)));
+            let known = if has_socket { None } else { netlink.neighbour(hop.0, hop.1).map(|known| known.mac) };
+            if known.is_some() {
+                self.schedule.end(hop);
+            } else if due == Due::Ask(hop) {
+                self.ask(hop);
+                continue;
             }
-            search.next_try = now + search.interval;
-            search.interval = (2 * search.interval).min(MAX_RETRY);
+            ended.extend(self.open.remove(&hop).map(|search| (search, known)));
         }
-        self.next_try = self.open.values().map(|search| search.next_try).min();
-        self.close(learnt)
+        ended
     }
 
-    fn close(&mut self, learnt: Vec<(NextHop, Mac)>) -> Vec<(Search, Mac)> {
-        learnt.into_iter().filter_map(|(hop, mac)| Some((self.open.remove(&hop)?, mac))).collect()
+    /// A request that cannot be sent is as good as lost, and is repeated.
+    fn ask(&mut self, hop @ (index, address): NextHop) {
+        let Some(search) = self.open.get_mut(&hop) else { return };
+        if let Some(Some(socket)) = self.sockets.get(&index) {
+            let sender = (search.interface.mac, search.route.source);
+            let request = ArpFrame::new(ArpFrame::REQUEST, sender, (Mac::default(), address));
+            let _ = rustix::net::send(socket, request.as_bytes(), SendFlags::DONTWAIT);
+        } else if !search.has_told_kernel {
+            search.has_told_kernel = true;
+            // Any datagram makes the kernel ask. This one is for no port that a board serves.
+            let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0));
+            let _ = socket.and_then(|socket| socket.send_to(&[], (address, DISCARD_PORT)));
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! The control thread: all that may block or allocate, so that workers need not.
 
 mod arp;
+mod arp_schedule;
 pub mod interfaces;
 pub mod job_socket;
 mod log;
@@ -122,7 +123,7 @@ impl Control {
                 }
             }
             self.shared.control_turns.fetch_add(1, Ordering::Relaxed);
-            self.routes.run_timers();
+            self.routes.run_timers(&self.poller);
             self.log.run_timers();
             if self.accept_again.take_if(|again| *again <= Instant::now()).is_some()
                 && self.listeners.watch(&self.poller).is_err()
@@ -141,7 +142,7 @@ impl Control {
                 break;
             }
         }
-        self.routes.review_interfaces();
+        self.routes.note_link_change();
     }
 
     fn read_channels(&mut self) {

@@ -11,7 +11,7 @@ use crateway_proto::job::Cause;
 use crateway_proto::net::{MAX_MTU, Mac, RAW_ETHERTYPE};
 use crateway_proto::target::{Endpoint, InterfaceName};
 
-use super::arp::{Search, Searches};
+use super::arp::{Ended, Searches};
 use super::interfaces::NamedInterfaces;
 use crate::config::limits;
 use crate::link::sockets::BUFFER_BYTES;
@@ -38,10 +38,18 @@ pub struct Routes {
     claimed: HashSet<(u32, Ipv4Addr)>,
     sockets: HashSet<SocketKey>,
     searches: Searches,
+    /// Requests whose interface changed under them, to be sought anew.
+    interrupted: Vec<RouteRequest>,
 }
 
 impl Routes {
-    pub fn new(netlink: Netlink, shared: Arc<Shared>, named: NamedInterfaces, udp_ports: Vec<u16>) -> Routes {
+    pub fn new(
+        netlink: Netlink,
+        shared: Arc<Shared>,
+        named: NamedInterfaces,
+        udp_ports: Vec<u16>,
+        arp_rate: u32,
+    ) -> Routes {
         Routes {
             netlink,
             shared,
@@ -50,12 +58,13 @@ impl Routes {
             interfaces: HashMap::new(),
             claimed: HashSet::new(),
             sockets: HashSet::new(),
-            searches: Searches::default(),
+            searches: Searches::new(arp_rate),
+            interrupted: Vec::new(),
         }
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
-        self.searches.next_try.into_iter().chain(self.named.retry_at).min()
+        self.searches.next_timer().into_iter().chain(self.named.retry_at).min()
     }
 
     /// After any interface has changed. Boards on one that matters find their way anew.
@@ -69,9 +78,15 @@ impl Routes {
         for index in changed {
             self.interfaces.remove(&index);
             self.claimed.retain(|&(interface, _)| interface != index);
-            self.searches.forget(index);
+            self.interrupted.extend(self.searches.forget(index));
             self.shared.mailboxes.broadcast(|| Command::Reroute(index));
         }
+    }
+
+    /// The kernel has told of a change, such as a cable that is back.
+    pub fn note_link_change(&mut self) {
+        self.searches.forgive_silence();
+        self.review_interfaces();
     }
 
     pub fn seek(&mut self, request: RouteRequest, poller: &Poller) {
@@ -239,9 +254,11 @@ impl Routes {
         }
     }
 
-    fn conclude(&mut self, (search, mac): (Search, Mac)) {
+    fn conclude(&mut self, (search, mac): Ended) {
         for request in &search.requests {
-            if self.found(request, &search.interface, &search.route, Some(mac)).is_err() {
+            if mac.is_none() {
+                self.answer(request, Err(Cause::Silent));
+            } else if self.found(request, &search.interface, &search.route, mac).is_err() {
                 self.answer(request, Err(Cause::NoRoute));
             }
         }
@@ -251,9 +268,12 @@ impl Routes {
         self.searches.read_replies().into_iter().for_each(|found| self.conclude(found));
     }
 
-    pub fn run_timers(&mut self) {
+    pub fn run_timers(&mut self, poller: &Poller) {
         if self.named.retry_at.is_some_and(|at| at <= Instant::now()) {
             self.review_interfaces();
+        }
+        while let Some(request) = self.interrupted.pop() {
+            self.seek(request, poller);
         }
         self.searches.run_timers(&mut self.netlink).into_iter().for_each(|found| self.conclude(found));
     }

@@ -11,6 +11,7 @@ use crateway_proto::job::{Cause, JobId, Jobs, Op, RawPacket, Summary};
 use crateway_proto::net::{IP_UDP_HEADER_BYTES, MAX_MTU};
 use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
+use rustc_hash::FxHashMap;
 use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown};
@@ -68,7 +69,8 @@ pub struct Connection {
     /// `output[..complete]` is whole chunks. uHAL blocks on a chunk whose start it has seen.
     complete: usize,
     gathering_since: Option<Time>,
-    gap: Option<(SocketAddrV4, Time)>,
+    /// Boards on which a packet has left a gap, each with until when later ones are refused.
+    gaps: FxHashMap<SocketAddrV4, Time>,
     pub may_read: bool,
     pub may_write: bool,
     pub peer_closed: bool,
@@ -94,7 +96,7 @@ impl Connection {
             output: Vec::new(),
             complete: 0,
             gathering_since: None,
-            gap: None,
+            gaps: FxHashMap::default(),
             may_read: true,
             may_write: true,
             peer_closed: false,
@@ -107,12 +109,36 @@ impl Connection {
 
     #[inline]
     pub fn finish(&mut self, finished: &Finished, now: Time) {
-        let is_sending_ahead = self.packets.len() > 1;
         let packet = &mut self.packets[finished.tag.wrapping_sub(self.first_tag) as usize];
         packet.summary = Some(finished.summary);
-        if finished.summary.leaves_gap() && is_sending_ahead {
-            self.gap = Some((packet.board, now + GAP_MEMORY));
+        let board = packet.board;
+        if finished.summary.leaves_gap() && (self.packets.len() > 1 || self.has_more_input()) {
+            self.note_gap(board, now);
         }
+    }
+
+    /// True if the client has sent more than has been made into jobs, even if it is still in the socket.
+    #[cold]
+    fn has_more_input(&self) -> bool {
+        self.consumed < self.input.len() || rustix::io::ioctl_fionread(&self.stream).is_ok_and(|bytes| bytes > 0)
+    }
+
+    #[cold]
+    fn note_gap(&mut self, board: SocketAddrV4, now: Time) {
+        // While replies are unsent, the client cannot know of any gap.
+        if self.complete == 0 && self.gaps.len() >= 2 * CONNECTION_PACKETS {
+            self.gaps.retain(|_, until| now < *until);
+        }
+        self.gaps.insert(board, now + GAP_MEMORY);
+    }
+
+    #[cold]
+    fn is_behind_gap(&mut self, board: SocketAddrV4, now: Time) -> bool {
+        let is_behind = self.gaps.get(&board).is_some_and(|&until| now < until || self.complete > 0);
+        if !is_behind {
+            self.gaps.remove(&board);
+        }
+        is_behind
     }
 
     #[inline]
@@ -271,9 +297,9 @@ impl Connection {
                 limit: MAX_MTU - IP_UDP_HEADER_BYTES,
             };
             cx.reporter.log(Event::Board { target, notice });
-            self.gap = Some((record.board, cx.now + GAP_MEMORY))
-                .filter(|_| self.chunk_left > 0 || !self.packets.is_empty())
-                .or(self.gap);
+            if self.chunk_left > 0 || !self.packets.is_empty() {
+                self.note_gap(record.board, cx.now);
+            }
             cx.drops.count(DropCause::ExceedsMtu);
             return Err(Cause::ExceedsMtu);
         }
@@ -286,13 +312,9 @@ impl Connection {
             cx.drops.count(DropCause::Draining);
             return Err(Cause::GatewayLost);
         }
-        if let Some((board, until)) = &mut self.gap
-            && *board == record.board
-            && (cx.now < *until || self.complete > 0)
-        {
+        if !self.gaps.is_empty() && self.is_behind_gap(record.board, cx.now) {
             return Err(Cause::EarlierFailure);
         }
-        self.gap.take_if(|(board, _)| *board == record.board);
         let (job_id, job) = cx.scheduler.jobs().create();
         let (request_words, reply_room) = (record.packet.len() as u32 / 4, reply_bytes as u32 / 4);
         job.data.own.extend_from_slice(record.packet);

@@ -1,9 +1,9 @@
 //! How a board is reached, and the question that finds it out.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::time::Duration;
 
 use crateway_proto::net::Mac;
+use crateway_proto::retry::Timing;
 use crateway_proto::target::{InterfaceName, Target};
 
 /// What the control thread needs to know to find a board's [`Route`].
@@ -17,7 +17,7 @@ pub(crate) struct RouteQuery {
     /// The board has a route, and has fallen silent on it.
     pub is_doubted: bool,
     /// How long the board may take to answer ARP.
-    pub patience: Duration,
+    pub timing: Timing,
 }
 
 /// A socket that some boards need, beside the channels that every worker has.

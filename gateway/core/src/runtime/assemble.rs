@@ -15,6 +15,7 @@ use crate::link::{Links, QueueSet};
 use crate::mailbox::Mailboxes;
 use crate::os::{Clock, Poller};
 use crate::reporting::Reporter;
+use crate::scheduler::Workload;
 use crate::shared::Shared;
 use crate::status::InterfaceStatus;
 use crate::worker::WorkerParts;
@@ -41,12 +42,13 @@ pub fn assemble(config: &Config, resources: Resources) -> io::Result<Assembly> {
     let mailboxes = Arc::new(mailboxes);
     let reporter = Arc::new(reporter);
     let allow_list = Arc::new(resources.allow_list);
+    let rules = config.boards.afresh();
     let clock = Clock::start();
     let handoffs = Handoff::for_each_of(count)?;
     let names: Vec<_> = resources.interfaces.iter().map(|interface| InterfaceName::new(&interface.name)).collect();
 
     let mut workers = Vec::new();
-    for (index, commands) in inboxes.commands.into_iter().enumerate() {
+    for (index, (commands, workload)) in inboxes.commands.into_iter().zip(Workload::for_each_of(count)).enumerate() {
         workers.push(WorkerParts {
             index,
             mailboxes: mailboxes.clone(),
@@ -56,7 +58,8 @@ pub fn assemble(config: &Config, resources: Resources) -> io::Result<Assembly> {
             poller: Poller::new()?,
             clock,
             limits: config.limits,
-            rules: config.boards.clone(),
+            rules: rules.clone(),
+            workload,
             allow_list: allow_list.clone(),
             idle: config.idle,
             seed: fastrand::u64(..),

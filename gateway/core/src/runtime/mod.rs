@@ -65,6 +65,11 @@ impl Handle {
         })));
     }
 
+    /// For a program whose own log has had to drop lines.
+    pub fn count_lost_log_lines(&self, lines: u64) {
+        self.0.reporter.count_drops(status::DropCause::LogFull, lines);
+    }
+
     pub fn count_drop(&self, drop: status::DropCause) {
         self.0.reporter.count_drop(drop);
     }

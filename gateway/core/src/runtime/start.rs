@@ -58,7 +58,7 @@ pub(super) fn prepare(config: &Config) -> Result<(Arc<Shared>, Control, Vec<Work
         let resources = Resources { allow_list, interfaces: named.statuses(), queues, controlhub };
         let Assembly { shared, control_inbox, workers } = assemble(config, resources)?;
         let udp_ports = workers.iter().flat_map(|worker| worker.links.channel_ports()).collect();
-        let routes = Routes::new(netlink, shared.clone(), named, udp_ports);
+        let routes = Routes::new(netlink, shared.clone(), named, udp_ports, config.arp_rate.0 as u32);
         let control = Control::new(shared.clone(), control_inbox, routes, listeners, changes)?;
         Ok((shared, control, workers))
     };

@@ -7,17 +7,24 @@ use crateway_proto::job::{Cause, JobId, Jobs, Op, Readiness};
 use crateway_proto::time::Time;
 
 use super::ClientId;
+use super::silence::Silence;
 
 /// How long a cancelled job's packets in flight still get to be answered.
 const CANCEL_GRACE: Duration = Duration::from_millis(100);
 
+/// A client's turn: one full packet, or many small ones.
+const QUANTUM_BYTES: isize = 1500;
+
+/// One job in its flow.
 pub(super) struct Entry {
     pub job: JobId,
     pub tag: u32,
     pub accepted: Time,
     pub deadline: Time,
-    /// The deadline moves on for as long as the flow is being answered.
-    pub is_sliding: bool,
+    /// For a job without a timeout of its own: how much silence ends it. Its deadline then moves on.
+    pub patience: Option<Duration>,
+    /// A stall of the gateway has used up its time.
+    pub is_overtaken_by_stall: bool,
     /// The jobs behind this one have been stopped because of it.
     pub is_gap: bool,
 }
@@ -68,6 +75,16 @@ impl Flow {
             jobs.get(entry.job).stop(Cause::EarlierFailure);
         }
         self.entries.push_back(entry);
+    }
+
+    /// After it has sent a packet.
+    #[inline]
+    pub fn spend(&mut self, bytes: usize) {
+        if self.deficit <= 0 {
+            self.deficit += QUANTUM_BYTES;
+        }
+        self.deficit = (self.deficit - bytes as isize).max(1 - QUANTUM_BYTES);
+        self.has_had_turn |= self.deficit <= 0;
     }
 
     /// The job that has a packet to send. A sleeping job lowers `wake` instead.
@@ -153,17 +170,19 @@ impl Flow {
         &mut self,
         jobs: &mut Jobs,
         now: Time,
-        (cause, patience): (Cause, Duration),
+        silence: &Silence,
+        cause: Cause,
         mut finish: impl FnMut(Entry, &mut Jobs),
     ) -> Time {
         let (mut busy_until, mut earliest) = (self.last_finished, Time::NEVER);
         for entry in &mut self.entries {
             let job = jobs.get(entry.job);
             busy_until = busy_until.max(job.busy_until());
-            if entry.is_sliding {
-                entry.deadline = entry.deadline.max(busy_until + patience);
+            if let Some(patience) = entry.patience {
+                entry.deadline = silence.counted_from(now, busy_until.max(entry.accepted)) + patience;
             }
             match entry.deadline <= now {
+                true if entry.is_overtaken_by_stall => job.abort(Cause::GatewayLate),
                 true => job.abort(cause),
                 false => earliest = earliest.min(entry.deadline),
             }
@@ -179,6 +198,14 @@ impl Flow {
         earliest
     }
 
+    /// Our clock leaves a stall out, but a job's own timeout is its client's, whose clock ran on.
+    pub fn note_stall(&mut self, now: Time, stall: Duration) {
+        for entry in self.entries.iter_mut().filter(|entry| entry.patience.is_none()) {
+            entry.deadline = Time::ZERO + (entry.deadline - (Time::ZERO + stall));
+            entry.is_overtaken_by_stall = entry.deadline <= now;
+        }
+    }
+
     pub fn abort_all(&mut self, jobs: &mut Jobs, cause: Cause) {
         self.entries.iter().for_each(|entry| jobs.get(entry.job).abort(cause));
     }
@@ -187,7 +214,9 @@ impl Flow {
     pub fn cancel(&mut self, jobs: &mut Jobs, now: Time, cause: Cause) -> Time {
         for entry in &mut self.entries {
             jobs.get(entry.job).stop(cause);
-            (entry.deadline, entry.is_sliding) = (entry.deadline.min(now + CANCEL_GRACE), false);
+            entry.deadline =
+                if entry.patience.is_some() { now + CANCEL_GRACE } else { entry.deadline.min(now + CANCEL_GRACE) };
+            entry.patience = None;
         }
         now + CANCEL_GRACE
     }

@@ -1,14 +1,20 @@
 //! The boards of one worker and their jobs. It stages frames on the links, and is told the time.
 
 mod board;
+mod congestion;
 mod flow;
+mod job_counts;
+mod pacing;
+mod silence;
 mod timers;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use board::Board;
+use board::Board;
+use congestion::Congestion;
+pub use congestion::Workload;
 use crateway_proto::engine::{Interrupt, Notice};
 use crateway_proto::job::{Cause, JobId, Jobs, Summary};
 use crateway_proto::target::{Endpoint, Target};
@@ -21,6 +27,7 @@ use timers::Timers;
 use crate::config::BoardRules;
 use crate::config::allow_list::{AllowList, Verdict};
 use crate::link::{BoardId, Links, RouteQuery};
+use crate::status::BoardSnapshot;
 
 /// A board that has been left alone for this long may have been given other firmware.
 const PROTOCOL_MEMORY: Duration = Duration::from_secs(15);
@@ -52,7 +59,7 @@ pub enum Patience {
     /// For as long as the board keeps answering within its `timeout`.
     WhileAnswered,
     For(Duration),
-    /// The board's deadline for a packet from the ControlHub port.
+    /// The same, with the shorter timeout that lets uHAL hear of a dead board.
     OfThePort,
 }
 
@@ -68,8 +75,8 @@ pub struct Finished {
 }
 
 /// What all boards of a worker use in turn.
-#[derive(Default)]
 struct Common {
+    congestion: Congestion,
     jobs: Jobs,
     notices: Vec<Notice>,
     requests: VecDeque<Request>,
@@ -109,6 +116,7 @@ impl Scheduler {
         allow_list: Arc<AllowList>,
         max_boards: usize,
         budget: usize,
+        workload: Workload,
         seed: u64,
     ) -> Scheduler {
         Scheduler {
@@ -116,7 +124,17 @@ impl Scheduler {
             ids: FxHashMap::default(),
             ready: VecDeque::new(),
             timers: Timers::default(),
-            common: Common { budget, notices: Vec::with_capacity(64), ..Common::default() },
+            common: Common {
+                congestion: Congestion::new(workload),
+                jobs: Jobs::default(),
+                notices: Vec::with_capacity(64),
+                requests: VecDeque::new(),
+                finished: Vec::new(),
+                interrupts: Vec::new(),
+                spare_flows: Vec::new(),
+                budget,
+                busy_boards: 0,
+            },
             rules,
             allow_list,
             max_boards,
@@ -129,8 +147,8 @@ impl Scheduler {
         &mut self.common.jobs
     }
 
-    pub fn boards(&self) -> impl Iterator<Item = (BoardId, &Board)> {
-        self.boards.iter()
+    pub fn snapshots(&self) -> impl Iterator<Item = (BoardId, BoardSnapshot)> {
+        self.boards.iter().map(|(id, board)| (id, board.snapshot(&self.common.congestion)))
     }
 
     #[inline]
@@ -147,12 +165,16 @@ impl Scheduler {
                 let board = &mut self.boards[id];
                 self.common.jobs.get(job).trim();
                 self.common.jobs.get(job).check(target.protocol.capabilities());
-                let (timeout, is_sliding) = match patience {
-                    Patience::WhileAnswered => (board.settings.timeout, true),
-                    Patience::For(timeout) => (timeout, false),
-                    Patience::OfThePort => (board.settings.port_deadline, false),
+                let (timeout, patience) = match patience {
+                    Patience::For(timeout) => (timeout, None),
+                    Patience::WhileAnswered => {
+                        (board.settings.engine.timing.timeout, Some(board.settings.engine.timing.timeout))
+                    }
+                    Patience::OfThePort => (board.settings.port_timeout, Some(board.settings.port_timeout)),
                 };
-                let entry = Entry { job, tag, accepted: now, deadline: now + timeout, is_sliding, is_gap: false };
+                let deadline = now + timeout;
+                let entry =
+                    Entry { job, tag, accepted: now, deadline, patience, is_overtaken_by_stall: false, is_gap: false };
                 board.enqueue(client, entry, &mut self.common);
                 self.make_ready(id);
             }
@@ -186,13 +208,13 @@ impl Scheduler {
         let id = match known.map(|id| (id, &self.boards[id])) {
             Some((id, board)) if board.target.protocol == target.protocol => id,
             Some((_, board))
-                if !board.is_idle() || (board.is_answering() && now < board.last_used + PROTOCOL_MEMORY) =>
+                if !board.is_idle() || (board.engine.is_answering() && now < board.last_used + PROTOCOL_MEMORY) =>
             {
                 return Err(Cause::WrongProtocol);
             }
             _ => {
-                let old = known.map(|id| self.remove(id));
-                let id = self.insert(target)?;
+                let old = known.map(|id| self.remove(now, id));
+                let id = self.insert(now, target)?;
                 if let Some(old) = old {
                     let board = &mut self.boards[id];
                     (board.counters, board.latency, board.last_failure) = (old.counters, old.latency, old.last_failure);
@@ -204,23 +226,25 @@ impl Scheduler {
         Ok(id)
     }
 
-    fn insert(&mut self, target: Target) -> Result<BoardId, Cause> {
+    fn insert(&mut self, now: Time, target: Target) -> Result<BoardId, Cause> {
         if self.boards.len() >= self.max_boards {
             let idle = self.boards.iter().filter(|(_, board)| board.is_idle());
             let (oldest, _) = idle.min_by_key(|(_, board)| board.last_used).ok_or(Cause::LimitReached)?;
-            self.remove(oldest);
+            self.remove(now, oldest);
         }
         let id = self.boards.insert(Board::new(target, self.rules.settings_for(&target), self.random.u32(..)));
         self.ids.insert(target.endpoint, id);
         self.timers.make_room_for(id);
+        self.common.congestion.make_room_for(self.boards.len());
         self.ready.reserve(self.boards.len());
         self.common.finished.reserve(self.boards.len());
         self.common.requests.reserve(self.boards.len());
         Ok(id)
     }
 
-    fn remove(&mut self, id: BoardId) -> Board {
-        let board = self.boards.remove(id);
+    fn remove(&mut self, now: Time, id: BoardId) -> Board {
+        let mut board = self.boards.remove(id);
+        self.common.congestion.remove(&mut board.member, now);
         self.ids.remove(&board.target.endpoint);
         self.common.busy_boards -= usize::from(board.is_busy);
         self.timers.set(id, Time::NEVER);
@@ -239,7 +263,7 @@ impl Scheduler {
     pub fn receive(&mut self, now: Time, id: BoardId, channel: u8, payload: &[u8]) {
         let board = &mut self.boards[id];
         board.with_engine(now, &mut self.common, |engine, cx| engine.receive(cx, channel, payload));
-        board.act_on_notices(id, &mut self.common);
+        board.act_on_notices(id, now, &mut self.common);
         self.make_ready(id);
     }
 
@@ -247,8 +271,8 @@ impl Scheduler {
         self.boards[id].note_bad_checksum();
     }
 
-    pub fn route_found(&mut self, id: BoardId) {
-        self.boards[id].route_found();
+    pub fn route_found(&mut self, now: Time, id: BoardId) {
+        self.boards[id].route_found(now);
         self.make_ready(id);
     }
 
@@ -317,23 +341,52 @@ impl Scheduler {
     /// Serves at most `most` of the boards that have something to do, and returns how many.
     #[inline]
     pub fn serve(&mut self, now: Time, most: usize, links: &mut Links) -> usize {
-        let count = self.ready.len().min(most);
+        let mut count = self.ready.len().min(most);
         for _ in 0..count {
             let Some(id) = self.ready.pop_front() else { break };
-            let board = &mut self.boards[id];
-            board.is_queued = false;
-            let finished = self.common.finished.len();
-            let wake = board.serve(id, now, &mut self.common, links);
-            self.common.finished[finished..].iter().for_each(|job| board.latency.record(now - job.accepted));
-            let is_busy = board.engine.in_flight() > 0;
-            self.common.busy_boards += usize::from(is_busy);
-            self.common.busy_boards -= usize::from(std::mem::replace(&mut board.is_busy, is_busy));
-            match wake <= now {
-                true => self.make_ready(id),
-                false => self.timers.set(id, wake),
-            }
+            self.boards[id].is_queued = false;
+            self.serve_board(now, id, links);
+        }
+        // As many again of those that wait for room on their link, so that neither kind can starve the other.
+        for _ in 0..most {
+            let Some(id) = self.common.congestion.next_in_line() else { break };
+            self.boards[id].member.give_turn();
+            self.serve_board(now, id, links);
+            count += 1;
         }
         count
+    }
+
+    #[inline]
+    fn serve_board(&mut self, now: Time, id: BoardId, links: &mut Links) {
+        let board = &mut self.boards[id];
+        let finished = self.common.finished.len();
+        let wake = board.serve(id, now, &mut self.common, links);
+        self.common.finished[finished..].iter().for_each(|job| board.latency.record(now - job.accepted));
+        self.common.busy_boards -= usize::from(board.is_busy);
+        board.is_busy = board.engine.in_flight() > 0;
+        self.common.busy_boards += usize::from(board.is_busy);
+        match wake <= now {
+            true => self.make_ready(id),
+            false => self.timers.set(id, wake),
+        }
+    }
+
+    /// The worker has not run for this long. The time that it gives us leaves that out, so no board is
+    /// blamed for it.
+    #[cold]
+    pub fn note_stall(&mut self, now: Time, stall: Duration) {
+        self.common.congestion.note_stall(stall);
+        for (id, board) in self.boards.iter_mut().filter(|(_, board)| board.has_jobs()) {
+            board.note_stall(now, stall);
+            self.timers.set(id, now);
+        }
+    }
+
+    pub fn prepare_to_sleep(&mut self) {
+        if self.common.busy_boards == 0 {
+            self.common.congestion.note_idle();
+        }
     }
 
     #[inline]
@@ -350,7 +403,9 @@ impl Scheduler {
     /// When there is next something to do, if nothing arrives.
     #[inline]
     pub fn next_timer(&self) -> Time {
-        if self.ready.is_empty() && self.common.finished.is_empty() { self.timers.next() } else { Time::ZERO }
+        let has_work =
+            !self.ready.is_empty() || !self.common.finished.is_empty() || self.common.congestion.has_turn_to_give();
+        if has_work { Time::ZERO } else { self.timers.next() }
     }
 
     #[inline]

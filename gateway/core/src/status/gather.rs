@@ -20,6 +20,9 @@ pub(crate) struct BoardSnapshot {
     pub answering: bool,
     pub open_jobs: usize,
     pub round_trip: Option<Duration>,
+    pub window_bytes: Option<u64>,
+    pub queueing_delay: Option<Duration>,
+    pub repeated_share: f64,
     pub last_failure: Option<Cause>,
     pub counters: Counters,
     pub latency: Latencies,
@@ -67,7 +70,10 @@ impl Status {
             }),
             answering: board.answering,
             open_jobs: board.open_jobs,
-            round_trip_microseconds: board.round_trip.map(|time| time.as_nanos() as f64 / 1e3),
+            round_trip_microseconds: board.round_trip.map(microseconds),
+            window_bytes: board.window_bytes,
+            queueing_delay_microseconds: board.queueing_delay.map(microseconds),
+            repeated_share: board.repeated_share,
             latency_microseconds: [("p50", 0.5), ("p99", 0.99)]
                 .into_iter()
                 .filter_map(|(name, quantile)| Some((name.to_owned(), board.latency.microseconds_at(quantile)?)))
@@ -106,4 +112,8 @@ fn by_name<'a>(parts: impl Iterator<Item = &'a ClientStatus>) -> Vec<ClientStatu
     let mut clients: BTreeMap<&str, ClientCounts> = BTreeMap::new();
     parts.for_each(|part| clients.entry(&part.name).or_default().add(&part.counts));
     clients.into_iter().map(|(name, counts)| ClientStatus { name: name.to_owned(), counts }).collect()
+}
+
+fn microseconds(time: Duration) -> f64 {
+    time.as_nanos() as f64 / 1e3
 }

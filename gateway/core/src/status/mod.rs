@@ -59,6 +59,15 @@ pub struct BoardStatus {
     pub answering: bool,
     pub open_jobs: usize,
     pub round_trip_microseconds: Option<f64>,
+    /// Its part of what the boards on its link may have in flight. None behind another hub.
+    #[serde(default)]
+    pub window_bytes: Option<u64>,
+    /// The part of its round trip that is spent in queues.
+    #[serde(default)]
+    pub queueing_delay_microseconds: Option<f64>,
+    /// Of all its bytes since the start, from 0 to 1.
+    #[serde(default)]
+    pub repeated_share: f64,
     /// Of its jobs, as upper bounds from `latency`.
     pub latency_microseconds: BTreeMap<String, f64>,
     pub latency: Latencies,

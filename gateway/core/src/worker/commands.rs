@@ -65,7 +65,7 @@ impl Worker {
         match route {
             Ok(route) => {
                 self.links.set_route(id, endpoint, route);
-                self.scheduler.route_found(id);
+                self.scheduler.route_found(now, id);
             }
             Err(cause) => self.scheduler.route_lost(now, id, cause),
         }
@@ -75,7 +75,7 @@ impl Worker {
         let mut frames = self.links.counts();
         frames.drops.add_all(&self.drops);
         WorkerSnapshot {
-            boards: self.scheduler.boards().map(|(id, board)| (board.snapshot(), self.links.medium_to(id))).collect(),
+            boards: self.scheduler.snapshots().map(|(id, board)| (board, self.links.medium_to(id))).collect(),
             clients: self.queue.clients().chain(self.controlhub.clients()).collect(),
             departed: [self.queue.departed.clone(), self.controlhub.departed.clone()],
             drops: frames.drops,

@@ -2,6 +2,7 @@
 
 mod commands;
 mod idle;
+mod stalls;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -16,6 +17,7 @@ use crateway_proto::time::Time;
 use crossbeam::channel::{Receiver, Sender};
 use hdrhistogram::Histogram;
 use idle::{Awaited, Idler, Rest};
+use stalls::OwnClock;
 
 use crate::config::allow_list::AllowList;
 use crate::config::limits::Limits;
@@ -28,7 +30,7 @@ use crate::link::{self, Arrival, BoardId, HubNews, Links, RouteQuery};
 use crate::mailbox::{Command, Mailboxes, RouteRequest};
 use crate::os::{self, BATCH, Clock, Poller, Trigger};
 use crate::reporting::{Event, Reporter};
-use crate::scheduler::{ClientId, Finished, Request, Scheduler};
+use crate::scheduler::{ClientId, Finished, Request, Scheduler, Workload};
 use crate::status::{self, DropCause, Drops};
 use crate::token::Token;
 
@@ -50,6 +52,7 @@ pub struct WorkerParts {
     pub rules: BoardRules,
     pub allow_list: Arc<AllowList>,
     pub idle: IdlePolicy,
+    pub workload: Workload,
     pub seed: u64,
 }
 
@@ -82,6 +85,7 @@ pub struct Worker {
     commands: Receiver<Command>,
     limits: Limits,
     clock: Clock,
+    own_clock: OwnClock,
     pub poller: Poller,
     pub links: Links,
     receiver: link::Receiver,
@@ -119,15 +123,16 @@ use front_context;
 
 impl Worker {
     pub fn new(parts: WorkerParts) -> Worker {
-        let WorkerParts { rules, allow_list, limits, links, seed, .. } = parts;
+        let WorkerParts { rules, allow_list, limits, links, workload, seed, .. } = parts;
         Worker {
-            scheduler: Scheduler::new(rules, allow_list, limits.boards.0, links.reply_capacity(), seed),
+            scheduler: Scheduler::new(rules, allow_list, limits.boards.0, links.reply_capacity(), workload, seed),
             index: parts.index,
             mailboxes: parts.mailboxes,
             reporter: parts.reporter,
             commands: parts.commands,
             limits,
             clock: parts.clock,
+            own_clock: OwnClock::new(),
             poller: parts.poller,
             links,
             receiver: link::Receiver::default(),
@@ -162,13 +167,18 @@ impl Worker {
     /// Receive, run timers, take jobs, build packets, publish, transmit. Returns how much there was to do.
     /// `events` is what epoll reported, if the worker has just slept in it.
     #[inline]
-    pub fn turn(&mut self, now: Time, events: Option<usize>) -> usize {
+    pub fn turn(&mut self, real_now: Time, events: Option<usize>) -> usize {
+        let stalls::Reading { now, stall } = self.own_clock.read(real_now);
+        if let Some(stall) = stall {
+            self.scheduler.note_stall(now, stall);
+        }
         if !self.scheduler.expects_replies() {
             self.links.stop_polling_sockets();
         }
         let mut work = self.receiver.poll(&mut self.links, &mut deliverer(now, &mut self.scheduler, &mut self.drops));
         // A worker that is about to sleep will ask epoll then.
-        let may_have_events = !self.controlhub.is_empty() && work == 0 && self.idler.would_spin(now, self.awaited());
+        let may_have_events =
+            !self.controlhub.is_empty() && work == 0 && self.idler.would_spin(real_now, self.awaited());
         if events.is_some() || may_have_events || now >= self.next_epoll || self.scheduler.is_timer_due(now) {
             let events = events.unwrap_or_else(|| self.poller.wait(Some(Duration::ZERO)));
             self.handle_events(now, events);
@@ -231,7 +241,10 @@ impl Worker {
     #[cold]
     fn seek_route(&mut self, now: Time, id: BoardId, query: RouteQuery) {
         let Endpoint::Hub { hub, .. } = query.target.endpoint else {
-            return self.mailboxes.seek_route(RouteRequest { worker: self.index, query });
+            if !self.mailboxes.seek_route(RouteRequest { worker: self.index, query }) && !query.is_doubted {
+                self.scheduler.route_lost(now, id, Cause::GatewayLate);
+            }
+            return;
         };
         let watch = |stream| self.poller.add(stream, Token::Hub(id).into(), Trigger::Edges);
         if self.links.dial(id, hub).and_then(watch).is_err() {
@@ -262,7 +275,7 @@ impl Worker {
     fn read_hub(&mut self, now: Time, id: BoardId) {
         while let Some(news) = self.receiver.read_hub(id, &mut self.links) {
             match news {
-                HubNews::Connected => self.scheduler.route_found(id),
+                HubNews::Connected => self.scheduler.route_found(now, id),
                 HubNews::Bytes(bytes) => self.scheduler.receive(now, id, 0, bytes),
                 HubNews::Closed => self.scheduler.route_lost(now, id, Cause::HubLost),
             }
@@ -292,17 +305,20 @@ impl Worker {
     }
 
     fn sleep(&mut self, now: Time) -> Option<usize> {
-        let wake = self.prepare_to_sleep(now);
+        let wake = self.prepare_to_sleep();
         let events = wake.map(|wake| self.poller.wait((wake != Time::NEVER).then(|| wake - now)));
         self.links.handoff().announce_waking();
         events
     }
 
     /// Returns when to wake if no descriptor calls sooner. None if work has come meanwhile.
-    pub fn prepare_to_sleep(&mut self, now: Time) -> Option<Time> {
-        let may_sleep = !self.controlhub.has_work() && self.queue.park_all() && self.links.handoff().announce_sleep();
-        let flush_again = if self.is_flushed { Time::NEVER } else { now + FLUSH_RETRY };
-        may_sleep.then(|| self.scheduler.next_timer().min(flush_again))
+    pub fn prepare_to_sleep(&mut self) -> Option<Time> {
+        if self.controlhub.has_work() || !self.queue.park_all() || !self.links.handoff().announce_sleep() {
+            return None;
+        }
+        self.scheduler.prepare_to_sleep();
+        let flush_again = if self.is_flushed { Time::NEVER } else { self.own_clock.now() + FLUSH_RETRY };
+        Some(self.own_clock.sleep_until(self.scheduler.next_timer().min(flush_again)))
     }
 }
 

@@ -58,20 +58,30 @@ pub struct Build {
     pub drops_nonzero_tos: bool,
     /// A fault of some home-made boards.
     pub answers_unknown_resend_with_zeros: bool,
+    /// A fault of some software targets: the id is echoed and counted, and never checked.
+    pub runs_any_id: bool,
 }
 
-impl Default for Build {
-    fn default() -> Build {
+impl Build {
+    /// The reference firmware, with so much RAM.
+    pub const fn with_ram(ram_words: u32) -> Build {
         Build {
             buffers: 16,
             buffer_bytes: 2048,
             first_id: 1,
-            ram_words: map::RAM_WORDS,
+            ram_words,
             uses_rarp: false,
             runs_past_errors: false,
             drops_nonzero_tos: false,
             answers_unknown_resend_with_zeros: false,
+            runs_any_id: false,
         }
+    }
+}
+
+impl Default for Build {
+    fn default() -> Build {
+        Build::with_ram(map::RAM_WORDS)
     }
 }
 
@@ -168,7 +178,7 @@ impl Firmware {
     }
 
     fn accept(&mut self, header: &UdpFrameHeader, packet: &[u8], order: ByteOrder, id: u16) {
-        if id != 0 && id != self.expected_id {
+        if id != 0 && id != self.expected_id && !self.build.runs_any_id {
             return self.histories.note(&[event::BAD_HEADER]);
         }
         if self.queue.len() == self.build.buffers || packet.len() + BUFFER_OVERHEAD > self.build.buffer_bytes {

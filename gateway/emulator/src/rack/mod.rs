@@ -17,6 +17,7 @@ use zerocopy::FromBytes;
 
 use crate::bus::Bus;
 use crate::datagram::{DatagramBoard, Responder};
+use crate::slow::{Process, Slow};
 use crate::{Emulator, Identity, e2bus, ipbus2};
 
 /// Frames held back at once. Further ones are lost, as in a full switch.
@@ -114,6 +115,13 @@ impl Rack {
         make: impl Fn(Identity) -> E,
     ) -> Rack {
         boards.for_each(|identity| self.add(identity, Box::new(make(identity))));
+        self
+    }
+
+    /// Each board is run by the process that `process` returns.
+    pub fn slowed(mut self, process: impl Fn() -> Process) -> Rack {
+        let slow = |slot: Slot| Slot { emulator: Box::new(Slow::new(slot.emulator, process())), ..slot };
+        self.slots = self.slots.into_iter().map(slow).collect();
         self
     }
 

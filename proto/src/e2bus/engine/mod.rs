@@ -10,15 +10,15 @@ use crate::counters::Counter;
 use crate::e2bus::CAPABILITIES;
 use crate::e2bus::codec::{self, MAX_RESPONSE_WORDS, MAX_SET_BYTES, Response};
 use crate::e2bus::command::{ERROR_CLEAR, Guard, Shape, status};
-use crate::e2bus::segments::{Arrival, Carried, Segments};
+use crate::e2bus::repeat_timer::{RepeatTimer, Training};
+use crate::e2bus::segments::{self, Arrival, Carried, Proof, Segments};
 use crate::e2bus::wire::{self, MAX_ACKS, NUMBERS, Record, SEGMENT_WORDS, Segment};
-use crate::engine::{
-    BROADCAST, Context, Engine, EngineSettings, IDLE_CHECK_AFTER, Interrupt, Liveness, Notice, Offer, Wire,
-};
+use crate::engine::{BROADCAST, Context, Engine, EngineSettings, Interrupt, Notice, Offer, Wire};
 use crate::job::{Access, Cause, JobId, Packer, Position};
-use crate::round_trip::RoundTrip;
+use crate::retry::{Retry, recovery_allowance};
 use crate::store::{PacketStore, Stored};
 use crate::time::Time;
+use crate::traffic::{FRAME_OVERHEAD_BYTES, Load};
 use crate::words::{ByteOrder, Writer};
 
 /// The board has no flow control. Beyond these, one lost frame can deadlock it.
@@ -28,6 +28,8 @@ const MAX_FOOTPRINT: usize = 4088;
 const MAX_AWAITED_WORDS: usize = 2 * MAX_RESPONSE_WORDS;
 
 const RESETS: u32 = 4;
+/// A board that has just been reset may repeat its first segment without a pause until our ack comes.
+const UNTRAINED_COPIES: Load = Load { to_board: 1000, from_board: 1000 };
 /// B7: a set sent soon after a reset can lose its segment. The same pause before it keeps an old
 /// set from arriving after the reset, where it would run in place of a new one.
 const PAUSE_AROUND_RESET: Duration = Duration::from_millis(2);
@@ -35,13 +37,10 @@ const PAUSE_AROUND_RESET: Duration = Duration::from_millis(2);
 const FIRST_SEGMENT_PATIENCE: Duration = Duration::from_millis(300);
 /// A board that acks is there. It gets several resets, since a late one can wipe its first segment.
 const ACKED_OPENING_PATIENCE: Duration = Duration::from_millis(1600);
-/// B7: fresh acks bring the board's repeat timer down again.
-const TRAINING_FRAMES: u32 = 16;
-/// B3: a core that has given nothing for this long is hung or gone.
-const PATIENCE: Duration = Duration::from_secs(1);
 /// After this long without a segment, new work is held back, so that it can end as "not run".
 const STALLED_AFTER: Duration = Duration::from_millis(50);
-const MAX_QUERIES: u32 = 12;
+/// A master core never answers the query, so only this much silence tells that it is one.
+const QUERY_PATIENCE: Duration = Duration::from_millis(120);
 const QUERY_INTERVAL: Duration = Duration::from_millis(10);
 /// How often to make sure that a board whose interrupts are watched has not lost power.
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
@@ -51,7 +50,11 @@ const NANOS_PER_CLOCK: u64 = 40;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Closed,
-    Resetting { left: u32, quiet_until: Time },
+    /// Nothing is sent before `quiet_until`.
+    Resetting {
+        left: u32,
+        quiet_until: Time,
+    },
     Open,
 }
 
@@ -59,7 +62,7 @@ enum State {
 enum Revision {
     /// Treated as master, whose work-arounds do no harm to the other.
     Unknown {
-        queries: u32,
+        first_asked: Option<Time>,
         ask_at: Time,
     },
     Master,
@@ -88,6 +91,17 @@ struct Set {
     is_acked: bool,
     is_owed: bool,
     sent_once_at: Option<Time>,
+    acked_after: Option<Duration>,
+    load: Load,
+}
+
+/// An old set's number, sent again without commands. The board acknowledges it and runs nothing, so
+/// that ack proves the loss of every earlier set that still has none.
+#[derive(Clone, Copy)]
+struct Question {
+    number: u16,
+    /// The unwrapped number of the first set that was sent after it. None until it has been sent.
+    covers_until: Option<u64>,
 }
 
 impl Set {
@@ -96,6 +110,7 @@ impl Set {
     }
 }
 
+/// Keeps one board's sets within its limits, repeats those that were lost, and acknowledges its segments.
 pub struct E2bus {
     state: State,
     revision: Revision,
@@ -112,16 +127,15 @@ pub struct E2bus {
     segments: Segments,
     store: PacketStore,
     frame: Vec<u8>,
-    training_left: u32,
-    retransmit_at: Time,
+    repeat_timer: RepeatTimer,
+    question: Option<Question>,
     last_progress: Time,
     /// When to give up the opening that is under way.
     opening_limit: Time,
     opening_began: Time,
     may_reset_at: Time,
     wake_at: Time,
-    round_trip: RoundTrip,
-    liveness: Liveness,
+    retry: Retry,
 }
 
 impl E2bus {
@@ -142,26 +156,28 @@ impl E2bus {
             segments: Segments::default(),
             store,
             frame: Vec::with_capacity(4 * MAX_ACKS + MAX_SET_BYTES + 8),
-            training_left: 0,
-            retransmit_at: Time::NEVER,
+            repeat_timer: RepeatTimer::default(),
+            question: None,
             last_progress: Time::ZERO,
             opening_limit: Time::NEVER,
             opening_began: Time::ZERO,
             may_reset_at: Time::ZERO,
             wake_at: Time::NEVER,
-            round_trip: RoundTrip::default(),
-            liveness: Liveness::default(),
+            retry: Retry::new(settings.timing),
         }
     }
 
     fn begin_opening(&mut self, cx: &mut Context) {
         self.close(cx, Cause::Silent);
-        self.state = State::Resetting { left: RESETS, quiet_until: self.may_reset_at };
-        self.revision = Revision::Unknown { queries: 0, ask_at: Time::ZERO };
+        // If a single reset is lost, the opening begins again.
+        let left = if self.retry.timing.may_be_slow() { 1 } else { RESETS };
+        self.state = State::Resetting { left, quiet_until: self.may_reset_at };
+        self.revision = Revision::Unknown { first_asked: None, ask_at: Time::ZERO };
+        cx.traffic.sent_one_way(UNTRAINED_COPIES);
         if self.opening_limit == Time::NEVER {
             self.opening_began = cx.now;
         }
-        self.opening_limit = self.opening_limit.min(self.liveness.opening_limit(cx.now, self.settings.open_timeout));
+        self.opening_limit = self.opening_limit.min(self.retry.opening_limit(cx.now));
     }
 
     /// Sets in flight have unknown effects, and are never sent again.
@@ -176,8 +192,15 @@ impl E2bus {
             self.store.give_back(set.commands);
         }
         self.segments.restart(4 * (MAX_RESPONSE_WORDS + 1));
-        (self.state, self.oldest, self.is_latched, self.training_left) = (State::Closed, 1, false, 0);
-        (self.retransmit_at, self.newly_rejected) = (Time::NEVER, 0);
+        cx.traffic.given_up();
+        self.state = State::Closed;
+        self.oldest = 1;
+        self.is_latched = false;
+        self.newly_rejected = 0;
+        self.repeat_timer = RepeatTimer::default();
+        self.question = None;
+        self.retry.stop();
+        self.retry.start_afresh();
     }
 
     fn fail(&mut self, cx: &mut Context, cause: Cause) {
@@ -199,6 +222,10 @@ impl E2bus {
 
     fn run_timers(&mut self, cx: &mut Context) {
         if cx.now >= self.opening_limit {
+            let allowed = cx.allowing_for_queue(self.retry.opening_limit(self.opening_began));
+            self.opening_limit = self.opening_limit.max(allowed);
+        }
+        if cx.now >= self.opening_limit {
             self.opening_limit = Time::NEVER;
             cx.notices.push(Notice::Unreachable(Cause::Silent));
             return self.close(cx, Cause::Silent);
@@ -211,8 +238,9 @@ impl E2bus {
             shape.poll_clocks = 0;
         }
         if cx.now >= self.give_up_at() {
-            self.liveness.timed_out(self.last_progress);
-            self.liveness.timed_out(cx.now);
+            if cx.now >= self.last_progress + self.patience() {
+                self.retry.give_up();
+            }
             let is_work_at_risk = self.sets.iter().any(|set| matches!(set.work, Work::Job { .. }));
             cx.notices.push(Notice::DoubtRoute);
             return match is_work_at_risk {
@@ -220,22 +248,44 @@ impl E2bus {
                 false => self.close(cx, Cause::Silent),
             };
         }
-        if cx.now >= self.retransmit_at {
+        if self.retry.has_fired(cx.now, cx.queued_round_trip) {
             cx.counters.count(Counter::Timeouts);
-            self.round_trip.back_off();
-            self.sets.iter_mut().for_each(|set| set.is_owed = !set.is_acked);
-            self.restart_timer(cx.now);
+            self.retry.timed_out(cx.now);
+            self.ask_about_unacked_sets();
+            self.restart_timer(cx);
         }
     }
 
-    /// A check that goes unanswered puts no work at risk, so the board is soon reset instead.
-    fn give_up_at(&self) -> Time {
-        match self.sets.front() {
-            None => Time::NEVER,
-            Some(set) if set.work == Work::Check && set.is_acked => self.last_progress + FIRST_SEGMENT_PATIENCE,
-            Some(set) if set.work == Work::Check => self.last_progress + 2 * STALLED_AFTER,
-            Some(set) => self.last_progress + PATIENCE + set.poll_time(),
+    fn ask_about_unacked_sets(&mut self) {
+        let number = ((self.oldest - 1) % NUMBERS) as u16;
+        // A board that has lost power would run a set 1, and then the work behind it once more.
+        let can_ask = self.oldest > 2 && number != 1;
+        match self.sets.iter_mut().find(|set| !set.is_acked) {
+            Some(Set { work: Work::Job { .. }, .. }) if can_ask => {
+                self.question = Some(Question { number, covers_until: None });
+            }
+            Some(first) => first.is_owed = true,
+            None => {}
         }
+    }
+
+    /// B3: a core that has given nothing for this long is hung or gone. The other half of the timeout is
+    /// for opening it again, so that the jobs that were held back can still run.
+    fn patience(&self) -> Duration {
+        self.retry.timing.timeout / 2
+    }
+
+    fn give_up_at(&self) -> Time {
+        let Some(set) = self.sets.front() else { return Time::NEVER };
+        let timing = self.retry.timing;
+        let patience = match set.work {
+            // A check that goes unanswered puts no work at risk, so the board is soon reset instead.
+            Work::Check if set.is_acked => self.retry.stretch(FIRST_SEGMENT_PATIENCE, 4),
+            Work::Check if timing.may_be_slow() && self.retry.round_trip().is_none() => timing.open_timeout,
+            Work::Check => self.retry.stretch(2 * STALLED_AFTER, 8),
+            _ => self.patience() + recovery_allowance(self.retry.round_trip()) + set.poll_time(),
+        };
+        self.last_progress + patience
     }
 }
 
@@ -262,12 +312,12 @@ impl Engine for E2bus {
     fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
         self.run_timers(cx);
         let is_due = cx.now >= self.wake_at || self.wake_at == Time::NEVER;
-        if self.state == State::Closed && cx.notices.is_empty() && (cx.wanted || (cx.is_watched && is_due)) {
+        if self.state == State::Closed && cx.notices.is_empty() && cx.is_watched && is_due {
             self.begin_opening(cx);
         }
         while self.send_housekeeping(cx, wire) {}
         self.wake_at = match self.state {
-            State::Resetting { left: 0 | RESETS, quiet_until } if cx.now < quiet_until => quiet_until,
+            State::Resetting { quiet_until, .. } if cx.now < quiet_until => quiet_until,
             State::Open if cx.is_watched && self.sets.is_empty() => self.last_progress + WATCH_INTERVAL,
             State::Closed if cx.is_watched && is_due => cx.now + WATCH_INTERVAL,
             State::Closed if cx.is_watched => self.wake_at,
@@ -276,10 +326,25 @@ impl Engine for E2bus {
     }
 
     fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer {
+        if self.state == State::Closed {
+            self.begin_opening(cx);
+            self.advance(cx, wire);
+        }
+        let is_stale = self.sets.is_empty() && cx.wanted_since >= self.last_progress + self.retry.idle_limit();
+        if self.state == State::Open && is_stale && wire.has_room() {
+            self.send_own(cx, wire, Work::Check);
+        }
+        if self.owes_long_frame() && wire.has_room() {
+            self.shorten_repeat_timer(cx, wire);
+            return Offer::Sent { bytes: self.frame.len() };
+        }
         let is_recovering = self.is_latched || !self.rejected.is_empty();
         let Some(room) = self.room(cx.now, wire).filter(|_| !is_recovering && wire.has_room()) else {
             return Offer::Busy;
         };
+        if !self.prepare_for_queue(cx, wire) {
+            return Offer::Busy;
+        }
         let mut commands = self.store.take();
         match self.build(cx, wire, job, &mut commands, room) {
             Ok(Some((work, shape))) => {
@@ -299,12 +364,17 @@ impl Engine for E2bus {
         }
     }
 
+    fn owes_long_frame(&self) -> bool {
+        self.state == State::Open && self.repeat_timer.owes_first_frame()
+    }
+
     /// Acks that found no set to ride on.
-    fn finish_turn(&mut self, wire: &mut dyn Wire) {
+    fn finish_turn(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
         if !self.segments.unsent_acks.is_empty() && wire.has_room() {
             let unsent = &mut self.segments.unsent_acks;
             wire::downlink(&mut self.frame, unsent.drain(..).take((wire.max_payload() - 3) / 4), None);
             wire.send(0, &self.frame);
+            cx.traffic.sent_aside(Load::request(self.frame.len()));
         }
     }
 
@@ -314,7 +384,7 @@ impl Engine for E2bus {
     }
 
     fn next_timer(&self) -> Time {
-        self.retransmit_at.min(self.give_up_at()).min(self.opening_limit).min(self.wake_at)
+        self.retry.due().min(self.give_up_at()).min(self.opening_limit).min(self.wake_at)
     }
 
     /// The board has at most three segments out, however many sets it holds.
@@ -331,10 +401,10 @@ impl Engine for E2bus {
     }
 
     fn is_answering(&self) -> bool {
-        self.liveness.is_answering()
+        self.retry.is_answering()
     }
 
     fn round_trip(&self) -> Option<Duration> {
-        self.round_trip.smoothed()
+        self.retry.round_trip()
     }
 }

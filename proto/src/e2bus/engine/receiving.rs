@@ -4,32 +4,53 @@ use super::*;
 
 impl E2bus {
     pub(super) fn receive_ack(&mut self, cx: &mut Context, number: u16) {
+        cx.traffic.heard();
+        if let Some(Question { covers_until: Some(end), .. }) = self.question.filter(|asked| asked.number == number) {
+            self.question = None;
+            self.retry.repairing();
+            let covered = self.sets.iter_mut().take(end.saturating_sub(self.oldest) as usize);
+            covered.for_each(|set| set.is_owed = !set.is_acked);
+            return self.restart_timer(cx);
+        }
         let index = ((u64::from(number) + NUMBERS - self.oldest % NUMBERS) % NUMBERS) as usize;
         let Some(set) = self.sets.get_mut(index).filter(|set| !set.is_acked) else { return };
-        (set.is_acked, set.is_owed) = (true, false);
-        set.sent_once_at.into_iter().for_each(|sent_at| self.round_trip.measure(cx.now - sent_at));
+        set.is_acked = true;
+        set.acked_after = set.sent_once_at.map(|sent_at| cx.now - sent_at);
+        set.is_owed = false;
+        self.retry.start_afresh();
+        match set.sent_once_at {
+            Some(sent_at) => self.retry.measure(cx.now, cx.now - sent_at),
+            // At first contact there is nothing better, and a slow board is never quick enough for the first copy.
+            None if self.retry.round_trip().is_none() => self.retry.measure(cx.now, cx.now - self.last_progress),
+            None => {}
+        }
         self.segments.confirm(&set.carried);
         if set.work == Work::Check {
-            self.opening_limit = self.opening_limit.max(self.opening_began + ACKED_OPENING_PATIENCE);
+            let patience = self.retry.stretch(ACKED_OPENING_PATIENCE, 8);
+            self.opening_limit = self.opening_limit.max(self.opening_began + patience);
         }
         // An earlier set that is still not acknowledged was probably lost, and blocks this one.
         for earlier in self.sets.range_mut(..index).filter(|set| !set.is_acked && set.sent_once_at.is_some()) {
             earlier.is_owed = true;
         }
-        self.restart_timer(cx.now);
+        self.restart_timer(cx);
     }
 
-    pub(super) fn restart_timer(&mut self, now: Time) {
-        let is_waiting = self.sets.iter().any(|set| !set.is_acked);
-        self.retransmit_at = if is_waiting { now + self.round_trip.timeout() } else { Time::NEVER };
+    pub(super) fn restart_timer(&mut self, cx: &Context) {
+        match self.sets.iter().any(|set| !set.is_acked) {
+            true => self.retry.set(cx.now, cx.now + self.retry.interval(cx.queued_round_trip)),
+            false => self.retry.stop(),
+        }
     }
 
     pub(super) fn receive_segment(&mut self, cx: &mut Context, segment: &Segment) -> Result<(), Cause> {
-        match self.segments.classify(segment) {
+        let round_trip = self.retry.round_trip().unwrap_or_default();
+        match self.segments.classify(cx.now, round_trip, segment) {
             Arrival::InOrder => self.segments.append(cx.now, segment),
             Arrival::Early => return Ok(()),
             Arrival::Repeated => {
                 cx.counters.count(Counter::DuplicateReplies);
+                cx.traffic.repeated(Load::exchange(0, segment.words.len()));
                 return Ok(());
             }
             Arrival::Impossible => {
@@ -44,6 +65,11 @@ impl E2bus {
                 return Err(Cause::MalformedReply);
             }
             self.last_progress = cx.now;
+            cx.traffic.heard();
+            if matches!(set.work, Work::Job { .. }) {
+                cx.traffic.progressed();
+            }
+            self.repeat_timer.note_segment(round_trip, set.load, cx.queued_round_trip);
             if is_last {
                 self.finish_set(cx)?;
             }
@@ -76,13 +102,16 @@ impl E2bus {
         let Some(set) = self.sets.pop_front() else { return Ok(()) };
         self.segments.confirm(&set.carried);
         if self.oldest == 1 {
-            self.training_left = TRAINING_FRAMES;
+            self.repeat_timer = RepeatTimer::after_reset(self.retry.round_trip().unwrap_or_default());
         }
         self.oldest += 1;
         self.opening_limit = Time::NEVER;
-        self.liveness.heard(cx.now);
+        self.retry.heard(cx.now);
+        // Unlike the time to its ack, that to its last segment depends on its length and on its polls.
+        cx.traffic.answered(set.load, set.acked_after);
         if !set.is_acked {
-            self.restart_timer(cx.now);
+            self.retry.start_afresh();
+            self.restart_timer(cx);
         }
         match set.work {
             Work::Job { .. } if is_rejected => self.keep_rejected(set),

@@ -17,10 +17,11 @@ impl E2bus {
     /// The bytes of commands that a new set may have. None if no set may go now.
     pub(super) fn room(&self, now: Time, wire: &dyn Wire) -> Option<usize> {
         let is_checking = self.sets.front().is_some_and(|set| set.work == Work::Check);
+        let stalled_after = self.retry.stretch(STALLED_AFTER, 4);
         let is_stalled = self
             .sets
             .back()
-            .is_some_and(|last| now > self.last_progress + STALLED_AFTER || last.poll_time() > STALLED_AFTER);
+            .is_some_and(|last| now > self.last_progress + stalled_after || last.poll_time() > STALLED_AFTER);
         let awaited: usize = self.sets.iter().map(|set| set.shape.response_words).sum();
         let used: usize = self.sets.iter().map(|set| wire::footprint(set.commands.length)).sum();
         let room = MAX_SET_BYTES.min(wire.max_payload().saturating_sub(32) & !3);
@@ -36,7 +37,7 @@ impl E2bus {
         (self.oldest + self.sets.len() as u64) % NUMBERS == 1
     }
 
-    fn send_own(&mut self, cx: &mut Context, wire: &mut dyn Wire, work: Work) {
+    pub(super) fn send_own(&mut self, cx: &mut Context, wire: &mut dyn Wire, work: Work) {
         let mut commands = self.store.take();
         let mut out = Writer::new(self.store.buffer(&commands), ByteOrder::Little);
         if work == Work::ClearLatch {
@@ -57,10 +58,20 @@ impl E2bus {
     ) {
         let wants_proof =
             self.revision != Revision::Ext && (shape.guard != Guard::None || !matches!(work, Work::Job { .. }));
-        // Where frames are far apart, no ack is ever fresh, and one filler would follow another.
-        let is_second_filler =
-            std::mem::replace(&mut self.last_was_filler, work == Work::Filler) && work == Work::Filler;
-        let carried = self.segments.to_carry(cx.now, wants_proof, is_second_filler);
+        let proof = match work {
+            _ if !wants_proof => Proof::NotNeeded,
+            // Where frames are far apart, no ack is ever fresh, and one filler would follow another.
+            Work::Filler if self.last_was_filler => Proof::OfAllAcks,
+            // A filler would cost a distant board a whole round trip, and stale acks suit its timer.
+            _ if self.retry.round_trip() > Some(segments::FRESH_FOR) => Proof::OfAllAcks,
+            _ => Proof::OfFreshAcks,
+        };
+        self.last_was_filler = work == Work::Filler;
+        let carried = self.segments.to_carry(cx.now, proof);
+        // The set is acknowledged, and each segment of its response is a frame.
+        let segments = (shape.response_words + 1).div_ceil(SEGMENT_WORDS);
+        let load = Load::exchange(commands.length, 4 * shape.response_words + segments * FRAME_OVERHEAD_BYTES);
+        cx.traffic.sent(load);
         if self.sets.is_empty() {
             self.last_progress = cx.now;
         }
@@ -72,9 +83,13 @@ impl E2bus {
             is_acked: false,
             is_owed: false,
             sent_once_at: Some(cx.now),
+            acked_after: None,
+            load,
         });
         self.transmit(cx.now, wire, self.sets.len() - 1);
-        self.retransmit_at = self.retransmit_at.min(cx.now + self.round_trip.timeout());
+        if self.retry.due() == Time::NEVER {
+            self.restart_timer(cx);
+        }
         cx.counters.count(Counter::Packets);
     }
 
@@ -90,38 +105,78 @@ impl E2bus {
         wire.send(0, &self.frame);
     }
 
+    fn send_training(&mut self, cx: &mut Context, wire: &mut dyn Wire, Training { ack, count }: Training) {
+        let acks = std::iter::repeat_n(ack, count.min((wire.max_payload() - 3) / 4));
+        wire::downlink(&mut self.frame, acks, None);
+        wire.send(0, &self.frame);
+        cx.traffic.sent_one_way(Load::request(self.frame.len()));
+    }
+
+    pub(super) fn shorten_repeat_timer(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
+        let (latest, arrived) = self.segments.latest_ack();
+        let training =
+            self.repeat_timer.shorten(latest, cx.now - arrived + self.retry.round_trip().unwrap_or_default());
+        self.send_training(cx, wire, training);
+    }
+
+    /// Before a set whose segments will wait in a queue, makes the board wait as long for their acks.
+    /// False if that has used up the room on the wire.
+    pub(super) fn prepare_for_queue(&mut self, cx: &mut Context, wire: &mut dyn Wire) -> bool {
+        let round_trip = cx.queued_round_trip.max(self.retry.round_trip().unwrap_or_default());
+        let (latest, arrived) = self.segments.latest_ack();
+        if let Some(training) = self.repeat_timer.lengthen(round_trip, latest, cx.now - arrived) {
+            self.send_training(cx, wire, training);
+        }
+        wire.has_room()
+    }
+
+    fn send_question(&mut self, cx: &mut Context, wire: &mut dyn Wire, number: u16) {
+        let mut commands = [0; 8];
+        codec::close(&mut Writer::new(&mut commands, ByteOrder::Little));
+        wire::downlink(&mut self.frame, std::iter::empty(), Some((number, &commands)));
+        wire.send(0, &self.frame);
+        self.may_reset_at = cx.now + PAUSE_AROUND_RESET;
+        self.question = Some(Question { number, covers_until: Some(self.oldest + self.sets.len() as u64) });
+        cx.counters.count(Counter::StatusRequests);
+        cx.traffic.sent_aside(Load::exchange(self.frame.len(), 0));
+    }
+
     /// Sends one frame that is not new work, if one is due. False if none is.
     pub(super) fn send_housekeeping(&mut self, cx: &mut Context, wire: &mut dyn Wire) -> bool {
-        let is_stale = self.sets.is_empty()
-            && cx.now >= self.last_progress + if cx.wanted { IDLE_CHECK_AFTER } else { WATCH_INTERVAL };
-        let is_needed = cx.wanted || cx.is_watched;
+        let is_watch_due = cx.is_watched && cx.now >= self.last_progress + WATCH_INTERVAL;
+        let is_left_to_us = cx.is_watched && !cx.wanted && self.repeat_timer.owes_first_frame();
         let owed = self.sets.iter().position(|set| set.is_owed);
         match self.state {
             State::Closed => return false,
-            State::Resetting { left: 0 | RESETS, quiet_until } if cx.now < quiet_until => return false,
+            State::Resetting { quiet_until, .. } if cx.now < quiet_until => return false,
             State::Resetting { left: 0, .. } => self.state = State::Open,
             State::Resetting { left, .. } if wire.has_room() => {
                 wire.send(0, &wire::RESET);
-                self.state = State::Resetting {
-                    left: left - 1,
-                    quiet_until: cx.now + PAUSE_AROUND_RESET + self.round_trip.smoothed().unwrap_or_default(),
-                };
+                cx.traffic.sent_one_way(Load::request(wire::RESET.len()));
+                let pause = PAUSE_AROUND_RESET + self.retry.round_trip().unwrap_or_default();
+                let quiet_until = if left == 1 { cx.now + pause } else { cx.now };
+                self.state = State::Resetting { left: left - 1, quiet_until };
             }
-            State::Open if self.training_left > 0 && wire.has_room() => {
-                let acks = std::iter::repeat_n(self.segments.latest_ack(), (wire.max_payload() - 3) / 4);
-                wire::downlink(&mut self.frame, acks, None);
-                wire.send(0, &self.frame);
-                self.training_left -= 1;
-            }
-            State::Open if owed.is_some() && wire.has_room() => {
-                let index = owed.unwrap_or(0);
-                (self.sets[index].is_owed, self.sets[index].sent_once_at) = (false, None);
-                self.transmit(cx.now, wire, index);
-                cx.counters.count(Counter::Retransmissions);
+            State::Open if (self.repeat_timer.owes_frame_now() || is_left_to_us) && wire.has_room() => {
+                self.shorten_repeat_timer(cx, wire);
             }
             State::Open
-                if self.sets.is_empty() && (self.is_at_set_one() || (is_stale && is_needed)) && wire.has_room() =>
+                if let Some(index) = owed
+                    && wire.has_room() =>
             {
+                self.sets[index].is_owed = false;
+                self.sets[index].sent_once_at = None;
+                self.transmit(cx.now, wire, index);
+                cx.counters.count(Counter::Retransmissions);
+                cx.traffic.lost(Load::request(self.frame.len()));
+            }
+            State::Open
+                if let Some(Question { number, covers_until: None }) = self.question
+                    && wire.has_room() =>
+            {
+                self.send_question(cx, wire, number);
+            }
+            State::Open if self.sets.is_empty() && (self.is_at_set_one() || is_watch_due) && wire.has_room() => {
                 self.send_own(cx, wire, Work::Check);
             }
             State::Open if self.sets.is_empty() && self.is_latched && wire.has_room() => {
@@ -157,13 +212,14 @@ impl E2bus {
 
     /// B5. The query is a broadcast, so it is sent only for a job that depends on the answer.
     fn allows_long_fifo_reads(&mut self, now: Time, wire: &mut dyn Wire) -> Option<bool> {
+        let patience = self.retry.stretch(QUERY_PATIENCE, 4).min(self.patience().max(QUERY_PATIENCE));
         match self.revision {
             _ if self.settings.long_fifo_reads => return Some(true),
             Revision::Unknown { ask_at, .. } if now < ask_at => self.wake_at = ask_at,
-            Revision::Unknown { queries: queries @ ..MAX_QUERIES, .. } => {
+            Revision::Unknown { first_asked, .. } if first_asked.is_none_or(|first| now < first + patience) => {
                 wire.send(BROADCAST, &wire::BROADCAST_QUERY);
-                self.wake_at = now + QUERY_INTERVAL;
-                self.revision = Revision::Unknown { queries: queries + 1, ask_at: self.wake_at };
+                self.wake_at = now + self.retry.interval(Duration::ZERO).max(QUERY_INTERVAL);
+                self.revision = Revision::Unknown { first_asked: first_asked.or(Some(now)), ask_at: self.wake_at };
             }
             Revision::Unknown { .. } | Revision::Master => {
                 self.revision = Revision::Master;

@@ -1,28 +1,34 @@
-//! One board: its engine, and the clients that take turns on it.
+//! One board: its engine, its route, and the clients that take turns on it.
+
+mod sending;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use crateway_proto::counters::{Counter, Counters};
-use crateway_proto::engine::{Context, Engine, Notice, OPEN_TIMEOUT, Offer, Wire};
-use crateway_proto::job::{Cause, Jobs, Outcome};
+use crateway_proto::engine::{Context, Engine, Notice};
+use crateway_proto::job::{Cause, Jobs};
 use crateway_proto::protocols::create_engine;
+use crateway_proto::retry::recovery_allowance;
 use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
+use crateway_proto::traffic::{Load, Traffic};
 
+use super::congestion::{Congestion, Member};
 use super::flow::{Entry, Flow};
-use super::{ClientId, Common, Finished, Request};
+use super::job_counts::JobCounts;
+use super::pacing::RateAccount;
+use super::silence::Silence;
+use super::{ClientId, Common, Request};
 use crate::config::BoardSettings;
 use crate::link::{BoardId, Links, RouteQuery};
 use crate::status::{BoardSnapshot, Latencies};
 
-/// A client's turn: one full packet, or many small ones.
-const QUANTUM_BYTES: isize = 1500;
-/// A board sends about this much in one turn of its worker, so that a bulk load keeps nobody
-/// waiting for a whole window.
-const TURN_BYTES: usize = 5000;
 /// Long enough for TCP to repeat a lost SYN.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// The control thread answers every request for a route, though `arp_rate` may make it take long. This
+/// is on top of the board's own time, for a control thread that hangs.
+const ROUTE_BACKSTOP: Duration = Duration::from_secs(600);
 const SEEK_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,6 +38,7 @@ enum RouteState {
     Known,
 }
 
+/// All that a worker keeps for one board. Of the other boards it touches only what is in [`Common`].
 pub struct Board {
     pub(super) engine: Box<dyn Engine>,
     flows: VecDeque<Flow>,
@@ -41,6 +48,10 @@ pub struct Board {
     /// No job's deadline is earlier.
     earliest_deadline: Time,
     next_packet_at: Time,
+    traffic: Traffic,
+    silence: Silence,
+    pub(super) member: Member,
+    rate: Option<RateAccount>,
     saw_bad_checksum: bool,
     pub(super) is_queued: bool,
     pub(super) is_busy: bool,
@@ -56,41 +67,6 @@ pub struct Board {
     pub last_failure: Option<Cause>,
 }
 
-/// The engine's view of the link, with the board's pacing applied.
-struct PacedWire<'a> {
-    link: &'a mut Links,
-    board: BoardId,
-    now: Time,
-    settings: &'a BoardSettings,
-    next_packet_at: &'a mut Time,
-    retry_at: Time,
-}
-
-impl Wire for PacedWire<'_> {
-    #[inline]
-    fn has_room(&mut self) -> bool {
-        let has_room = self.now >= *self.next_packet_at && self.link.has_room(self.board);
-        if !has_room {
-            self.retry_at = *self.next_packet_at;
-        }
-        has_room
-    }
-
-    #[inline]
-    fn send(&mut self, channel: u8, payload: &[u8]) {
-        self.link.send(self.board, channel, payload);
-        if !self.settings.min_gap.is_zero() {
-            // The gap must hold on the wire, however long the rest of the batch takes.
-            *self.next_packet_at = self.link.send_now() + self.settings.min_gap;
-        }
-    }
-
-    #[inline]
-    fn max_payload(&self) -> usize {
-        self.link.max_payload(self.board)
-    }
-}
-
 impl Board {
     pub(super) fn new(target: Target, settings: BoardSettings, seed: u32) -> Board {
         Board {
@@ -100,6 +76,10 @@ impl Board {
             seek_again: Time::ZERO,
             earliest_deadline: Time::NEVER,
             next_packet_at: Time::ZERO,
+            traffic: Traffic::default(),
+            silence: Silence::default(),
+            member: Member::default(),
+            rate: settings.max_rate.clone().map(RateAccount::new),
             saw_bad_checksum: false,
             is_queued: false,
             is_busy: false,
@@ -115,33 +95,42 @@ impl Board {
         }
     }
 
-    pub fn snapshot(&self) -> BoardSnapshot {
+    pub(super) fn snapshot(&self, congestion: &Congestion) -> BoardSnapshot {
+        let round_trip = self.engine.round_trip();
+        let has_window = !self.is_behind_hub();
         BoardSnapshot {
             target: self.target,
-            answering: self.is_answering(),
+            answering: self.engine.is_answering(),
             open_jobs: self.flows.iter().map(Flow::len).sum(),
-            round_trip: self.engine.round_trip(),
+            round_trip,
+            window_bytes: has_window.then(|| congestion.window_of(&self.member)),
+            queueing_delay: round_trip
+                .filter(|_| has_window)
+                .map(|time| congestion.queueing_delay_of(&self.member, time)),
+            repeated_share: self.traffic.repeated_share(),
             last_failure: self.last_failure,
             counters: self.counters.clone(),
             latency: self.latency.clone(),
         }
     }
 
-    fn route_query(&self) -> RouteQuery {
-        let BoardSettings { mac, mtu, local_port, .. } = self.settings;
-        let patience = match self.target.endpoint {
-            Endpoint::Hub { .. } => CONNECT_TIMEOUT,
-            _ => self.settings.engine.open_timeout.unwrap_or(OPEN_TIMEOUT),
-        };
-        RouteQuery { target: self.target, mac, mtu, local_port, is_doubted: false, patience }
+    /// TCP has its own congestion control, and the other hub sees to the board's link.
+    #[inline]
+    fn is_behind_hub(&self) -> bool {
+        matches!(self.target.endpoint, Endpoint::Hub { .. })
     }
 
-    pub fn is_answering(&self) -> bool {
-        self.engine.is_answering()
+    fn route_query(&self) -> RouteQuery {
+        let BoardSettings { mac, mtu, local_port, engine, .. } = self.settings;
+        RouteQuery { target: self.target, mac, mtu, local_port, is_doubted: false, timing: engine.timing }
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.flows.is_empty() && !self.is_queued && !self.has_subscribers && self.engine.next_timer() == Time::NEVER
+        self.flows.is_empty()
+            && !self.is_queued
+            && !self.member.is_in_line()
+            && !self.has_subscribers
+            && self.engine.next_timer() == Time::NEVER
     }
 
     #[inline]
@@ -155,7 +144,7 @@ impl Board {
         self.flows[index].push(entry, &mut common.jobs);
     }
 
-    /// Runs `act` on the engine, with what it needs to know of this board.
+    /// Runs `act` on the engine, with what it needs to know of this board, and then reads its ledger.
     #[inline]
     pub(super) fn with_engine<R>(
         &mut self,
@@ -168,13 +157,27 @@ impl Board {
             jobs: &mut common.jobs,
             counters: &mut self.counters,
             notices: &mut common.notices,
+            traffic: &mut self.traffic,
+            queued_round_trip: common.congestion.queued_round_trip(&self.member, now),
+            wanted_since: now,
             wanted: !self.flows.is_empty(),
             is_watched: self.is_watched,
             saw_bad_checksum: self.saw_bad_checksum,
         };
         let result = act(self.engine.as_mut(), &mut cx);
         self.saw_bad_checksum = cx.saw_bad_checksum;
+        self.read_ledger(now, &mut common.congestion);
         result
+    }
+
+    #[inline]
+    fn read_ledger(&mut self, now: Time, congestion: &mut Congestion) {
+        let news = self.traffic.take_news();
+        self.silence.note(now, &news);
+        if !self.is_behind_hub() {
+            congestion.update(&mut self.member, now, self.traffic.in_flight());
+            congestion.learn(&mut self.member, now, &news);
+        }
     }
 
     pub(super) fn note_bad_checksum(&mut self) {
@@ -182,7 +185,19 @@ impl Board {
         self.saw_bad_checksum = true;
     }
 
-    pub(super) fn route_found(&mut self) {
+    pub(super) fn note_stall(&mut self, now: Time, stall: Duration) {
+        self.flows.iter_mut().for_each(|flow| flow.note_stall(now, stall));
+        self.earliest_deadline = now;
+    }
+
+    pub(super) fn has_jobs(&self) -> bool {
+        !self.flows.is_empty()
+    }
+
+    pub(super) fn route_found(&mut self, now: Time) {
+        if self.route != RouteState::Known {
+            self.silence.go_on(now);
+        }
         self.route = RouteState::Known;
     }
 
@@ -213,16 +228,19 @@ impl Board {
     }
 
     #[inline]
-    pub(super) fn act_on_notices(&mut self, id: BoardId, common: &mut Common) {
+    pub(super) fn act_on_notices(&mut self, id: BoardId, now: Time, common: &mut Common) {
         for notice in common.notices.drain(..) {
             match notice {
-                Notice::Unreachable(cause) => self.abort_all(cause, &mut common.jobs),
-                Notice::DoubtRoute => common
-                    .requests
-                    .push_back(Request::SeekRoute(id, RouteQuery { is_doubted: true, ..self.route_query() })),
-                Notice::Interrupt(interrupt) => {
-                    common.interrupts.extend(self.is_watched.then_some((self.target, interrupt)))
+                Notice::Unreachable(cause) => {
+                    self.abort_all(cause, &mut common.jobs);
+                    common.congestion.estrange(&mut self.member, now);
                 }
+                Notice::DoubtRoute => {
+                    let query = RouteQuery { is_doubted: true, ..self.route_query() };
+                    common.requests.push_back(Request::SeekRoute(id, query));
+                }
+                Notice::Interrupt(interrupt) if self.is_watched => common.interrupts.push((self.target, interrupt)),
+                Notice::Interrupt(_) => {}
                 Notice::Reconnect => {
                     common.requests.push_back(Request::ForgetRoute(id));
                     self.route = RouteState::Unknown;
@@ -234,114 +252,85 @@ impl Board {
 
     /// Does all that can be done now, and returns when to come back.
     #[inline]
-    pub(super) fn serve(&mut self, id: BoardId, now: Time, common: &mut Common, link: &mut Links) -> Time {
+    pub(super) fn serve(&mut self, id: BoardId, now: Time, common: &mut Common, links: &mut Links) -> Time {
         let mut wake = Time::NEVER;
         if now >= self.earliest_deadline {
             self.expire(now, common);
         }
         // Before sending, so that nothing follows a job that has just left a gap.
         self.finish_jobs(now, common, &mut wake);
-        if self.follow_route(id, now, common, &mut wake) {
+        if self.route == RouteState::Known {
             let finished = common.finished.len();
-            self.use_wire(id, now, common, link, &mut wake);
+            wake = wake.min(self.send(id, now, common, links));
             let had_news = !common.notices.is_empty();
-            self.act_on_notices(id, common);
+            self.act_on_notices(id, now, common);
             self.finish_jobs(now, common, &mut wake);
             if !self.flows.is_empty() && (had_news || common.finished.len() > finished) {
                 wake = now;
             }
+        } else {
+            wake = wake.min(self.seek_route(id, now, common));
+            self.read_ledger(now, &mut common.congestion);
         }
+        self.member.end_turn();
         if self.flows.is_empty() {
             self.earliest_deadline = Time::NEVER;
+            self.silence.go_on(now);
         }
-        wake.min(self.earliest_deadline).min(self.engine.next_timer())
+        // Without jobs no further packet will come, and other boards must not wait for one.
+        if self.traffic.needs_another_packet() && (self.flows.is_empty() || self.member.is_overdue()) {
+            self.traffic.forget_one_way_packets();
+            common.congestion.update(&mut self.member, now, Load::NONE);
+        }
+        wake.min(self.earliest_deadline).min(self.engine.next_timer()).min(self.member.next_timer())
     }
 
-    #[inline]
-    fn follow_route(&mut self, id: BoardId, now: Time, common: &mut Common, wake: &mut Time) -> bool {
+    /// Returns when to come back.
+    #[cold]
+    fn seek_route(&mut self, id: BoardId, now: Time, common: &mut Common) -> Time {
         match self.route {
-            RouteState::Known => return true,
-            RouteState::Unknown if self.flows.is_empty() && !self.is_watched => {}
-            RouteState::Unknown if self.flows.is_empty() && now < self.seek_again => *wake = self.seek_again,
+            RouteState::Known => now,
+            RouteState::Unknown if self.flows.is_empty() && !self.is_watched => Time::NEVER,
+            RouteState::Unknown if self.flows.is_empty() && now < self.seek_again => self.seek_again,
             RouteState::Unknown => {
-                let query = self.route_query();
-                common.requests.push_back(Request::SeekRoute(id, query));
-                *wake = now + query.patience;
-                (self.route, self.seek_again) = (RouteState::Sought { until: *wake }, now + SEEK_INTERVAL);
+                let mut until = now + CONNECT_TIMEOUT;
+                if !self.is_behind_hub() {
+                    until = now + self.settings.engine.timing.open_timeout + ROUTE_BACKSTOP;
+                    self.silence.hold_back();
+                }
+                common.requests.push_back(Request::SeekRoute(id, self.route_query()));
+                self.route = RouteState::Sought { until };
+                self.seek_again = now + SEEK_INTERVAL;
+                until
             }
-            RouteState::Sought { until } if now < until => *wake = until.min(*wake),
+            RouteState::Sought { until } if now < until => until,
             RouteState::Sought { .. } => {
                 common.requests.push_back(Request::ForgetRoute(id));
-                self.route_lost(now, Cause::Silent, common);
-                *wake = now;
+                self.route_lost(now, if self.is_behind_hub() { Cause::Silent } else { Cause::GatewayLate }, common);
+                now
             }
         }
-        false
-    }
-
-    /// Recovery first, then the clients' packets by deficit round-robin.
-    #[inline]
-    fn use_wire(&mut self, board: BoardId, now: Time, common: &mut Common, link: &mut Links, wake: &mut Time) {
-        let share = common.share_of_budget();
-        let Board { engine, flows, settings, next_packet_at, counters, .. } = self;
-        let mut wire = PacedWire { link, board, now, settings, next_packet_at, retry_at: Time::NEVER };
-        let (jobs, notices) = (&mut common.jobs, &mut common.notices);
-        let (saw_bad_checksum, is_watched) = (self.saw_bad_checksum, self.is_watched);
-        let mut cx = Context { now, jobs, counters, notices, wanted: !flows.is_empty(), is_watched, saw_bad_checksum };
-        engine.advance(&mut cx, &mut wire);
-        let (mut passed_over, mut sent) = (0, 0);
-        // News may end jobs, which must be dealt with before those behind them are sent.
-        while passed_over < flows.len() && cx.notices.is_empty() {
-            let flow = &mut flows[0];
-            // Not between the halves of an emulated modify.
-            if flow.has_had_turn && !flow.holds_board(cx.jobs) {
-                flow.has_had_turn = false;
-                flows.rotate_left(1);
-                continue;
-            }
-            let Some(job) = flow.ready_job(cx.jobs, now, wake) else {
-                if flow.holds_board(cx.jobs) {
-                    break;
-                }
-                flow.deficit = 0;
-                flows.rotate_left(1);
-                passed_over += 1;
-                continue;
-            };
-            if sent >= TURN_BYTES {
-                *wake = now;
-                break;
-            }
-            let offered = (engine.in_flight() < share).then(|| engine.offer(&mut cx, &mut wire, job));
-            let weight = match offered {
-                Some(Offer::Sent { bytes }) => bytes,
-                Some(Offer::NeededNoPacket) => 0,
-                Some(Offer::Busy) | None => break,
-            };
-            if flow.deficit <= 0 {
-                flow.deficit += QUANTUM_BYTES;
-            }
-            flow.deficit = (flow.deficit - weight as isize).max(1 - QUANTUM_BYTES);
-            flow.has_had_turn |= flow.deficit <= 0;
-            (passed_over, sent) = (0, sent + weight);
-        }
-        engine.finish_turn(&mut wire);
-        *wake = wire.retry_at.min(*wake);
     }
 
     fn expire(&mut self, now: Time, common: &mut Common) {
         let cause = match self.route {
+            RouteState::Known if self.silence.is_held_back() => Cause::GatewayLate,
             RouteState::Known => self.with_engine(now, common, |engine, cx| cx.blame(engine.diagnosis())),
             _ => Cause::Deadline,
         };
+        if matches!(self.route, RouteState::Sought { .. }) && !self.is_behind_hub() {
+            self.silence.hold_back();
+        }
+        self.silence.recovery_allowance = recovery_allowance(self.engine.round_trip());
         let mut counts =
             JobCounts { target: self.target, counters: &mut self.counters, last_failure: &mut self.last_failure };
-        let deadlines = self.flows.iter_mut().map(|flow| {
+        self.earliest_deadline = Time::NEVER;
+        for flow in &mut self.flows {
             let client = flow.client;
             let finish = |entry, jobs: &mut Jobs| common.finished.push(counts.close(client, entry, jobs));
-            flow.expire(&mut common.jobs, now, (cause, self.settings.timeout), finish)
-        });
-        self.earliest_deadline = deadlines.min().unwrap_or(Time::NEVER);
+            let earliest = flow.expire(&mut common.jobs, now, &self.silence, cause, finish);
+            self.earliest_deadline = self.earliest_deadline.min(earliest);
+        }
     }
 
     #[inline]
@@ -359,27 +348,5 @@ impl Board {
                 common.spare_flows.push(flow.into_storage());
             }
         }
-    }
-}
-
-/// The part of a board that records how its jobs end.
-struct JobCounts<'a> {
-    target: Target,
-    counters: &'a mut Counters,
-    last_failure: &'a mut Option<Cause>,
-}
-
-impl JobCounts<'_> {
-    #[inline]
-    fn close(&mut self, client: ClientId, entry: Entry, jobs: &mut Jobs) -> Finished {
-        let summary = jobs.get(entry.job).conclude();
-        self.counters.count(match summary.outcome {
-            Outcome::Done | Outcome::Unconfirmed => Counter::JobsDone,
-            Outcome::NotRun => Counter::JobsNotRun,
-            Outcome::Failed => Counter::JobsFailed,
-            Outcome::Unknown => Counter::JobsUnknown,
-        });
-        *self.last_failure = summary.cause.filter(|&cause| cause != Cause::EarlierFailure).or(*self.last_failure);
-        Finished { client, tag: entry.tag, job: entry.job, target: self.target, summary, accepted: entry.accepted }
     }
 }

@@ -1,0 +1,13 @@
+//! Counting what happens in simulated runs.
+
+use std::collections::BTreeMap;
+
+/// How often each thing has happened.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Tally(pub BTreeMap<&'static str, u64>);
+
+impl Tally {
+    pub(super) fn add(&mut self, what: &'static str, count: u64) {
+        *self.0.entry(what).or_default() += count;
+    }
+}

@@ -1,0 +1,130 @@
+//! One board's turn on the link: recovery first, then the clients' packets by deficit round-robin.
+
+use std::collections::VecDeque;
+
+use crateway_proto::engine::{Context, Offer};
+use crateway_proto::job::{JobId, Jobs, WordsAhead};
+use crateway_proto::time::Time;
+use crateway_proto::traffic::Load;
+
+use super::Board;
+use crate::link::{BoardId, Links};
+use crate::scheduler::Common;
+use crate::scheduler::congestion::NextPacket;
+use crate::scheduler::flow::Flow;
+use crate::scheduler::pacing::PacedWire;
+
+/// A board sends about this much in one turn of its worker, so that a bulk load keeps nobody
+/// waiting for a whole window.
+const TURN_BYTES: usize = 5000;
+
+const LONG_FRAME: WordsAhead = WordsAhead { to_board: 128, from_board: 0 };
+
+impl Board {
+    /// Returns when to come back.
+    #[inline]
+    pub(super) fn send(&mut self, id: BoardId, now: Time, common: &mut Common, links: &mut Links) -> Time {
+        let share = common.share_of_budget();
+        let is_controlled = !self.is_behind_hub();
+        let Common { jobs, notices, congestion, .. } = common;
+        let common_now = congestion.common_time(now);
+        let mut wire = PacedWire {
+            links,
+            board: id,
+            now,
+            min_gap: self.settings.min_gap,
+            stalled: common_now - now,
+            next_packet_at: &mut self.next_packet_at,
+            retry_at: Time::NEVER,
+        };
+        let mut cx = Context {
+            now,
+            jobs,
+            counters: &mut self.counters,
+            notices,
+            traffic: &mut self.traffic,
+            queued_round_trip: congestion.queued_round_trip(&self.member, now),
+            wanted_since: self.member.waiting_since().unwrap_or(now),
+            wanted: !self.flows.is_empty(),
+            is_watched: self.is_watched,
+            saw_bad_checksum: self.saw_bad_checksum,
+        };
+        self.engine.advance(&mut cx, &mut wire);
+        let mut wake = Time::NEVER;
+        let mut sent_bytes = 0;
+        let mut is_held_back = false;
+        // News may end jobs, which must be dealt with before those behind them are sent.
+        while cx.notices.is_empty()
+            && let Some(job) = next_job(&mut self.flows, cx.jobs, now, &mut wake)
+        {
+            if sent_bytes >= TURN_BYTES {
+                wake = now;
+                break;
+            }
+            if self.engine.in_flight() >= share {
+                break;
+            }
+            let words = if self.engine.owes_long_frame() { LONG_FRAME } else { cx.jobs.get(job).words_ahead() };
+            if let Some(rate) = &mut self.rate {
+                rate.settle(common_now, cx.traffic.total_bytes());
+                let wait = rate.next_packet_at(common_now, words) - common_now;
+                if !wait.is_zero() {
+                    wake = wake.min(now + wait);
+                    is_held_back = true;
+                    break;
+                }
+            }
+            if is_controlled {
+                congestion.update(&mut self.member, now, cx.traffic.in_flight());
+                let next = NextPacket { words, confirms_earlier_ones: cx.traffic.needs_another_packet() };
+                if !congestion.may_send(id, &mut self.member, now, next) {
+                    is_held_back = true;
+                    break;
+                }
+            }
+            let bytes = match self.engine.offer(&mut cx, &mut wire, job) {
+                Offer::Sent { bytes } => bytes,
+                Offer::NeededNoPacket => 0,
+                Offer::Busy => break,
+            };
+            self.flows[0].spend(bytes);
+            sent_bytes += bytes;
+        }
+        self.engine.finish_turn(&mut cx, &mut wire);
+        let wake = wake.min(wire.retry_at);
+        if let Some(rate) = &mut self.rate {
+            rate.settle(common_now, self.traffic.total_bytes());
+        }
+        match is_held_back && (self.traffic.in_flight() == Load::NONE || self.traffic.needs_another_packet()) {
+            true => self.silence.hold_back(),
+            false => self.silence.go_on(now),
+        }
+        self.read_ledger(now, congestion);
+        wake
+    }
+}
+
+/// Brings the flow whose turn it is to the front, and returns its job. A sleeping job lowers `wake`.
+#[inline]
+fn next_job(flows: &mut VecDeque<Flow>, jobs: &mut Jobs, now: Time, wake: &mut Time) -> Option<JobId> {
+    let mut passed_over = 0;
+    while passed_over < flows.len() {
+        let flow = &mut flows[0];
+        // Not between the halves of an emulated modify.
+        if flow.has_had_turn && !flow.holds_board(jobs) {
+            flow.has_had_turn = false;
+            flows.rotate_left(1);
+            continue;
+        }
+        if let Some(job) = flow.ready_job(jobs, now, wake) {
+            return Some(job);
+        }
+        if flow.holds_board(jobs) {
+            break;
+        }
+        flow.deficit = 0;
+        flows.rotate_left(1);
+        passed_over += 1;
+    }
+    None
+}

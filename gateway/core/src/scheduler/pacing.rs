@@ -1,0 +1,85 @@
+//! The operator's limits on one board: `min_gap`, and its part of a `max_rate`.
+
+use std::time::Duration;
+
+use crateway_proto::engine::Wire;
+use crateway_proto::job::WordsAhead;
+use crateway_proto::time::Time;
+use crateway_proto::traffic::Load;
+
+use crate::config::RateLimit;
+use crate::link::{BoardId, Links};
+
+/// The engine's view of the link, with `min_gap` applied.
+pub(super) struct PacedWire<'a> {
+    pub links: &'a mut Links,
+    pub board: BoardId,
+    pub now: Time,
+    pub min_gap: Duration,
+    /// How far the links' clock is ahead of ours.
+    pub stalled: Duration,
+    pub next_packet_at: &'a mut Time,
+    /// When to try again, if the engine has been told that there is no room.
+    pub retry_at: Time,
+}
+
+impl Wire for PacedWire<'_> {
+    #[inline]
+    fn has_room(&mut self) -> bool {
+        let has_room = self.now >= *self.next_packet_at && self.links.has_room(self.board);
+        if !has_room {
+            self.retry_at = *self.next_packet_at;
+        }
+        has_room
+    }
+
+    #[inline]
+    fn send(&mut self, channel: u8, payload: &[u8]) {
+        self.links.send(self.board, channel, payload);
+        if !self.min_gap.is_zero() {
+            // The gap must hold on the wire, however long the rest of the batch takes.
+            let sent_at = Time::ZERO + (self.links.send_now() - (Time::ZERO + self.stalled));
+            *self.next_packet_at = sent_at + self.min_gap;
+        }
+    }
+
+    #[inline]
+    fn max_payload(&self) -> usize {
+        self.links.max_payload(self.board)
+    }
+}
+
+/// A packet's size is known only once it has been sent. So a guess is booked first, and put right afterwards.
+pub(super) struct RateAccount {
+    limit: RateLimit,
+    /// When the next packet may go, and what was booked for it.
+    booking: Option<(Time, u64)>,
+    /// Of all that the board has sent.
+    paid_bytes: u64,
+}
+
+impl RateAccount {
+    /// A guess is at most one full packet.
+    const MOST_WORDS: u32 = 368;
+
+    pub fn new(limit: RateLimit) -> RateAccount {
+        RateAccount { limit, booking: None, paid_bytes: 0 }
+    }
+
+    /// When the next packet may go. Times are on the clock that all workers share.
+    pub fn next_packet_at(&mut self, now: Time, words: WordsAhead) -> Time {
+        let guess = Load::request(4 * words.to_board.max(words.from_board).min(Self::MOST_WORDS) as usize).larger();
+        self.booking.get_or_insert_with(|| (self.limit.book(now, guess), guess)).0
+    }
+
+    /// Pays for all that has been sent, recovery included.
+    pub fn settle(&mut self, now: Time, total_bytes: u64) {
+        let sent = total_bytes - std::mem::replace(&mut self.paid_bytes, total_bytes);
+        let booked = self.booking.take_if(|&mut (at, _)| sent > 0 && at <= now).map_or(0, |(_, bytes)| bytes);
+        if sent > booked {
+            self.limit.book(now, sent - booked);
+        } else if sent < booked {
+            self.limit.refund(booked - sent);
+        }
+    }
+}

@@ -1,0 +1,366 @@
+//! The IPbus 2.0 reliability engine. `docs/protocols.md` gives the reasons for its rules.
+
+mod recovery;
+
+use std::time::Duration;
+
+use recovery::{Hold, Recovery, STALLED_AFTER};
+
+use super::codec::Codec;
+use super::status::{DATA_CHANNELS, Question, Questions};
+use super::window::{MAX_SPAN, Window, id_of, number_from};
+use super::wire::{self, STATUS_BYTES, Status};
+use crate::counters::Counter;
+use crate::engine::{Context, Engine, EngineSettings, Notice, Offer, Wire};
+use crate::job::{Cause, Job, JobId, Op};
+use crate::retry::Retry;
+use crate::time::Time;
+use crate::traffic::Load;
+use crate::words::ByteOrder;
+
+const STATUS_LOAD: Load = Load::exchange(STATUS_BYTES, STATUS_BYTES);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Closed,
+    Opening {
+        limit: Time,
+        /// The id that the board should expect, if this is only a check after idleness.
+        resume_at: Option<u16>,
+    },
+    Open,
+}
+
+/// Numbers one board's packets, and keeps each until it is answered.
+pub struct Ipbus2 {
+    state: State,
+    window: Window,
+    codec: Codec,
+    retry: Retry,
+    recovery: Recovery,
+    questions: Questions,
+    hold: Option<Hold>,
+    /// Some packet of the window owes a retransmission or a resend request.
+    owes_packets: bool,
+    owes_status_request: bool,
+    /// Answers to earlier questions say nothing about the latest retransmissions.
+    fresh_from: u64,
+    channel: u8,
+    buffers: usize,
+    max_window: usize,
+    route_payload: usize,
+    saw_malformed_status: bool,
+}
+
+impl Ipbus2 {
+    pub fn new(settings: EngineSettings, seed: u32) -> Ipbus2 {
+        Ipbus2 {
+            state: State::Closed,
+            window: Window::default(),
+            codec: Codec::new(seed, settings.runs_past_errors),
+            retry: Retry::new(settings.timing),
+            recovery: Recovery::default(),
+            questions: Questions::default(),
+            hold: None,
+            owes_packets: false,
+            owes_status_request: false,
+            fresh_from: 0,
+            channel: 0,
+            buffers: 0,
+            max_window: settings.window.unwrap_or(MAX_SPAN).clamp(1, MAX_SPAN),
+            route_payload: 0,
+            saw_malformed_status: false,
+        }
+    }
+
+    fn begin_opening(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
+        let resume_at = (self.state == State::Open).then(|| id_of(self.window.next()));
+        self.state = State::Opening { limit: self.retry.opening_limit(cx.now), resume_at };
+        self.route_payload = wire.max_payload();
+        self.saw_malformed_status = false;
+        self.end_recovery();
+        self.questions.retire();
+        self.owes_status_request = true;
+        cx.traffic.sent(STATUS_LOAD);
+        self.restart_timer(cx);
+        self.send_owed(cx, wire);
+    }
+
+    fn open(&mut self, cx: &mut Context, status: &Status, question: Question, resume_at: Option<u16>) {
+        if resume_at.is_some_and(|id| id != status.expected_id) {
+            report(cx, stranger(status));
+            self.leave_channel();
+        }
+        self.buffers = status.buffers as usize;
+        // One buffer stays free: a resend that meets a full ring can destroy another reply.
+        let span = (self.buffers - 1).clamp(1, self.max_window);
+        self.window.open(status.expected_id, span, status.max_payload().min(self.route_payload) & !3);
+        self.state = State::Open;
+        self.hold = None;
+        self.end_recovery();
+        self.questions.retire();
+        self.owes_status_request = false;
+        self.retry.opened(cx.now, cx.now - question.sent_at);
+        cx.traffic.answered(STATUS_LOAD, Some(cx.now - question.sent_at));
+    }
+
+    /// Ends the session. Replies already in hand count; every other packet is unknown.
+    fn close(&mut self, cx: &mut Context, cause: Cause) {
+        self.window.give_up();
+        let store = &self.window.store;
+        for packet in &self.window.packets {
+            if let (Some(request), Some(reply)) = (&packet.request, &packet.reply) {
+                self.codec.settle(cx, request, store.packet(&packet.bytes), store.packet(reply));
+            }
+        }
+        while let Some(packet) = self.window.packets.front() {
+            if let (Some(request), None) = (&packet.request, &packet.reply) {
+                cx.abort(request.job, cause);
+            }
+            self.window.pop();
+        }
+        cx.traffic.given_up();
+        self.state = State::Closed;
+        self.leave_channel();
+        self.retry.stop();
+        self.hold = None;
+        self.owes_status_request = false;
+        self.end_recovery();
+        self.questions.retire();
+    }
+
+    /// Ids may be used again from here on, and a late reply must not be taken for the new packet's.
+    fn leave_channel(&mut self) {
+        self.channel = (self.channel + 1) % DATA_CHANNELS;
+    }
+
+    fn fail(&mut self, cx: &mut Context, cause: Cause) {
+        report(cx, cx.blame(cause));
+        self.close(cx, cause);
+    }
+
+    #[inline]
+    fn end_recovery(&mut self) {
+        self.recovery = Recovery::default();
+        self.retry.start_afresh();
+    }
+
+    #[inline]
+    fn restart_timer(&mut self, cx: &Context) {
+        let awaits_answer = !self.window.packets.is_empty()
+            || self.recovery.doubt.is_some()
+            || self.hold.is_some_and(|hold| hold.until == Time::NEVER);
+        let due = cx.now + self.retry.interval(cx.queued_round_trip);
+        match self.state {
+            State::Opening { limit, .. } => self.retry.set(cx.now, due.min(cx.allowing_for_queue(limit))),
+            State::Open if awaits_answer => self.retry.set(cx.now, due),
+            State::Open | State::Closed => self.retry.stop(),
+        }
+    }
+
+    #[inline]
+    fn receive_reply(&mut self, cx: &mut Context, id: u16, reply: &[u8]) {
+        let window = &mut self.window;
+        let index = (number_from(window.oldest, id) - window.oldest) as usize;
+        let Some(packet) = window.packets.get_mut(index).filter(|packet| packet.reply.is_none()) else {
+            return cx.counters.count(Counter::DuplicateReplies);
+        };
+        let bytes = window.store.packet(&packet.bytes);
+        let fits = if reply.len() <= window.max_payload { Ok(()) } else { Err(Cause::MalformedReply) };
+        if let Err(cause) = Codec::check(bytes, reply).and(fits) {
+            if cause == Cause::MalformedReply {
+                // The board's stored copy may be whole, and the timer will ask for it.
+                cx.counters.count(Counter::MalformedReplies);
+                return cx.notices.push(Notice::Trouble(cause));
+            }
+            return self.fail(cx, cause);
+        }
+        cx.counters.count(Counter::Replies);
+        cx.saw_bad_checksum = false;
+        self.retry.heard(cx.now);
+        self.questions.unanswered_in_a_row = 0;
+        let round_trip = packet.sent_once_at.map(|sent_at| cx.now - sent_at);
+        if let Some(round_trip) = round_trip {
+            self.retry.measure(cx.now, round_trip);
+        }
+        cx.traffic.answered(packet.load, round_trip);
+        if packet.request.is_some() {
+            cx.traffic.progressed();
+        }
+        if index > 0 {
+            packet.reply = Some(window.store.keep(reply));
+            self.ask_for_overtaken_replies(index);
+        } else {
+            if let Some(request) = &packet.request {
+                self.codec.settle(cx, request, bytes, reply);
+            }
+            self.pop_answered(cx);
+        }
+        self.restart_timer(cx);
+    }
+
+    /// Drops the oldest packet, and settles those that were answered ahead of it.
+    #[inline]
+    fn pop_answered(&mut self, cx: &mut Context) {
+        let window = &mut self.window;
+        window.pop();
+        while let Some(packet) = window.packets.front()
+            && let (Some(request), Some(reply)) = (&packet.request, &packet.reply)
+        {
+            self.codec.settle(cx, request, window.store.packet(&packet.bytes), window.store.packet(reply));
+            window.pop();
+        }
+        self.end_recovery();
+    }
+
+    fn receive_status(&mut self, cx: &mut Context, channel: u8, payload: &[u8]) {
+        let Some(status) = Status::parse(payload) else {
+            self.saw_malformed_status = true;
+            return cx.counters.count(Counter::MalformedReplies);
+        };
+        let Some(question) = self.questions.answered_on(channel) else {
+            return cx.counters.count(Counter::DuplicateReplies);
+        };
+        cx.traffic.heard();
+        if !self.questions.is_current(&question) {
+            // A slow board is working through what it was sent, and another question would only add to that.
+            return self.restart_timer(cx);
+        }
+        self.retry.heard(cx.now);
+        match self.state {
+            State::Opening { resume_at, .. } => self.open(cx, &status, question, resume_at),
+            State::Open => self.compare_status(cx, &status, question),
+            State::Closed => {}
+        }
+    }
+
+    #[inline]
+    fn must_open(&self, cx: &Context, wire: &dyn Wire) -> bool {
+        let is_in_doubt = || self.retry.is_stale(cx.wanted_since) || wire.max_payload() != self.route_payload;
+        self.state == State::Closed || (self.state == State::Open && self.window.packets.is_empty() && is_in_doubt())
+    }
+
+    #[inline]
+    fn may_send(&mut self, now: Time) -> bool {
+        let packets = &self.window.packets;
+        self.hold.take_if(|hold| now >= hold.until);
+        let is_filling = self.window.needs_filler() || packets.front().is_some_and(|packet| packet.request.is_none());
+        packets.len() < if is_filling { 1 } else { self.window.span }
+            && self.hold.is_none_or(|hold| self.window.next() < hold.from)
+            && self.retry.timeouts() < STALLED_AFTER
+            && self.recovery.doubt.is_none()
+    }
+}
+
+/// The byte order in which the job will speak: some boards know only one.
+fn byte_order_of(job: &Job) -> ByteOrder {
+    let mut header = [0; 4];
+    if let Some(Op::Raw(raw)) = job.next_op()
+        && raw.request_words > 0
+    {
+        job.data.copy_out(raw.request, &mut header);
+    }
+    wire::parse_control_header(&header).map_or(ByteOrder::Little, |(order, _)| order)
+}
+
+/// Why a board expects an id that we did not lead it to.
+fn stranger(status: &Status) -> Cause {
+    if status.expected_id == 1 { Cause::BoardReset } else { Cause::SecondMaster }
+}
+
+fn report(cx: &mut Context, cause: Cause) {
+    match cause {
+        Cause::BoardReset => cx.counters.count(Counter::Resets),
+        Cause::SecondMaster => cx.counters.count(Counter::SecondMasters),
+        _ => {}
+    }
+    cx.notices.push(Notice::Trouble(cause));
+}
+
+impl Engine for Ipbus2 {
+    fn receive(&mut self, cx: &mut Context, channel: u8, payload: &[u8]) {
+        match wire::parse_control_header(payload) {
+            Some((_, id @ 1..)) if channel == self.channel => self.receive_reply(cx, id, payload),
+            Some(_) => cx.counters.count(Counter::DuplicateReplies),
+            None if Status::has_header(payload) => self.receive_status(cx, channel, payload),
+            None => cx.counters.count(Counter::MalformedReplies),
+        }
+    }
+
+    fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
+        self.hold.take_if(|hold| cx.now >= hold.until);
+        if self.retry.has_fired(cx.now, cx.queued_round_trip) {
+            // On a paced board the last round of recovery may not have gone out yet.
+            match self.state == State::Open && (self.owes_packets || self.owes_status_request) {
+                true => self.restart_timer(cx),
+                false => self.time_out(cx),
+            }
+        }
+        self.send_owed(cx, wire);
+    }
+
+    fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer {
+        if self.must_open(cx, wire) {
+            self.begin_opening(cx, wire);
+        }
+        if self.state != State::Open || !self.send_owed(cx, wire) || !self.may_send(cx.now) || !wire.has_room() {
+            return Offer::Busy;
+        }
+        let id = id_of(self.window.next());
+        let needs_filler = self.window.needs_filler();
+        let mut bytes = self.window.store.take();
+        let buffer = self.window.store.buffer(&bytes);
+        let request = if needs_filler {
+            let filler = wire::empty_read(id, self.codec.next_tag(), byte_order_of(cx.jobs.get(job)));
+            buffer[..filler.len()].copy_from_slice(&filler);
+            bytes.length = filler.len();
+            None
+        } else {
+            let Some(request) = self.codec.encode(cx, job, id, buffer) else {
+                self.window.store.give_back(bytes);
+                return Offer::NeededNoPacket;
+            };
+            bytes.length = request.length;
+            Some(request)
+        };
+        wire.send(self.channel, self.window.store.packet(&bytes));
+        cx.counters.count(Counter::Packets);
+        cx.traffic.sent(self.window.push(request, bytes, cx.now));
+        if self.window.packets.len() == 1 {
+            self.end_recovery();
+            self.restart_timer(cx);
+        }
+        request.map_or(Offer::Busy, |request| Offer::Sent { bytes: request.length.max(request.reply_length) })
+    }
+
+    fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
+        self.close(cx, cause);
+    }
+
+    fn next_timer(&self) -> Time {
+        self.hold.map_or(Time::NEVER, |hold| hold.until).min(self.retry.due())
+    }
+
+    fn in_flight(&self) -> usize {
+        if self.retry.timeouts() < STALLED_AFTER { self.window.packets.len() } else { 0 }
+    }
+
+    fn diagnosis(&self) -> Cause {
+        match self.state {
+            State::Opening { .. } if self.saw_malformed_status => Cause::MalformedStatus,
+            _ if self.retry.timeouts() == 0 => Cause::Deadline,
+            State::Opening { .. } => Cause::Silent,
+            _ if self.questions.unanswered_in_a_row > STALLED_AFTER => Cause::Silent,
+            _ if self.recovery.is_request_missing => Cause::RequestLost,
+            _ => Cause::NoReply,
+        }
+    }
+
+    fn is_answering(&self) -> bool {
+        self.retry.is_answering()
+    }
+
+    fn round_trip(&self) -> Option<Duration> {
+        self.retry.round_trip()
+    }
+}
