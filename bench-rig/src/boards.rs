@@ -145,9 +145,11 @@ impl Arguments {
                 };
                 Rack::default().with_e2bus(self.first.parse().map_err(anyhow::Error::msg)?, self.count.into(), build)
             }
-            Protocol::Ipbus1 => {
-                Rack::default().with_datagrams(first()?, self.count.into(), || Ipbus1::new(self.echo_write_length))
-            }
+            Protocol::Ipbus1 => Rack::default().with_datagrams(
+                first()?,
+                self.count.into(),
+                if self.echo_write_length { Ipbus1::like_the_document } else { Ipbus1::like_uhals_dummy },
+            ),
             Protocol::Etherbone => {
                 let build = etherbone::Build {
                     is_hardware: self.hardware,

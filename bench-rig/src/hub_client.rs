@@ -32,7 +32,8 @@ pub mod packet {
 
     /// The words read, if every transaction succeeded.
     pub fn data(reply: &[u32]) -> Option<Vec<u32>> {
-        let (mut rest, mut data) = (reply.strip_prefix(&[HEADER])?, Vec::with_capacity(reply.len()));
+        let mut rest = reply.strip_prefix(&[HEADER])?;
+        let mut data = Vec::with_capacity(reply.len());
         while let Some((header, after)) = rest.split_first() {
             let count = if matches!(header >> 4 & 0xf, 1 | 3) { 0 } else { header >> 8 & 0xff };
             let (words, after) = after.split_at_checked(count as usize).filter(|_| header & 0xf == 0)?;
@@ -104,7 +105,8 @@ impl HubClient {
 
     pub fn receive(&mut self) -> io::Result<Vec<Reply>> {
         let bytes = self.receive_bytes()?;
-        let (mut rest, mut replies) = (&bytes[4..], Vec::new());
+        let mut rest = &bytes[4..];
+        let mut replies = Vec::new();
         while let Some((&[a, b, c, d, ref ip @ .., port_high, port_low, code_high, code_low], after)) =
             rest.split_first_chunk::<12>()
         {

@@ -55,7 +55,7 @@ fn crate_of_boards() -> Result<(Rack, Vec<Account>)> {
     let addresses: Vec<_> = rack::addresses(FIRST_BOARD, IPBUS2_BOARDS + 3 * OTHER_BOARDS).collect();
     let groups: Vec<_> = addresses[IPBUS2_BOARDS..].chunks(OTHER_BOARDS).collect();
     let rack = Rack::ipbus2(FIRST_BOARD, IPBUS2_BOARDS, ipbus2::Build { ram_words: 1, ..Default::default() })
-        .with_datagrams(groups[0][0], OTHER_BOARDS, || Ipbus1::new(false))
+        .with_datagrams(groups[0][0], OTHER_BOARDS, Ipbus1::like_uhals_dummy)
         .with_datagrams(groups[1][0], OTHER_BOARDS, || etherbone::Slave::new(Default::default()))
         .with_datagrams(groups[2][0], OTHER_BOARDS, || LiteEth::new(Default::default()))
         .with_e2bus(FIRST_MAC, OTHER_BOARDS, Default::default());
@@ -85,13 +85,15 @@ fn crate_of_boards() -> Result<(Rack, Vec<Account>)> {
 
 /// One client's life: some rounds over its boards, and then it leaves with jobs open.
 fn visit(socket: &Path, accounts: &mut [Account], counts: &Counts, random: &mut Rng) -> Result<()> {
-    let (mut gateway, mut hub) = (Gateway::connect_to(socket)?, HubClient::connect(hubs::PORT)?);
+    let mut gateway = Gateway::connect_to(socket)?;
+    let mut hub = HubClient::connect(hubs::PORT)?;
     gateway.set_spin(Duration::ZERO);
     for _ in 0..random.u8(1..8) {
         let mut jobs = Vec::new();
         for account in accounts.iter() {
             let length = if random.u8(..30) == 0 { MAX_BLOCK_WORDS } else { 8 };
-            let (mut job, words) = (Job::new(&account.board), (0..length).map(|_| random.u32(..)).collect::<Vec<_>>());
+            let mut job = Job::new(&account.board);
+            let words = (0..length).map(|_| random.u32(..)).collect::<Vec<_>>();
             let write = job.write_block(account.ram, words.clone())?;
             let read = job.read_block(account.ram, length)?;
             let count = account.counter.map(|(counter, _)| job.read(counter)).transpose()?;
@@ -137,7 +139,9 @@ fn visit(socket: &Path, accounts: &mut [Account], counts: &Counts, random: &mut 
 }
 
 pub fn run(arguments: &Arguments) -> Result<bool> {
-    let (network, folder, (mut rack, accounts)) = (Network::create(2, 1500)?, tempfile::tempdir()?, crate_of_boards()?);
+    let network = Network::create(2, 1500)?;
+    let folder = tempfile::tempdir()?;
+    let (mut rack, accounts) = crate_of_boards()?;
     network.gateway.enter()?;
     rack.set_faults(Faults::loss(0.01));
     let _rack = network.boards.run(|| RunningRack::on_interface(rack, BOARD_INTERFACE))?;
@@ -161,7 +165,9 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
 
     let mut shares: [Vec<Account>; CLIENTS] = Default::default();
     accounts.into_iter().enumerate().for_each(|(index, account)| shares[index % CLIENTS].push(account));
-    let (counts, is_over, mut memory) = (Counts::default(), AtomicBool::new(false), Vec::new());
+    let counts = Counts::default();
+    let is_over = AtomicBool::new(false);
+    let mut memory = Vec::new();
     std::thread::scope(|scope| {
         let clients = shares.each_mut().map(|share| {
             scope.spawn(|| {

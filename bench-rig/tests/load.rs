@@ -148,3 +148,15 @@ fn a_job_that_times_out_in_our_own_queue_does_not_blame_its_board() {
     // Without a timeout of its own it takes as long as it needs, which is more than the board's timeout.
     assert!(site.run_on_all(60 * SECOND, |job| Transfer::Write.add_to(job, 4096)).unwrap() > 2 * SECOND);
 }
+
+#[test]
+fn a_rate_that_leaves_a_board_idle_between_packets_still_lets_its_jobs_end() {
+    for protocol in PROTOCOLS {
+        for (boards, rate) in [(1, "10kb/s"), (100, "1Mb/s")] {
+            let mut site =
+                Site::new(&Layout { keys: format!("max_rate = '{rate}'"), ..Layout::of(protocol, boards) }).unwrap();
+            let case = format!("{protocol:?}, {boards} boards");
+            site.run_on_all(120 * SECOND, |job| Transfer::Write.add_to(job, 40)).expect(&case);
+        }
+    }
+}

@@ -35,13 +35,16 @@ struct Array {
 impl Array {
     fn add_operation(&mut self, job: &mut Job, random: &mut Rng) -> (Step, Expected) {
         let count = [1, 1, 2, random.usize(..40), random.usize(..1200)][random.usize(..5)];
-        let (first, stride) = (random.usize(1200..WORDS - 1200), [1, 1, 1, 0, -1][random.usize(..5)]);
+        let first = random.usize(1200..WORDS - 1200);
+        let stride = [1, 1, 1, 0, -1][random.usize(..5)];
         let count = if stride == 0 { count.min(250) } else { count };
         let places = (0..count as isize).map(|index| first.wrapping_add_signed(index * stride));
-        let (one, old) = (Register::from(first as u64 * self.step), self.words[first]);
+        let one = Register::from(first as u64 * self.step);
+        let old = self.words[first];
         let block = [one.falling(), one.fifo(), one][(stride + 1) as usize];
         let present: Vec<_> = places.clone().map(|place| self.words[place]).collect();
-        let (a, b) = (random.u32(..), [old, old.wrapping_add(1), random.u32(..)][random.usize(..3)]);
+        let a = random.u32(..);
+        let b = [old, old.wrapping_add(1), random.u32(..)][random.usize(..3)];
         let (step, expected) = match random.u8(..12) {
             0..3 => (job.read_block(block, count), Expected::Words(present)),
             3..7 => {
@@ -50,7 +53,8 @@ impl Array {
                 (job.write_block(block, words), Expected::Success)
             }
             7 if count > 0 && random.u8(..4) == 0 => {
-                let (mut words, wrong) = (present.clone(), random.usize(..count));
+                let mut words = present.clone();
+                let wrong = random.usize(..count);
                 words[wrong] ^= 1 << random.u8(..32);
                 (job.verify(block, words), Expected::Mismatch(present[wrong]))
             }
@@ -104,12 +108,13 @@ fn check(protocol: Protocol, seed: u64) {
     *emulator.bus() = Bus::default();
     emulator.bus().add_ram(0, WORDS as u32);
     let mtu = [if protocol == Protocol::E2bus { 1100 } else { 256 }, 1500, 9000][random.usize(..3)];
-    let (mut array, mut table) =
-        (Array { words: vec![0; WORDS], step: model.step }, SingleBoard::new((model, emulator), mtu));
+    let mut array = Array { words: vec![0; WORDS], step: model.step };
+    let mut table = SingleBoard::new(model, emulator, mtu);
     let mut client = internal::attach(table.gateway.handle(), String::new()).unwrap();
 
     for _ in 0..10 {
-        let (mut job, mut steps) = (Job::new(&table.model.board), Vec::new());
+        let mut job = Job::new(&table.model.board);
+        let mut steps = Vec::new();
         job.emulate_modify(true).pipelined(random.bool()).unchecked_writes(random.u8(..4) == 0);
         while steps.len() < 12 && !matches!(steps.last(), Some((_, Expected::Mismatch(_)))) {
             steps.push(array.add_operation(&mut job, &mut random));
@@ -161,9 +166,10 @@ fn controlhub_chunks_split_into_the_records_that_were_put_in() {
     let mut random = Rng::with_seed(1);
     for _ in 0..2000 {
         let record = |_| {
-            let (board, count) =
-                (std::net::SocketAddrV4::new(random.u32(..).into(), random.u16(..)), random.u32(1..700));
-            let (headers, is_read) = (1 + count.div_ceil(255), random.bool());
+            let board = std::net::SocketAddrV4::new(random.u32(..).into(), random.u16(..));
+            let count = random.u32(1..700);
+            let headers = 1 + count.div_ceil(255);
+            let is_read = random.bool();
             let packet =
                 if is_read { packet::read(0, count) } else { packet::write(0, &vec![random.u32(..); count as usize]) };
             (board, packet, is_read, 4 * (headers + if is_read { count } else { 0 }) as usize)
@@ -191,7 +197,7 @@ fn a_udp_frame_gives_its_payload_back_unless_any_bit_of_its_ip_header_is_flipped
     for _ in 0..20_000 {
         let payload = vec![random.u8(..); random.usize(..1500)];
         let [from, to] = [(); 2].map(|()| {
-            (Mac::from_bits(random.u64(..)), std::net::SocketAddrV4::new(random.u32(..).into(), random.u16(..)))
+            Mac::from_bits(random.u64(..)).at(std::net::SocketAddrV4::new(random.u32(..).into(), random.u16(..)))
         });
         let mut frame =
             [UdpFrameHeader::new(from, to, payload.len()).as_bytes(), &payload, &[0; 18][..random.usize(..18)]]
@@ -200,7 +206,7 @@ fn a_udp_frame_gives_its_payload_back_unless_any_bit_of_its_ip_header_is_flipped
             UdpFrameHeader::split(frame)
                 .and_then(|(header, rest)| Some((header.source(), header.checked_payload(rest).ok()?.to_vec())))
         };
-        assert_eq!(read(&frame), Some((from.1, payload)));
+        assert_eq!(read(&frame), Some((from.address, payload)));
         frame[ETHERNET_HEADER_BYTES + random.usize(..20)] ^= 1 << random.u8(..8);
         assert_eq!(read(&frame), None);
     }

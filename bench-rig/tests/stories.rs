@@ -32,7 +32,7 @@ fn board_of(protocol: Protocol) -> (SingleBoard, Gateway) {
 fn set_up(model: Model, mut board: Box<dyn Emulator>) -> (SingleBoard, Gateway) {
     *board.bus() = Bus::default();
     board.bus().add_ram(0, RAM_WORDS as u32);
-    let bench = SingleBoard::new((model, board), 1500);
+    let bench = SingleBoard::new(model, board, 1500);
     let client = internal::attach(bench.gateway.handle(), String::new()).unwrap();
     (bench, client)
 }

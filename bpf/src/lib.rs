@@ -19,11 +19,18 @@ pub struct Filter {
     _link: OwnedFd,
 }
 
+/// Whether a frame may span several buffers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Frames {
+    Jumbo,
+    Plain,
+}
+
 impl Filter {
-    pub fn attach(interface: u32, queues: u32, mode: Mode, jumbo: bool) -> io::Result<Filter> {
+    pub fn attach(interface: u32, queues: u32, mode: Mode, frames: Frames) -> io::Result<Filter> {
         // Errors are returned; libbpf's own printing would reach an embedding program's terminal.
         libbpf_rs::set_print(None);
-        let name = if jumbo { "crateway_jumbo" } else { "crateway" };
+        let name = if frames == Frames::Jumbo { "crateway_jumbo" } else { "crateway" };
         let mut object = ObjectBuilder::default().open_memory(OBJECT).map_err(to_io)?;
         for mut program in object.progs_mut() {
             let wanted = program.name() == name;

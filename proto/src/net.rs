@@ -123,14 +123,28 @@ pub struct UdpFrameHeader {
     pub udp: UdpHeader,
 }
 
+/// The sender or the receiver of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct End<Address> {
+    pub mac: Mac,
+    pub address: Address,
+}
+
+impl Mac {
+    #[inline]
+    pub const fn at<Address>(self, address: Address) -> End<Address> {
+        End { mac: self, address }
+    }
+}
+
 impl UdpFrameHeader {
     /// The type of service stays 0, because firmware before v1.11 drops any other. So does the UDP
     /// checksum, which boards do not check.
     #[inline]
-    pub fn new(from: (Mac, SocketAddrV4), to: (Mac, SocketAddrV4), payload_bytes: usize) -> Self {
+    pub fn new(from: End<SocketAddrV4>, to: End<SocketAddrV4>, payload_bytes: usize) -> Self {
         const DO_NOT_FRAGMENT: u16 = 0x4000;
         let mut header = UdpFrameHeader {
-            ethernet: EthernetHeader { destination: to.0, source: from.0, ethertype: ETHERTYPE_IPV4.into() },
+            ethernet: EthernetHeader { destination: to.mac, source: from.mac, ethertype: ETHERTYPE_IPV4.into() },
             ip: Ipv4Header {
                 version_and_length: 0x45,
                 type_of_service: 0,
@@ -140,12 +154,12 @@ impl UdpFrameHeader {
                 time_to_live: 64,
                 protocol: PROTOCOL_UDP,
                 checksum: 0.into(),
-                source: from.1.ip().octets(),
-                destination: to.1.ip().octets(),
+                source: from.address.ip().octets(),
+                destination: to.address.ip().octets(),
             },
             udp: UdpHeader {
-                source_port: from.1.port().into(),
-                destination_port: to.1.port().into(),
+                source_port: from.address.port().into(),
+                destination_port: to.address.port().into(),
                 length: 0.into(),
                 checksum: 0.into(),
             },
@@ -247,16 +261,16 @@ impl ArpFrame {
     const ETHERNET_AND_IPV4: [u8; 6] = [0, 1, 8, 0, 6, 4];
 
     /// A request goes to everyone, a reply to its target.
-    pub fn new(operation: u16, sender: (Mac, Ipv4Addr), target: (Mac, Ipv4Addr)) -> ArpFrame {
-        let destination = if operation == Self::REQUEST { Mac::BROADCAST } else { target.0 };
+    pub fn new(operation: u16, sender: End<Ipv4Addr>, target: End<Ipv4Addr>) -> ArpFrame {
+        let destination = if operation == Self::REQUEST { Mac::BROADCAST } else { target.mac };
         ArpFrame {
-            ethernet: EthernetHeader { destination, source: sender.0, ethertype: ETHERTYPE_ARP.into() },
+            ethernet: EthernetHeader { destination, source: sender.mac, ethertype: ETHERTYPE_ARP.into() },
             formats: Self::ETHERNET_AND_IPV4,
             operation: operation.into(),
-            sender_mac: sender.0,
-            sender_ip: sender.1.octets(),
-            target_mac: target.0,
-            target_ip: target.1.octets(),
+            sender_mac: sender.mac,
+            sender_ip: sender.address.octets(),
+            target_mac: target.mac,
+            target_ip: target.address.octets(),
         }
     }
 
@@ -303,8 +317,8 @@ mod tests {
     fn built_headers_match_the_recording() {
         let frame = from_hex(REPLY);
         let (recorded, _) = UdpFrameHeader::split(&frame).unwrap();
-        let from = (recorded.ethernet.source, recorded.source());
-        let mut built = UdpFrameHeader::new(from, (recorded.ethernet.destination, recorded.destination()), 8);
+        let from = recorded.ethernet.source.at(recorded.source());
+        let mut built = UdpFrameHeader::new(from, recorded.ethernet.destination.at(recorded.destination()), 8);
         built.ip.identification.set(0x1234);
         built.ip.fill_checksum();
         assert_eq!(built.as_bytes(), recorded.as_bytes());

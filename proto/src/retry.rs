@@ -38,6 +38,12 @@ impl Timing {
         Timing { first_retry, open_timeout: timeout, timeout }
     }
 
+    /// The first retries must fit into it.
+    pub fn opening_within(self, open_timeout: Duration) -> Timing {
+        let first_retry = self.first_retry.min(Timing::for_timeout(open_timeout).first_retry);
+        Timing { first_retry, open_timeout, ..self }
+    }
+
     /// True if the board may take long over each datagram, so that needless ones do harm.
     pub(crate) fn may_be_slow(&self) -> bool {
         self.first_retry > 10 * Timing::USUAL.first_retry

@@ -104,7 +104,8 @@ pub struct QueueDriver {
 impl QueueDriver {
     pub fn new(gateway: Gateway, boards: Vec<(Board, Content)>, request: Request) -> Result<QueueDriver> {
         let slot = |(board, (address, words)): (Board, Content)| {
-            let (mut job, address) = (Job::new(&board), u64::from(address));
+            let mut job = Job::new(&board);
+            let address = u64::from(address);
             Ok(match words {
                 Some(words) if request.is_write() => (job.write_block(address, words)?, job, None),
                 _ => (job.read_block(address, words.as_ref().map_or(1, Vec::len))?, job, words),
@@ -131,7 +132,8 @@ impl Driver for QueueDriver {
             return Ok(None);
         };
         let slot = self.open.remove(&report.ticket()).context("a report came twice")?;
-        let (report, (_, step, expected)) = (report.into_result()?, &self.slots[slot]);
+        let report = report.into_result()?;
+        let (_, step, expected) = &self.slots[slot];
         ensure!(
             expected.as_ref().is_none_or(|expected| report.words(*step) == expected),
             "wrong data from {}",
@@ -166,7 +168,8 @@ impl Connection {
             .chunks(PACKETS_PER_CHUNK)
             .map(|packets| chunk(packets.iter().map(|packet| (board, &packet[..]))))
             .collect();
-        let (client, expected) = (HubClient::connect(hub)?, if is_write { Some(Vec::new()) } else { words });
+        let client = HubClient::connect(hub)?;
+        let expected = if is_write { Some(Vec::new()) } else { words };
         Ok(Connection { client, board, chunks, expected, wanted: 0, sent: 0, received: 0, words_seen: 0 })
     }
 

@@ -82,7 +82,8 @@ fn interrupts(rack: &RunningRack, mut gateway: Gateway, board: &Board, duration:
     rack.with(|rack| rack.set_tamper(Some(Box::new(note_departure))));
     gateway.subscribe(board)?;
     gateway.write(board, u64::from(map::INTERRUPT_LINES), 1)?;
-    let (mut latencies, began) = (Latencies::default(), Instant::now());
+    let mut latencies = Latencies::default();
+    let began = Instant::now();
     while latencies.0.is_empty() || began.elapsed() < duration {
         let interrupt = gateway.wait_interrupt(Some(Duration::from_secs(20))).context("no interrupt came")?;
         ensure!((interrupt.value, interrupt.lost) == (1, 0), "an interrupt was wrong or lost");

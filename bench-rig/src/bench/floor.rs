@@ -40,10 +40,15 @@ impl Floor {
             let mut status = crateway_proto::ipbus2::wire::STATUS_REQUEST;
             port.send_to(&status, board).and_then(|_| port.recv(&mut status))?;
             let id = u16::from_be_bytes([status[13], status[14]]);
-            Ok((UdpFrameHeader::new((Mac::from_bits(2 << 40), local), (router, board), 12), id.into()))
+            Ok((UdpFrameHeader::new(Mac::from_bits(2 << 40).at(local), router.at(board), 12), id.into()))
         };
         let boards = rack::addresses(FIRST_BOARD, boards).map(open).collect::<Result<_>>()?;
-        let filter = Filter::attach(crateway_core::os::interface_index(GATEWAY_INTERFACE)?, 1, Mode::Native, false)?;
+        let filter = Filter::attach(
+            crateway_core::os::interface_index(GATEWAY_INTERFACE)?,
+            1,
+            Mode::Native,
+            crateway_bpf::Frames::Plain,
+        )?;
         let socket = Xsk::bind(GATEWAY_INTERFACE, 0, crateway_core::status::LinkMode::XdpCopy, 1500)?;
         filter.add_socket(0, socket.as_fd()).and_then(|()| filter.claim_port(local))?;
         Ok(Floor {
@@ -85,7 +90,8 @@ impl Driver for Floor {
     }
 
     fn finish(&mut self, _timeout: Option<Duration>) -> Result<Option<usize>> {
-        let (mut is_right, mut began) = (true, None);
+        let mut is_right = true;
+        let mut began = None;
         while self.answered.is_empty() {
             if self.socket.receive(|frame| match check(frame) {
                 Some(slot) => self.answered.push(slot),

@@ -71,9 +71,12 @@ impl Libraries {
     }
 
     fn rust(&self, socket: &Path, uri: &str) -> Result<Figures> {
-        let (mut gateway, board, ram) = (Gateway::connect_to(socket)?, Board::new(uri)?, u64::from(map::RAM));
+        let mut gateway = Gateway::connect_to(socket)?;
+        let board = Board::new(uri)?;
+        let ram = u64::from(map::RAM);
         let mut times_of = |call: &dyn Fn(&mut Gateway) -> Result<bool, crateway::Error>| {
-            let (mut latencies, end) = (Latencies::default(), Instant::now() + self.duration);
+            let mut latencies = Latencies::default();
+            let end = Instant::now() + self.duration;
             while let began = Instant::now()
                 && began < end
             {
@@ -94,8 +97,9 @@ impl Libraries {
     }
 
     pub fn through_crateway(&self, socket: &Path, python: Option<&Path>) -> Result<Vec<(&'static str, Figures)>> {
-        let (uri, has_c, mut turns) =
-            (format!("ipbusudp-2.0://{FIRST_BOARD}"), self.compile()?, [const { Vec::new() }; 3]);
+        let uri = format!("ipbusudp-2.0://{FIRST_BOARD}");
+        let has_c = self.compile()?;
+        let mut turns = [const { Vec::new() }; 3];
         let run = |program: &Path, arguments: &[&str]| {
             self.figures(Command::new(program).args(arguments).env("CRATEWAY_SOCKET", socket))
         };

@@ -48,7 +48,8 @@ impl Litex {
 
     /// The gateway's configuration. `litex_server` reads one word a packet, so it does too.
     pub fn write_config(folder: &Path) -> Result<PathBuf> {
-        let (file, board) = (folder.join("litex.toml"), format!("[[board]]\nmatch = '{}'\nburst = 1", BOARD.ip()));
+        let file = folder.join("litex.toml");
+        let board = format!("[[board]]\nmatch = '{}'\nburst = 1", BOARD.ip());
         fs::write(
             &file,
             format!("{board}\n[[front]]\nkind = 'litex'\nboard = 'litex://{BOARD}'\nlisten = '{LISTEN}'"),
@@ -65,7 +66,8 @@ impl Litex {
 
     pub fn through_queue(&self, socket: &Path) -> Result<Figures> {
         self.measure(|words| {
-            let (mut gateway, board) = (Gateway::connect_to(socket)?, Board::new(&format!("litex://{BOARD}"))?);
+            let mut gateway = Gateway::connect_to(socket)?;
+            let board = Board::new(&format!("litex://{BOARD}"))?;
             gateway.set_spin(Duration::ZERO);
             Ok(Box::new(QueueDriver::new(gateway, vec![(board, (0, Some(words.to_vec())))], Request::BlockRead)?))
         })

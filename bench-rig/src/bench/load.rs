@@ -32,7 +32,8 @@ impl Latencies {
 /// One request at a time, on each slot in turn.
 pub fn closed_loop(driver: &mut dyn Driver, slots: usize, duration: Duration) -> Result<Latencies> {
     (0..slots).try_for_each(|slot| driver.round_trip(slot))?;
-    let (mut latencies, began) = (Latencies::default(), Instant::now());
+    let mut latencies = Latencies::default();
+    let began = Instant::now();
     for slot in (0..slots).cycle() {
         let sent = Instant::now();
         driver.round_trip(slot)?;
@@ -50,7 +51,9 @@ pub fn closed_loop(driver: &mut dyn Driver, slots: usize, duration: Duration) ->
 pub fn fixed_rate(driver: &mut dyn Driver, slots: usize, rate: f64, duration: Duration) -> Result<Latencies> {
     let total = (rate * duration.as_secs_f64()).ceil() as usize;
     let mut due_times = vec![VecDeque::new(); slots];
-    let (mut latencies, began, mut started) = (Latencies::default(), Instant::now(), 0);
+    let mut latencies = Latencies::default();
+    let began = Instant::now();
+    let mut started = 0;
     while (latencies.0.len() as usize) < total {
         let due = began + Duration::from_secs_f64(started as f64 / rate);
         if started < total && Instant::now() >= due && started - (latencies.0.len() as usize) < MAX_BACKLOG {
@@ -72,7 +75,8 @@ pub fn fixed_rate(driver: &mut dyn Driver, slots: usize, rate: f64, duration: Du
 
 /// Keeps one request in flight on every slot, and returns the requests ended per second.
 pub fn saturate(driver: &mut dyn Driver, slots: usize, mut is_over: impl FnMut(Duration) -> bool) -> Result<f64> {
-    let (began, mut ended) = (Instant::now(), slots);
+    let began = Instant::now();
+    let mut ended = slots;
     (0..slots).try_for_each(|slot| driver.start(slot))?;
     while !(ended.is_multiple_of(slots) && is_over(began.elapsed())) {
         let slot = driver.finish(None)?.context("no reply")?;

@@ -18,7 +18,8 @@ pub const METRICS_COST: Metric = on_responder("256 boards, packet rate lost to a
 const PAIRS: usize = 20;
 
 fn scrape() -> Result<()> {
-    let (mut stream, mut page) = (TcpStream::connect(ADDRESS)?, String::new());
+    let mut stream = TcpStream::connect(ADDRESS)?;
+    let mut page = String::new();
     stream.write_all(b"GET /metrics HTTP/1.1\r\n\r\n")?;
     stream.read_to_string(&mut page)?;
     ensure!(page.ends_with("# EOF\n") && page.len() > 1000 * CRATE_BOARDS, "the metrics are not whole");
@@ -38,7 +39,8 @@ pub fn measure(front: &Front, duration: Duration) -> Result<Figures> {
     rate(false)?;
     let pair = |index: usize| {
         let is_scraped_first = index.is_multiple_of(2);
-        let (first, second) = (rate(is_scraped_first)?, rate(!is_scraped_first)?);
+        let first = rate(is_scraped_first)?;
+        let second = rate(!is_scraped_first)?;
         Ok(100.0 * (1.0 - if is_scraped_first { first / second } else { second / first }))
     };
     let costs = (0..PAIRS).map(pair).collect::<Result<Vec<_>>>()?;

@@ -121,7 +121,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let after = report::stolen_and_total_ticks();
     let stolen = 100.0 * (after.0 - before.0) as f64 / (after.1 - before.1).max(1) as f64;
     bench.results.note(format!("A hypervisor took {stolen:.1}% of the CPU time during the run."));
-    let (machine, results) = (report::Machine::this_one(bench.link), bench.results);
+    let machine = report::Machine::this_one(bench.link);
+    let results = bench.results;
     let verdicts = targets::judge(&results);
     print!("{}", report::markdown(&machine, rounds, &results, &verdicts)?);
     if let Some(file) = &arguments.json {
@@ -134,7 +135,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 impl Bench<'_> {
     fn new(arguments: &Arguments) -> Result<Bench<'_>> {
         crateway_core::os::raise_descriptor_limit();
-        let (cores, network, folder) = (Cores::choose()?, Network::create(1, 1500)?, TempDir::new()?);
+        let cores = Cores::choose()?;
+        let network = Network::create(1, 1500)?;
+        let folder = TempDir::new()?;
         network.gateway.enter()?;
         hubs::pin(&[cores.client])?;
         let mut results = Results::default();
@@ -237,8 +240,8 @@ impl Bench<'_> {
 
     fn libraries(&mut self) -> Result<()> {
         let socket = self.folder.path().join("jobs.sock");
-        let (_hub, _attached) =
-            (hubs::start_crateway(self.cores, &socket, "--link xdp")?, self.responder.attach(&self.network)?);
+        let _hub = hubs::start_crateway(self.cores, &socket, "--link xdp")?;
+        let _attached = self.responder.attach(&self.network)?;
         let languages = Libraries::new(self.folder.path(), self.duration)?
             .through_crateway(&socket, self.arguments.python.as_deref())?;
         languages.into_iter().for_each(|(language, figures)| self.record(Contender::named(language), figures));
@@ -247,8 +250,8 @@ impl Bench<'_> {
 
     fn litex(&mut self) -> Result<()> {
         let words = if self.arguments.quick { 1 << 10 } else { 1 << 18 };
-        let (board, socket) =
-            (Litex::start(&self.network, words, self.duration)?, self.folder.path().join("jobs.sock"));
+        let board = Litex::start(&self.network, words, self.duration)?;
+        let socket = self.folder.path().join("jobs.sock");
         let flags = format!("--link xdp --config {}", Litex::write_config(self.folder.path())?.display());
         let hub = hubs::start_crateway(self.cores, &socket, &flags)?;
         self.record(Contender::named(QUEUE_XDP), board.through_queue(&socket)?);
@@ -329,16 +332,19 @@ impl Bench<'_> {
     }
 
     fn floor(&mut self) -> Result<()> {
-        let (_attached, duration) = (self.responder.attach(&self.network)?, self.duration);
+        let _attached = self.responder.attach(&self.network)?;
+        let duration = self.duration;
         let (latencies, rate, full_rate) = self.cores.on(&[self.cores.hub], || {
-            let (mut floor, is_over) = (Floor::open(CRATE_BOARDS)?, |elapsed| elapsed >= duration);
-            let (latencies, rate) =
-                (load::closed_loop(&mut floor, 1, duration)?, load::saturate(&mut floor, CRATE_BOARDS, is_over)?);
+            let mut floor = Floor::open(CRATE_BOARDS)?;
+            let is_over = |elapsed| elapsed >= duration;
+            let latencies = load::closed_loop(&mut floor, 1, duration)?;
+            let rate = load::saturate(&mut floor, CRATE_BOARDS, is_over)?;
             floor.read_full_packets();
             // As many packets in flight as one board takes.
             Ok((latencies, rate, load::saturate(&mut floor, 15, is_over)?))
         })?;
-        let (contender, at) = (Contender::named(FLOOR), |quantile| latencies.micros_at(quantile));
+        let contender = Contender::named(FLOOR);
+        let at = |quantile| latencies.micros_at(quantile);
         self.record(
             contender,
             vec![(workloads::WORD_P50, at(0.5)), (workloads::WORD_P99, at(0.99)), (workloads::CRATE_RATE, rate)],
@@ -349,7 +355,8 @@ impl Bench<'_> {
     }
 
     fn controlhub(&mut self, command: &str, tuning: Tuning) -> Result<()> {
-        let (contender, front) = (Contender { name: CONTROLHUB, tuning: Some(tuning.name) }, Front::Port(hubs::PORT));
+        let contender = Contender { name: CONTROLHUB, tuning: Some(tuning.name) };
+        let front = Front::Port(hubs::PORT);
         let cores = self.cores;
         let start = |is_patient: bool| {
             hubs::start_controlhub(cores, command, tuning, is_patient.then_some(hubs::RAISED_TIMEOUT))

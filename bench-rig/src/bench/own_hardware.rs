@@ -76,8 +76,10 @@ fn hub_and_board(board: &Board) -> Option<(std::net::SocketAddrV4, std::net::Soc
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     crateway_core::os::raise_descriptor_limit();
-    let ((mut driver, link), slots) = (arguments.driver()?, arguments.boards.len());
-    let (machine, duration) = (Machine::this_one(link), Duration::from_secs(arguments.seconds));
+    let (mut driver, link) = arguments.driver()?;
+    let slots = arguments.boards.len();
+    let machine = Machine::this_one(link);
+    let duration = Duration::from_secs(arguments.seconds);
     println!("{machine}");
     let closed = load::closed_loop(driver.as_mut(), slots, duration)?;
     let paced = load::fixed_rate(driver.as_mut(), slots, arguments.rate.into(), duration)?;

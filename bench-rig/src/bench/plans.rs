@@ -100,7 +100,9 @@ impl Plans {
             None => command.arg("--dry-run"),
         };
         let seconds = self.seconds(&mut command)?;
-        let (mut child, mut peak, began) = (self.cores.on_both(|| Child::spawn(&mut command))?, 0, Instant::now());
+        let mut child = self.cores.on_both(|| Child::spawn(&mut command))?;
+        let mut peak = 0;
+        let began = Instant::now();
         while child.process.try_wait()?.is_none() && began.elapsed() < RUN_TIMEOUT {
             peak = peak.max(child.memory_bytes("VmHWM"));
             std::thread::sleep(Duration::from_micros(200));
@@ -123,7 +125,8 @@ impl Plans {
 
     pub fn growth(&self, socket: &Path) -> Result<Figures> {
         let standard = self.standard;
-        let (unloaded, alone) = (Size { loads: false, ..standard }, Size { boards: 1, ..standard });
+        let unloaded = Size { loads: false, ..standard };
+        let alone = Size { boards: 1, ..standard };
         let tenth = (standard.boards / 10).max(1);
         let mut figures = Vec::new();
         for (small, large, socket, time, memory) in [
@@ -137,7 +140,8 @@ impl Plans {
             (unloaded, Size { writes: 10_000, ..unloaded }, Some(socket), STEPS_TIME, STEPS_MEMORY),
             (Size { nodes: 10_000, ..alone }, Size { nodes: 100_000, ..alone }, None, NODES_TIME, NODES_MEMORY),
         ] {
-            let (small, large) = (self.cost(small, socket)?, self.cost(large, socket)?);
+            let small = self.cost(small, socket)?;
+            let large = self.cost(large, socket)?;
             figures.extend([(time, large.0 / small.0), (memory, large.1 / small.1)]);
             figures.extend(socket.is_none().then_some((TABLE_TIME, large.0)));
         }

@@ -48,8 +48,10 @@ impl Responder {
     /// It answers for as long as the result is held.
     pub fn attach(&self, network: &Network) -> Result<[OwnedFd; 2]> {
         let program = |name| self.0.progs().find(|program| program.name() == name).context("a program is missing");
-        let (xdp, tc) = (program("respond")?, program("respond_at_length")?);
-        let (xdp, tc) = (xdp.as_fd(), tc.as_fd());
+        let xdp = program("respond")?;
+        let tc = program("respond_at_length")?;
+        let xdp = xdp.as_fd();
+        let tc = tc.as_fd();
         network.boards.run(|| {
             let interface = crateway_core::os::interface_index(BOARD_INTERFACE)?;
             let behind = attach(tc, interface, Mode::TcIngress).context("the responder needs Linux 6.6")?;

@@ -105,7 +105,8 @@ impl<'a> Trial<'a> {
 
     /// The share of a core that the hub used during `act`.
     fn cpu_share<R>(&self, act: impl FnOnce() -> Result<R>) -> Result<(f64, R)> {
-        let (before, began) = (self.hub.cpu_time(), Instant::now());
+        let before = self.hub.cpu_time();
+        let began = Instant::now();
         let result = act()?;
         let elapsed = began.elapsed();
         Ok((self.hub.cpu_time().saturating_sub(before).as_secs_f64() / elapsed.as_secs_f64(), result))
@@ -164,8 +165,8 @@ fn whole_crate(trial: &mut Trial) -> Result<Figures> {
 
 fn behind_bulk(trial: &mut Trial) -> Result<Figures> {
     // Two loads, so that there is no pause between one and the next.
-    let (mut bulk, is_over) =
-        (trial.front.blocking().driver([trial.first], Request::BlockWrite)?, AtomicBool::new(false));
+    let mut bulk = trial.front.blocking().driver([trial.first], Request::BlockWrite)?;
+    let is_over = AtomicBool::new(false);
     std::thread::scope(|scope| {
         let loader = scope.spawn(|| {
             bulk.start(0)?;

@@ -21,7 +21,8 @@ use crate::simulate::single_board::SingleBoard;
 
 fn single_board(choice: u8) -> SingleBoard {
     let protocol = PROTOCOLS[usize::from(choice) % PROTOCOLS.len()];
-    SingleBoard::new(boards::build(0, protocol, &mut fastrand::Rng::with_seed(choice.into())), 1500)
+    let (model, emulator) = boards::build(0, protocol, &mut fastrand::Rng::with_seed(choice.into()));
+    SingleBoard::new(model, emulator, 1500)
 }
 
 /// The first byte chooses a board. The rest damages its replies: for each, a count of edits, and
@@ -89,7 +90,8 @@ pub fn fronts(input: &[u8]) {
 }
 
 fn controlhub_port(stream: &[u8]) {
-    let (mut bench, (mut ours, theirs)) = (single_board(0), UnixStream::pair().expect("there are descriptors"));
+    let mut bench = single_board(0);
+    let (mut ours, theirs) = UnixStream::pair().expect("there are descriptors");
     bench.gateway.handle().serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, 1).into()).expect("there is room");
     ours.set_nonblocking(true)
         .and(ours.write(stream))
@@ -120,7 +122,8 @@ impl Write for Script<'_> {
 
 fn tcp_front(serve: fn(&mut tcp::Client) -> anyhow::Result<()>, stream: &[u8]) {
     let mut bench = single_board(3);
-    let (handle, board) = (bench.gateway.handle().clone(), bench.model.board.clone());
+    let handle = bench.gateway.handle().clone();
+    let board = bench.model.board.clone();
     std::thread::scope(|scope| {
         let front = scope.spawn(|| {
             tcp::Client::new(&mut Script(stream), (Ipv4Addr::LOCALHOST, 1).into(), &handle, board)

@@ -110,14 +110,16 @@ impl Replay<'_> {
                 self.seen.clear();
             }
         }
-        let (mut observed, mut settled) = (Observed::default(), Observed::default());
+        let mut observed = Observed::default();
+        let mut settled = Observed::default();
         self.listen(&mut observed)?;
         while self.core.paused_until() + LISTEN_FOR / 2 > self.now {
             self.now = self.now.max(self.core.paused_until());
             self.listen(&mut observed)?;
         }
         self.listen(&mut settled)?;
-        (observed.repeating, observed.irq) = (settled.repeating, settled.irq);
+        observed.repeating = settled.repeating;
+        observed.irq = settled.irq;
         let first = observed.segments.first().map_or(0, |segment| segment.num);
         observed.segments.sort_by_key(|segment| segment.num.wrapping_sub(first).wrapping_add(8) & 0x7fff);
         let cycles = self.core.bus().log.take().unwrap_or_default();
@@ -131,7 +133,8 @@ impl Replay<'_> {
     }
 
     fn listen(&mut self, observed: &mut Observed) -> Result<()> {
-        let (end, mut frames) = (self.now + LISTEN_FOR, Vec::new());
+        let end = self.now + LISTEN_FOR;
+        let mut frames = Vec::new();
         while self.now < end {
             self.core.settle(self.now, &mut |frame| frames.push(frame.to_vec()));
             self.now = self.core.next_timer().clamp(self.now + Duration::from_nanos(1), end);

@@ -11,14 +11,14 @@ use crateway_emulator::ipbus1::Ipbus1;
 use crateway_emulator::liteeth::{self, LiteEth};
 use crateway_emulator::slow::{Process, Slow};
 use crateway_emulator::{Emulator, Identity, e2bus, etherbone, ipbus2};
-use crateway_proto::net::Mac;
+use crateway_proto::net::{End, Mac};
 use crateway_proto::target::{Endpoint, Protocol};
 use fastrand::Rng;
 
 const FIRST_IP: Ipv4Addr = Ipv4Addr::new(10, 200, 1, 1);
 pub const PROTOCOLS: [Protocol; 5] =
     [Protocol::Ipbus2, Protocol::E2bus, Protocol::Ipbus1, Protocol::Etherbone, Protocol::Litex];
-pub const HOST: (Mac, Ipv4Addr) = (Mac([2, 0, 0, 0, 0, 1]), Ipv4Addr::new(10, 200, 0, 1));
+pub const HOST: End<Ipv4Addr> = Mac([2, 0, 0, 0, 0, 1]).at(Ipv4Addr::new(10, 200, 0, 1));
 
 /// What clients and the checker may know of a board.
 #[derive(Clone)]
@@ -82,7 +82,7 @@ pub fn ordinary(index: usize, protocol: Protocol) -> (Model, Box<dyn Emulator>) 
             Box::new(ipbus2::Firmware::new(identity, ipbus2::Build { ram_words: 1, ..Default::default() }))
         }
         Protocol::E2bus => Box::new(e2bus::Core::new(identity.mac, Default::default())),
-        Protocol::Ipbus1 => Box::new(DatagramBoard(identity, Ipbus1::new(false))),
+        Protocol::Ipbus1 => Box::new(DatagramBoard(identity, Ipbus1::like_uhals_dummy())),
         Protocol::Etherbone => Box::new(DatagramBoard(identity, etherbone::Slave::new(Default::default()))),
         Protocol::Litex => Box::new(DatagramBoard(identity, LiteEth::new(Default::default()))),
     };
@@ -118,7 +118,10 @@ pub fn build(index: usize, protocol: Protocol, random: &mut Rng) -> (Model, Box<
             model.repeats_plain_reads = build.has_short_acks && !build.is_ext;
             Box::new(e2bus::Core::new(identity.mac, build))
         }
-        Protocol::Ipbus1 => Box::new(DatagramBoard(identity, Ipbus1::new(random.bool()))),
+        Protocol::Ipbus1 => Box::new(DatagramBoard(
+            identity,
+            if random.bool() { Ipbus1::like_the_document() } else { Ipbus1::like_uhals_dummy() },
+        )),
         Protocol::Etherbone => {
             let build = etherbone::Build { is_hardware: random.bool(), ..Default::default() };
             Box::new(DatagramBoard(identity, etherbone::Slave::new(build)))

@@ -44,7 +44,8 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
     // The first range is a second master's.
     seen.retain(|seen| model.protocol != Protocol::Ipbus2 || seen.cycle.address >= RANGE_WORDS);
     seen.sort_by_key(|seen| seen.cycle.address / RANGE_WORDS);
-    let (mut rest, mut last_places) = (&seen[..], FxHashMap::default());
+    let mut rest = &seen[..];
+    let mut last_places = FxHashMap::default();
     for work in works {
         let client = work.purpose.client;
         check_ending(work).and_then(|()| check_blame(work, model, regime)).with_context(|| format!("{work:?}"))?;
@@ -160,7 +161,8 @@ fn check_ending(work: &Work) -> Result<()> {
 
 /// What must hold whatever the client was told: only what was asked for ran, and once.
 fn check_cycles(operation: &Operation, cycles: &[Seen], may_repeat: bool) -> Result<()> {
-    let (mut next_word, mut has_run) = (0, FxHashSet::default());
+    let mut next_word = 0;
+    let mut has_run = FxHashSet::default();
     for Seen { cycle, .. } in cycles.iter().filter(|seen| !seen.is_copy) {
         let word = match (operation.kind, operation.stride) {
             (Kind::Add, _) => u32::from(cycle.is_write),

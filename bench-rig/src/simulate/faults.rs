@@ -45,10 +45,8 @@ pub fn corrupt(frame: &mut [u8], random: &mut Rng) {
     );
     let checksum =
         !ones_complement_sum(ones_complement_sum(pseudo_header.into(), header.udp.as_bytes()).into(), payload);
-    let (in_ip, in_payload) = (
-        random.usize(ETHERNET_HEADER_BYTES..UDP_FRAME_HEADER_BYTES - 8),
-        random.usize(UDP_FRAME_HEADER_BYTES..frame.len()),
-    );
+    let in_ip = random.usize(ETHERNET_HEADER_BYTES..UDP_FRAME_HEADER_BYTES - 8);
+    let in_payload = random.usize(UDP_FRAME_HEADER_BYTES..frame.len());
     // These two values mean that the sender left the checksum out.
     let at = if random.bool() || checksum == 0 || checksum == pseudo_header { in_ip } else { in_payload };
     frame[UDP_FRAME_HEADER_BYTES - 2..][..2].copy_from_slice(&checksum.to_be_bytes());

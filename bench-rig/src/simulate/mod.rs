@@ -52,7 +52,9 @@ fn protocol_named(name: &str) -> Result<Protocol, String> {
 
 pub fn run(arguments: &Arguments) -> Result<bool> {
     crateway_core::os::raise_descriptor_limit();
-    let (next, failed, tally) = (AtomicU64::new(0), AtomicU64::new(0), Mutex::new(Tally::default()));
+    let next = AtomicU64::new(0);
+    let failed = AtomicU64::new(0);
+    let tally = Mutex::new(Tally::default());
     let work = || {
         while let run = next.fetch_add(1, Ordering::Relaxed)
             && run < arguments.runs

@@ -238,7 +238,7 @@ impl Network {
     fn with_board(&mut self, now: Time, board: usize, act: impl FnOnce(&mut dyn Emulator, crateway_emulator::Output)) {
         let mut replies = Vec::new();
         act(self.boards[board].emulator.as_mut(), &mut |frame| {
-            replies.extend((frame[..6] == HOST.0.0).then(|| frame.to_vec()))
+            replies.extend((frame[..6] == HOST.mac.0).then(|| frame.to_vec()))
         });
         for reply in replies {
             self.boards[board].timed_resets.iter_mut().for_each(|resets| resets.note_reply(&reply));

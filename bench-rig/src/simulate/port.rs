@@ -51,8 +51,8 @@ impl PortClient {
         let Some(&length) = self.received.first_chunk() else { return Ok(None) };
         let reply: Vec<u8> = self.received.drain(..4 + u32::from_be_bytes(length) as usize).collect();
         let index = self.open.pop_front().context("a reply came unasked")?;
-        let (code, mut words) =
-            (reply[15], reply[16..].as_chunks().0.iter().skip(1).map(|&word| u32::from_le_bytes(word)));
+        let code = reply[15];
+        let mut words = reply[16..].as_chunks().0.iter().skip(1).map(|&word| u32::from_le_bytes(word));
         let mut worst = Outcome::Done;
         for operation in &mut works[index].operations {
             let mut told =
@@ -61,7 +61,8 @@ impl PortClient {
                 (2 | 5 | 6 | 7, _) => {}
                 (0, None) => ensure!(worst == Outcome::Failed, "a reply is cut short"),
                 (0, Some(header)) => {
-                    let (count, is_done) = ((header >> 8 & 0xff) as usize, header & 0xf == 0);
+                    let count = (header >> 8 & 0xff) as usize;
+                    let is_done = header & 0xf == 0;
                     let data: Vec<_> =
                         words.by_ref().take(if operation.kind == Kind::Write { 0 } else { count.max(1) }).collect();
                     (told.outcome, told.cause) =

@@ -173,14 +173,16 @@ impl Run {
 
     /// Lets the workers run, moves on to the next event but not beyond `limit`, and delivers it.
     fn step(&mut self, limit: Time) -> Result<()> {
-        let (now, network) = (self.now, &mut self.network);
+        let now = self.now;
+        let network = &mut self.network;
         let mac_of = |ip| Identity::at(std::net::SocketAddrV4::new(ip, 0)).mac;
         let wake = if now < self.stopped_until {
             self.stopped_until
         } else {
             self.gateway.step(now, mac_of, |frame| network.transmit(now, frame))
         };
-        let (own_time, mut ended) = (self.own_time(), 0);
+        let own_time = self.own_time();
+        let mut ended = 0;
         for client in &mut self.clients {
             ended += client.collect(own_time, &mut self.works)?;
         }
@@ -198,7 +200,8 @@ impl Run {
         let next = self.held_until.iter().copied().fold(wake.min(limit).min(self.network.next_timer()), Time::min);
         self.now = if ended > 0 { now + TURN } else { next.clamp(now + TURN, now + HUNG_AFTER) };
         for (board, until) in self.held_until.iter_mut().enumerate().filter(|(_, until)| **until <= self.now) {
-            (self.network.boards[board].emulator.bus().is_held, *until) = (false, Time::NEVER);
+            self.network.boards[board].emulator.bus().is_held = false;
+            *until = Time::NEVER;
             self.network.settle(self.now, board);
         }
         self.network.advance(self.now, |board, frame| self.gateway.receive(board, frame));
@@ -252,8 +255,9 @@ impl Run {
     }
 
     fn incident(&mut self) -> Result<()> {
-        let (board, client, until) =
-            (self.random.usize(..self.models.len()), self.random.usize(..self.clients.len()), self.now + self.span(21));
+        let board = self.random.usize(..self.models.len());
+        let client = self.random.usize(..self.clients.len());
+        let until = self.now + self.span(21);
         let what = match self.random.u8(..12) {
             _ if self.regime == Regime::BoardsAnswer => self.stop_gateway(until),
             _ if self.regime == Regime::OnlyResets => {
@@ -272,7 +276,8 @@ impl Run {
                 "fault: second masters"
             }
             5 if self.models[board].runs_once => {
-                (self.network.boards[board].emulator.bus().is_held, self.held_until[board]) = (true, until);
+                self.network.boards[board].emulator.bus().is_held = true;
+                self.held_until[board] = until;
                 "fault: bus stalls"
             }
             0..7 => {
@@ -339,7 +344,8 @@ impl Run {
             checker::check_board(model, &history, works).with_context(|| model.board.to_string())?;
             self.network.tally.add("bus cycles", log.len() as u64);
         }
-        let (mut tally, mut digest) = (self.network.tally, rustc_hash::FxHasher::default());
+        let mut tally = self.network.tally;
+        let mut digest = rustc_hash::FxHasher::default();
         tally.add("jobs", self.works.len() as u64);
         for work in &self.works {
             work.ended.map(|(time, outcome)| (time.0, outcome)).hash(&mut digest);

@@ -22,7 +22,7 @@ pub struct SingleBoard {
 }
 
 impl SingleBoard {
-    pub fn new((model, emulator): (Model, Box<dyn Emulator>), mtu: usize) -> SingleBoard {
+    pub fn new(model: Model, emulator: Box<dyn Emulator>, mtu: usize) -> SingleBoard {
         let config: Config =
             crateway_text::parse_toml("settings".as_ref(), &format!("limits.boards = 16\n{}", model.settings))
                 .expect("they are valid");
@@ -53,7 +53,8 @@ impl SingleBoard {
     }
 
     fn step_until(&mut self, limit: Time, mut tamper: impl FnMut(&mut Vec<u8>)) -> bool {
-        let (now, mut replies) = (self.now, Vec::new());
+        let now = self.now;
+        let mut replies = Vec::new();
         let mut keep = |frame: &[u8]| replies.push(frame.to_vec());
         let transmit = |frame: Vec<u8>| {
             self.longest_frame = self.longest_frame.max(frame.len());

@@ -52,7 +52,8 @@ pub extern "C" fn crateway_board_from_connections(
     board: Option<&mut MaybeUninit<*mut BoardHandle>>,
 ) -> Status {
     create(board, || {
-        let (file, id) = (required(connections, "the connection file")?, required(id.text()?, "the id")?);
+        let file = required(connections, "the connection file")?;
+        let id = required(id.text()?, "the id")?;
         Ok(Board::from_connections(&file.connections, id)?.into())
     })
 }

@@ -107,7 +107,8 @@ pub extern "C" fn crateway_submit(
     ticket: Option<&mut MaybeUninit<u64>>,
 ) -> Status {
     guard(|| {
-        let (handle, job) = (required(gateway, "the gateway")?, JobHandle::whole(job)?);
+        let handle = required(gateway, "the gateway")?;
+        let job = JobHandle::whole(job)?;
         let submitted = handle.gateway.submit(&job.job)?;
         handle.open.insert(submitted, job.steps.clone());
         set(ticket, submitted.into());
@@ -206,7 +207,8 @@ pub extern "C" fn crateway_wait_interrupt(
     interrupt: Option<&mut MaybeUninit<InterruptRecord>>,
 ) -> Status {
     guard(|| {
-        let (handle, out) = (required(gateway, "the gateway")?, required(interrupt, "the place for the interrupt")?);
+        let handle = required(gateway, "the gateway")?;
+        let out = required(interrupt, "the place for the interrupt")?;
         let Some(interrupt) = handle.gateway.wait_interrupt(timeout(timeout_us)) else { return handle.nothing() };
         handle.interrupted_board = c_string(interrupt.board.name());
         out.write(InterruptRecord {

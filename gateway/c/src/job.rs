@@ -64,7 +64,8 @@ pub extern "C" fn crateway_job_new(
         if options >= 2 * CRATEWAY_UNCHECKED_WRITES {
             return Err(Error::Input(format!("the job options {options:#x} are unknown")));
         }
-        let (mut job, has) = (Job::new(&required(board, "the board")?.board), |option| options & option != 0);
+        let mut job = Job::new(&required(board, "the board")?.board);
+        let has = |option| options & option != 0;
         job.pipelined(has(CRATEWAY_PIPELINED)).emulate_modify(has(CRATEWAY_EMULATE_MODIFY));
         job.repeatable(has(CRATEWAY_REPEATABLE)).unchecked_writes(has(CRATEWAY_UNCHECKED_WRITES));
         arguments::timeout(timeout_us).into_iter().try_for_each(|timeout| internal::set_timeout(&mut job, timeout))?;

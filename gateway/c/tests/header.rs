@@ -7,7 +7,8 @@ fn the_header_matches_the_code() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR"));
     let config = cbindgen::Config::from_file(folder.join("cbindgen.toml")).unwrap();
     let bindings = cbindgen::Builder::new().with_config(config).with_src(folder.join("src/lib.rs")).generate().unwrap();
-    let (mut generated, header) = (Vec::new(), folder.join("include/crateway.h"));
+    let mut generated = Vec::new();
+    let header = folder.join("include/crateway.h");
     bindings.write(&mut generated);
     if std::env::var_os("CRATEWAY_UPDATE_HEADER").is_some() {
         std::fs::write(&header, &generated).unwrap();

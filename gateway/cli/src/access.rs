@@ -180,7 +180,8 @@ impl Place {
 }
 
 pub fn read(arguments: &Read, socket: Option<&Path>) -> Result<Exit> {
-    let (place, board) = (&arguments.place, arguments.place.board.board()?);
+    let place = &arguments.place;
+    let board = arguments.place.board.board()?;
     let is_group = board.table().and_then(|table| table.node(&place.register)).is_some_and(|node| node.is_group());
     if is_group && arguments.count.is_none() && !arguments.addressing.config_space {
         return read_group(place, &board, socket);
@@ -216,7 +217,8 @@ fn read_group(place: &Place, board: &Board, socket: Option<&Path>) -> Result<Exi
 }
 
 pub fn write(arguments: &Write, socket: Option<&Path>) -> Result<Exit> {
-    let (place, board) = (&arguments.place, arguments.place.board.board()?);
+    let place = &arguments.place;
+    let board = arguments.place.board.board()?;
     let mut job = Job::new(&board);
     let register = arguments.addressing.apply(Register::parse(&place.register, &board));
     job.emulate_modify(arguments.emulate_modify).write_block(register, &arguments.values)?;
@@ -236,7 +238,8 @@ pub fn modify(arguments: &Modify, socket: Option<&Path>) -> Result<Exit> {
         (_, None) => return Err(bad_input("this operation needs an operand")),
         (_, Some(_)) => return Err(bad_input("this operation takes no operand")),
     };
-    let (place, board) = (&arguments.place, arguments.place.board.board()?);
+    let place = &arguments.place;
+    let board = arguments.place.board.board()?;
     let mut job = Job::new(&board);
     let step = job.emulate_modify(arguments.emulate_modify).modify(Register::parse(&place.register, &board), change)?;
     let report = place.run(&board, &mut job, socket)?;
@@ -248,15 +251,18 @@ pub fn modify(arguments: &Modify, socket: Option<&Path>) -> Result<Exit> {
 }
 
 pub fn check(arguments: &Check, socket: Option<&Path>) -> Result<Exit> {
-    let (place, board) = (&arguments.place, arguments.place.board.board()?);
+    let place = &arguments.place;
+    let board = arguments.place.board.board()?;
     let mut job = Job::new(&board);
     job.test(Register::parse(&place.register, &board), arguments.condition()?)?;
     Ok(place.run(&board, &mut job, socket)?.outcome().into())
 }
 
 pub fn wait(Wait { check }: &Wait, socket: Option<&Path>) -> Result<Exit> {
-    let (place, board) = (&check.place, check.place.board.board()?);
-    let (mut job, timeout) = (Job::new(&board), place.timeout.unwrap_or(Duration::from_secs(1)));
+    let place = &check.place;
+    let board = check.place.board.board()?;
+    let mut job = Job::new(&board);
+    let timeout = place.timeout.unwrap_or(Duration::from_secs(1));
     let step = job.wait_until(Register::parse(&place.register, &board), check.condition()?, timeout)?;
     let report = place.run_as_is(&board, &mut job, socket)?;
     Ok(exit::after_printing(exit::print(|out| writeln!(out, "{} tries", report.tries(step))), report.outcome()))

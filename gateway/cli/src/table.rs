@@ -48,7 +48,9 @@ pub fn run(command: &Command) -> Result<Exit> {
 }
 
 fn row(node: &Node) -> String {
-    let (path, address, mask) = (printable(node.path()), node.address(), node.mask());
+    let path = printable(node.path());
+    let address = node.address();
+    let mask = node.mask();
     format!("{path}\t{address:#010x}\t{mask:#010x}\t{}\t{}\t{}", node.mode(), node.size(), node.permission())
 }
 

@@ -128,7 +128,8 @@ impl View {
         self.trouble = fetched.as_ref().err().map(|error| format!("These figures are old: {error:#}"));
         if let Ok(status) = fetched {
             self.boards = rows(&status, &self.status.boards, self.fetched.elapsed().as_secs_f64());
-            (self.status, self.fetched) = (status, Instant::now());
+            self.status = status;
+            self.fetched = Instant::now();
         }
     }
 
@@ -216,7 +217,8 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     if !std::io::stdout().is_terminal() {
         return Err(bad_input("top needs a terminal; `crateway status` prints the same counters"));
     }
-    let (mut view, is_stopped) = (View::new(status::fetch(socket)?), Arc::new(AtomicBool::new(false)));
+    let mut view = View::new(status::fetch(socket)?);
+    let is_stopped = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM, SIGHUP] {
         signal_hook::flag::register(signal, is_stopped.clone())?;
     }

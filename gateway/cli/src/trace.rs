@@ -72,7 +72,8 @@ impl Names {
 fn decode(board: &Board, names: &Names, record: &Record, frame: &[u8]) -> String {
     let protocol = internal::target_of(board).protocol.capabilities();
     let name_of = |address| names.at(address, protocol.address_step);
-    let (mut description, is_request) = (Description::new(&name_of), record.is_request != 0);
+    let mut description = Description::new(&name_of);
+    let is_request = record.is_request != 0;
     let raw = frame.get(ETHERNET_HEADER_BYTES..).unwrap_or_default();
     match UdpFrameHeader::split(frame).map_or(Ok(raw), |(header, rest)| header.checked_payload(rest)) {
         Ok(payload) => (protocol.describe)(payload, is_request, &mut description),
@@ -108,7 +109,8 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     if arguments.boards.len() > TRACED_BOARDS {
         return Err(bad_input(format!("one trace takes at most {TRACED_BOARDS} boards")));
     }
-    let (boards, mut gateway) = (arguments.naming.boards(&arguments.boards)?, session::connect(socket)?);
+    let boards = arguments.naming.boards(&arguments.boards)?;
+    let mut gateway = session::connect(socket)?;
     let mut targets = Vec::new();
     for board in &boards {
         let target = internal::target_for(&mut gateway, board);
@@ -125,7 +127,10 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         if let [board] = &boards[..] { board.to_string() } else { format!("{} boards", boards.len()) }
     ));
 
-    let (mut names, mut frame, mut lost, mut count) = (HashMap::new(), Vec::new(), 0, 0);
+    let mut names = HashMap::new();
+    let mut frame = Vec::new();
+    let mut lost = 0;
+    let mut count = 0;
     while arguments.count.is_none_or(|wanted| count < wanted) {
         let record = Record::read(&mut stream, &mut frame).map_err(|_| Error::Disconnected)?;
         if record.lost > lost {

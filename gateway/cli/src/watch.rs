@@ -37,7 +37,9 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     gateway.subscribe(&board)?;
     gateway.set_spin(Duration::ZERO);
     note(format_args!("watching {board}"));
-    let (began, mut printed, mut high) = (Instant::now(), 0, None);
+    let began = Instant::now();
+    let mut printed = 0;
+    let mut high = None;
     while !interrupted.load(Ordering::Relaxed) && arguments.count.is_none_or(|count| printed < count) {
         let Some(Interrupt { value, address, lost, .. }) = gateway.wait_interrupt(Some(RELEASE_AFTER)) else {
             high = None;

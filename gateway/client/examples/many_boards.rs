@@ -7,7 +7,8 @@ use crateway::{Board, Error, Gateway, Job, Register};
 fn main() -> Result<(), Error> {
     let mut arguments = std::env::args().skip(1);
     let address = arguments.next().ok_or(Error::Input("usage: many_boards ADDRESS URI...".to_owned()))?;
-    let (mut gateway, mut steps) = (Gateway::connect()?, HashMap::new());
+    let mut gateway = Gateway::connect()?;
+    let mut steps = HashMap::new();
     for uri in arguments {
         let board = Board::new(&uri)?;
         let mut job = Job::new(&board);

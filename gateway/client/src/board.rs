@@ -1,3 +1,5 @@
+//! Naming a board: its URI, and the address table that goes with it.
+
 use std::fmt;
 use std::net::{SocketAddr, SocketAddrV4, ToSocketAddrs, UdpSocket};
 use std::sync::Arc;

@@ -1,3 +1,5 @@
+//! A gateway that runs inside the caller's own process.
+
 use std::io;
 use std::path::Path;
 use std::sync::Arc;

@@ -1,3 +1,5 @@
+//! What can go wrong for a caller, from bad input to a failed job.
+
 use std::path::PathBuf;
 use std::{fmt, io};
 

@@ -1,3 +1,5 @@
+//! One connection to a gateway: submitting jobs to its lanes, and taking their reports.
+
 use std::collections::{HashMap, VecDeque};
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -70,10 +72,12 @@ impl Gateway {
     pub fn reconnect(&mut self) -> Result<(), Error> {
         let mut fresh = self.try_clone()?;
         self.give_up();
-        (fresh.tickets, fresh.waiting.spin) = (self.tickets, self.waiting.spin);
+        fresh.tickets = self.tickets;
+        fresh.waiting.spin = self.waiting.spin;
         // A board that does not answer keeps its subscription.
         self.subscriptions.values().for_each(|board| _ = fresh.subscribe(board));
-        (fresh.ready, fresh.should_cancel) = (std::mem::take(&mut self.ready), self.should_cancel.take());
+        fresh.ready = std::mem::take(&mut self.ready);
+        fresh.should_cancel = self.should_cancel.take();
         *self = fresh;
         Ok(())
     }
@@ -87,7 +91,8 @@ impl Gateway {
     pub(crate) fn attach(origin: Origin) -> Result<Gateway, Error> {
         let attachment = origin.attach()?;
         let lanes = attachment.lanes.into_iter().map(Lane::open).collect::<io::Result<Vec<_>>>()?;
-        let (waiting, own_hub) = (Waiting::new(&lanes)?, OwnHub::new(attachment.greeting.hub()));
+        let waiting = Waiting::new(&lanes)?;
+        let own_hub = OwnHub::new(attachment.greeting.hub());
         Ok(Gateway {
             lanes,
             ready: VecDeque::new(),
@@ -120,7 +125,8 @@ impl Gateway {
         if self.is_lost {
             return Err(Error::Disconnected);
         }
-        let (ticket, target) = (Ticket(self.tickets), self.own_hub.shorten(job.board.target()));
+        let ticket = Ticket(self.tickets);
+        let target = self.own_hub.shorten(job.board.target());
         let is_gap =
             |report: &Report| report.summary.leaves_gap() && self.own_hub.shorten(report.board.target()) == target;
         if job.subscription == subscription::UNCHANGED && self.ready.iter().any(is_gap) {

@@ -1,3 +1,5 @@
+//! Subscribing to a board's interrupts, and receiving them.
+
 use std::time::Duration;
 
 use crateway_queue::ClientLane;
@@ -60,7 +62,8 @@ impl Gateway {
         let mut records =
             first.iter_mut().chain(after).flat_map(|lane| std::iter::from_fn(|| lane.end.take_interrupt()));
         records.find_map(|record| {
-            let (board, interrupt) = (self.subscriptions.get(&record.target.parse()?)?.clone(), record.interrupt());
+            let board = self.subscriptions.get(&record.target.parse()?)?.clone();
+            let interrupt = record.interrupt();
             Some(Interrupt { board, value: interrupt.value, address: interrupt.address, lost: record.lost })
         })
     }

@@ -1,3 +1,5 @@
+//! Building a job. Nothing here touches a gateway.
+
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -202,7 +204,8 @@ impl<'a> Job<'a> {
         register: impl Into<Register<'r>>,
         words: impl Into<Words<'a>>,
     ) -> Result<Step, Error> {
-        let (register, Words(source)) = (register.into(), words.into());
+        let register = register.into();
+        let Words(source) = words.into();
         match register.resolve(&self.board, Purpose::Write, word_count(source.as_slice().len())?)? {
             (block, Mask::ALL) => self.push(Op::Write(block), Some(source), Mask::ALL),
             (block, mask) => {
@@ -222,7 +225,8 @@ impl<'a> Job<'a> {
         register: impl Into<Register<'r>>,
         words: impl Into<Words<'a>>,
     ) -> Result<Step, Error> {
-        let (register, Words(source)) = (register.into(), words.into());
+        let register = register.into();
+        let Words(source) = words.into();
         match register.resolve(&self.board, Purpose::Read, word_count(source.as_slice().len())?)? {
             (block, Mask::ALL) => self.push(Op::Verify(block), Some(source), Mask::ALL),
             _ => self.test(register, Condition::Equals(source.as_slice()[0])),

@@ -159,7 +159,8 @@ impl Lane {
 
     #[inline]
     fn report(&self, job: OpenJob, completion: &Completion, destination: &mut Destination) -> Report {
-        let (memory, summary) = (self.end.memory(), completion.summary());
+        let memory = self.end.memory();
+        let summary = completion.summary();
         let mut report = Report::without_results(job.ticket, job.board, summary);
         if !summary.outcome.is_success() && summary.op < job.ops {
             let mut record = OpRecord::default();

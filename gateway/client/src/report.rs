@@ -1,3 +1,5 @@
+//! What became of a job and of each of its steps.
+
 use crateway_proto::job::{Op, OpResult, Summary};
 
 use crate::{Board, Cause, Error, Failure, Outcome, Step, Ticket};
@@ -75,7 +77,8 @@ impl Report {
         if self.outcome().is_success() {
             return None;
         }
-        let (step, result) = (self.summary.op as usize, self.result(self.summary.op as usize));
+        let step = self.summary.op as usize;
+        let result = self.result(self.summary.op as usize);
         let is_block = matches!(self.culprit, Some(Op::Read(_) | Op::Write(_) | Op::Verify(_)));
         let (words_done, words_after) = if is_block { (result.words, result.extra) } else { (0, 0) };
         let step_size = self.board.target().protocol.capabilities().address_step;

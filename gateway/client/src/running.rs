@@ -17,7 +17,9 @@ impl Gateway {
 
     /// Runs any number of jobs, on all their boards at once, and returns their reports in the same order.
     pub fn run_all<'j>(&mut self, jobs: impl IntoIterator<Item = &'j Job<'j>>) -> Vec<Report> {
-        let (mut tickets, mut reports, mut is_cancelled) = (Vec::new(), HashMap::new(), false);
+        let mut tickets = Vec::new();
+        let mut reports = HashMap::new();
+        let mut is_cancelled = false;
         for job in jobs {
             let submitted = self.submit_when_room(job, &mut is_cancelled, |gateway, report| {
                 // A failure stays uncollected, and so keeps later jobs off its board.

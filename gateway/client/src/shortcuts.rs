@@ -15,7 +15,8 @@ const MAX_BLOCK_WORDS: usize = 1 << 28;
 impl Gateway {
     /// Reads one register or field.
     pub fn read<'r>(&mut self, board: &Board, register: impl Into<Register<'r>>) -> Result<u32, Error> {
-        let (register, mut job) = (register.into(), Job::new(board));
+        let register = register.into();
+        let mut job = Job::new(board);
         let step = job.read(register)?;
         self.run_at(&register, &job, 0)?.value(step).ok_or(Error::Disconnected)
     }
@@ -27,7 +28,8 @@ impl Gateway {
         register: impl Into<Register<'r>>,
         value: u32,
     ) -> Result<Outcome, Error> {
-        let (register, mut job) = (register.into(), Job::new(board));
+        let register = register.into();
+        let mut job = Job::new(board);
         job.write(register, value)?;
         Ok(self.run_at(&register, &job, 0)?.outcome())
     }
@@ -39,7 +41,8 @@ impl Gateway {
         register: impl Into<Register<'r>>,
         change: Change,
     ) -> Result<Option<u32>, Error> {
-        let (register, mut job) = (register.into(), Job::new(board));
+        let register = register.into();
+        let mut job = Job::new(board);
         let step = job.modify(register, change)?;
         Ok(self.run_at(&register, &job, 0)?.value(step))
     }
@@ -75,7 +78,8 @@ impl Gateway {
         let register = register.into();
         let (block, mask) = resolve(&register, board, Purpose::Read, words.len())?;
         for part in parts(block, board) {
-            let (mut job, words) = (Job::new(board), &mut words[part.data as usize..][..part.count as usize]);
+            let mut job = Job::new(board);
+            let words = &mut words[part.data as usize..][..part.count as usize];
             let step = job.push_read(part, mask)?;
             let report = self.run_part(&job, part.data, Some(words))?;
             words[..report.words(step).len()].copy_from_slice(report.words(step));

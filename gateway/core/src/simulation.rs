@@ -5,7 +5,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
-use crateway_proto::net::Mac;
+use crateway_proto::net::{End, Mac};
 use crateway_proto::target::Endpoint;
 use crateway_proto::time::Time;
 
@@ -25,7 +25,7 @@ pub const INTERFACE: &str = "simulated0";
 const INDEX: u32 = 1;
 
 pub struct Host {
-    pub address: (Mac, Ipv4Addr),
+    pub address: End<Ipv4Addr>,
     pub mtu: usize,
     pub queues: usize,
     /// Frames that one queue takes in one turn.
@@ -82,7 +82,8 @@ impl Simulation {
 
     /// A frame arrives on the queue that `hash` chooses.
     pub fn receive(&mut self, hash: usize, frame: Vec<u8>) {
-        let (queue, workers) = (hash % self.host.queues, self.workers.len());
+        let queue = hash % self.host.queues;
+        let workers = self.workers.len();
         let SimulatedWorker { worker, wake, .. } = &mut self.workers[queue % workers];
         if let Some(Nic::Simulated(rings)) = worker.links.nics().nth(queue / workers) {
             rings.received.push_back(frame);
@@ -107,7 +108,9 @@ impl Simulation {
             worker.links.handoff().announce_waking();
             worker.links.set_clock(Clock::StoppedAt(now));
             let sleeps_until = if worker.turn(now, events) == 0 { worker.prepare_to_sleep() } else { None };
-            (*wake, *is_asleep, has_run) = (sleeps_until.unwrap_or(Time::ZERO), sleeps_until.is_some(), true);
+            *wake = sleeps_until.unwrap_or(Time::ZERO);
+            *is_asleep = sleeps_until.is_some();
+            has_run = true;
             for nic in worker.links.nics() {
                 if let Nic::Simulated(rings) = nic {
                     rings.sent.drain(..).for_each(&mut transmit);
@@ -129,7 +132,7 @@ impl Simulation {
             };
             // The descriptor only holds the port's place, and is never used.
             let socket =
-                request.query.local_port.map(|port| SocketKey::Udp(SocketAddrV4::new(self.host.address.1, port)));
+                request.query.local_port.map(|port| SocketKey::Udp(SocketAddrV4::new(self.host.address.address, port)));
             if let Some(key) = socket.filter(|&key| self.fixed_ports.insert(key)) {
                 self.handle
                     .0

@@ -103,9 +103,10 @@ impl Slave {
         value: Option<u64>,
         data: usize,
     ) -> Result<u64, Fault> {
-        let (first, count) = (enables.trailing_zeros() as usize, enables.count_ones() as usize);
+        let first = enables.trailing_zeros() as usize;
+        let count = enables.count_ones() as usize;
         if !count.is_power_of_two()
-            || first % count != 0
+            || !first.is_multiple_of(count)
             || first + count > data
             || u32::from(enables >> first) != (1 << count) - 1
         {
@@ -130,7 +131,8 @@ impl Slave {
 
     /// Returns false if the datagram ends inside a record.
     fn run_records(&mut self, mut rest: &[u8], Format { data, field }: Format, reply: &mut Vec<u8>) -> bool {
-        let (header_bytes, is_hardware) = (field.max(4), self.build.is_hardware);
+        let header_bytes = field.max(4);
+        let is_hardware = self.build.is_hardware;
         let mut is_cycle_open = false;
         while let Some((header, body)) = rest.split_at_checked(header_bytes) {
             let [flags, enables, writes, reads] = [header[0], header[1], header[2], header[3]];
@@ -187,7 +189,8 @@ impl Responder for Slave {
         if flags & 1 == 1 {
             return (is_hardware || body.len() == 4).then(|| [&[0x4e, 0x6f, 0x16, own], body].concat());
         }
-        let (address, data) = (usize::from(widths >> 4), usize::from(widths & 0xf));
+        let address = usize::from(widths >> 4);
+        let data = usize::from(widths & 0xf);
         if is_hardware {
             let mut reply = vec![0x4e, 0x6f, 0x14, own];
             if address == 4 || data == 4 {

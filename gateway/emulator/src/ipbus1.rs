@@ -18,13 +18,18 @@ pub struct Ipbus1 {
 }
 
 impl Ipbus1 {
-    pub fn new(echoes_write_length: bool) -> Ipbus1 {
-        Ipbus1 { bus: Bus::ipbus(map::RAM_WORDS), echoes_write_length }
+    pub fn like_uhals_dummy() -> Ipbus1 {
+        Ipbus1 { bus: Bus::ipbus(map::RAM_WORDS), echoes_write_length: false }
+    }
+
+    pub fn like_the_document() -> Ipbus1 {
+        Ipbus1 { echoes_write_length: true, ..Ipbus1::like_uhals_dummy() }
     }
 
     /// The words transferred, and whether that was all. None if the request cannot be parsed.
     fn run(&mut self, header: u32, request: &mut dyn Iterator<Item = u32>, data: &mut Vec<u32>) -> Option<(u32, bool)> {
-        let (count, kind) = (header >> 8 & 0x1ff, header >> 3 & 0x1f);
+        let count = header >> 8 & 0x1ff;
+        let kind = header >> 3 & 0x1f;
         let addresses = |first: u32| (0..count).map(move |index| first.wrapping_add(if kind < 8 { index } else { 0 }));
         let done = match kind {
             _ if header >> 28 != 1 => return None,
@@ -44,8 +49,9 @@ impl Ipbus1 {
                 addresses(first).zip(words).map_while(|(address, word)| self.bus.write(address, word).ok()).count()
             }
             5 | 6 => {
-                let (address, first, second) =
-                    (request.next()?, request.next()?, if kind == 5 { request.next()? } else { 0 });
+                let address = request.next()?;
+                let first = request.next()?;
+                let second = if kind == 5 { request.next()? } else { 0 };
                 let new = self
                     .bus
                     .read(address)
@@ -66,7 +72,8 @@ impl Responder for Ipbus1 {
     fn respond(&mut self, _now: Time, request: &[u8]) -> Option<Vec<u8>> {
         let order =
             if request.first()? >> 4 == 1 && request.get(3)? >> 4 == 0xf { ByteOrder::Big } else { ByteOrder::Little };
-        let (mut words, mut reply) = ((0..).map_while(|index| order.get(request, index)), Vec::new());
+        let mut words = (0..).map_while(|index| order.get(request, index));
+        let mut reply = Vec::new();
         while let Some(header) = words.next() {
             let mut data = Vec::new();
             let outcome = self.run(header, &mut words, &mut data);

@@ -48,7 +48,8 @@ impl LiteEth {
     }
 
     fn derail(&mut self, state: State) {
-        (self.state, self.provocations) = (state, self.provocations + 1);
+        self.state = state;
+        self.provocations += 1;
     }
 
     /// Returns the address after the last.
@@ -69,7 +70,8 @@ impl LiteEth {
     }
 
     fn run_record(&mut self, [_, enables, writes, reads]: [u8; 4], words: &[u32]) -> Option<Vec<u8>> {
-        let (writes, reads) = (usize::from(writes), usize::from(reads));
+        let writes = usize::from(writes);
+        let reads = usize::from(reads);
         match (self.state, words) {
             (State::Writing(next), _) => self.state = State::Writing(self.write(next, enables & 0xf, words)),
             (_, []) => self.derail(State::LosesNext),

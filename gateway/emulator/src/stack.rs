@@ -55,7 +55,7 @@ pub fn classify<'a>(frame: &'a [u8], board: &Identity) -> Arrival<'a> {
         }
         ETHERTYPE_ARP if is_ours || is_broadcast => ArpFrame::parse(frame)
             .filter(|arp| arp.operation == ArpFrame::REQUEST && arp.target_ip == ip.octets())
-            .map(|arp| ArpFrame::new(ArpFrame::REPLY, (board.mac, *ip), (arp.sender_mac, arp.sender_ip.into())))
+            .map(|arp| ArpFrame::new(ArpFrame::REPLY, board.mac.at(*ip), arp.sender_mac.at(arp.sender_ip.into())))
             .map(|reply| Arrival::Arp(reply.as_bytes().to_vec())),
         ETHERTYPE_RARP if is_ours => ArpFrame::parse(frame)
             .filter(|rarp| rarp.operation == RARP_REPLY && rarp.target_mac == board.mac)

@@ -34,14 +34,16 @@ impl Listener {
         max_clients: usize,
         serve: impl Fn(&Handle, &TcpStream, SocketAddr) -> Result<()> + Send + Sync + 'static,
     ) -> Run {
-        let (serve, port) = (Arc::new(serve), self.address);
+        let serve = Arc::new(serve);
+        let port = self.address;
         Box::new(move |gateway| {
             let admit = |(stream, peer): (TcpStream, SocketAddr)| {
                 SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
                 SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
                 stream.set_nodelay(true)?;
                 ensure!(Arc::strong_count(&serve) <= max_clients, "the limit of {max_clients} clients is reached");
-                let (serve, gateway) = (serve.clone(), gateway.clone());
+                let serve = serve.clone();
+                let gateway = gateway.clone();
                 crate::spawn(move || match serve(&gateway, &stream, peer) {
                     Ok(()) => _ = SockRef::from(&stream).set_linger(None),
                     Err(error) => gateway.complain(port, Some(peer.ip()), format!("reset a connection: {error:#}")),

@@ -15,6 +15,9 @@ use crate::tcp::{Client, DEADLINE};
 /// Of memory, for one client's records. Beyond it, TCP holds the client back.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
 
+/// So that the last job before the limit is not cut short on a healthy board. The client's 2 s have room for it.
+const LEAST_FOR_A_JOB: Duration = Duration::from_millis(300);
+
 struct Record {
     head: RecordHead,
     body: RecordBody,
@@ -85,7 +88,7 @@ pub fn serve(client: &mut Client) -> Result<()> {
                     backlog.records.len() + 1
                 );
             }
-            let values = run(client, &record, time_left)?;
+            let values = run(client, &record, time_left.max(LEAST_FOR_A_JOB))?;
             if record.head.reads > 0 {
                 client.write(&litex::reply(&record.head, &values))?;
                 backlog.reads_since.pop_front();

@@ -47,7 +47,8 @@ fn answer(gateway: &Handle, mut socket: &TcpStream) -> Result<()> {
 }
 
 fn is_for_metrics(mut socket: &TcpStream, deadline: Instant) -> Result<bool> {
-    let (mut bytes, mut length) = (vec![0; MAX_REQUEST_BYTES], 0);
+    let mut bytes = vec![0; MAX_REQUEST_BYTES];
+    let mut length = 0;
     loop {
         allow_until(socket, deadline)?;
         let more = socket.read(&mut bytes[length..])?;
@@ -63,7 +64,8 @@ fn is_for_metrics(mut socket: &TcpStream, deadline: Instant) -> Result<bool> {
 }
 
 fn encode(status: Status) -> Result<String, fmt::Error> {
-    let (mut registry, mut body) = (Registry::with_prefix("crateway"), String::new());
+    let mut registry = Registry::with_prefix("crateway");
+    let mut body = String::new();
     registry.register_collector(Box::new(Snapshot(status)));
     text::encode(&mut body, &registry).map(|()| body)
 }
@@ -198,7 +200,8 @@ impl Snapshot {
             };
             let buckets: Vec<(f64, u64)> =
                 merged.map(|(counts, number)| (bound(number), counts.iter().sum())).collect();
-            let (sum, count) = (board.latency.total_nanoseconds as f64 / 1e9, board.latency.buckets.iter().sum());
+            let sum = board.latency.total_nanoseconds as f64 / 1e9;
+            let count = board.latency.buckets.iter().sum();
             family.encode_family(labels)?.encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
         })
     }

@@ -87,7 +87,8 @@ impl Relay<'_> {
     }
 
     fn wait(&self) {
-        let (client, worker) = (self.client.as_fd(), self.worker.as_fd());
+        let client = self.client.as_fd();
+        let worker = self.worker.as_fd();
         let replies = if self.tls.wants_write() { (client, PollFlags::OUT) } else { (worker, PollFlags::IN) };
         let requests = match self.requests.is_empty() {
             true if self.has_client_ended => replies,

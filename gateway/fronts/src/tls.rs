@@ -59,7 +59,8 @@ impl Tls {
 
     /// Returns once the client has proved who it is.
     pub fn accept(&self, gateway: &Handle, mut socket: &TcpStream) -> Result<ServerConnection> {
-        let (mut tls, deadline) = (ServerConnection::new(self.0.clone())?, Instant::now() + HANDSHAKE_TIME);
+        let mut tls = ServerConnection::new(self.0.clone())?;
+        let deadline = Instant::now() + HANDSHAKE_TIME;
         let mut shake_hands = || {
             while tls.is_handshaking() || tls.wants_write() {
                 allow_until(socket, deadline)?;

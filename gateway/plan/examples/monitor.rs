@@ -10,7 +10,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let [_, plan, rounds] = &std::env::args().collect::<Vec<_>>()[..] else {
         return Err("usage: monitor PLAN ROUNDS".into());
     };
-    let (plan, mut gateway) = (Plan::load(plan)?, Gateway::connect()?);
+    let plan = Plan::load(plan)?;
+    let mut gateway = Gateway::connect()?;
     let configured = plan.run(&mut gateway)?;
     for (name, board) in configured.boards() {
         board.stop.iter().for_each(|stop| eprintln!("{name}: {}: {stop}", board.outcome));

@@ -267,7 +267,8 @@ impl Compiler<'_, '_> {
     /// Each round is a list with a value for each of `names`.
     fn repeat(&mut self, keys: &Keys, names: &[&str], rounds: impl Iterator<Item = Value>) -> Result<(), Fault> {
         self.spend(rounds.size_hint().0)?;
-        let (outer_variables, outer_context) = (self.scope.loops.len(), self.context.clone());
+        let outer_variables = self.scope.loops.len();
+        let outer_context = self.context.clone();
         for (round, values) in (1..).zip(rounds) {
             let values = values.as_array().filter(|values| values.len() == names.len());
             let values =

@@ -48,7 +48,8 @@ impl Scope<'_> {
         if !text.contains(['{', '}']) {
             return Ok(text.into());
         }
-        let (mut filled, mut rest) = (String::new(), text);
+        let mut filled = String::new();
+        let mut rest = text;
         while let Some(at) = rest.find(['{', '}']) {
             filled += &rest[..at];
             rest = &rest[at..];

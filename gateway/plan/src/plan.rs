@@ -216,13 +216,15 @@ impl<'a> Loader<'a> {
     }
 
     fn boards_of(&mut self, section: &StageSection) -> Result<Vec<Board>, FileError> {
-        let (path, line) = (self.source.path, self.source.lines.line_of(section.boards.span().start));
+        let path = self.source.path;
+        let line = self.source.lines.line_of(section.boards.span().start);
         let at = |cause: String| FileError::at(path, line, cause);
         let table = section.table.as_ref().or(self.file.table.as_ref());
         let table = table
             .map(|name| open_named(path, &self.source.lines, name, |file| self.library.table(file)))
             .transpose()?;
-        let (mut boards, mut seen) = (Vec::new(), HashSet::new());
+        let mut boards = Vec::new();
+        let mut seen = HashSet::new();
         for pattern in names_in(section.boards.get_ref()) {
             let pattern =
                 pattern.ok_or_else(|| at("\"boards\" takes a pattern, or a list of ids or URIs".to_owned()))?;

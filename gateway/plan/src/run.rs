@@ -225,7 +225,8 @@ impl StageRun<'_> {
             }
         }
         let Some(failure) = report.failure() else {
-            (board.outcome, board.has_run) = (board.outcome.max(report.outcome()), true);
+            board.outcome = board.outcome.max(report.outcome());
+            board.has_run = true;
             track.weight_left = track.weight_left.saturating_sub(batch.weight);
             self.weight_done += batch.weight;
             return self.waiting.push_back(index);

@@ -41,7 +41,8 @@ impl Settings {
     pub fn parse(path: &Path, text: &str, roster: &Roster) -> Result<Settings, FileError> {
         let layout = find_layout(text)
             .ok_or_else(|| FileError::of(path, "no header row names the columns board, register and value"))?;
-        let (lines, mut settings) = (LineIndex::new(text), Settings::default());
+        let lines = LineIndex::new(text);
+        let mut settings = Settings::default();
         let mut matches: HashMap<String, Vec<String>> = HashMap::new();
         let mut assignments = 0;
         for record in records(text, layout.delimiter).skip(layout.skip).filter(has_content) {

@@ -46,7 +46,8 @@ impl Board {
     }
 
     fn write(&self, py: Python, register: &Bound<'_, PyAny>, value: &Bound<'_, PyAny>) -> PyResult<&'static str> {
-        let (register, value) = (Register::of(register)?, arguments::word(value)?);
+        let register = Register::of(register)?;
+        let value = arguments::word(value)?;
         self.gateway
             .get()
             .call(py, |connection| connection.write(&self.board, register.get(), value).map(Outcome::name))
@@ -59,7 +60,8 @@ impl Board {
         register: &Bound<'_, PyAny>,
         change: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Option<u32>> {
-        let (register, change) = (Register::of(register)?, arguments::change(change)?);
+        let register = Register::of(register)?;
+        let change = arguments::change(change)?;
         self.gateway.get().call(py, |connection| connection.modify(&self.board, register.get(), change))
     }
 
@@ -71,7 +73,8 @@ impl Board {
         count: &Bound<'py, PyAny>,
         fifo: bool,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let (register, count) = (Register::of(register)?.with_fifo(fifo)?, arguments::count(count)?);
+        let register = Register::of(register)?.with_fifo(fifo)?;
+        let count = arguments::count(count)?;
         if count > MAX_BLOCK_WORDS {
             return Err(input(format!("a block has at most {MAX_BLOCK_WORDS} words")));
         }
@@ -99,7 +102,8 @@ impl Board {
         words: &Bound<'_, PyAny>,
         fifo: bool,
     ) -> PyResult<&'static str> {
-        let (register, words) = (Register::of(register)?.with_fifo(fifo)?, Words::of(words)?);
+        let register = Register::of(register)?.with_fifo(fifo)?;
+        let words = Words::of(words)?;
         self.gateway.get().call(py, |connection| {
             connection.write_block(&self.board, register.get(), words.as_slice()).map(Outcome::name)
         })

@@ -49,7 +49,8 @@ impl Words {
         };
         check_format(&view)?;
         if view.getattr(intern!(py, "c_contiguous"))?.is_truthy()? {
-            let (mut start, mut bytes) = (std::ptr::null(), 0);
+            let mut start = std::ptr::null();
+            let mut bytes = 0;
             // SAFETY: the view is a live object, and the other two pointers lead to locals.
             if unsafe { PyObject_AsReadBuffer(view.as_ptr(), &mut start, &mut bytes) } != 0 {
                 return Err(PyErr::fetch(py));
@@ -118,8 +119,8 @@ impl LendingJob {
 fn check_format(view: &Bound<'_, PyMemoryView>) -> PyResult<()> {
     let py = view.py();
     let number = |name| view.getattr(name)?.extract::<usize>();
-    let (format, owner) =
-        (view.getattr(intern!(py, "format"))?.extract::<String>()?, view.getattr(intern!(py, "obj"))?);
+    let format = view.getattr(intern!(py, "format"))?.extract::<String>()?;
+    let owner = view.getattr(intern!(py, "obj"))?;
     let is_bytes = owner.is_instance_of::<PyBytes>() || owner.is_instance_of::<PyByteArray>();
     match (format.trim_start_matches(['@', '=', '<']), number(intern!(py, "itemsize"))?) {
         ("I" | "i" | "L" | "l", 4) => Ok(()),

@@ -134,7 +134,8 @@ impl Gateway {
         timeout: Option<f64>,
         wait: fn(&mut crateway::Gateway, Option<Duration>) -> Option<T>,
     ) -> PyResult<Interruptible<Option<T>>> {
-        let (began, timeout) = (Instant::now(), timeout.map_or(Ok(Duration::MAX), seconds)?);
+        let began = Instant::now();
+        let timeout = timeout.map_or(Ok(Duration::MAX), seconds)?;
         loop {
             let slice = timeout.saturating_sub(began.elapsed()).min(SLICE);
             let Interruptible((news, waited), _) = self.interruptible(py, |connection| {

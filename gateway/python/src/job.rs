@@ -92,7 +92,8 @@ impl Job {
         timeout: f64,
         condition: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<usize> {
-        let (condition, timeout) = (arguments::condition(condition)?, seconds(timeout)?);
+        let condition = arguments::condition(condition)?;
+        let timeout = seconds(timeout)?;
         self.add(Register::of(register)?, |job, at| job.wait_until(at, condition, timeout))
     }
 

@@ -35,7 +35,8 @@ impl OwningProcess {
 }
 
 fn map_mark() -> rustix::io::Result<&'static AtomicU64> {
-    let (bytes, access) = (size_of::<AtomicU64>(), ProtFlags::READ | ProtFlags::WRITE);
+    let bytes = size_of::<AtomicU64>();
+    let access = ProtFlags::READ | ProtFlags::WRITE;
     // SAFETY: the kernel chooses a new page, which is zeroed, aligned and never unmapped. The advice
     // concerns that page alone.
     unsafe {

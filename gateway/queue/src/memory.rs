@@ -46,7 +46,8 @@ impl LaneMemory {
     }
 
     fn map(file: impl AsFd, header: Header) -> io::Result<LaneMemory> {
-        let (words, access) = (header.total_words(), ProtFlags::READ | ProtFlags::WRITE);
+        let words = header.total_words();
+        let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: the kernel chooses the address, so no existing memory is affected.
         let start = unsafe { rustix::mm::mmap(ptr::null_mut(), words * 4, access, MapFlags::SHARED, file, 0) }?;
         Ok(LaneMemory { start: NonNull::new(start.cast()).ok_or(io::ErrorKind::AddrNotAvailable)?, words, header })

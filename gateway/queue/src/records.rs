@@ -148,9 +148,15 @@ pub struct Completion {
 
 impl Completion {
     #[inline]
-    pub fn new(tag: u32, summary: Summary, has_results: bool) -> Completion {
-        let (outcome, cause) = (summary.outcome as u8, summary.cause.map_or(0, |cause| cause as u8));
-        Completion { tag, outcome, cause, has_results: has_results.into(), op: summary.op, reserved: [0; 12] }
+    /// Of a job whose results have been written.
+    pub fn with_results(tag: u32, summary: Summary) -> Completion {
+        Completion { has_results: 1, ..Completion::without_results(tag, summary) }
+    }
+
+    pub fn without_results(tag: u32, summary: Summary) -> Completion {
+        let outcome = summary.outcome as u8;
+        let cause = summary.cause.map_or(0, |cause| cause as u8);
+        Completion { tag, outcome, cause, has_results: 0, op: summary.op, reserved: [0; 12] }
     }
 
     #[inline]
@@ -266,7 +272,8 @@ impl OpRecord {
         let address = u64::from(self.address[1]) << 32 | u64::from(self.address[0]);
         let [a, b, c, d, 0] = self.arguments else { return None };
         let block = || {
-            let (stride, space) = (Stride::from_repr(self.variant)?, Space::from_repr(self.space)?);
+            let stride = Stride::from_repr(self.variant)?;
+            let space = Space::from_repr(self.space)?;
             Some(Block { address, count: a, data: b, stride, space, enables: self.disabled_bytes ^ Block::ALL_BYTES })
         };
         let condition = || condition_from(self.variant, [a, b]);

@@ -89,11 +89,13 @@ fn one_slot_carries_job_after_job_and_their_data_while_both_sides_sleep() {
     let mut model = loom::model::Builder::new();
     model.preemption_bound = Some(4);
     model.check(|| {
-        let (submissions, completions, data) = (Channel::new(1), Channel::new(1), Arc::new(AtomicU32::new(0)));
+        let submissions = Channel::new(1);
+        let completions = Channel::new(1);
+        let data = Arc::new(AtomicU32::new(0));
         let ends = (submissions.clone(), completions.clone(), data.clone());
         let worker = thread::spawn(move || {
-            let ((submissions, completions, data), [mut taken, mut completed]) =
-                (ends, [(); 2].map(|()| Cursor::default()));
+            let (submissions, completions, data) = ends;
+            let [mut taken, mut completed] = [(); 2].map(|()| Cursor::default());
             for _ in 0..2 {
                 let [tag, _] = submissions.receive(&mut taken, true);
                 data.store(data.load(Relaxed) + 100, Relaxed);
@@ -113,7 +115,8 @@ fn one_slot_carries_job_after_job_and_their_data_while_both_sides_sleep() {
 #[test]
 fn an_interrupt_is_dropped_rather_than_overwrite_one_that_is_being_read() {
     loom::model(|| {
-        let (channel, taken) = (Channel::new(1), Arc::new(AtomicU32::new(0)));
+        let channel = Channel::new(1);
+        let taken = Arc::new(AtomicU32::new(0));
         let ends = (channel.clone(), taken.clone());
         let worker = thread::spawn(move || {
             let mut cursor = Cursor::default();

@@ -68,7 +68,8 @@ fn too_narrow(endpoint: &Node) -> Option<FileError> {
         ))
     };
     let (needed, farthest) = [endpoint.clone()].into_iter().chain(endpoint.descendants()).filter_map(reach).max()?;
-    let (name, enough) = (endpoint.path(), needed.next_power_of_two().ilog2());
+    let name = endpoint.path();
+    let enough = needed.next_power_of_two().ilog2();
     (enough > width).then(|| {
         at(endpoint, format!("the endpoint {name:?} has width={width}, but spans {needed:#x} words up to {farthest:?}, and needs width={enough}"))
     })

@@ -10,7 +10,9 @@ use crate::node::{Element, Firmware, Mode, Permission, Shape};
 pub fn table(file: &Path, text: &str) -> Result<Element, FileError> {
     let (file, no_children): (Arc<Path>, Arc<[Element]>) = (file.into(), Arc::new([]));
     let element = |id: &str, offset, shape, line| {
-        let (firmware, children, file) = (Firmware::default(), no_children.clone(), file.clone());
+        let firmware = Firmware::default();
+        let children = no_children.clone();
+        let file = file.clone();
         Element { id: id.into(), offset, shape, firmware, children, descendants: 0, depth: 0, file, line }
     };
     let mut children = Vec::new();

@@ -115,7 +115,8 @@ impl Table {
     #[doc(hidden)]
     pub fn nearest(&self, path: &str) -> Vec<String> {
         let wanted = path.to_lowercase();
-        let (suffix, tolerance) = (format!(".{wanted}"), (wanted.len() / 3).clamp(2, 6));
+        let suffix = format!(".{wanted}");
+        let tolerance = (wanted.len() / 3).clamp(2, 6);
         let distance = |candidate: &str| match candidate.len().abs_diff(wanted.len()) {
             _ if candidate.ends_with(&suffix) => Some(1),
             difference if difference > tolerance || wanted.len() > MAX_SUGGESTED_LENGTH => None,

@@ -1,3 +1,5 @@
+//! Reading a file within a limit, and naming the place of a fault in it.
+
 use std::fmt;
 use std::fs::{self, File};
 use std::io::Read;
@@ -18,12 +20,10 @@ pub struct FileError {
 
 impl FileError {
     #[doc(hidden)]
-    #[doc(hidden)]
     pub fn of(path: &Path, cause: impl fmt::Display) -> FileError {
         FileError { path: path.to_owned(), line: None, cause: cause.to_string() }
     }
 
-    #[doc(hidden)]
     #[doc(hidden)]
     pub fn at(path: &Path, line: usize, cause: impl fmt::Display) -> FileError {
         FileError { line: Some(line), ..FileError::of(path, cause) }

@@ -1,3 +1,5 @@
+//! Numbers and times as users write them.
+
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::str::FromStr;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Answer, Dialect, Effect, Packet};
 use crate::counters::Counter;
 use crate::engine::{CHANNELS, Context, Engine, EngineSettings, Notice, Offer, Wire};
-use crate::job::{Access, Cause, Job, JobId, Packer, Position};
+use crate::job::{Access, AfterError, Cause, Job, JobId, Packer, Position};
 use crate::retry::Retry;
 use crate::time::Time;
 use crate::traffic::Load;
@@ -267,7 +267,7 @@ impl<D: Dialect> Datagrams<D> {
     /// Builds the job's next packet. False if it needs none.
     fn build(&mut self, job: &mut Job, limit: usize, flight: &mut Flight) -> Result<bool, Cause> {
         let declared = job.options.repeatable.then_some(Effect::Writes).max(self.settings.repeats);
-        let mut packer = Packer::new(job, D::CAPABILITIES, false);
+        let mut packer = Packer::new(job, D::CAPABILITIES, AfterError::RunsOn);
         let packet = &mut flight.packet;
         if let Some(Access::Read(block) | Access::Write(block)) = packer.peek()
             && block.count == 0
@@ -277,7 +277,8 @@ impl<D: Dialect> Datagrams<D> {
             job.settle_write(start, 0);
             return Ok(false);
         }
-        (packet.tag_at, packet.effect) = (None, Effect::Reads);
+        packet.tag_at = None;
+        packet.effect = Effect::Reads;
         packet.bytes.clear();
         packet.pieces.clear();
         self.dialect.encode(&mut packer, &self.settings, limit, packet)?;

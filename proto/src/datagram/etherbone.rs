@@ -123,8 +123,8 @@ pub(super) fn describe(packet: &[u8], header_bytes: Option<usize>, out: &mut Des
     for Record { flags, writes, reads } in
         widths.records(packet.get(header_bytes.unwrap_or(widths.header())..).unwrap_or_default())
     {
-        let (mut writes, mut reads) =
-            (writes.chunks(widths.field()).map(number), reads.chunks(widths.field()).map(number));
+        let mut writes = writes.chunks(widths.field()).map(number);
+        let mut reads = reads.chunks(widths.field()).map(number);
         if let Some(base) = writes.next() {
             let place = if flags & flag::WCA == 0 { out.place(base) } else { format!("config {base:#x}") };
             out.line(format_args!("write {place}{}", values(writes)));
@@ -183,8 +183,10 @@ impl Etherbone {
 
     /// The operations for word `index` of a block. One whose bytes are all disabled is left out.
     fn parts(&self, widths: Widths, block: &Block, index: u32) -> impl Iterator<Item = Part> + use<> {
-        let (address, data) = (block.address_of(index, 4).unwrap_or(0), widths.data as i32);
-        let (is_configuration, enables) = (block.space == Space::Configuration, block.enables);
+        let address = block.address_of(index, 4).unwrap_or(0);
+        let data = widths.data as i32;
+        let is_configuration = block.space == Space::Configuration;
+        let enables = block.enables;
         let is_little_endian = self.is_little_endian && !is_configuration;
         let parts = (0..widths.parts() as i32).map(move |part| {
             let start = (address + (part * data) as u64) & !(data as u64 - 1);
@@ -274,7 +276,8 @@ impl Etherbone {
         answer: &mut dyn FnMut(Answer),
     ) -> Option<()> {
         let (block, is_write) = super::transfer(piece.access)?;
-        let (mut words, mut operations) = ([[0; 4]; 64], 0);
+        let mut words = [[0; 4]; 64];
+        let mut operations = 0;
         for (index, word) in (0..piece.words).zip(&mut words) {
             let mut value = 0;
             for part in self.parts(widths, &block, index) {
@@ -314,7 +317,8 @@ impl Dialect for Etherbone {
         let &[PROBE_REPLY, widths, a, b, c, d] = reply.strip_prefix(&MAGIC)? else { return None };
         let is_usable = widths >> 4 != 0 && widths & 0xf != 0;
         if is_usable {
-            (self.address_widths, self.data_widths) = (widths >> 4, widths & 0xf);
+            self.address_widths = widths >> 4;
+            self.data_widths = widths & 0xf;
         }
         Some((u32::from_be_bytes([a, b, c, d]), if is_usable { Ok(()) } else { Err(Cause::MalformedStatus) }))
     }

@@ -187,7 +187,8 @@ impl Dialect for Ipbus1 {
         let mut reply_words = MIN_WORDS - 2;
         push(packet, Header::request(0, 0, BYTE_ORDER).0);
         while let Some(access) = packer.peek() {
-            let (request_room, reply_room) = (limit - packet.bytes.len() / 4, limit - reply_words);
+            let request_room = limit - packet.bytes.len() / 4;
+            let reply_room = limit - reply_words;
             let (kind, words, address, operands) = match (access, super::transfer(access)) {
                 (_, Some((block, is_write))) if block.space == Space::Configuration => {
                     let is_valid =
@@ -254,7 +255,8 @@ impl Dialect for Ipbus1 {
         let is_raw = matches!(packet.pieces.first()?.access, Access::Raw(_));
         let mut pieces = packet.pieces.iter().filter(|_| !is_raw);
         // After an error, the document does not say how long the data is or whether the rest ran.
-        let (mut starts, mut has_failed) = ([1; 3], false);
+        let mut starts = [1; 3];
+        let mut has_failed = false;
         for (asked, _, length) in transactions(&packet.bytes, order).skip(1) {
             let piece = pieces.next();
             let header_at = |at: usize| {
@@ -270,7 +272,8 @@ impl Dialect for Ipbus1 {
                 Some((at, header)) => {
                     let words = if header.0 & 3 == 1 { header.words().min(asked.words().saturating_sub(1)) } else { 0 };
                     let data = data(at, length.min(words as usize)).unwrap_or_default();
-                    (starts, has_failed) = ([at + 1 + data.len() / 4, at + 1 + length, at + 1], true);
+                    starts = [at + 1 + data.len() / 4, at + 1 + length, at + 1];
+                    has_failed = true;
                     Some(piece.map(|_| Answer::Failed { words, data, ran_on: 0 }))
                 }
                 None => None,

@@ -81,7 +81,8 @@ impl Dialect for Litex {
         let values = reply
             .get(16..)
             .filter(|values| values.len() == 4 * piece.words as usize && reply[10..12] == [piece.words as u8, 0])?;
-        let (mask, mut words) = (super::etherbone::byte_mask(super::transfer(piece.access)?.0.enables), [[0; 4]; 255]);
+        let mask = super::etherbone::byte_mask(super::transfer(piece.access)?.0.enables);
+        let mut words = [[0; 4]; 255];
         words
             .iter_mut()
             .zip(values.as_chunks().0)

@@ -2,7 +2,7 @@
 
 use super::command::{self, Command, Guard, Kind, MAX_SET_WORDS, MAX_WRITE_WORDS, ONE_SEGMENT_WORDS, Shape, status};
 use super::wire::SEGMENT_WORDS;
-use crate::job::{Access, Cause, Job, Op, Packer, Position, RawPacket, Stride};
+use crate::job::{Access, Cause, Job, Op, Packer, Position, RawPacket, Stride, TestResult};
 use crate::words::{ByteOrder::Little, Writer};
 
 /// With the status word, four full segments.
@@ -107,7 +107,8 @@ impl<'a> Response<'a> {
     /// None unless it is a response that these commands can give.
     pub fn check(set: &[u8], response: &'a [u8]) -> Option<Response<'a>> {
         let (data, &last) = response.split_last_chunk()?;
-        let (status, consumed) = (u32::from_le_bytes(last) >> 16, u32::from_le_bytes(last) as usize & 0xffff);
+        let status = u32::from_le_bytes(last) >> 16;
+        let consumed = u32::from_le_bytes(last) as usize & 0xffff;
         let response = Response { data, status, consumed };
         if status == status::REJECTED {
             return (data.is_empty() && consumed == 0).then_some(response);
@@ -142,7 +143,8 @@ impl<'a> Response<'a> {
                 job.settle_not_run(start, cause)
             };
         }
-        let (mut at, mut data) = (start, self.data);
+        let mut at = start;
+        let mut data = self.data;
         for (first, command) in commands {
             let count = match command.kind {
                 Kind::Write { count } => count,
@@ -169,10 +171,10 @@ impl<'a> Response<'a> {
             (Kind::Read { .. }, status::READ_ERROR) => job.settle_failure(at, 0, data, Cause::BusError),
             (Kind::Modify, status::MODIFY_ERROR) => job.settle_failure(at, 0, &[], Cause::BusError),
             (Kind::Test, code) if status::TEST_FAILED.contains(&code) => {
-                job.settle_test(at, false, Little.get(data, 0), 1)
+                job.settle_test(at, TestResult::Failed(Little.get(data, 0)), 1)
             }
             (Kind::Poll { retries, .. }, code) if status::POLL_RAN_OUT.contains(&code) => {
-                job.settle_test(at, false, Little.get(data, 0), retries + 1);
+                job.settle_test(at, TestResult::Failed(Little.get(data, 0)), retries + 1);
             }
             _ => job.settle_unknown(at, Cause::MalformedReply),
         }
@@ -185,8 +187,8 @@ fn settle_success(job: &mut Job, at: Position, command: &Command, data: &[u8]) {
         Kind::Read { .. } => job.settle_read(at, data),
         Kind::Modify => job.settle_modify(at, Little.get(data, 0)),
         Kind::Poll { retries, .. } => {
-            job.settle_test(at, true, None, 1 + retries.saturating_sub(Little.get(data, 0).unwrap_or(0)))
+            job.settle_test(at, TestResult::Passed, 1 + retries.saturating_sub(Little.get(data, 0).unwrap_or(0)))
         }
-        _ => job.settle_test(at, true, None, 1),
+        _ => job.settle_test(at, TestResult::Passed, 1),
     }
 }

@@ -73,8 +73,8 @@ impl Request {
         let [low, high, a, b, c, d, ref set @ ..] = *message else {
             return Err("it is shorter than its header".to_owned());
         };
-        let (length, buffer_bytes) =
-            (usize::from(u16::from_le_bytes([low, high])), u32::from_le_bytes([a, b, c, d]) as usize);
+        let length = usize::from(u16::from_le_bytes([low, high]));
+        let buffer_bytes = u32::from_le_bytes([a, b, c, d]) as usize;
         if length != set.len() || !length.is_multiple_of(4) {
             return Err(format!("it announces {length} bytes of commands and holds {}", set.len()));
         }

@@ -3,7 +3,7 @@
 use super::CAPABILITIES;
 use super::wire::{self, Kind, MAX_TRANSACTION_WORDS, Transaction, info};
 use crate::engine::{Context, Notice};
-use crate::job::{Access, Block, Cause, Change, Job, JobId, Packer, Position, RawPacket, Space, Stride};
+use crate::job::{Access, AfterError, Block, Cause, Change, Job, JobId, Packer, Position, RawPacket, Space, Stride};
 use crate::words::{ByteOrder, Writer};
 
 /// What must be remembered about a packet, beside its bytes, to settle its reply.
@@ -41,7 +41,8 @@ impl Codec {
     #[inline]
     pub fn encode(&mut self, cx: &mut Context, job: JobId, packet_id: u16, buffer: &mut [u8]) -> Option<Request> {
         let tag = self.next_tag();
-        let mut packer = Packer::new(cx.jobs.get(job), &CAPABILITIES, !self.runs_past_errors);
+        let after_error = if self.runs_past_errors { AfterError::RunsOn } else { AfterError::Stops };
+        let mut packer = Packer::new(cx.jobs.get(job), &CAPABILITIES, after_error);
         let mut request = Request { job, start: packer.start(), client_head: None, length: 0, reply_length: 0 };
         let Some(Access::Raw(raw)) = packer.peek() else {
             (request.length, request.reply_length) = pack(&mut packer, packet_id, tag, buffer);
@@ -50,7 +51,8 @@ impl Codec {
         match copy_raw(&packer, raw, buffer) {
             Ok((order, reply_length)) => {
                 request.client_head = buffer.first_chunk().copied();
-                (request.length, request.reply_length) = (raw.request_words as usize * 4, reply_length);
+                request.length = raw.request_words as usize * 4;
+                request.reply_length = reply_length;
                 let first = order.get(buffer, 1)?;
                 order.set(buffer, 0, wire::control_header(packet_id));
                 order.set(buffer, 1, wire::with_transaction_id(first, tag));
@@ -125,7 +127,8 @@ impl Codec {
 
 fn copy_raw(packer: &Packer, raw: RawPacket, buffer: &mut [u8]) -> Result<(ByteOrder, usize), Notice> {
     const MALFORMED: Notice = Notice::Trouble(Cause::MalformedRequest);
-    let (length, limit) = (raw.request_words as usize * 4, buffer.len());
+    let length = raw.request_words as usize * 4;
+    let limit = buffer.len();
     let packet = buffer.get_mut(..length).ok_or(Notice::ExceedsMtu { bytes: length, limit })?;
     packer.copy_data(raw.request, packet);
     let (order, _) = wire::parse_control_header(packet).ok_or(MALFORMED)?;
@@ -143,9 +146,11 @@ fn pack(packer: &mut Packer, packet_id: u16, tag: u16, buffer: &mut [u8]) -> (us
     let limit = buffer.len() / 4;
     let mut out = Writer::new(buffer, ByteOrder::Little);
     out.word(wire::control_header(packet_id));
-    let (mut id, mut reply_words) = (tag, 1);
+    let mut id = tag;
+    let mut reply_words = 1;
     while let Some(access) = packer.peek() {
-        let (request_room, reply_room) = (out.words_left(), limit - reply_words);
+        let request_room = out.words_left();
+        let reply_room = limit - reply_words;
         let (address, (kind, words)) = match access {
             Access::Read(block) => (block.address, shape(&block, false, reply_room.saturating_sub(1))),
             Access::Write(block) => (block.address, shape(&block, true, request_room.saturating_sub(2))),
@@ -249,7 +254,8 @@ impl<'a> ReplyWalk<'a> {
             // Boards that go on after an error disagree on how much data the failure carries.
             let ends = lengths.map(|length| start + length);
             if let Some(&next) = ends.iter().find(|&&at| self.echoes(at, asked)) {
-                (self.at, self.failed_data) = (next, None);
+                self.at = next;
+                self.failed_data = None;
             } else if ends.contains(&(self.reply.len() / 4)) {
                 return Answer::Skipped;
             }

@@ -61,7 +61,8 @@ impl Window {
     /// The window must be empty.
     pub fn open(&mut self, first_id: u16, span: usize, max_payload: usize) {
         self.oldest = number_from(self.oldest, first_id);
-        (self.span, self.max_payload) = (span, max_payload);
+        self.span = span;
+        self.max_payload = max_payload;
         self.packets.reserve(span);
         self.store.resize(2 * span, max_payload);
     }

@@ -10,7 +10,8 @@ const STATUS_HEADER: u32 = 0x2000_00f1;
 
 pub const STATUS_REQUEST: [u8; STATUS_BYTES] = {
     let mut request = [0; STATUS_BYTES];
-    (request[0], request[3]) = (0x20, 0xf1);
+    request[0] = 0x20;
+    request[3] = 0xf1;
     request
 };
 
@@ -82,7 +83,9 @@ impl Transaction {
     #[inline]
     pub fn parse(header: u32) -> Option<Transaction> {
         let kind = Kind::from_repr((header >> 4 & 0xf) as u8).filter(|_| header >> 28 == 2)?;
-        let (id, words, info) = ((header >> 16 & 0xfff) as u16, (header >> 8) as u8, (header & 0xf) as u8);
+        let id = (header >> 16 & 0xfff) as u16;
+        let words = (header >> 8) as u8;
+        let info = (header & 0xf) as u8;
         Some(Transaction { id, words, kind, info })
     }
 
@@ -140,7 +143,8 @@ pub fn transactions(packet: &[u8], order: ByteOrder) -> impl Iterator<Item = Tra
 /// Firmware checks no lengths: it would run a truncated write with stale data from its buffer.
 pub fn reply_length(packet: &[u8]) -> Option<usize> {
     let (order, _) = parse_control_header(packet)?;
-    let (mut request_words, mut reply_words) = (1, 1);
+    let mut request_words = 1;
+    let mut reply_words = 1;
     for transaction in transactions(packet, order) {
         if transaction.info != info::REQUEST || (transaction.kind.is_modify() && transaction.words != 1) {
             return None;

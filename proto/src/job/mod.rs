@@ -22,7 +22,8 @@ pub use data::{Data, SharedData};
 pub use merge::{OtherParts, merge};
 pub use op::{Block, Change, Condition, Op, RawPacket, Space, Stride};
 pub use outcome::{Cause, OpResult, Outcome, Summary, cause_numbered, is_verdict, outcome_numbered};
-pub use pack::{Access, Packer};
+pub use pack::{Access, AfterError, Packer};
+pub use settle::TestResult;
 pub use table::{JobId, Jobs};
 
 use crate::time::Time;

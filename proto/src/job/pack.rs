@@ -20,21 +20,28 @@ pub enum Access {
     Raw(RawPacket),
 }
 
+/// What a board does with the rest of a packet after an operation has failed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum AfterError {
+    Stops,
+    RunsOn,
+}
+
 /// Hands out the accesses that may share one packet. The job must be `Ready`.
 pub struct Packer<'a> {
     job: &'a mut Job,
     board: &'a Capabilities,
-    stops_at_error: bool,
+    after_error: AfterError,
     start: Position,
     earlier_packets: bool,
 }
 
 impl<'a> Packer<'a> {
-    /// `stops_at_error`: the board runs nothing of a packet after a failed operation.
     #[inline]
-    pub fn new(job: &'a mut Job, board: &'a Capabilities, stops_at_error: bool) -> Self {
-        let (start, earlier_packets) = (job.progress.cursor, job.progress.pieces_in_flight > 0);
-        Packer { job, board, stops_at_error, start, earlier_packets }
+    pub fn new(job: &'a mut Job, board: &'a Capabilities, after_error: AfterError) -> Self {
+        let start = job.progress.cursor;
+        let earlier_packets = job.progress.pieces_in_flight > 0;
+        Packer { job, board, after_error, start, earlier_packets }
     }
 
     #[inline]
@@ -79,7 +86,7 @@ impl<'a> Packer<'a> {
     }
 
     fn may_follow(&self, op: &Op) -> bool {
-        let is_guarded = !self.earlier_packets && (self.stops_at_error || !op.has_effects());
+        let is_guarded = !self.earlier_packets && (self.after_error == AfterError::Stops || !op.has_effects());
         !matches!(op, Op::Raw(_)) && (self.job.options.pipelined || is_guarded)
     }
 
@@ -97,10 +104,12 @@ impl<'a> Packer<'a> {
     pub fn take(&mut self, words: u32) {
         let at = self.job.progress.cursor;
         let next = self.job.after(at, words);
-        let (state, progress) = (&mut self.job.ops[at.op as usize], &mut self.job.progress);
+        let state = &mut self.job.ops[at.op as usize];
+        let progress = &mut self.job.progress;
         state.pieces_in_flight += 1;
         progress.pieces_in_flight += 1;
-        (progress.cursor, progress.has_packed) = (next, true);
+        progress.cursor = next;
+        progress.has_packed = true;
         progress.awaits_value = match state.op {
             Op::Test { .. } | Op::Wait { .. } => true,
             Op::Verify(_) => next.op != at.op,

@@ -10,6 +10,14 @@ use crate::time::Time;
 const POLL_FRACTION: u32 = 8;
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum TestResult {
+    /// A board that tests by itself does not tell the value that passed.
+    Passed,
+    /// With the value that was read.
+    Failed(Option<u32>),
+}
+
 impl OpState {
     #[inline]
     fn count_words(&mut self, at: Position, words: u32) {
@@ -52,7 +60,8 @@ impl Job {
         let value = words.first_chunk().map_or(0, |&word| u32::from_le_bytes(word));
         match self.op(at.op) {
             Op::Test { condition, .. } | Op::Wait { condition, .. } => {
-                self.judge(at, condition.holds(value), Some(value), 1);
+                let result = if condition.holds(value) { TestResult::Passed } else { TestResult::Failed(Some(value)) };
+                self.judge(at, result, 1);
             }
             Op::Modify { change, .. } => {
                 self.ops[at.op as usize].result.value = Some(value);
@@ -88,18 +97,21 @@ impl Job {
     }
 
     /// The board ran a test, or a slice of a wait, itself.
-    pub fn settle_test(&mut self, at: Position, passed: bool, value: Option<u32>, tries: u32) {
+    pub fn settle_test(&mut self, at: Position, result: TestResult, tries: u32) {
         self.settle(at).begun = true;
-        self.judge(at, passed, value, tries);
+        self.judge(at, result, tries);
     }
 
     /// Ends a test, and ends or repeats a wait.
-    fn judge(&mut self, at: Position, passed: bool, value: Option<u32>, tries: u32) {
-        let (state, progress) = (&mut self.ops[at.op as usize], &mut self.progress);
-        // A board that tests by itself does not tell the value that passed.
-        state.result.value = value.filter(|_| !passed);
+    fn judge(&mut self, at: Position, result: TestResult, tries: u32) {
+        let state = &mut self.ops[at.op as usize];
+        let progress = &mut self.progress;
+        state.result.value = match result {
+            TestResult::Passed => None,
+            TestResult::Failed(value) => value,
+        };
         state.result.extra = state.result.extra.saturating_add(tries);
-        if passed {
+        if result == TestResult::Passed {
             state.result.words = 1;
             state.succeed_if_complete();
             progress.began = None;
@@ -129,7 +141,8 @@ impl Job {
 
     /// The piece was sent, and the board will never say whether it succeeded.
     pub fn settle_unconfirmed(&mut self, at: Position, words: u32) {
-        (self.ops[at.op as usize].is_unconfirmed, self.progress.has_unconfirmed) = (true, true);
+        self.ops[at.op as usize].is_unconfirmed = true;
+        self.progress.has_unconfirmed = true;
         self.settle_write(at, words);
     }
 
@@ -141,7 +154,8 @@ impl Job {
     /// An unconfirmed write counts as done if the very next operation found its values in place.
     pub(super) fn confirm_by_read_back(&mut self) {
         for index in 1..self.ops.len() {
-            let (write, check) = (&self.ops[index - 1], &self.ops[index]);
+            let write = &self.ops[index - 1];
+            let check = &self.ops[index];
             let is_pair = (write.result.outcome, check.result.outcome) == (Outcome::Unconfirmed, Outcome::Done);
             if is_pair && self.reads_back(write.op, check.op) {
                 self.ops[index - 1].result.outcome = Outcome::Done;
@@ -207,7 +221,8 @@ impl Job {
     fn fail(&mut self, at: Position, cause: Cause) {
         let result = &mut self.ops[at.op as usize].result;
         if result.outcome < Outcome::Failed {
-            (result.outcome, result.cause) = (Outcome::Failed, Some(cause));
+            result.outcome = Outcome::Failed;
+            result.cause = Some(cause);
         }
         self.stop_at(cause, at.op);
     }
@@ -220,7 +235,8 @@ impl Job {
 
     pub fn settle_unknown(&mut self, at: Position, cause: Cause) {
         let result = &mut self.settle(at).result;
-        (result.outcome, result.cause) = (Outcome::Unknown, Some(cause));
+        result.outcome = Outcome::Unknown;
+        result.cause = Some(cause);
         self.progress.has_unknown = true;
         self.stop_at(cause, at.op);
     }

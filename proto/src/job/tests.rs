@@ -1,3 +1,5 @@
+//! The job model on its own, with packets that are only lists of positions.
+
 use super::*;
 
 const CAPABILITIES: Capabilities = Capabilities::BASIC;
@@ -14,11 +16,11 @@ fn job(ops: &[Op]) -> Job {
 }
 
 /// Packs at most 100 words of each access, and one such piece at most of a longer block.
-fn packet(job: &mut Job, stops_at_error: bool) -> Vec<Position> {
+fn packet(job: &mut Job, after_error: AfterError) -> Vec<Position> {
     assert_eq!(job.poll(Time::ZERO), Readiness::Ready);
     let mut pieces = Vec::new();
     let mut at = job.progress.cursor;
-    let mut packer = Packer::new(job, &CAPABILITIES, stops_at_error);
+    let mut packer = Packer::new(job, &CAPABILITIES, after_error);
     while let Some(access) = packer.peek() {
         let count = match access {
             Access::Read(block) | Access::Write(block) => block.count,
@@ -41,12 +43,12 @@ fn outcomes(job: &Job) -> Vec<Outcome> {
 #[test]
 fn packets_overlap_only_within_one_block() {
     let mut job = job(&[Op::Write(block(0, 1)), Op::Write(block(8, 250)), Op::Write(block(1, 1))]);
-    let first = packet(&mut job, true);
+    let first = packet(&mut job, AfterError::Stops);
     assert_eq!(first.len(), 2);
     assert_eq!(job.poll(Time::ZERO), Readiness::Blocked, "the first write may yet fail");
     job.settle_write(first[0], 1);
-    assert_eq!(packet(&mut job, true).len(), 1);
-    assert_eq!(packet(&mut job, true).len(), 1, "the last write must not ride on the block's tail");
+    assert_eq!(packet(&mut job, AfterError::Stops).len(), 1);
+    assert_eq!(packet(&mut job, AfterError::Stops).len(), 1, "the last write must not ride on the block's tail");
     assert_eq!(job.poll(Time::ZERO), Readiness::Blocked);
 }
 
@@ -54,13 +56,13 @@ fn packets_overlap_only_within_one_block() {
 fn on_a_board_that_runs_past_errors_only_plain_reads_follow_another_operation() {
     let fifo = Block { stride: Stride::Fixed, ..block(2, 1) };
     let mut job = job(&[Op::Write(block(0, 1)), Op::Read(block(1, 1)), Op::Read(fifo)]);
-    assert_eq!(packet(&mut job, false).len(), 2);
+    assert_eq!(packet(&mut job, AfterError::RunsOn).len(), 2);
 }
 
 #[test]
 fn a_job_that_ran_in_part_is_not_called_not_run() {
     let mut job = job(&[Op::Write(block(0, 1)), Op::Fence, Op::Write(block(1, 1))]);
-    let first = packet(&mut job, true);
+    let first = packet(&mut job, AfterError::Stops);
     job.settle_write(first[0], 1);
     job.poll(Time::ZERO);
     job.abort(Cause::Deadline);
@@ -71,7 +73,8 @@ fn a_job_that_ran_in_part_is_not_called_not_run() {
 #[test]
 fn words_written_after_a_failure_are_reported() {
     let mut job = job(&[Op::Write(block(0, 200))]);
-    let (first, second) = (packet(&mut job, true), packet(&mut job, true));
+    let first = packet(&mut job, AfterError::Stops);
+    let second = packet(&mut job, AfterError::Stops);
     job.settle_failure(first[0], 7, &[], Cause::BusError);
     assert_eq!(job.poll(Time::ZERO), Readiness::Draining);
     job.settle_write(second[0], 100);
@@ -83,8 +86,8 @@ fn words_written_after_a_failure_are_reported() {
 #[test]
 fn an_unanswered_piece_makes_a_failed_block_unknown() {
     let mut job = job(&[Op::Write(block(0, 200))]);
-    let first = packet(&mut job, true);
-    packet(&mut job, true);
+    let first = packet(&mut job, AfterError::Stops);
+    packet(&mut job, AfterError::Stops);
     job.settle_failure(first[0], 0, &[], Cause::BusError);
     job.abort(Cause::Silent);
     assert_eq!(job.conclude().outcome, Outcome::Unknown);
@@ -110,7 +113,7 @@ fn a_wait_reads_once_more_after_its_time_is_up() {
     let mut job = job(&[Op::Wait { address: 0, condition: Condition::Equals(1), timeout_micros: 10 }]);
     for (now, value) in [(0, 0u32), (1_000_000, 0), (2_000_000, 1)] {
         assert_eq!(job.poll(Time(now)), Readiness::Ready);
-        Packer::new(&mut job, &CAPABILITIES, true).take(1);
+        Packer::new(&mut job, &CAPABILITIES, AfterError::Stops).take(1);
         job.answered(Time(now));
         job.settle_read(Position::default(), &value.to_le_bytes());
     }

@@ -48,10 +48,8 @@ pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<S
     let queues = interface
         .and_then(|interface| crateway_core::os::queue_counts(&interface.name).ok())
         .map_or(1, |counts| counts.receive);
-    let (needed, limit) = (
-        u64::from(queues) * UMEM_BYTES,
-        getrlimit(Resource::Memlock).current.filter(|_| !held.contains(Capabilities::IPC_LOCK)),
-    );
+    let needed = u64::from(queues) * UMEM_BYTES;
+    let limit = getrlimit(Resource::Memlock).current.filter(|_| !held.contains(Capabilities::IPC_LOCK));
     findings.add(
         format!(
             "locked memory: {}; {queues} queues need {} MiB",

@@ -59,7 +59,8 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
 
 /// A read of no words opens the board and touches no register.
 fn knock(gateway: &mut Gateway, board: &Board) -> Result<Duration, Error> {
-    let (mut job, began) = (Job::new(board), Instant::now());
+    let mut job = Job::new(board);
+    let began = Instant::now();
     job.read_block(0, 0)?;
     gateway.run(&job)?.into_result().map(|_| began.elapsed())
 }
@@ -71,7 +72,8 @@ fn status_of(gateway: &Gateway, target: Target) -> Option<BoardStatus> {
 
 fn examine(board: &Board, socket: Option<&Path>, lines: &mut Vec<String>) -> Result<()> {
     let gateway = &mut Session::open(socket, &[board])?.gateway;
-    let (target, opened) = (internal::target_for(gateway, board), knock(gateway, board));
+    let target = internal::target_for(gateway, board);
+    let opened = knock(gateway, board);
     lines.push(String::new());
     let round_trip = status_of(gateway, target).and_then(|status| status.round_trip_microseconds);
     if let Ok(time) = opened {

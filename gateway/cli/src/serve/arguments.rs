@@ -64,7 +64,8 @@ struct CpuList(Vec<usize>);
 fn parse_cpus(text: &str) -> Result<CpuList, String> {
     let range = |item: &str| {
         let (first, last) = item.split_once('-').unwrap_or((item, item));
-        let (first, last) = (first.trim().parse().ok()?, last.trim().parse().ok()?);
+        let first = first.trim().parse().ok()?;
+        let last = last.trim().parse().ok()?;
         (first <= last && last <= MAX_CPU).then_some(first..=last)
     };
     let ranges =

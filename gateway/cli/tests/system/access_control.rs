@@ -249,7 +249,8 @@ fn over_tls(
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .stderr(Stdio::null());
-    let (mut client, mut reply) = (Child::spawn(&mut command).unwrap(), vec![0; reply_bytes]);
+    let mut client = Child::spawn(&mut command).unwrap();
+    let mut reply = vec![0; reply_bytes];
     let mut input = client.process.stdin.take().unwrap();
     std::thread::spawn(move || input.write_all(&request));
     client.process.stdout.take().unwrap().read_exact(&mut reply).ok().map(|()| reply)
@@ -265,8 +266,8 @@ fn the_controlhub_port_behind_tls_serves_only_signed_clients() {
     let mut setup = Link::Loopback.start();
     make_certificates(&setup);
     with_list(&mut setup, "*", &format!("{TLS}listen = '127.0.0.1:0'"));
-    let (port, increment) =
-        (address_in(&setup.daemon.ready, "tls"), chunk([(setup.address(0), &packet::add(1, 1)[..])]));
+    let port = address_in(&setup.daemon.ready, "tls");
+    let increment = chunk([(setup.address(0), &packet::add(1, 1)[..])]);
     for user in [None, Some("stranger")] {
         assert_eq!(over_tls(&setup, port, user, increment.clone(), 28), None);
     }

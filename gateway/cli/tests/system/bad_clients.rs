@@ -83,7 +83,8 @@ fn malformed_jobs_are_refused_unsent() {
 #[test]
 fn a_dead_clients_waiting_jobs_never_run() {
     let setup = Link::Loopback.start();
-    let (mut gateway, mut job) = (setup.client(), Job::new(&setup.board(0)));
+    let mut gateway = setup.client();
+    let mut job = Job::new(&setup.board(0));
     job.write(1, 1).unwrap();
     job.delay(Duration::from_secs(60)).and_then(|_| job.write(2, 1)).unwrap();
     gateway.submit(&job).unwrap();
@@ -102,7 +103,8 @@ fn a_dead_clients_waiting_jobs_never_run() {
 fn when_the_gateway_dies_or_hangs_open_jobs_end_as_unknown() {
     for signal in [Signal::KILL, Signal::STOP] {
         let setup = Link::Loopback.start();
-        let (mut gateway, mut job) = (setup.client(), Job::new(&setup.board(0)));
+        let mut gateway = setup.client();
+        let mut job = Job::new(&setup.board(0));
         job.delay(Duration::from_secs(60)).unwrap();
         gateway.submit(&job).unwrap();
         setup.daemon.child.signal(signal);

@@ -56,7 +56,8 @@ fn stored_settings_and_plans_still_give_the_same_report_and_status() {
     if !has_root() {
         return;
     }
-    let (setup, folder) = (Link::Socket.start(), stored("0.1"));
+    let setup = Link::Socket.start();
+    let folder = stored("0.1");
     let run = |arguments: &str| {
         let mut command = crateway(&folder, arguments);
         command.arg("--socket").arg(setup.path("other.sock"));
@@ -87,7 +88,8 @@ fn flags_of(command: &str) -> Vec<String> {
     let help = Ran::of(&mut crateway(Path::new("."), &format!("{command} -h"))).success();
     let section =
         |title: &str| help.split("\n\n").find_map(|section| section.strip_prefix(title)).unwrap_or_default().to_owned();
-    let (options, commands) = (section("Options:"), section("Commands:"));
+    let options = section("Options:");
+    let commands = section("Commands:");
     let flags = options
         .lines()
         .filter_map(|line| line.strip_prefix("      --")?.split(' ').next())
@@ -121,7 +123,8 @@ fn the_c_header_and_the_soname() {
         })
         .collect();
     // A field is listed with its place, so that one may be added only at the end.
-    let (mut within, mut place) = (None, 0);
+    let mut within = None;
+    let mut place = 0;
     let declarations = code.lines().map(str::trim).map(|line| {
         place += 1;
         match (line.strip_prefix("typedef struct ").and_then(|rest| rest.strip_suffix(" {")), within) {
@@ -151,7 +154,8 @@ fn the_python_package_and_its_stubs() {
 
 #[test]
 fn the_queue_layout() {
-    let (mut lines, address) = (Vec::new(), 0x1_0000_0002);
+    let mut lines = Vec::new();
+    let address = 0x1_0000_0002;
     let mut add = |name: &str, bytes: &[u8]| lines.push(format!("{name}: {}", hex::encode(bytes)));
     let words = |words: &[usize]| words.iter().flat_map(|&word| (word as u32).to_le_bytes()).collect::<Vec<_>>();
     add("magic and version", &Header::CURRENT.as_bytes()[..8]);
@@ -221,7 +225,7 @@ fn the_queue_layout() {
     for outcome in (0..=u8::MAX).filter_map(crateway_proto::job::outcome_numbered) {
         add(
             &format!("completion {}", outcome.name()),
-            Completion::new(1, Summary { outcome, cause: Some(Cause::Deadline), op: 2 }, true).as_bytes(),
+            Completion::with_results(1, Summary { outcome, cause: Some(Cause::Deadline), op: 2 }).as_bytes(),
         );
     }
     for cause in (0..=u8::MAX).filter_map(crateway_proto::job::cause_numbered) {

@@ -91,8 +91,12 @@ fn nothing_that_was_sent_ahead_runs_after_a_failure() {
 #[test]
 fn one_connection_may_mix_boards_and_replies_keep_their_order() {
     let setup = Options { workers: 2, ..Link::Loopback.options() }.start();
-    let (first, second, mut hub) = (setup.address(0), setup.address(1), setup.hub());
-    let (write_a, write_b, read) = (packet::write(1, &[0xaa]), packet::write(1, &[0xbb]), packet::read(1, 1));
+    let first = setup.address(0);
+    let second = setup.address(1);
+    let mut hub = setup.hub();
+    let write_a = packet::write(1, &[0xaa]);
+    let write_b = packet::write(1, &[0xbb]);
+    let read = packet::read(1, 1);
     hub.send(&chunk([(first, &write_a[..]), (second, &write_b[..]), (first, &[0x1234_5678][..])])).unwrap();
     hub.send(&[chunk([(second, &read[..])]), chunk([(first, &read[..])])].concat()).unwrap();
     let replies: Vec<_> = hub.receive().unwrap().iter().map(|reply| (reply.board, reply.code)).collect();
@@ -140,7 +144,8 @@ fn malformed_chunks_are_counted_and_the_connection_goes_on() {
 fn a_single_read_does_not_wait_behind_another_clients_queue() {
     let config = "[[board]]\nmatch = '*'\ntimeout = '1m'".to_owned();
     let setup = Options { config, ..Link::Loopback.options() }.start();
-    let (mut bulk, mut single) = (setup.hub(), setup.hub());
+    let mut bulk = setup.hub();
+    let mut single = setup.hub();
     bulk.exchange(setup.address(0), &packet::read(0, 1)).unwrap();
     setup.rack.with(|rack| {
         rack.bus(0).log = Some(Vec::new());

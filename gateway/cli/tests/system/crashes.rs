@@ -59,7 +59,8 @@ fn a_client_that_scribbles_over_its_memory_harms_only_itself() {
     // Random jobs must reach nothing else.
     setup.write_file("boards.txt", format!("{}\n{}", setup.address(0), setup.address(1)));
     setup.reconfigure("allow_list = 'boards.txt'");
-    let (mut bystander, mut random) = (setup.client(), fastrand::Rng::with_seed(1));
+    let mut bystander = setup.client();
+    let mut random = fastrand::Rng::with_seed(1);
     count_up(&setup, &mut bystander, 0, 1);
     let before = holdings(&setup);
     for round in 0..100 {
@@ -94,7 +95,8 @@ fn a_gateway_that_is_killed_under_load_has_told_no_lie() {
     for link in links() {
         let mut setup = Options { faults: Faults::loss(0.01), boards: 4, workers: 2, ..link.options() }.start();
         setup.rack.with(|rack| (0..4).for_each(|board| rack.bus(board).log = Some(Vec::new())));
-        let (mut gateway, mut outcomes) = (setup.client(), Vec::new());
+        let mut gateway = setup.client();
+        let mut outcomes = Vec::new();
         for round in 0..10 {
             let first = outcomes.len();
             for value in first..first + 2000 {
@@ -134,7 +136,8 @@ fn a_gateway_that_is_killed_under_load_has_told_no_lie() {
 #[test]
 fn without_descriptors_old_clients_carry_on_and_new_ones_are_served_later() {
     let setup = Link::Loopback.start();
-    let (mut gateway, mut hub) = (setup.client(), setup.hub());
+    let mut gateway = setup.client();
+    let mut hub = setup.hub();
     let mut read = || assert_eq!(hub.exchange(setup.address(1), &packet::read(0, 1)).unwrap().code, 0);
     read();
     let before = holdings(&setup);

@@ -36,12 +36,13 @@ fn software_slave() -> etherbone::Slave {
 #[test]
 fn real_uhal_and_jobs_speak_1_3_through_a_hub() {
     let Some(mut uhal) = peer("uhal_client.py") else { return };
-    let setup = start(links()[0], "", || Ipbus1::new(false));
+    let setup = start(links()[0], "", Ipbus1::like_uhals_dummy);
     let uri = |board| format!("chtcp-1.3://{}?target={}", setup.daemon.hub, setup.address(board));
     assert_eq!(Ran::of(uhal.arg(in_repository("examples/crate/board.xml")).arg(uri(1))).success(), "1 boards passed\n");
 
-    let (mut other, behind, words) =
-        (crateway::Gateway::embed().unwrap(), Board::new(&uri(0)).unwrap(), pattern(1000, 1));
+    let mut other = crateway::Gateway::embed().unwrap();
+    let behind = Board::new(&uri(0)).unwrap();
+    let words = pattern(1000, 1);
     other.write_block(&behind, 0, &words).unwrap();
     assert_eq!(other.read_block(&behind, 0, 1000).unwrap(), words);
     assert_eq!(other.modify(&behind, 1, Change::Add(5)).unwrap(), Some(words[1]));
@@ -56,7 +57,7 @@ fn real_uhal_and_jobs_speak_1_3_through_a_hub() {
 
 #[test]
 fn a_late_duplicate_of_a_1_3_reply_reaches_nobody() {
-    let setup = start(Link::Loopback, "", || Ipbus1::new(false));
+    let setup = start(Link::Loopback, "", Ipbus1::like_uhals_dummy);
     (1..=2).for_each(|address| setup.poke(0, address, 0x11 * address));
     // The second client's reply is replaced by a copy of the first's, as if it had overtaken it.
     let mut first_reply: Option<Vec<u8>> = None;
@@ -86,7 +87,8 @@ fn a_board_that_cannot_take_close_packets_stays_alive() {
     let fragile = || LiteEth::new(liteeth::Build { depth: 16, min_gap: Duration::from_micros(50) });
     for (gap, survives) in [("100us", true), ("0s", false)] {
         let setup = start(Link::Loopback, &format!("window = 1\nmin_gap = '{gap}'"), fragile);
-        let (mut job, words) = (Job::new(&board(&setup, "litex")), pattern(2000, 1));
+        let mut job = Job::new(&board(&setup, "litex"));
+        let words = pattern(2000, 1);
         job.write_block(0, &words).and_then(|_| job.verify(0, &words)).unwrap();
         assert_eq!(setup.client().run(&job).unwrap().outcome() == Outcome::Done, survives);
         assert_eq!(setup.rack.with(|rack| rack.provocations()) == 0, survives);
@@ -99,7 +101,8 @@ fn after_a_lost_reply_only_what_was_declared_is_repeated() {
         [("", false, false, false), ("repeat = 'reads'", false, true, false), ("", true, true, true)]
     {
         let setup = start(Link::Loopback, settings, software_slave);
-        let (mut gateway, board) = (setup.client(), board(&setup, "etherbone"));
+        let mut gateway = setup.client();
+        let board = board(&setup, "etherbone");
         let mut jobs = [(); 3].map(|()| Job::new(&board));
         jobs[0].read(0).unwrap();
         jobs[1].write(0, 1).unwrap();
@@ -140,7 +143,8 @@ fn words_and_bytes_land_alike_at_every_width() {
         let setup = start(Link::Loopback, &format!("window = 4\nlittle_endian = {is_little_endian}"), || {
             etherbone::Slave::new(build)
         });
-        let (mut gateway, board) = (setup.client(), board(&setup, "etherbone"));
+        let mut gateway = setup.client();
+        let board = board(&setup, "etherbone");
         let words = pattern(if widths >> 4 == 1 { 60 } else { 2000 }, 1);
         gateway.write_block(&board, 4, &words).unwrap();
         assert!(gateway.read_block(&board, 4, words.len()).unwrap() == words, "{widths:#x}");
@@ -202,8 +206,8 @@ fn a_boards_writes_to_the_host_reach_subscribers() {
     let device = UdpSocket::bind("127.0.0.1:0").unwrap();
     let port = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     let setup = start(Link::Loopback, &format!("event_port = {port}"), software_slave);
-    let (mut gateway, board) =
-        (setup.client(), Board::new(&format!("etherbone://{}", device.local_addr().unwrap())).unwrap());
+    let mut gateway = setup.client();
+    let board = Board::new(&format!("etherbone://{}", device.local_addr().unwrap())).unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let mut probe = [0; 8];

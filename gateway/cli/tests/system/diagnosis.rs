@@ -92,7 +92,8 @@ fn probe_tells_an_ordinary_user_what_the_host_needs() {
 fn a_hanging_board_is_traced_without_a_restart_and_tshark_reads_the_capture() {
     for link in links() {
         let setup = Options { workers: 2, ..link.options() }.start();
-        let (mut gateway, table) = (setup.client(), in_repository("examples/crate/board.xml"));
+        let mut gateway = setup.client();
+        let table = in_repository("examples/crate/board.xml");
         gateway.read(&setup.board(0), 0).unwrap();
         let _text = trace(&setup, "text", &format!("{} --table {}", setup.uri(0), table.display()));
         let mut capture = trace(&setup, "capture", &format!("{} --pcap board.pcap --count 6", setup.uri(0)));
@@ -144,7 +145,7 @@ fn every_protocols_traffic_is_decoded() {
     let setup = Link::Xdp.options().start_with(|first| {
         let at: Vec<_> = rack::addresses(first, 3).collect();
         let rack = Rack::default()
-            .with_datagrams(at[0], 1, || Ipbus1::new(false))
+            .with_datagrams(at[0], 1, Ipbus1::like_uhals_dummy)
             .with_datagrams(at[1], 1, || etherbone::Slave::new(Default::default()));
         rack.with_datagrams(at[2], 1, || LiteEth::new(Default::default())).with_e2bus(FIRST_MAC, 1, Default::default())
     });
@@ -155,7 +156,8 @@ fn every_protocols_traffic_is_decoded() {
         (uri("litex", 2), 0x10, "probe reply"),
         (crate::e2bus::uri(0), e2bus_map::RAM as u64, ": 0x0000abcd; status 0"),
     ] {
-        let (_trace, board) = (trace(&setup, "text", &uri), Board::new(&uri).unwrap());
+        let _trace = trace(&setup, "text", &uri);
+        let board = Board::new(&uri).unwrap();
         setup.client().write(&board, address, 0xabcd).unwrap();
         setup.client().read(&board, address).unwrap();
         expect_lines(
@@ -170,7 +172,8 @@ fn every_protocols_traffic_is_decoded() {
 #[test]
 fn a_trace_that_nobody_reads_drops_its_own_records_and_says_so() {
     let setup = Link::Loopback.start();
-    let (reader, mut gateway) = (trace(&setup, "text", &setup.uri(0)), setup.client());
+    let reader = trace(&setup, "text", &setup.uri(0));
+    let mut gateway = setup.client();
     reader.signal(Signal::STOP);
     for _ in 0..10 {
         gateway.write_block(&setup.board(0), map::RAM as u64, &pattern(65_536, 1)).unwrap();

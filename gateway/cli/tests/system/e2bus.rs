@@ -57,10 +57,12 @@ fn one_clients_errors_and_waits_cost_another_nothing_on_either_core() {
         let build = Build { is_ext, has_short_acks: true, ..Build::default() };
         let Some(setup) = start(Options { faults: ROUGH, workers: 2, ..link.options() }, build) else { return };
         let [mut unlucky, mut reader, mut loader] = [(); 3].map(|()| setup.client());
-        let (board, words) = (board(1), pattern(1000, 1));
+        let board = board(1);
+        let words = pattern(1000, 1);
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                let (mut failing, mut waiting) = (Job::new(&board), Job::new(&board));
+                let mut failing = Job::new(&board);
+                let mut waiting = Job::new(&board);
                 failing
                     .write_block(u64::from(map::ERROR), vec![0; 700])
                     .and_then(|_| failing.write(RAM + 1023, 1))
@@ -150,7 +152,8 @@ fn a_long_fifo_read_is_refused_only_where_it_can_lose_words() {
 fn a_hung_board_is_reported_as_unknown_and_recovers() {
     let Some(setup) = start(Link::Xdp.options(), Build::default()) else { return };
     let mut gateway = setup.client();
-    let (never_answers, error) = (u64::from(map::NEVER_ANSWERS), u64::from(map::ERROR));
+    let never_answers = u64::from(map::NEVER_ANSWERS);
+    let error = u64::from(map::ERROR);
     assert_eq!(verdict(gateway.read(&board(0), never_answers)), (Outcome::Unknown, Cause::Hung));
     assert_eq!(verdict(gateway.modify(&board(0), error, Change::Add(1))), (Outcome::Unknown, Cause::Hung));
     assert_eq!(gateway.read(&board(0), 1).unwrap(), 13);
@@ -169,12 +172,14 @@ fn an_interface_too_narrow_for_a_full_segment_is_refused_before_anything_runs() 
 fn a_power_cycle_at_the_wrap_repeats_nothing() {
     const INCREMENT: [u8; 4] = 0x3008_0000_u32.to_le_bytes();
     let Some(setup) = start(Link::Xdp.options(), Build::default()) else { return };
-    let (mut gateway, mut job) = (setup.client(), Job::new(&board(0)));
+    let mut gateway = setup.client();
+    let mut job = Job::new(&board(0));
     job.modify(RAM, Change::Add(1)).unwrap();
     repeat(&mut gateway, &job, 100, |_, _| {});
     // From the first increment after the wrap, the board is not heard, so that set is sent again and again.
     // It is set 2, unless a busy machine has made the acks stale and a filler goes first.
-    let (mut has_wrapped, mut is_deaf) = (false, false);
+    let mut has_wrapped = false;
+    let mut is_deaf = false;
     let deafen = move |_, direction, frame: &mut Vec<u8>| {
         if direction == Direction::ToBoard {
             let mut set = frame[16..].chunks(4).skip_while(|record| record[0] >= 0x80);
@@ -212,7 +217,8 @@ fn interrupts_reach_subscribers_and_a_slow_one_holds_nobody_up() {
     for link in [Link::Xdp, Link::Socket] {
         let Some(setup) = start(Options { queues: 2, workers: 2, ..link.options() }, Build::default()) else { return };
         setup.poke(0, map::INTERRUPT_LINES, 0x80);
-        let (mut slow, mut quick) = (setup.client(), setup.client());
+        let mut slow = setup.client();
+        let mut quick = setup.client();
         slow.subscribe(&board(1)).and_then(|()| quick.subscribe(&board(1))).unwrap();
         assert!(quick.wait_interrupt(Some(SECOND / 20)).is_none(), "a board that nobody opened is left alone");
         quick.write(&board(1), LINES, 5).unwrap();

@@ -29,7 +29,7 @@ fn mixed_crate(link: Link) -> (Setup, Vec<Member>) {
     let setup = Options { queues: 2, workers: 2, ..link.options() }.start_with(|first| {
         let at = |index: usize| rack::addresses(first, index + 1).last().unwrap();
         let rack = Rack::ipbus2(first, 1, Default::default())
-            .with_datagrams(at(1), 1, || Ipbus1::new(true))
+            .with_datagrams(at(1), 1, Ipbus1::like_the_document)
             .with_datagrams(at(2), 1, || etherbone::Slave::new(Build::default()))
             .with_datagrams(at(3), 1, || etherbone::Slave::new(Build { is_hardware: true, ..Build::default() }))
             .with_datagrams(at(4), 1, || LiteEth::new(Default::default()));
@@ -50,7 +50,9 @@ fn mixed_crate(link: Link) -> (Setup, Vec<Member>) {
 }
 
 fn job_suite(setup: &Setup, member: &Member) {
-    let (mut gateway, board, words) = (setup.client(), Board::new(&member.uri).unwrap(), pattern(900, 4));
+    let mut gateway = setup.client();
+    let board = Board::new(&member.uri).unwrap();
+    let words = pattern(900, 4);
     let at = |word: u64| Register::from(member.base + word * member.step);
     let mut job = Job::new(&board);
     let load = job.emulate_modify(true).write_block(at(0), &words).unwrap();
@@ -121,7 +123,8 @@ fn one_plan_configures_a_mixed_crate() {
     let (setup, members) = mixed_crate(links()[0]);
     let mut entries = String::new();
     for (index, member) in members.iter().enumerate() {
-        let (base, lut) = (member.base, member.base + 16 * member.step);
+        let base = member.base;
+        let lut = member.base + 16 * member.step;
         let (table, text) = match member.uri.starts_with("litex") {
             true => (
                 format!("{index}.csv"),

@@ -17,7 +17,9 @@ const SECOND: Duration = Duration::from_secs(1);
 fn every_operation_gives_the_right_result_under_loss() {
     for link in links() {
         let setup = Options { faults: Faults::loss(0.05), ..link.options() }.start();
-        let (mut gateway, board, words) = (setup.client(), setup.board(0), pattern(5000, 1));
+        let mut gateway = setup.client();
+        let board = setup.board(0);
+        let words = pattern(5000, 1);
         let mut job = Job::new(&board);
         job.emulate_modify(true).write_block(RAM, &words).unwrap();
         job.verify(RAM, &words).unwrap();
@@ -48,7 +50,8 @@ fn every_operation_gives_the_right_result_under_loss() {
 #[test]
 fn a_job_stops_at_its_first_failure_and_keeps_what_it_read() {
     let setup = Link::Loopback.start();
-    let (mut gateway, board) = (setup.client(), setup.board(0));
+    let mut gateway = setup.client();
+    let board = setup.board(0);
     for (start, cause) in [(ERROR - 2, Cause::BusError), (u64::from(map::TIMEOUT) - 2, Cause::BusTimeout)] {
         let mut job = Job::new(&board);
         let first = job.write_block(start, &[7, 8]).unwrap();
@@ -67,7 +70,8 @@ fn a_job_stops_at_its_first_failure_and_keeps_what_it_read() {
 #[test]
 fn a_failed_test_wait_or_verify_says_what_it_saw() {
     let setup = Link::Loopback.start();
-    let (mut gateway, board) = (setup.client(), setup.board(0));
+    let mut gateway = setup.client();
+    let board = setup.board(0);
     setup.poke(0, map::RAM + 700, 9);
     let mut jobs = [(); 3].map(|()| Job::new(&board));
     jobs[0].test(RAM + 700, Condition::Below(9)).unwrap();
@@ -119,7 +123,8 @@ fn an_emulated_modify_needs_consent_and_is_atomic_among_clients() {
     assert_eq!(verdict(setup.client().modify(&board, 1, Change::Xor(1))), (Outcome::NotRun, Cause::NotAtomic));
     std::thread::scope(|scope| {
         for bit in 0..4 {
-            let (mut gateway, mut job) = (setup.client(), Job::new(&board));
+            let mut gateway = setup.client();
+            let mut job = Job::new(&board);
             job.emulate_modify(true).modify(1, Change::Xor(1 << bit)).unwrap();
             job.modify(1, Change::Add(0x10)).unwrap();
             scope.spawn(move || crate::transport::repeat(&mut gateway, &job, 501, |_, _| {}));
@@ -141,10 +146,12 @@ fn a_board_that_never_answers_is_called_silent_and_nothing_ran() {
 #[test]
 fn jobs_behind_an_unknown_one_do_not_run_until_the_client_has_seen_it() {
     let setup = Link::Loopback.start();
-    let (mut gateway, board) = (setup.client(), setup.board(0));
+    let mut gateway = setup.client();
+    let board = setup.board(0);
     gateway.read(&board, 1).unwrap();
     setup.drop_when(|direction, payload| direction == Direction::FromBoard && is_control(payload));
-    let (mut first, mut second) = (Job::new(&board), Job::new(&board));
+    let mut first = Job::new(&board);
+    let mut second = Job::new(&board);
     first.timeout(SECOND / 10).write(1, 1).unwrap();
     first.fence().unwrap();
     second.write(2, 1).unwrap();
@@ -160,7 +167,8 @@ fn jobs_behind_an_unknown_one_do_not_run_until_the_client_has_seen_it() {
 #[test]
 fn a_full_queue_is_an_ordinary_result_and_cancelling_empties_it() {
     let setup = Link::Loopback.start();
-    let (mut gateway, board) = (setup.client(), setup.board(0));
+    let mut gateway = setup.client();
+    let board = setup.board(0);
     let mut job = Job::new(&board);
     job.delay(60 * SECOND).and_then(|_| job.write(1, 1)).unwrap();
     let accepted = std::iter::from_fn(|| gateway.submit(&job).ok()).take(5000).count();
@@ -180,7 +188,8 @@ fn an_embedded_gateway_serves_several_threads_and_long_blocks() {
     let gateway = Gateway::embed().unwrap();
     std::thread::scope(|scope| {
         for board in [setup.board(0), setup.board(1)] {
-            let (mut gateway, words) = (gateway.try_clone().unwrap(), &words);
+            let mut gateway = gateway.try_clone().unwrap();
+            let words = &words;
             scope.spawn(move || {
                 gateway.write_block(&board, RAM, words).unwrap();
                 assert!(gateway.read_block(&board, RAM, words.len()).unwrap() == *words);
@@ -195,7 +204,8 @@ fn an_embedded_gateway_serves_several_threads_and_long_blocks() {
 #[test]
 fn a_stream_of_emulated_modifies_leaves_others_their_turn() {
     let setup = Link::Loopback.start();
-    let (mut greedy, board) = (setup.client(), setup.board(0));
+    let mut greedy = setup.client();
+    let board = setup.board(0);
     let mut job = Job::new(&board);
     (0..60_000).for_each(|_| _ = job.emulate_modify(true).modify(1, Change::Xor(1)).unwrap());
     greedy.submit(&job).unwrap();

@@ -174,7 +174,8 @@ fn interrupts_reach_python_and_an_event_loop_and_survive_a_reconnection() {
         return;
     }
     let mut setup = Link::Xdp.options().start_with(|_| Rack::default().with_e2bus(FIRST_MAC, 1, Default::default()));
-    let (uri, mut gateway) = (crate::e2bus::uri(0), setup.client());
+    let uri = crate::e2bus::uri(0);
+    let mut gateway = setup.client();
     gateway.subscribe(&gateway.board(&uri).unwrap()).unwrap();
     setup.reconfigure("");
     gateway.reconnect().unwrap();
@@ -192,7 +193,8 @@ fn interrupts_reach_python_and_an_event_loop_and_survive_a_reconnection() {
 #[test]
 fn a_wish_to_cancel_that_comes_too_late_spares_the_next_job() {
     let setup = Link::Loopback.start();
-    let (mut gateway, mut job) = (setup.client(), Job::new(&setup.board(0)));
+    let mut gateway = setup.client();
+    let mut job = Job::new(&setup.board(0));
     job.delay(Duration::from_micros(200)).and_then(|_| job.write(1, 1)).unwrap();
     for _ in 0..200 {
         gateway.cancel();
@@ -206,7 +208,8 @@ fn a_wish_to_cancel_that_comes_too_late_spares_the_next_job() {
 #[test]
 fn a_failed_block_read_keeps_the_words_that_it_took_from_a_fifo() {
     let setup = Link::Loopback.start();
-    let (mut gateway, fifo) = (setup.client(), crateway::Register::from(u64::from(map::FIFO)).fifo());
+    let mut gateway = setup.client();
+    let fifo = crateway::Register::from(u64::from(map::FIFO)).fifo();
     gateway.write_block(&setup.board(0), fifo, &[1, 2, 3]).unwrap();
     assert_eq!(failure(gateway.read_block(&setup.board(0), fifo, 5)).words, [1, 2, 3]);
 }

@@ -33,7 +33,8 @@ fn sleeper(setup: &Setup, board: usize, operations: usize) -> Job<'static> {
 #[test]
 fn clients_connections_and_boards() {
     let setup = capped("clients = 2\nconnections = 2\nboards = 2");
-    let ([mut first, second], mut hubs) = ([setup.client(), setup.client()], vec![setup.hub(), setup.hub()]);
+    let [mut first, second] = [setup.client(), setup.client()];
+    let mut hubs = vec![setup.hub(), setup.hub()];
     assert!(Gateway::connect_to(setup.daemon.socket()).unwrap_err().to_string().contains("limit on clients"));
     assert!(setup.hub().exchange(setup.address(0), &packet::read(0, 1)).is_err());
     assert_eq!(setup.run("status --json").json()["drops"]["client_turned_away"], 2);
@@ -51,7 +52,8 @@ fn clients_connections_and_boards() {
 #[test]
 fn the_job_queue_and_one_job() {
     let setup = capped("");
-    let (mut gateway, board) = (setup.client(), setup.board(0));
+    let mut gateway = setup.client();
+    let board = setup.board(0);
     let mut full = sleeper(&setup, 0, 65_536);
     assert!(matches!(full.fence(), Err(Error::Input(_))));
     assert!(matches!(Job::new(&board).read_block(0, (8 << 20) + 1), Err(Error::Input(_))));
@@ -67,7 +69,9 @@ fn the_job_queue_and_one_job() {
 #[test]
 fn queued_bytes_are_taken_from_the_greedy_only() {
     let setup = capped("queued_mib = 8");
-    let (mut modest, mut hub, large) = (setup.client(), setup.hub(), sleeper(&setup, 0, 65_536));
+    let mut modest = setup.client();
+    let mut hub = setup.hub();
+    let large = sleeper(&setup, 0, 65_536);
     let mut greedy: Vec<_> = (0..40).map(|_| setup.client()).collect();
     greedy.iter_mut().for_each(|gateway| (0..8).for_each(|_| _ = gateway.submit(&large)));
     assert_eq!(verdict(greedy[39].wait(None).unwrap().into_result()), (Outcome::NotRun, Cause::LimitReached));

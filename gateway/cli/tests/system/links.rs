@@ -15,7 +15,8 @@ use crate::setup::*;
 
 fn load_and_verify(gateway: &mut crateway::Gateway, boards: &[Board]) {
     for (seed, board) in (0..).zip(boards) {
-        let (mut job, words) = (Job::new(board), pattern(4000, seed));
+        let mut job = Job::new(board);
+        let words = pattern(4000, seed);
         job.write_block(map::RAM as u64, &words).and_then(|_| job.verify(map::RAM as u64, &words)).unwrap();
         gateway.submit(&job).unwrap();
     }

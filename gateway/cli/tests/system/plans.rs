@@ -96,7 +96,8 @@ fn a_bus_error_stops_one_board_at_its_step_and_the_others_finish() {
     let steps: Vec<_> = (1..=100).map(|step| format!("{{ write = 'scratch[{step}]', value = 1 }},")).collect();
     let later = "[[stage]]\nboards = 'b*'\nsteps = [ { write = 'scratch[200]', value = 1 } ]";
     let ran = configure(&setup, &(plan(&steps.join("\n")) + later));
-    let (report, failed) = (ran.json(), &ran.json()["boards"]["b07"]);
+    let report = ran.json();
+    let failed = &ran.json()["boards"]["b07"];
     assert_eq!((ran.code, &failed["outcome"], &failed["cause"]), (1, &json!("failed"), &json!("bus_error")));
     assert_eq!([&failed["stage"], &failed["register"]], ["first", "scratch[40]"]);
     assert_eq!([&failed["step"], &failed["line"], &failed["address"]], [40, 45, 0x128]);
@@ -125,7 +126,8 @@ fn a_dead_board_holds_up_neither_large_loads_nor_a_poller() {
     let steps = "{ load = 'ram', file = '{board}.bin', verify = true }, { write = 'scratch[0]', value = 1 }";
     setup.write_file("plan.toml", plan(steps));
     let mut command = setup.spawn("plan", &mut setup.command("configure plan.toml --json"));
-    let (mut poller, mut polls) = (setup.client(), 0);
+    let mut poller = setup.client();
+    let mut polls = 0;
     eventually("every live board is loaded", || {
         assert_eq!(poller.read(&setup.board(0), map::COUNTER as u64).unwrap(), polls);
         polls += 1;

@@ -86,10 +86,12 @@ fn replay_case(case: &Value) {
     let config = if name == "code7" { format!("allow_list = {allow_list:?}") } else { String::new() };
     let setup = Options { build: Build { buffers: 5, ..Build::default() }, config, ..Link::Loopback.options() };
     let setup = match name.contains("v13") && name != "code6_v13_to_v2" {
-        true => setup.start_with(|first| Rack::default().with_datagrams(first, 1, || Ipbus1::new(false))),
+        true => setup.start_with(|first| Rack::default().with_datagrams(first, 1, Ipbus1::like_uhals_dummy)),
         false => setup.start(),
     };
-    let (mut connections, mut recorded_boards, mut requests) = (HashMap::new(), Vec::new(), 0);
+    let mut connections = HashMap::new();
+    let mut recorded_boards = Vec::new();
+    let mut requests = 0;
     for event in case["events"].as_array().unwrap().iter().filter(|event| event.get("conn").is_some()) {
         let mut hex = event["hex"].as_str().unwrap().to_owned();
         let recorded = hex[hex.find("7f000001").unwrap()..][..12].to_owned();

@@ -19,7 +19,8 @@ use crate::setup::*;
 #[test]
 fn a_hundred_restarts_with_clients_attached() {
     let mut setup = links()[0].start();
-    let (mut gateway, mut slow) = (setup.client(), 0);
+    let mut gateway = setup.client();
+    let mut slow = 0;
     for round in 0..100 {
         // No retry: `ready` means that both accept.
         let mut hub = setup.hub();
@@ -111,8 +112,10 @@ fn the_unit_passes_systemds_own_checks_and_the_manual_is_made() {
 fn sigterm_lets_jobs_in_flight_end_and_refuses_new_ones() {
     let mut setup =
         Options { config: "[[board]]\nmatch = '*'\ntimeout = '20s'".to_owned(), ..Link::Loopback.options() }.start();
-    let (mut gateway, mut late, mut hub, mut job) =
-        (setup.client(), setup.client(), setup.hub(), Job::new(&setup.board(0)));
+    let mut gateway = setup.client();
+    let mut late = setup.client();
+    let mut hub = setup.hub();
+    let mut job = Job::new(&setup.board(0));
     gateway.read(&setup.board(0), 0).unwrap();
     setup.rack.with(|rack| rack.bus(0).is_held = true);
     job.write(1, 1).and_then(|_| job.delay(Duration::from_millis(50))).and_then(|_| job.write(2, 2)).unwrap();

@@ -115,7 +115,8 @@ impl Link {
 
 impl Options {
     pub fn start(self) -> Setup {
-        let (count, build) = (self.boards, self.build);
+        let count = self.boards;
+        let build = self.build;
         self.start_with(|first| Rack::ipbus2(first, count, build))
     }
 

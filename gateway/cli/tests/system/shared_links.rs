@@ -10,6 +10,7 @@ use crateway_emulator::bus::map;
 use crateway_emulator::ipbus2::Build;
 use crateway_emulator::rack::{self, Direction, Rack};
 use crateway_proto::net::ArpFrame;
+use crateway_rig::hub_client::{chunk, packet};
 use crateway_rig::network::Shape;
 
 use crate::setup::*;
@@ -133,4 +134,17 @@ fn arp_rate_caps_the_broadcasts_and_fails_no_board() {
     let reports = run_on_all(&mut setup.client(), &boards_from_first(&setup, 31), |job| _ = job.read(0).unwrap());
     assert!(reports.iter().all(|report| report.outcome().is_success()));
     assert!(began.elapsed() > Duration::from_millis(1900));
+}
+
+#[test]
+fn the_port_does_not_wait_for_a_long_search_for_a_dead_board() {
+    if !has_root() {
+        return;
+    }
+    // The client would give up long before this.
+    let config = "[[board]]\nmatch = '*'\nopen_timeout = '1h'".to_owned();
+    let setup = Options { config, ..Link::Xdp.options() }.start();
+    let mut hub = setup.hub();
+    hub.send(&chunk([(setup.address(9), &packet::read(0, 1)[..])])).unwrap();
+    assert_eq!(hub.receive().unwrap()[0].code, 1);
 }

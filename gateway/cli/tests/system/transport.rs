@@ -15,7 +15,8 @@ const COUNTER: u64 = map::COUNTER as u64;
 
 /// Submits the job so many times, with many in flight, and checks each report in order.
 pub fn repeat(gateway: &mut Gateway, job: &Job, times: u32, mut check: impl FnMut(u32, Report)) {
-    let (mut submitted, mut checked) = (0, 0);
+    let mut submitted = 0;
+    let mut checked = 0;
     while checked < times {
         while submitted < times && gateway.open_jobs() < 64 {
             gateway.submit(job).unwrap();
@@ -30,7 +31,8 @@ pub fn repeat(gateway: &mut Gateway, job: &Job, times: u32, mut check: impl FnMu
 fn a_million_increments_and_fifo_reads_are_exact_under_loss() {
     for link in links() {
         let setup = Options { faults: Faults::loss(0.001), ..link.options() }.start();
-        let (mut gateway, board) = (setup.client(), setup.board(0));
+        let mut gateway = setup.client();
+        let board = setup.board(0);
         let mut job = Job::new(&board);
         let sums: Vec<_> = (0..10).map(|_| job.modify(5, Change::Add(1)).unwrap()).collect();
         let fifo = job.read_block(Register::from(COUNTER).fifo(), 10).unwrap();
@@ -86,7 +88,8 @@ fn zeros_in_answer_to_a_resend_are_counted_and_reach_nobody() {
         let setup =
             Options { build: Build { answers_unknown_resend_with_zeros: true, ..Build::default() }, ..link.options() }
                 .start();
-        let (mut gateway, board) = (setup.client(), setup.board(0));
+        let mut gateway = setup.client();
+        let board = setup.board(0);
         gateway.write(&board, 5, 77).unwrap();
         // The reply is lost, and the first request for it names an id that the board does not know.
         let mut is_first_reply = true;
@@ -116,7 +119,8 @@ fn a_wrong_checksum_is_blamed() {
         return;
     }
     let setup = Link::Xdp.start();
-    let (mut gateway, board) = (setup.client(), setup.board(0));
+    let mut gateway = setup.client();
+    let board = setup.board(0);
     gateway.read(&board, 5).unwrap();
     let spoil = |_, direction, frame: &mut Vec<u8>| {
         if direction == Direction::FromBoard && is_control(&frame[42..]) {
@@ -139,7 +143,8 @@ fn large_packets_work_where_they_fit_and_otherwise_name_the_mtu() {
         for (mtu, largest) in [(1500, 0), (9000, 2029)] {
             let setup =
                 Options { build: Build { buffer_bytes: mtu + 8, ..Build::default() }, mtu, ..link.options() }.start();
-            let (mut gateway, words) = (setup.client(), pattern(2029, 6));
+            let mut gateway = setup.client();
+            let words = pattern(2029, 6);
             gateway.write_block(&setup.board(0), map::RAM as u64, &words).unwrap();
             for count in [375, 389, 390, 2028, 2029] {
                 let reply = setup.hub().exchange(setup.address(0), &packet::read(map::RAM, count as u32)).unwrap();
@@ -163,7 +168,8 @@ fn large_packets_work_where_they_fit_and_otherwise_name_the_mtu() {
 fn a_reset_is_harmless_when_idle_and_repeats_nothing_in_flight() {
     for link in links() {
         let setup = link.start();
-        let (mut gateway, board) = (setup.client(), setup.board(0));
+        let mut gateway = setup.client();
+        let board = setup.board(0);
         gateway.write(&board, 5, 1).unwrap();
         sleep(Duration::from_millis(100));
         setup.rack.with(|rack| rack.reset(0));

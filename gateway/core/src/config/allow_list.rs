@@ -40,7 +40,8 @@ impl AllowList {
 
     pub fn parse(text: &str, mode: Mode) -> Result<AllowList, (usize, String)> {
         let entries = (1..).zip(text.lines()).map(|(line, text)| (line, text.split('#').next().unwrap_or(text).trim()));
-        let (mut patterns, mut read_only) = (Vec::new(), Vec::new());
+        let mut patterns = Vec::new();
+        let mut read_only = Vec::new();
         for (line, entry) in entries.filter(|(_, entry)| !entry.is_empty()) {
             match entry.split_once(char::is_whitespace).filter(|(word, _)| word.eq_ignore_ascii_case("read-only")) {
                 Some((_, clients)) => read_only.push(

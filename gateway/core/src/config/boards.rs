@@ -152,8 +152,8 @@ impl BoardRules {
             && matches!(target.endpoint, Endpoint::Udp(_));
         let inherited_window = self.inherited.window.filter(|_| has_hub_window);
         let timeout = rules.get(|rule| Some(rule.timeout?.0.0));
-        let mut timing = timeout.map_or_else(|| self.default_timing(target), Timing::for_timeout);
-        timing.open_timeout = rules.get(|rule| Some(rule.open_timeout?.0.0)).unwrap_or(timing.open_timeout);
+        let timing = timeout.map_or_else(|| self.default_timing(target), Timing::for_timeout);
+        let timing = rules.get(|rule| Some(timing.opening_within(rule.open_timeout?.0.0))).unwrap_or(timing);
         BoardSettings {
             engine: EngineSettings {
                 window: rules.get(|rule| Some(rule.window?.0)).or(inherited_window),

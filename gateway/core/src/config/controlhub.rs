@@ -27,16 +27,24 @@ impl Config {
     /// Fills in what this configuration leaves open. Returns remarks on what was passed over.
     pub fn inherit_from_controlhub(&mut self, path: &Path) -> Result<Vec<FileError>, FileError> {
         let mut settings = Settings::default();
-        settings.read(path, true)?;
+        settings.read(path, Level::Top)?;
         self.listen.get_or_insert(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, settings.port.unwrap_or(DEFAULT_PORT)));
         // A permissive mode is meant for its own list, and must not weaken another.
         if self.allow_list.is_none() {
-            (self.allow_list, self.allow_list_mode) = (settings.allow_list, self.allow_list_mode.or(settings.mode));
+            self.allow_list = settings.allow_list;
+            self.allow_list_mode = self.allow_list_mode.or(settings.mode);
         }
         self.boards.inherited.window = settings.window;
         self.boards.inherited.response_timeout = settings.response_timeout;
         Ok(settings.remarks)
     }
+}
+
+/// Only the top file may include others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Level {
+    Top,
+    Included,
 }
 
 fn pair(term: &Term) -> Option<(&str, &Value)> {
@@ -46,18 +54,18 @@ fn pair(term: &Term) -> Option<(&str, &Value)> {
 }
 
 impl Settings {
-    fn read(&mut self, path: &Path, may_include: bool) -> Result<(), FileError> {
+    fn read(&mut self, path: &Path, level: Level) -> Result<(), FileError> {
         let root = erlang::parse(&read_file(path)?).map_err(|(line, cause)| FileError::at(path, line, cause))?;
         let Value::List(items) = root.value else {
             return Err(FileError::at(path, root.line, "it must hold one list"));
         };
         for item in &items {
             match (&item.value, pair(item)) {
-                (Value::Text(name), _) if may_include => {
+                (Value::Text(name), _) if level == Level::Top => {
                     let name = if name.ends_with(".config") { name.clone() } else { format!("{name}.config") };
                     let included = path.with_file_name("").join(name);
                     if included.exists() || !included.ends_with(LOG_SETTINGS) {
-                        self.read(&included, false)?;
+                        self.read(&included, Level::Included)?;
                     }
                 }
                 (_, Some(("controlhub", Value::List(settings)))) => {

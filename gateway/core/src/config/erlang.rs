@@ -41,7 +41,8 @@ struct Reader<'a> {
 impl<'a> Reader<'a> {
     fn advance(&mut self, bytes: usize) -> &'a str {
         let (taken, rest) = self.rest.split_at(bytes);
-        (self.rest, self.line) = (rest, self.line + taken.matches('\n').count());
+        self.rest = rest;
+        self.line += taken.matches('\n').count();
         taken
     }
 
@@ -114,7 +115,8 @@ impl<'a> Reader<'a> {
     }
 
     fn quoted(&mut self, quote: char) -> Result<String, Fault> {
-        let (mut text, mut characters) = (String::new(), self.rest.char_indices());
+        let mut text = String::new();
+        let mut characters = self.rest.char_indices();
         while let Some((at, character)) = characters.next() {
             match character {
                 _ if character == quote => {

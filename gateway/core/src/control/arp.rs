@@ -134,8 +134,8 @@ impl Searches {
     fn ask(&mut self, hop @ (index, address): NextHop) {
         let Some(search) = self.open.get_mut(&hop) else { return };
         if let Some(Some(socket)) = self.sockets.get(&index) {
-            let sender = (search.interface.mac, search.route.source);
-            let request = ArpFrame::new(ArpFrame::REQUEST, sender, (Mac::default(), address));
+            let sender = search.interface.mac.at(search.route.source);
+            let request = ArpFrame::new(ArpFrame::REQUEST, sender, Mac::default().at(address));
             let _ = rustix::net::send(socket, request.as_bytes(), SendFlags::DONTWAIT);
         } else if !search.has_told_kernel {
             search.has_told_kernel = true;

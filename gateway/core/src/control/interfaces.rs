@@ -41,9 +41,11 @@ impl NamedInterface {
             false => Err(io::Error::other("AF_XDP needs an Ethernet interface")),
         };
         let (xdp, sockets) = attempt.inspect_err(|cause| self.status.reason = Some(cause.to_string()))?;
-        (self.status.link, self.status.queues, self.status.reason) =
-            (xdp.mode, sockets.sockets.len(), xdp.reason.clone());
-        (self.xdp, self.had_xdp) = (Some(xdp), true);
+        self.status.link = xdp.mode;
+        self.status.queues = sockets.sockets.len();
+        self.status.reason = xdp.reason.clone();
+        self.xdp = Some(xdp);
+        self.had_xdp = true;
         Ok(sockets)
     }
 

@@ -144,7 +144,7 @@ impl Routes {
             Route {
                 index,
                 mtu,
-                source: (interface.mac, Ipv4Addr::UNSPECIFIED),
+                source: interface.mac.at(Ipv4Addr::UNSPECIFIED),
                 next_hop: board,
                 interface: place,
                 socket,
@@ -221,7 +221,8 @@ impl Routes {
         let mut mtu = [route.mtu, request.query.mtu].into_iter().flatten().fold(interface.mtu.min(MAX_MTU), usize::min);
         // The kernel calls a loopback board's own address its source, and the board has that port.
         let local_ip = if route.source.is_loopback() { Ipv4Addr::LOCALHOST } else { route.source };
-        let (local, mut xdp_place) = (request.query.local_port.map(|port| SocketAddrV4::new(local_ip, port)), None);
+        let local = request.query.local_port.map(|port| SocketAddrV4::new(local_ip, port));
+        let mut xdp_place = None;
         if let Some((place, xdp)) = self.named.xdp_on(interface.index).filter(|_| mac.is_some()) {
             if !self.claimed.contains(&(interface.index, route.source)) {
                 for &number in &self.udp_ports {
@@ -232,7 +233,8 @@ impl Routes {
             mtu = mtu.min(xdp.max_mtu);
             xdp_place = Some(place);
         }
-        let (source, next_hop) = ((interface.mac, route.source), mac.unwrap_or_default());
+        let source = interface.mac.at(route.source);
+        let next_hop = mac.unwrap_or_default();
         self.conclude_with(
             request,
             Route {

@@ -162,7 +162,10 @@ impl Connection {
             self.complain(DropCause::QueuedBytes, cx);
         }
         let _ = rustix::net::shutdown(&self.stream, Shutdown::Both);
-        (self.input, self.consumed, self.chunk_left, self.input_ended) = (Vec::new(), 0, 0, true);
+        self.input = Vec::new();
+        self.consumed = 0;
+        self.chunk_left = 0;
+        self.input_ended = true;
         self.write();
     }
 
@@ -236,14 +239,16 @@ impl Connection {
         let stream = &self.input[self.consumed..];
         let length = wire::chunk_length(stream)?;
         let body = if length <= CHUNK_BYTES { stream[4..].get(..length)? } else { &[] };
-        let (mut rest, mut reply_bytes) = (body, 0);
+        let mut rest = body;
+        let mut reply_bytes = 0;
         while let Some((record, after)) = wire::split_request(rest) {
             reply_bytes += size_of::<ReplyHeader>() + wire::classify(record.packet).map_or(0, |(_, bytes)| bytes);
             rest = after;
         }
         if length.max(reply_bytes) > CHUNK_BYTES {
             self.complain(DropCause::OversizedChunk, cx);
-            (self.input_ended, self.consumed) = (true, self.input.len());
+            self.input_ended = true;
+            self.consumed = self.input.len();
             return None;
         }
         let is_malformed = !rest.is_empty() || length == 0;
@@ -316,7 +321,8 @@ impl Connection {
             return Err(Cause::EarlierFailure);
         }
         let (job_id, job) = cx.scheduler.jobs().create();
-        let (request_words, reply_room) = (record.packet.len() as u32 / 4, reply_bytes as u32 / 4);
+        let request_words = record.packet.len() as u32 / 4;
+        let reply_room = reply_bytes as u32 / 4;
         job.data.own.extend_from_slice(record.packet);
         job.data.own.resize(record.packet.len() + reply_bytes, 0);
         self.job_bytes += job.data.own.len();

@@ -94,7 +94,8 @@ impl ControlHubFront {
     /// False if the connection had to be evicted.
     #[inline]
     fn keep_within_limit(&mut self, id: usize, cx: &mut FrontContext) -> bool {
-        let (clients, limits) = (self.connections.len(), cx.limits);
+        let clients = self.connections.len();
+        let limits = cx.limits;
         let connection = &mut self.connections[id];
         let others = self.held_bytes - connection.counted_bytes;
         let is_over = |connection: &Connection| {

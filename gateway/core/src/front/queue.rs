@@ -168,7 +168,8 @@ impl QueueFront {
     /// Takes a batch from each lane that is awake, and returns their weight in jobs.
     #[inline]
     pub fn take_jobs(&mut self, cx: &mut FrontContext) -> usize {
-        let (mut index, mut taken) = (0, 0);
+        let mut index = 0;
+        let mut taken = 0;
         while let Some(&id) = self.polled.get(index) {
             taken += self.take_from(id, BATCH, cx);
             let lane = &mut self.lanes[id];
@@ -223,7 +224,7 @@ impl QueueFront {
             memory.copy_in(receipt.results + index * RESULT_WORDS as usize, ResultRecord::new(result).as_bytes());
         }
         cx.scheduler.jobs().remove(finished.job);
-        lane.complete(Completion::new(receipt.tag, finished.summary, true), Some(finished.target.endpoint));
+        lane.complete(Completion::with_results(receipt.tag, finished.summary), Some(finished.target.endpoint));
         lane.last_job = cx.now;
         if lane.is_gone && lane.receipts.is_empty() {
             self.remove(id);
@@ -301,7 +302,8 @@ impl Lane {
     ) -> Result<(), Cause> {
         let target = submission.target.parse().ok_or(Cause::MalformedRequest)?;
         let options = submission.options().ok_or(Cause::MalformedRequest)?;
-        let (block, ops) = (submission.block as usize, submission.ops);
+        let block = submission.block as usize;
+        let ops = submission.ops;
         let results = block + ops as usize * OP_WORDS as usize;
         if results + ops as usize * RESULT_WORDS as usize > self.end.memory().words()
             || target.endpoint.owner(cx.workers) != cx.worker
@@ -343,11 +345,12 @@ impl Lane {
     #[cold]
     fn refuse(&mut self, submission: &records::Submission, cause: Cause, cx: &mut FrontContext) {
         self.counts.malformed += u64::from(cause == Cause::MalformedRequest);
-        let (target, summary) = (submission.target.parse(), Summary::refused(cause));
+        let target = submission.target.parse();
+        let summary = Summary::refused(cause);
         if let Some(target) = target.filter(|_| summary.leaves_gap()) {
             cx.reporter.log(Event::Job { target, outcome: summary.outcome, cause });
         }
-        self.complete(Completion::new(submission.tag, summary, false), target.map(|target| target.endpoint));
+        self.complete(Completion::without_results(submission.tag, summary), target.map(|target| target.endpoint));
     }
 
     #[inline]

@@ -62,7 +62,7 @@ impl Receiver {
                     Some(SocketKey::Packet(interface, _)) => _ = links.sort_raw(interface, bytes, deliver),
                     Some(SocketKey::Udp(local)) => {
                         let no_mac = Mac::default();
-                        let header = UdpFrameHeader::new((no_mac, source), (no_mac, local), bytes.len());
+                        let header = UdpFrameHeader::new(no_mac.at(source), no_mac.at(local), bytes.len());
                         links.sort_datagram(&header, bytes, deliver);
                     }
                     None => {
@@ -152,8 +152,8 @@ impl Links {
     #[cold]
     fn trace_from_channel(&mut self, source: SocketAddrV4, channel: usize, payload: &[u8]) {
         let Some(route) = self.route_to(&Endpoint::Udp(source)) else { return };
-        let local = SocketAddrV4::new(route.source.1, self.sockets.port(channel));
-        let header = UdpFrameHeader::new((route.next_hop, source), (route.source.0, local), payload.len());
+        let local = SocketAddrV4::new(route.source.address, self.sockets.port(channel));
+        let header = UdpFrameHeader::new(route.next_hop.at(source), route.source.mac.at(local), payload.len());
         self.trace(Endpoint::Udp(source), Direction::FromBoard, header.as_bytes(), payload);
     }
 
@@ -189,7 +189,7 @@ impl Links {
             self.trace(source, Direction::FromBoard, &[], frame);
         }
         // A board that has lost power, or that another host has opened, speaks to another address.
-        if self.route_to(&source).is_some_and(|route| route.source.0 == header.destination) {
+        if self.route_to(&source).is_some_and(|route| route.source.mac == header.destination) {
             deliver(Arrival { source, channel: 0, payload: Ok(payload) });
         } else {
             self.counts.drops.count(DropCause::UnknownSource);

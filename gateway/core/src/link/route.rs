@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use crateway_proto::net::Mac;
+use crateway_proto::net::{End, Mac};
 use crateway_proto::retry::Timing;
 use crateway_proto::target::{InterfaceName, Target};
 
@@ -42,7 +42,7 @@ pub(crate) struct Route {
     /// The kernel's number for the interface.
     pub index: u32,
     pub mtu: usize,
-    pub source: (Mac, Ipv4Addr),
+    pub source: End<Ipv4Addr>,
     pub next_hop: Mac,
     /// The AF_XDP interface's place among the gateway's. None for a kernel socket.
     pub interface: Option<usize>,

@@ -26,7 +26,9 @@ pub struct Sockets {
 
 impl Sockets {
     pub fn bind() -> io::Result<Sockets> {
-        let (mut sockets, mut ports, mut capacity) = (Vec::new(), [0; CHANNELS as usize], 0);
+        let mut sockets = Vec::new();
+        let mut ports = [0; CHANNELS as usize];
+        let mut capacity = 0;
         for port in &mut ports {
             let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
             capacity = os::enlarge_buffers(&socket, BUFFER_BYTES)? / CHARGE_PER_FRAME;
@@ -96,7 +98,8 @@ impl Sockets {
     /// Sends in the order staged, which recovery relies on. Returns how many the kernel refused.
     #[inline]
     pub fn flush(&mut self) -> usize {
-        let (mut start, mut refused) = (0, 0);
+        let mut start = 0;
+        let mut refused = 0;
         for run in self.staged_on[..self.outbox.len()].chunk_by(|a, b| a == b) {
             refused += self.outbox.send(self.sockets[run[0]].0.as_fd(), start..start + run.len());
             start += run.len();

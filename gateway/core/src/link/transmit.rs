@@ -53,8 +53,8 @@ impl Links {
     #[inline]
     fn send_datagram(&mut self, board: SocketAddrV4, route: &Route, socket: usize, payload: &[u8]) {
         let header = |links: &Links| {
-            let source = SocketAddrV4::new(route.source.1, links.sockets.port(socket));
-            UdpFrameHeader::new((route.source.0, source), (route.next_hop, board), payload.len())
+            let source = SocketAddrV4::new(route.source.address, links.sockets.port(socket));
+            UdpFrameHeader::new(route.source.mac.at(source), route.next_hop.at(board), payload.len())
         };
         if !self.taps.is_empty() {
             self.trace(Endpoint::Udp(board), Direction::ToBoard, header(self).as_bytes(), payload);
@@ -67,7 +67,7 @@ impl Links {
 
     fn send_raw(&mut self, endpoint: Endpoint, route: &Route, socket: Option<usize>, channel: u8, payload: &[u8]) {
         let destination = if channel == BROADCAST { Mac::BROADCAST } else { route.next_hop };
-        let header = EthernetHeader { destination, source: route.source.0, ethertype: RAW_ETHERTYPE.into() };
+        let header = EthernetHeader { destination, source: route.source.mac, ethertype: RAW_ETHERTYPE.into() };
         // Not every driver pads a short frame, and veth does not.
         let mut padded = [0; MIN_ETHERNET_PAYLOAD];
         let mut payload = payload;

@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::AsFd;
 
-use crateway_bpf::{Filter, Mode};
+use crateway_bpf::{Filter, Frames, Mode};
 use crateway_proto::net::{ETHERNET_HEADER_BYTES, MAX_MTU};
 
 use super::QueueSet;
@@ -23,13 +23,6 @@ pub struct XdpInterface {
     counts: QueueCounts,
     /// Why a better mode was not obtained.
     pub reason: Option<String>,
-}
-
-/// Whether a frame may span several buffers.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Frames {
-    Jumbo,
-    Plain,
 }
 
 /// Returns a socket for every receive queue: replies on any other would reach the kernel instead.
@@ -56,7 +49,7 @@ fn open_as(interface: &Interface, mode: Mode, frames: Frames, best: LinkMode) ->
     let jumbo = frames == Frames::Jumbo;
     let try_zero_copy = best == LinkMode::XdpZeroCopy && mode == Mode::Native;
     let counts = os::queue_counts(&interface.name)?;
-    let filter = Filter::attach(interface.index, counts.receive, mode, jumbo)
+    let filter = Filter::attach(interface.index, counts.receive, mode, frames)
         .map_err(|error| explain("attach the filter", error))?;
     let max_mtu = if jumbo { MAX_MTU } else { interface.mtu.min(MAX_SINGLE_FRAME_BYTES - ETHERNET_HEADER_BYTES) };
     let mut xdp = XdpInterface { filter, mode: LinkMode::XdpZeroCopy, max_mtu, counts, reason: None };

@@ -77,7 +77,8 @@ impl Xsk {
             .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
             .bind_flags(flags)
             .build();
-        let (name, began) = (Interface::new(CString::new(interface)?), Instant::now());
+        let name = Interface::new(CString::new(interface)?);
+        let began = Instant::now();
         let (transmit, receive, rings) = loop {
             // SAFETY: the UMEM is not shared, and libxdp loads no program that a socket could free twice.
             match unsafe { Socket::new(config, &umem, &name, queue) }.map_err(|error| os_error(&error)) {
@@ -176,7 +177,8 @@ impl Xsk {
             if later.is_empty() {
                 return;
             }
-            (header, payload) = (&[], later);
+            header = &[];
+            payload = later;
         }
     }
 

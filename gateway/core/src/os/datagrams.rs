@@ -40,7 +40,8 @@ impl Messages {
         let buffer = self.bytes.as_mut_ptr().wrapping_add(index * BUFFER_BYTES);
         self.vectors[index] = libc::iovec { iov_base: buffer.cast(), iov_len: length };
         let header = &mut self.headers[index].msg_hdr;
-        (header.msg_iov, header.msg_iovlen) = (self.vectors.as_mut_ptr().wrapping_add(index), 1);
+        header.msg_iov = self.vectors.as_mut_ptr().wrapping_add(index);
+        header.msg_iovlen = 1;
         (header.msg_name, header.msg_namelen) = match has_address {
             true => (self.addresses.as_mut_ptr().wrapping_add(index).cast(), size_of::<libc::sockaddr_in>() as _),
             false => (std::ptr::null_mut(), 0),

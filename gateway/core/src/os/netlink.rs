@@ -66,7 +66,8 @@ impl Netlink {
     fn ask(&mut self, question: RouteNetlinkMessage) -> io::Result<RouteNetlinkMessage> {
         self.sequence = self.sequence.wrapping_add(1);
         let mut message = NetlinkMessage::from(question);
-        (message.header.flags, message.header.sequence_number) = (NLM_F_REQUEST, self.sequence);
+        message.header.flags = NLM_F_REQUEST;
+        message.header.sequence_number = self.sequence;
         message.finalize();
         let mut bytes = vec![0; message.buffer_len()];
         message.serialize(&mut bytes);
@@ -128,7 +129,8 @@ impl Netlink {
     /// Broadcast and multicast addresses have no route: one request would reach many boards.
     pub fn route_to(&mut self, board: Ipv4Addr) -> io::Result<KernelRoute> {
         let mut question = RouteMessage::default();
-        (question.header.address_family, question.header.destination_prefix_length) = (AddressFamily::Inet, 32);
+        question.header.address_family = AddressFamily::Inet;
+        question.header.destination_prefix_length = 32;
         question.attributes.push(RouteAttribute::Destination(RouteAddress::Inet(board)));
         let RouteNetlinkMessage::NewRoute(answer) = self.ask(RouteNetlinkMessage::GetRoute(question))? else {
             return Err(unexpected());
@@ -154,7 +156,8 @@ impl Netlink {
 
     pub fn neighbour(&mut self, interface: u32, address: Ipv4Addr) -> Option<Neighbour> {
         let mut question = NeighbourMessage::default();
-        (question.header.family, question.header.ifindex) = (AddressFamily::Inet, interface);
+        question.header.family = AddressFamily::Inet;
+        question.header.ifindex = interface;
         question.attributes.push(NeighbourAttribute::Destination(NeighbourAddress::Inet(address)));
         let Ok(RouteNetlinkMessage::NewNeighbour(answer)) = self.ask(RouteNetlinkMessage::GetNeighbour(question))
         else {

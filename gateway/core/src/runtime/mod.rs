@@ -86,7 +86,8 @@ impl Runtime {
         gateway.keep_only(reloading)?;
         let mut cpus = gateway.config.cpus.iter().copied().cycle();
         for parts in parts {
-            let (cpu, name) = (cpus.next(), format!("crateway-w{}", parts.index));
+            let cpu = cpus.next();
+            let name = format!("crateway-w{}", parts.index);
             let start = || {
                 spawn(name, move || {
                     if let Some(id) = cpu {

@@ -174,7 +174,8 @@ impl Flow {
         cause: Cause,
         mut finish: impl FnMut(Entry, &mut Jobs),
     ) -> Time {
-        let (mut busy_until, mut earliest) = (self.last_finished, Time::NEVER);
+        let mut busy_until = self.last_finished;
+        let mut earliest = Time::NEVER;
         for entry in &mut self.entries {
             let job = jobs.get(entry.job);
             busy_until = busy_until.max(job.busy_until());

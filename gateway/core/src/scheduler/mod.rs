@@ -217,7 +217,9 @@ impl Scheduler {
                 let id = self.insert(now, target)?;
                 if let Some(old) = old {
                     let board = &mut self.boards[id];
-                    (board.counters, board.latency, board.last_failure) = (old.counters, old.latency, old.last_failure);
+                    board.counters = old.counters;
+                    board.latency = old.latency;
+                    board.last_failure = old.last_failure;
                 }
                 id
             }

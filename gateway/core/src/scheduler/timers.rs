@@ -81,10 +81,12 @@ mod tests {
     #[test]
     fn it_agrees_with_a_plain_list() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut timers, mut model) = (Timers::default(), [Time::NEVER; 50]);
+        let mut timers = Timers::default();
+        let mut model = [Time::NEVER; 50];
         timers.make_room_for(49);
         for _ in 0..20_000 {
-            let (board, time) = (random.usize(..50), Time(random.u64(..1000)));
+            let board = random.usize(..50);
+            let time = Time(random.u64(..1000));
             match random.u8(..4) {
                 0 => {
                     if let Some(due) = timers.pop_due(time) {

@@ -112,7 +112,8 @@ impl Latencies {
 
     /// The upper bound of the bucket that holds this quantile. None without a job.
     pub fn microseconds_at(&self, quantile: f64) -> Option<f64> {
-        let (rank, mut seen) = (quantile * self.buckets.iter().sum::<u64>() as f64, 0);
+        let rank = quantile * self.buckets.iter().sum::<u64>() as f64;
+        let mut seen = 0;
         let bucket = self.buckets.iter().position(|count| {
             seen += count;
             seen > 0 && seen as f64 >= rank

@@ -97,7 +97,8 @@ mod tests {
     use super::*;
 
     fn rest_after_pauses_of(micros: u64) -> Rest {
-        let (mut idler, mut now) = (Idler::new(IdlePolicy::Adaptive), Time::ZERO);
+        let mut idler = Idler::new(IdlePolicy::Adaptive);
+        let mut now = Time::ZERO;
         for _ in 0..20 {
             idler.rest(now, Awaited::Client);
             now = now + Duration::from_micros(micros);

@@ -113,7 +113,8 @@ impl Executor {
     }
 
     fn modify(&mut self, bus: &mut Bus, command: u32) -> Result<Option<Step>, u32> {
-        let (address, operation) = (self.take(10)?, command >> 20 & 0xf);
+        let address = self.take(10)?;
+        let operation = command >> 20 & 0xf;
         let operand = match operation {
             2..=6 => self.take(11)?,
             8.. => return Err(9),
@@ -135,10 +136,12 @@ impl Executor {
     }
 
     fn test(&mut self, bus: &mut Bus, command: u32) -> Result<Option<Step>, u32> {
-        let (is_poll, test) = (command >> 28 == 5, command >> 21 & 7);
+        let is_poll = command >> 28 == 5;
+        let test = command >> 21 & 7;
         let [no_address, no_first, no_second, bad_test, failed] =
             if is_poll { [25, 27, 28, 26, 29] } else { [13, 14, 15, 9, 16] };
-        let (address, first) = (self.take(no_address)?, self.take(no_first)?);
+        let address = self.take(no_address)?;
+        let first = self.take(no_first)?;
         let second = if matches!(test, 5 | 6) { self.take(no_second)? } else { 0 };
         if test == 7 || (self.has_short_acks && matches!(test, 5 | 6)) {
             let _ = bus.read(address);
@@ -163,7 +166,8 @@ impl Executor {
             if passes(value) {
                 self.after_pause = is_poll.then_some(Step::Emit(left, Source::PassedPoll));
             } else if left == 0 {
-                (self.after_pause, self.status) = (Some(Step::Emit(value, Source::FailedTest)), Some(failed + test));
+                self.after_pause = Some(Step::Emit(value, Source::FailedTest));
+                self.status = Some(failed + test);
             } else {
                 continue;
             }

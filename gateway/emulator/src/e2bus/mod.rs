@@ -187,7 +187,8 @@ impl Core {
 
     /// What the core's faults make of a step that has to wait for its segment.
     fn meet_faults(&mut self, step: Step) -> Step {
-        let (is_blocked, is_master) = (!self.is_segment_free(), !self.build.is_ext);
+        let is_blocked = !self.is_segment_free();
+        let is_master = !self.build.is_ext;
         let is_opening = self.session.open_segment.is_empty() && self.session.has_just_closed;
         let step = match step {
             // B1. What the real core does here depends on timing, and is never what was asked.
@@ -215,9 +216,11 @@ impl Core {
         if !is_last && session.open_segment.len() < SEGMENT_WORDS {
             return;
         }
-        let (number, set, words) =
-            (session.next_segment, session.expected as u8, std::mem::take(&mut session.open_segment));
-        (session.next_segment, session.has_just_closed) = ((number + 1) & 0x7fff, true);
+        let number = session.next_segment;
+        let set = session.expected as u8;
+        let words = std::mem::take(&mut session.open_segment);
+        session.next_segment = (number + 1) & 0x7fff;
+        session.has_just_closed = true;
         // B7: a stale ack frees it before it is sent.
         if self.now < self.stale_acks_until {
             return self.provocations += 1;
@@ -235,7 +238,8 @@ impl Core {
         let session = &mut self.session;
         session.ring.iter_mut().filter(|set| set.number == session.expected).for_each(|set| set.is_finished = true);
         while session.ring.pop_front_if(|set| set.is_finished).is_some() {}
-        (session.running, session.expected) = (None, (session.expected + 1) & 0x7fff);
+        session.running = None;
+        session.expected = (session.expected + 1) & 0x7fff;
     }
 
     fn lines(&mut self) -> u8 {
@@ -288,7 +292,8 @@ impl Emulator for Core {
     /// A power cycle, except that the slaves keep their state.
     fn reset(&mut self) {
         self.transmitter = Transmitter::default();
-        (self.transmitter.is_paced, self.is_deaf) = (self.build.is_paced, false);
+        self.transmitter.is_paced = self.build.is_paced;
+        self.is_deaf = false;
         self.ack_ring.clear();
         self.restart(&[0; 6]);
     }

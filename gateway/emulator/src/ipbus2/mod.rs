@@ -264,7 +264,8 @@ impl Firmware {
     }
 
     fn execute(&mut self, packet: &Queued) {
-        let (request, frame) = (&self.requests[packet.buffer], &mut self.replies[self.claimed].frame);
+        let request = &self.requests[packet.buffer];
+        let frame = &mut self.replies[self.claimed].frame;
         let start = UDP_FRAME_HEADER_BYTES;
         frame.resize(if packet.words == 1 { self.last_reply_bytes } else { start + 4 }, 0);
         frame[start..start + 4].copy_from_slice(&request[..4]);
@@ -287,7 +288,8 @@ impl Firmware {
     }
 
     fn transmit(&mut self, packet: &Queued, out: Output) {
-        let (reply, now) = (&mut self.replies[self.claimed], self.bus_free_at);
+        let reply = &mut self.replies[self.claimed];
+        let now = self.bus_free_at;
         // The overwrite race: a reply put into a buffer that is being resent keeps the old label,
         // and is never sent.
         if reply.resending_until <= now {
@@ -334,7 +336,9 @@ impl Emulator for Firmware {
     }
 
     fn reset(&mut self) {
-        (self.expected_id, self.next_request, self.claimed) = (1, 0, 0);
+        self.expected_id = 1;
+        self.next_request = 0;
+        self.claimed = 0;
         self.has_address = !self.build.uses_rarp;
         self.queue.clear();
         self.replies.iter_mut().for_each(|reply| (reply.id, reply.resending_until) = (None, 0));
@@ -351,8 +355,8 @@ impl Emulator for Firmware {
         // The discard port of the board's own address, so that the reply leaves no test network.
         let stranger = Identity::at(SocketAddrV4::new(*self.identity.address.ip(), 9));
         let header = UdpFrameHeader::new(
-            (stranger.mac, stranger.address),
-            (self.identity.mac, self.identity.address),
+            stranger.mac.at(stranger.address),
+            self.identity.mac.at(self.identity.address),
             packet.len(),
         );
         Some([header.as_bytes(), &packet].concat())

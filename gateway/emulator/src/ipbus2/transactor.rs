@@ -26,7 +26,9 @@ impl Transactor<'_> {
             if header >> 28 != 2 || header & 0xf != 0xf {
                 return;
             }
-            let (address, count, header_at) = (self.take(), header >> 8 & 0xff, self.reply.len());
+            let address = self.take();
+            let count = header >> 8 & 0xff;
+            let header_at = self.reply.len();
             self.emit(0);
             let (words, code) = match header >> 4 & 0xf {
                 0 => self.read(address, count, 1),
@@ -106,7 +108,8 @@ impl Transactor<'_> {
         if count == 0 {
             return (0, 0);
         }
-        let (first, second) = (self.take(), if is_bits { self.take() } else { 0 });
+        let first = self.take();
+        let second = if is_bits { self.take() } else { 0 };
         let mut old = 0;
         for _ in 0..count {
             let result = self.bus.read(address);

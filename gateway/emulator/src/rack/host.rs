@@ -155,13 +155,15 @@ impl Sender<'_> {
 
 fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment) {
     os::sharpen_timers();
-    let (mut inbox, mut frame) = (Inbox::default(), Vec::new());
+    let mut inbox = Inbox::default();
+    let mut frame = Vec::new();
     let mut sender = Sender { attachment, outbox: Outbox::default(), board: 0 };
     let epoch = UNIX_EPOCH.elapsed().unwrap_or_default() - (shared.clock.now() - Time::ZERO);
     let mut timer = Time::NEVER;
     while !shared.is_stopped.load(Ordering::Relaxed) {
         let events = poller.wait((timer != Time::NEVER).then(|| timer - shared.clock.now()));
-        let (mut rack, now) = (shared.rack(), shared.clock.now());
+        let mut rack = shared.rack();
+        let now = shared.clock.now();
         let exit = &mut |board, frame: &[u8]| sender.send(board, frame);
         rack.advance(now, exit);
         let times_arrivals = rack.times_arrivals;
@@ -182,8 +184,8 @@ fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment) {
                     let now = receive(&mut inbox, socket.as_fd());
                     for (source, payload) in inbox.datagrams() {
                         let header = UdpFrameHeader::new(
-                            (Mac::default(), source),
-                            (identity.mac, identity.address),
+                            Mac::default().at(source),
+                            identity.mac.at(identity.address),
                             payload.len(),
                         );
                         frame.clear();

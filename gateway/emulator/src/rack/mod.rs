@@ -212,7 +212,8 @@ impl Rack {
 
     #[inline]
     fn arrive(&mut self, now: Time, board: usize, frame: &[u8], exit: Exit) {
-        let (slot, wires) = (&mut self.slots[board], &mut self.wires);
+        let slot = &mut self.slots[board];
+        let wires = &mut self.wires;
         if now < slot.stalled_until {
             return wires.hold(slot.stalled_until, board, Direction::ToBoard, frame);
         }
@@ -224,7 +225,8 @@ impl Rack {
 
     #[inline]
     fn settle(&mut self, now: Time, board: usize, exit: Exit) {
-        let (slot, wires) = (&mut self.slots[board], &mut self.wires);
+        let slot = &mut self.slots[board];
+        let wires = &mut self.wires;
         slot.emulator
             .settle(now, &mut |frame| wires.carry(now, board, Direction::FromBoard, frame, |frame| exit(board, frame)));
         let timer = slot.emulator.next_timer();

@@ -54,8 +54,8 @@ pub fn bind(config: &FrontConfig, board: Board) -> Result<Run> {
     if config.curve_client_keys.is_some() && config.curve_secret_key.is_none() {
         return Err(bad_setting("curve_client_keys needs curve_secret_key"));
     }
-    let (context, key) =
-        (zmq::Context::new(), config.curve_secret_key.as_deref().map(curve::read_secret_key).transpose()?);
+    let context = zmq::Context::new();
+    let key = config.curve_secret_key.as_deref().map(curve::read_secret_key).transpose()?;
     // libzmq starts its threads with the first socket.
     let monitor = privileges::without(|| context.socket(zmq::PAIR))??;
     let authenticator =
@@ -77,17 +77,20 @@ pub fn bind(config: &FrontConfig, board: Board) -> Result<Run> {
         anyhow::Ok(socket)
     };
     let interrupts = config.interrupts.as_deref().map(|address| open(zmq::PUB, address)).transpose()?;
-    let (commands, name) = (open(zmq::PAIR, config.listen())?, format!("front {}", config.listen()));
+    let commands = open(zmq::PAIR, config.listen())?;
+    let name = format!("front {}", config.listen());
     let is_on_tcp = config.listen().starts_with("tcp:");
     Ok(Box::new(move |handle| {
         let gateway = internal::attach(&handle, name)?;
         if let Some(authenticator) = authenticator {
-            let (handle, board) = (handle.clone(), board.clone());
+            let handle = handle.clone();
+            let board = board.clone();
             crate::spawn(move || authenticator.serve(&handle, &board))?;
         }
         if let Some(socket) = interrupts {
             // On a thread of its own, so that a long request delays no interrupt.
-            let (board, gateway) = (board.clone(), gateway.try_clone()?);
+            let board = board.clone();
+            let gateway = gateway.try_clone()?;
             crate::spawn(move || publish(&socket, &board, gateway))?;
         }
         let (connections, requesters) = Default::default();

@@ -14,7 +14,7 @@ use crate::e2bus::repeat_timer::{RepeatTimer, Training};
 use crate::e2bus::segments::{self, Arrival, Carried, Proof, Segments};
 use crate::e2bus::wire::{self, MAX_ACKS, NUMBERS, Record, SEGMENT_WORDS, Segment};
 use crate::engine::{BROADCAST, Context, Engine, EngineSettings, Interrupt, Notice, Offer, Wire};
-use crate::job::{Access, Cause, JobId, Packer, Position};
+use crate::job::{Access, AfterError, Cause, JobId, Packer, Position};
 use crate::retry::{Retry, recovery_allowance};
 use crate::store::{PacketStore, Stored};
 use crate::time::Time;
@@ -380,7 +380,8 @@ impl Engine for E2bus {
 
     fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
         self.close(cx, cause);
-        (self.opening_limit, self.wake_at) = (Time::NEVER, Time::NEVER);
+        self.opening_limit = Time::NEVER;
+        self.wake_at = Time::NEVER;
     }
 
     fn next_timer(&self) -> Time {

@@ -97,7 +97,8 @@ impl E2bus {
         const RIDING_ACKS: usize = 3;
         self.may_reset_at = now + PAUSE_AROUND_RESET;
         let set = &self.sets[index];
-        let (carried, unsent) = (set.carried.iter().flatten().map(|&(_, ack)| ack), &mut self.segments.unsent_acks);
+        let carried = set.carried.iter().flatten().map(|&(_, ack)| ack);
+        let unsent = &mut self.segments.unsent_acks;
         unsent.retain(|ack| !carried.clone().any(|carried| carried == *ack));
         let number = ((self.oldest + index as u64) % NUMBERS) as u16;
         let riding = unsent.drain(..unsent.len().min(RIDING_ACKS));
@@ -239,15 +240,17 @@ impl E2bus {
         commands: &mut Stored,
         room: usize,
     ) -> Result<Option<(Work, Shape)>, (Cause, u32)> {
-        let (job, guard) = (cx.jobs.get(id), self.guard_met());
+        let job = cx.jobs.get(id);
+        let guard = self.guard_met();
         let mut long_read = job.is_unstarted().then(|| codec::long_fifo_read(job)).flatten();
-        let mut packer = Packer::new(job, &CAPABILITIES, true);
-        let (start, mut out) =
-            (packer.start(), Writer::new(&mut self.store.buffer(commands)[..room], ByteOrder::Little));
+        let mut packer = Packer::new(job, &CAPABILITIES, AfterError::Stops);
+        let start = packer.start();
+        let mut out = Writer::new(&mut self.store.buffer(commands)[..room], ByteOrder::Little);
         let mut raw_shape = None;
         if let Some(Access::Raw(raw)) = packer.peek() {
             let (shape, has_long_read) = codec::copy_raw(&packer, raw, &mut out).map_err(|cause| (cause, start.op))?;
-            (raw_shape, long_read) = (Some(shape), long_read.or(has_long_read.then_some(start.op)));
+            raw_shape = Some(shape);
+            long_read = long_read.or(has_long_read.then_some(start.op));
         }
         let used = out.length();
         match long_read.map(|op| (op, self.allows_long_fifo_reads(cx.now, wire))) {

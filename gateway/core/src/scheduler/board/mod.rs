@@ -52,6 +52,8 @@ pub struct Board {
     silence: Silence,
     pub(super) member: Member,
     rate: Option<RateAccount>,
+    /// That wait is not idleness. A check on the board would use up the turn, and so would the next.
+    waits_for_rate_since: Time,
     saw_bad_checksum: bool,
     pub(super) is_queued: bool,
     pub(super) is_busy: bool,
@@ -79,6 +81,7 @@ impl Board {
             traffic: Traffic::default(),
             silence: Silence::default(),
             member: Member::default(),
+            waits_for_rate_since: Time::NEVER,
             rate: settings.max_rate.clone().map(RateAccount::new),
             saw_bad_checksum: false,
             is_queued: false,
@@ -275,6 +278,7 @@ impl Board {
         self.member.end_turn();
         if self.flows.is_empty() {
             self.earliest_deadline = Time::NEVER;
+            self.waits_for_rate_since = Time::NEVER;
             self.silence.go_on(now);
         }
         // Without jobs no further packet will come, and other boards must not wait for one.
@@ -328,7 +332,10 @@ impl Board {
         for flow in &mut self.flows {
             let client = flow.client;
             let finish = |entry, jobs: &mut Jobs| common.finished.push(counts.close(client, entry, jobs));
-            let earliest = flow.expire(&mut common.jobs, now, &self.silence, cause, finish);
+            // uHAL must hear of a dead board in time, however long the search for it may take.
+            let counts_search = self.route != RouteState::Known && matches!(client, ClientId::Connection(_));
+            let silence = if counts_search { &Silence::default() } else { &self.silence };
+            let earliest = flow.expire(&mut common.jobs, now, silence, cause, finish);
             self.earliest_deadline = self.earliest_deadline.min(earliest);
         }
     }

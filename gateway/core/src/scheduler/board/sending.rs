@@ -44,7 +44,7 @@ impl Board {
             notices,
             traffic: &mut self.traffic,
             queued_round_trip: congestion.queued_round_trip(&self.member, now),
-            wanted_since: self.member.waiting_since().unwrap_or(now),
+            wanted_since: self.member.waiting_since().unwrap_or(now).min(self.waits_for_rate_since),
             wanted: !self.flows.is_empty(),
             is_watched: self.is_watched,
             saw_bad_checksum: self.saw_bad_checksum,
@@ -70,6 +70,7 @@ impl Board {
                 let wait = rate.next_packet_at(common_now, words) - common_now;
                 if !wait.is_zero() {
                     wake = wake.min(now + wait);
+                    self.waits_for_rate_since = self.waits_for_rate_since.min(now);
                     is_held_back = true;
                     break;
                 }
@@ -87,6 +88,7 @@ impl Board {
                 Offer::NeededNoPacket => 0,
                 Offer::Busy => break,
             };
+            self.waits_for_rate_since = Time::NEVER;
             self.flows[0].spend(bytes);
             sent_bytes += bytes;
         }

@@ -320,7 +320,7 @@ impl Congestion {
         let unmeasured = windows.filter(|window| !window.knows_rate()).map(|window| window.in_flight).sum::<u64>();
         let of_others = unmeasured.saturating_sub(member.charged.to_board + member.charged.from_board);
         let guess = Duration::from_nanos(if of_others > FRAME_BYTES { of_others * CAUTIOUS_NANOS_PER_BYTE } else { 0 });
-        let measured = if group.is_crowded() { group.round_trip } else { Duration::ZERO };
+        let measured = if member.group != STRANGERS && group.is_crowded() { group.round_trip } else { Duration::ZERO };
         // At first contact the only queue that is known is the one that the other openings have met.
         let strangers = &self.groups[STRANGERS];
         let is_first_contact =
