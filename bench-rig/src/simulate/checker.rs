@@ -25,6 +25,35 @@ struct Seen {
     is_copy: bool,
 }
 
+/// A job that was cut short. Jobs are given by their numbers.
+struct Gap {
+    job: usize,
+    client: usize,
+    /// The first job that its client submitted in knowledge of it.
+    known_from: usize,
+    /// No job behind it can have been on its way already.
+    stops_all: bool,
+}
+
+/// Those of one board that can still concern the jobs to come.
+#[derive(Default)]
+struct Gaps(Vec<Gap>);
+
+impl Gaps {
+    /// A client that is told of a gap knows that all that it had queued behind it is stopped too.
+    fn add(&mut self, gap: Gap) {
+        let earlier = self.0.iter().filter(|earlier| earlier.client == gap.client);
+        let known_from = earlier.map(|earlier| earlier.known_from).fold(gap.known_from, usize::min);
+        self.0.push(Gap { known_from, ..gap });
+    }
+
+    /// The job whose gap forbids this one to run. Jobs must be asked about in their order.
+    fn ahead_of(&mut self, work: &Work) -> Option<usize> {
+        self.0.retain(|gap| work.number < gap.known_from);
+        self.0.iter().find(|gap| gap.client == work.purpose.client && gap.stops_all).map(|gap| gap.job)
+    }
+}
+
 /// What one board went through.
 pub struct History<'a> {
     pub log: &'a [Cycle],
@@ -36,8 +65,7 @@ pub struct History<'a> {
 
 pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<Item = &'a Work>) -> Result<()> {
     let History { log, copied, regime, .. } = *history;
-    // For each client, its latest job that left a gap.
-    let mut gaps: FxHashMap<usize, &Work> = FxHashMap::default();
+    let mut gaps = Gaps::default();
     let mut seen: Vec<_> =
         log.iter().enumerate().map(|(place, &cycle)| Seen { cycle, place, is_copy: false }).collect();
     copied.iter().flat_map(Range::clone).for_each(|place| seen[place].is_copy = true);
@@ -49,7 +77,7 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
     for work in works {
         let client = work.purpose.client;
         check_ending(work).and_then(|()| check_blame(work, model, regime)).with_context(|| format!("{work:?}"))?;
-        let gap = gaps.get(&client).copied().filter(|gap| work.number < gap.unknown_to_jobs_before);
+        let gap = gaps.ahead_of(work);
         let mut has_failed = false;
         let mut has_reached_its_end = true;
         for operation in &work.operations {
@@ -63,7 +91,7 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
                 has_reached_its_end = !cycles.is_empty();
             }
             let mut check = || {
-                ensure!(gap.is_none() || cycles.is_empty(), "it ran behind the gap that {gap:x?} left");
+                ensure!(gap.is_none() || cycles.is_empty(), "it ran behind a gap, of job {gap:?}");
                 ensure!(
                     work.is_pipelined || !has_failed || !operation.has_effects() || cycles.is_empty(),
                     "it ran after a failure in its job"
@@ -99,8 +127,9 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
         }
         // Later jobs may be on their way behind one that has been sent whole. Only a second master, by
         // taking its packet id, can then keep it from running while they do.
-        if !has_reached_its_end && was_cut_short(work) && !history.met_second_master {
-            gaps.insert(client, work);
+        if was_cut_short(work) {
+            let stops_all = !has_reached_its_end && !history.met_second_master;
+            gaps.add(Gap { job: work.number, client, known_from: work.unknown_to_jobs_before, stops_all });
         }
     }
     ensure!(rest.is_empty(), "a cycle that nobody asked for: {:x?}", rest[0]);
