@@ -1,6 +1,11 @@
 use crateway_rig::simulate::run_seed;
 
 #[test]
+fn a_stall_inside_a_long_sleep_is_not_taken_for_a_hung_board() {
+    run_seed(1911, None, false).unwrap();
+}
+
+#[test]
 fn one_seed_replays_one_run() {
     let mut digests = Vec::new();
     for seed in 0..8 {

@@ -29,6 +29,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// The control thread answers every request for a route, though `arp_rate` may make it take long. This
 /// is on top of the board's own time, for a control thread that hangs.
 const ROUTE_BACKSTOP: Duration = Duration::from_secs(600);
+/// While a reply is awaited. A worker notices a stall only by waking late, so one inside a long sleep
+/// would count as the board's silence.
+const LONGEST_SLEEP: Duration = Duration::from_millis(50);
 const SEEK_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -285,6 +288,9 @@ impl Board {
         if self.traffic.needs_another_packet() && (self.flows.is_empty() || self.member.is_overdue()) {
             self.traffic.forget_one_way_packets();
             common.congestion.update(&mut self.member, now, Load::NONE);
+        }
+        if !self.flows.is_empty() && self.traffic.in_flight() != Load::NONE {
+            wake = wake.min(now + LONGEST_SLEEP);
         }
         wake.min(self.earliest_deadline).min(self.engine.next_timer()).min(self.member.next_timer())
     }
