@@ -15,3 +15,8 @@ fn one_seed_replays_one_run() {
         digests.push(first.digest);
     }
 }
+
+#[test]
+fn an_e2bus_board_can_be_opened_after_one_very_long_round_trip() {
+    run_seed(7137, None, false).unwrap();
+}

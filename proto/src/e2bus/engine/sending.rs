@@ -154,7 +154,9 @@ impl E2bus {
             State::Resetting { left, .. } if wire.has_room() => {
                 wire.send(0, &wire::RESET);
                 cx.traffic.sent_one_way(Load::request(wire::RESET.len()));
-                let pause = PAUSE_AROUND_RESET + self.retry.round_trip().unwrap_or_default();
+                // A round trip that was measured in a stall must not use up every opening from then on.
+                let round_trip = self.retry.round_trip().unwrap_or_default().min(self.retry.timing.open_timeout / 4);
+                let pause = PAUSE_AROUND_RESET + round_trip;
                 let quiet_until = if left == 1 { cx.now + pause } else { cx.now };
                 self.state = State::Resetting { left: left - 1, quiet_until };
             }
