@@ -70,6 +70,7 @@ pub fn chunk<'a>(records: impl IntoIterator<Item = (SocketAddrV4, &'a [u32])>) -
     bytes
 }
 
+/// A blocking client of a ControlHub port, which sends what uHAL sends.
 pub struct HubClient(BufReader<TcpStream>);
 
 impl HubClient {

@@ -23,6 +23,7 @@ pub const FIRST_BOARD: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(10, 200, 1
 
 pub const FIRST_MAC: Mac = Mac([2, 0, 0, 0xe2, 0xb5, 1]);
 
+/// A network namespace that this process has made.
 pub struct Namespace(File);
 
 impl Namespace {

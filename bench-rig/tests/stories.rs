@@ -37,7 +37,7 @@ fn set_up(model: Model, mut board: Box<dyn Emulator>) -> (SingleBoard, Gateway) 
     (bench, client)
 }
 
-fn submit_write(bench: &SingleBoard, client: &mut Gateway, (address, value): (u64, u32), timeout: Duration) {
+fn submit_write(bench: &SingleBoard, client: &mut Gateway, address: u64, value: u32, timeout: Duration) {
     let mut job = Job::new(&bench.model.board);
     job.timeout(timeout).write(address, value).unwrap();
     client.submit(&job).unwrap();
@@ -52,11 +52,11 @@ fn next_report(bench: &mut SingleBoard, client: &mut Gateway) -> Report {
 fn a_packet_that_was_given_up_cannot_run_after_later_work() {
     for first_id in [1, 500, 0xfffb, 0xfffc, 0xfffd] {
         let (mut bench, mut client) = ipbus_board(first_id, "");
-        submit_write(&bench, &mut client, (0, 1), SECOND);
+        submit_write(&bench, &mut client, 0, 1, SECOND);
         assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Done);
 
         bench.held = Some(Vec::new());
-        (0..2).for_each(|_| submit_write(&bench, &mut client, (0, 2), SECOND));
+        (0..2).for_each(|_| submit_write(&bench, &mut client, 0, 2, SECOND));
         while bench.held.as_ref().unwrap().len() < 2 {
             bench.step(|_| {});
         }
@@ -64,7 +64,7 @@ fn a_packet_that_was_given_up_cannot_run_after_later_work() {
         (0..2).for_each(|_| assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Unknown));
 
         let late = bench.held.take().unwrap();
-        submit_write(&bench, &mut client, (0, 3), SECOND);
+        submit_write(&bench, &mut client, 0, 3, SECOND);
         assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Done);
         late.iter().for_each(|frame| bench.emulator.receive(bench.now, frame, &mut |_| {}));
         bench.emulator.settle(bench.now + SECOND, &mut |_| {});
@@ -75,11 +75,11 @@ fn a_packet_that_was_given_up_cannot_run_after_later_work() {
 #[test]
 fn nothing_follows_a_gap_while_an_earlier_report_waits_for_min_latency() {
     let (mut bench, mut client) = ipbus_board(500, "min_latency = '50ms'\nwindow = 1");
-    submit_write(&bench, &mut client, (0, 1), SECOND);
+    submit_write(&bench, &mut client, 0, 1, SECOND);
     let mut pause = Job::new(&bench.model.board);
     pause.timeout(SECOND / 100).delay(SECOND).unwrap();
     client.submit(&pause).unwrap();
-    submit_write(&bench, &mut client, (1, 1), SECOND);
+    submit_write(&bench, &mut client, 1, 1, SECOND);
     let mut outcomes = [(); 3].map(|()| next_report(&mut bench, &mut client).outcome());
     outcomes.sort();
     assert_eq!(outcomes, [Outcome::Done, Outcome::NotRun, Outcome::NotRun]);
@@ -140,7 +140,7 @@ fn reads_of_no_words_do_not_keep_an_e2bus_board_from_another_client() {
     (0..2000).for_each(|_| _ = empty_reads.read_block(0, 0).unwrap());
     hog.submit(&empty_reads).unwrap();
     bench.step(|_| {});
-    submit_write(&bench, &mut other, (0, 1), 20 * SECOND);
+    submit_write(&bench, &mut other, 0, 1, 20 * SECOND);
     assert_eq!(next_report(&mut bench, &mut other).outcome(), Outcome::Done);
     assert!(internal::take_report(&mut hog).is_none());
     assert_eq!(next_report(&mut bench, &mut hog).outcome(), Outcome::Done);
@@ -151,7 +151,7 @@ fn second_client(bench: &SingleBoard) -> Gateway {
 }
 
 fn write_now(bench: &mut SingleBoard, client: &mut Gateway, address: u64, value: u32) -> Report {
-    submit_write(bench, client, (address, value), SECOND);
+    submit_write(bench, client, address, value, SECOND);
     next_report(bench, client)
 }
 
@@ -206,7 +206,7 @@ fn a_board_that_stalls_is_waited_for_and_runs_the_request_once() {
 fn a_board_that_has_never_answered_fails_long_before_any_deadline() {
     let (mut bench, mut client) = ipbus_board(500, "");
     bench.held = Some(Vec::new());
-    submit_write(&bench, &mut client, (1, 1), 20 * SECOND);
+    submit_write(&bench, &mut client, 1, 1, 20 * SECOND);
     let mut connection = increment_through_port(&bench);
     bench.run_for(SECOND / 4);
     let failure = internal::take_report(&mut client).unwrap().failure().unwrap();
@@ -232,7 +232,7 @@ fn one_clients_short_deadline_does_not_fail_anothers_job() {
     let (mut bench, mut hasty) = ipbus_board(500, "");
     let mut patient = second_client(&bench);
     write_now(&mut bench, &mut hasty, 1, 0);
-    submit_write(&bench, &mut hasty, (1, 1), SECOND / 200);
+    submit_write(&bench, &mut hasty, 1, 1, SECOND / 200);
     let mut job = Job::new(&bench.model.board);
     let increment = job.modify(2, Change::Add(1)).unwrap();
     patient.submit(&job).unwrap();
@@ -246,7 +246,7 @@ fn one_clients_short_deadline_does_not_fail_anothers_job() {
 fn a_pause_counts_from_the_end_of_the_clients_earlier_job() {
     let (mut bench, mut client) = ipbus_board(500, "");
     write_now(&mut bench, &mut client, 1, 0);
-    submit_write(&bench, &mut client, (1, 1), SECOND);
+    submit_write(&bench, &mut client, 1, 1, SECOND);
     let mut later = Job::new(&bench.model.board);
     later.delay(SECOND / 5).and_then(|_| later.write(2, 1)).unwrap();
     client.submit(&later).unwrap();

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::counters::Counters;
-use crate::job::{Cause, JobId, Jobs};
+use crate::job::{Cause, JobId, Jobs, WordsAhead};
 use crate::retry::Timing;
 use crate::time::Time;
 use crate::traffic::Traffic;
@@ -63,6 +63,8 @@ pub struct Context<'a> {
     pub queued_round_trip: Duration,
     /// Since when its jobs have waited for their turn on the link. Now, if they have not.
     pub wanted_since: Time,
+    /// When the latest stall of ours ended. `now` leaves stalls out, and a board's clock does not.
+    pub last_stall: Time,
     /// Some job is queued for this board.
     pub wanted: bool,
     /// Some client wants its interrupts.
@@ -149,9 +151,9 @@ pub trait Engine {
     /// Sends the next packet of a ready job, if the board can take it.
     fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer;
 
-    /// True if the next offer will be used for a long frame of the engine's own, and not for the job.
-    fn owes_long_frame(&self) -> bool {
-        false
+    /// The size of a frame of the engine's own, if the next offer will be used for that and not for the job.
+    fn own_frame_ahead(&self) -> Option<WordsAhead> {
+        None
     }
 
     /// After the last offer of a turn.

@@ -78,6 +78,7 @@ impl Endpoint {
     }
 }
 
+/// A board as the gateway knows it: its protocol, and where it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Target {
     pub protocol: Protocol,

@@ -10,6 +10,12 @@ pub struct Time(pub u64);
 impl Time {
     pub const ZERO: Time = Time(0);
     pub const NEVER: Time = Time(u64::MAX);
+
+    /// Never before [`Time::ZERO`].
+    #[inline]
+    pub fn earlier_by(self, span: Duration) -> Time {
+        Time(self.0.saturating_sub((Time::ZERO + span).0))
+    }
 }
 
 impl Add<Duration> for Time {

@@ -3,6 +3,13 @@
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
+/// The way that a frame travels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Direction {
+    ToBoard,
+    FromBoard,
+}
+
 /// What a frame costs a link beside its payload: the headers up to UDP, checksum, preamble and gap.
 pub const FRAME_OVERHEAD_BYTES: usize = 66;
 

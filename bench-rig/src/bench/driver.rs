@@ -22,6 +22,7 @@ const CHUNKS_AHEAD: usize = 20;
 const BLOCK_WORDS: u32 = map::RAM_WORDS;
 pub const BLOCK_BYTES: f64 = 4.0 * BLOCK_WORDS as f64;
 
+/// What a workload asks of one board.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {
     Word,
@@ -66,6 +67,7 @@ pub trait Driver: Send {
     }
 }
 
+/// The way by which a workload reaches a hub.
 #[derive(Clone, Debug)]
 pub enum Front {
     /// With how long the client spins for a report; None leaves the default.
@@ -95,6 +97,7 @@ impl Front {
     }
 }
 
+/// Drives a workload through the job queue.
 pub struct QueueDriver {
     gateway: Gateway,
     slots: Vec<(Job<'static>, Step, Option<Vec<u32>>)>,

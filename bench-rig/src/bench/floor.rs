@@ -18,6 +18,7 @@ use crate::network::{GATEWAY_ADDRESS, GATEWAY_INTERFACE};
 use crateway_emulator::bus::map;
 use crateway_emulator::rack;
 
+/// A bare AF_XDP socket with no gateway in it: the best that this machine can do.
 pub struct Floor {
     socket: Xsk,
     _filter: Filter,

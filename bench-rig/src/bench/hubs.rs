@@ -16,6 +16,7 @@ pub const PORT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::LOCALHOST, DEFAULT_PO
 /// For lossless workloads in which the default of 20 ms made ControlHub resend.
 pub const RAISED_TIMEOUT: Duration = Duration::from_millis(500);
 
+/// Which processors the hub and its client are pinned to.
 #[derive(Clone, Copy, Debug)]
 pub struct Cores {
     pub client: usize,

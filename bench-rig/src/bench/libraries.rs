@@ -27,6 +27,7 @@ pub const WRITE_CALL: Metric = Metric { name: "write_block calls", unit: "MB/s",
 /// The languages take turns so many times in a round, since they differ by less than the machine drifts.
 const TURNS: usize = 5;
 
+/// The programs that measure the C and Python libraries.
 pub struct Libraries {
     folder: PathBuf,
     words: Vec<u32>,

@@ -116,7 +116,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     // It gives the same figures every time.
     if bench.runs("simulated") {
-        bench.record(Contender::named(simulated::SIMULATED), simulated::measure(arguments.quick)?);
+        bench.record(
+            Contender::named(simulated::SIMULATED),
+            simulated::measure(if arguments.quick { &[] } else { &crate::simulate::loads::Transfer::BOTH })?,
+        );
     }
     let after = report::stolen_and_total_ticks();
     let stolen = 100.0 * (after.0 - before.0) as f64 / (after.1 - before.1).max(1) as f64;

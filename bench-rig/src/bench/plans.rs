@@ -38,6 +38,7 @@ struct Size {
     loads: bool,
 }
 
+/// The plan benchmark, with the files that it has written.
 pub struct Plans {
     folder: PathBuf,
     cores: Cores,

@@ -9,6 +9,7 @@ use serde_json::json;
 use super::results::{Results, Spread, distinct};
 use super::targets::Verdict;
 
+/// What the report says of the host.
 #[derive(Debug, Serialize)]
 pub struct Machine {
     pub kernel: String,

@@ -25,6 +25,7 @@ fn pattern(index: u32) -> u32 {
     (index % PATTERN_WORDS).wrapping_mul(0x9e37_79b9)
 }
 
+/// An XDP program that answers as IPbus boards do, at almost no cost.
 pub struct Responder(Object);
 
 impl Responder {

@@ -68,6 +68,7 @@ impl Contender {
     }
 }
 
+/// Every figure of a run, by contender and round.
 #[derive(Default)]
 pub struct Results {
     pub series: Vec<Series>,

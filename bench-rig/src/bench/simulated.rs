@@ -44,9 +44,10 @@ pub fn goals() -> Vec<(Metric, f64)> {
     goals
 }
 
-pub fn measure(is_quick: bool) -> Result<Figures> {
+/// The twenty crates take long, and are run only for `large_transfers`.
+pub fn measure(large_transfers: &[Transfer]) -> Result<Figures> {
     let mut figures = Vec::new();
-    for (index, transfer) in Transfer::BOTH.into_iter().enumerate().filter(|_| !is_quick) {
+    for (index, transfer) in large_transfers.iter().copied().enumerate() {
         let crates = twenty_crates(transfer)?;
         figures.push((CRATES_USE[index], 100.0 * crates.used_share));
         figures.push((SLOW_CRATE_COST[index], 100.0 * crates.cost_of_slow_crate));

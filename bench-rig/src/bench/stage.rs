@@ -17,6 +17,7 @@ use crate::process::Child;
 /// It may leave the thread in another network namespace.
 pub type Measure = fn(&Stage, &mut Results) -> Result<()>;
 
+/// The network and the programs that all measurements of a run share.
 pub struct Stage {
     pub cores: Cores,
     pub folder: PathBuf,

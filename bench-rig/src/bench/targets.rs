@@ -21,6 +21,7 @@ enum Against {
     Limit,
 }
 
+/// Whether one target was met.
 #[derive(Debug, Serialize)]
 pub struct Verdict {
     #[serde(flatten)]

@@ -66,6 +66,7 @@ pub struct Trial<'a> {
 
 pub type Figures = Vec<(Metric, f64)>;
 
+/// One load that every contender is given.
 pub struct Workload {
     pub name: &'static str,
     pub boards: Boards,

@@ -8,10 +8,12 @@ use std::time::Duration;
 use crateway::{Change, Condition, Job, internal};
 use crateway_fronts::{etherbone, litex, tcp};
 use crateway_proto::describe::Description;
+use crateway_proto::e2bus::zmq::{Latch, Request};
 use crateway_proto::job::{Block, Op, SharedData};
 use crateway_proto::net::{ArpFrame, ETHERNET_HEADER_BYTES, UDP_FRAME_HEADER_BYTES, UdpFrameHeader};
 use crateway_proto::target::{Endpoint, Protocol, Target};
 use crateway_proto::time::Time;
+use crateway_proto::traffic::Direction;
 use crateway_queue::ClientLane;
 use crateway_queue::records::{OpRecord, Submission, TargetRecord};
 use zerocopy::{FromBytes, IntoBytes};
@@ -30,8 +32,11 @@ fn single_board(choice: u8) -> SingleBoard {
 pub fn frames(input: &[u8]) {
     let Some((&choice, mut edits)) = input.split_first() else { return };
     let describe = |packet: &[u8]| {
-        for (protocol, is_request) in PROTOCOLS.into_iter().flat_map(|protocol| [(protocol, false), (protocol, true)]) {
-            (protocol.capabilities().describe)(packet, is_request, &mut Description::new(&|_| None));
+        for (protocol, direction) in PROTOCOLS
+            .into_iter()
+            .flat_map(|protocol| [(protocol, Direction::FromBoard), (protocol, Direction::ToBoard)])
+        {
+            (protocol.capabilities().describe)(packet, direction, &mut Description::new(&|_| None));
         }
     };
     describe(edits);
@@ -82,7 +87,7 @@ pub fn frames(input: &[u8]) {
 pub fn fronts(input: &[u8]) {
     let Some((&choice, stream)) = input.split_first() else { return };
     match choice % 4 {
-        0 => _ = crateway_proto::e2bus::zmq::Request::parse(stream, choice >= 128),
+        0 => _ = Request::parse(stream, if choice >= 128 { Latch::Set } else { Latch::Clear }),
         1 => controlhub_port(stream),
         2 => tcp_front(litex::serve, stream),
         _ => tcp_front(etherbone::serve, stream),

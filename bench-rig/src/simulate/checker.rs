@@ -100,8 +100,13 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
                 let is_reread =
                     model.repeats_plain_reads && operation.kind == Kind::Read && operation.stride != Stride::Fixed;
                 let is_once = !is_repeatable && !is_reread && !cycles.iter().any(|seen| seen.is_copy);
-                check_cycles(operation, cycles, is_repeatable || is_reread)?;
-                operation.told.iter().try_for_each(|told| check_report(operation, told, cycles, is_once))?;
+                let runs = match is_once {
+                    true => Runs::Once,
+                    false if is_repeatable || is_reread => Runs::MayBeRepeated,
+                    false => Runs::CopiedByNetwork,
+                };
+                check_cycles(operation, cycles, runs)?;
+                operation.told.iter().try_for_each(|told| check_report(operation, told, cycles, runs))?;
                 // Without packet ids, what was not confirmed may still be on its way.
                 let is_settled = model.runs_once
                     || (is_once && operation.told.as_ref().is_some_and(|told| told.outcome == Outcome::Done));
@@ -189,7 +194,7 @@ fn check_ending(work: &Work) -> Result<()> {
 }
 
 /// What must hold whatever the client was told: only what was asked for ran, and once.
-fn check_cycles(operation: &Operation, cycles: &[Seen], may_repeat: bool) -> Result<()> {
+fn check_cycles(operation: &Operation, cycles: &[Seen], runs: Runs) -> Result<()> {
     let mut next_word = 0;
     let mut has_run = FxHashSet::default();
     for Seen { cycle, .. } in cycles.iter().filter(|seen| !seen.is_copy) {
@@ -216,13 +221,14 @@ fn check_cycles(operation: &Operation, cycles: &[Seen], may_repeat: bool) -> Res
             }
         };
         ensure!(is_asked, "a cycle that was not asked for, or a read too many: {cycle:x?}");
-        ensure!(has_run.insert(word) || may_repeat, "it ran twice: {cycle:x?}");
+        ensure!(has_run.insert(word) || runs == Runs::MayBeRepeated, "it ran twice: {cycle:x?}");
         next_word = next_word.max(word + 1);
     }
     Ok(())
 }
 
-fn check_report(operation: &Operation, told: &Told, cycles: &[Seen], is_once: bool) -> Result<()> {
+fn check_report(operation: &Operation, told: &Told, cycles: &[Seen], runs: Runs) -> Result<()> {
+    let is_once = runs == Runs::Once;
     let good: Vec<Cycle> = cycles.iter().map(|seen| seen.cycle).filter(|cycle| cycle.fault.is_none()).collect();
     let has = |index: u32, is_write: bool, data: u32| {
         let wanted = Cycle { is_write, address: operation.address_of(index), data, fault: None };
@@ -265,4 +271,13 @@ fn check_report(operation: &Operation, told: &Told, cycles: &[Seen], is_once: bo
         }
     }
     Ok(())
+}
+
+/// How often an operation may appear on the bus.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Runs {
+    Once,
+    MayBeRepeated,
+    /// A board without packet ids runs both copies of a datagram.
+    CopiedByNetwork,
 }

@@ -25,6 +25,7 @@ impl Front {
     }
 }
 
+/// A simulated program that submits jobs, through the queue or the port.
 pub struct Client {
     /// One that takes a dead client's place has a new number.
     pub number: usize,

@@ -23,7 +23,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::{Result, anyhow};
 use clap::{Args, value_parser};
 use crateway_proto::target::Protocol;
-pub use run::{Summary, run_seed};
+pub use run::{RunOptions, Summary, run_seed};
 use tally::Tally;
 
 #[derive(Args)]
@@ -60,7 +60,7 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
             && run < arguments.runs
         {
             let seed = arguments.seed.wrapping_add(run);
-            match catch_unwind(|| run_seed(seed, arguments.protocol, arguments.trace))
+            match catch_unwind(|| run_seed(seed, RunOptions { only: arguments.protocol, is_traced: arguments.trace }))
                 .unwrap_or_else(|_| Err(anyhow!("a panic")))
             {
                 Ok(summary) => {

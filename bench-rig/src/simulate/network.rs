@@ -63,9 +63,8 @@ impl Attached {
     fn print(&self, flight: &Flight) {
         let mut description = Description::new(&|_| None);
         let start = if self.is_raw() { ETHERNET_HEADER_BYTES } else { UDP_FRAME_HEADER_BYTES };
-        let is_request = flight.direction == ToBoard;
-        (self.model.protocol.capabilities().describe)(&flight.frame[start..], is_request, &mut description);
-        let way = if is_request { "to  " } else { "from" };
+        (self.model.protocol.capabilities().describe)(&flight.frame[start..], flight.direction, &mut description);
+        let way = if flight.direction == ToBoard { "to  " } else { "from" };
         let copy = if flight.is_copy { " (copy)" } else { "" };
         let Flight { due, board, number, .. } = flight;
         println!("{:12} board {board}: {way} #{number}{copy} {}", due.0, description.lines.join("; "));

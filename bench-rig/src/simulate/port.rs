@@ -12,6 +12,7 @@ use crateway_core::Handle;
 use super::work::{Kind, Told, Work};
 use crate::hub_client::{chunk, packet};
 
+/// A simulated uHAL on the ControlHub port.
 pub struct PortClient {
     stream: UnixStream,
     received: Vec<u8>,

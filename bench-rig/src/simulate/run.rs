@@ -40,6 +40,7 @@ const RECOVERY_TIME: Duration = Duration::from_secs(5);
 /// Jobs are open and none has ended for this long.
 const HUNG_AFTER: Duration = Duration::from_secs(30);
 
+/// What one run did. The same seed always gives the same.
 pub struct Summary {
     pub tally: Tally,
     /// Of every job's time and outcome.
@@ -66,7 +67,7 @@ struct Run {
     regime: Regime,
 }
 
-pub fn run_seed(seed: u64, only: Option<Protocol>, is_traced: bool) -> Result<Summary> {
+pub fn run_seed(seed: u64, RunOptions { only, is_traced }: RunOptions) -> Result<Summary> {
     let mut random = Rng::with_seed(seed);
     let is_long = seed % LONG_RUN_EVERY == LONG_RUN_EVERY - 1;
     let count = if is_long { 1 } else { [2, 5, 8][random.usize(..3)] };
@@ -157,10 +158,11 @@ impl Run {
 
     /// The time, less all that the gateway has been stopped for.
     fn own_time(&self) -> Time {
-        Time((self.now.max(self.stopped_until) - (Time::ZERO + self.stopped_for)).as_nanos() as u64)
+        self.now.max(self.stopped_until).earlier_by(self.stopped_for)
     }
 
-    fn submit(&mut self, client: usize, board: usize, is_final: bool) -> Result<()> {
+    fn submit(&mut self, client: usize, board: usize, phase: Phase) -> Result<()> {
+        let is_final = phase == Phase::AfterFaults;
         let submitted = self.own_time();
         let client = &mut self.clients[client];
         let model = &self.models[board];
@@ -231,7 +233,7 @@ impl Run {
                         self.clients[index].resting_until = self.now + self.span(19);
                     }
                     let board = *self.random.choice(&self.clients[index].boards).context("a client has no board")?;
-                    self.submit(index, board, false)?;
+                    self.submit(index, board, Phase::AmongFaults)?;
                     if self.random.usize(..jobs_per_incident) == 0 {
                         next_incident = next_incident.min(self.now + self.span(12));
                     }
@@ -325,7 +327,11 @@ impl Run {
         let newcomer = Client::of_every_board(self.clients_ever + 1, self.gateway.handle(), self.models.len())?;
         self.clients.push(newcomer);
         for client in 0..self.clients.len() {
-            self.clients[client].boards.clone().into_iter().try_for_each(|board| self.submit(client, board, true))?;
+            self.clients[client]
+                .boards
+                .clone()
+                .into_iter()
+                .try_for_each(|board| self.submit(client, board, Phase::AfterFaults))?;
         }
         // A write that is never acknowledged may still be on its way.
         let until = self.now + RECOVERY_TIME;
@@ -363,4 +369,19 @@ impl Run {
         }
         Ok(Summary { tally, digest: digest.finish() })
     }
+}
+
+/// What a run is told besides its seed.
+#[derive(Clone, Copy, Default)]
+pub struct RunOptions {
+    /// Use no boards of other protocols.
+    pub only: Option<Protocol>,
+    pub is_traced: bool,
+}
+
+/// A job that is submitted after the faults have stopped must succeed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    AmongFaults,
+    AfterFaults,
 }

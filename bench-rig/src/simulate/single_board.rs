@@ -10,6 +10,7 @@ use crateway_proto::time::Time;
 use super::boards::{HOST, Model};
 use crateway_emulator::{Emulator, Identity};
 
+/// A gateway and one board on virtual time, for a test that tells a story.
 pub struct SingleBoard {
     pub gateway: Simulation,
     pub model: Model,

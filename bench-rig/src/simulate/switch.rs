@@ -23,6 +23,7 @@ impl Port {
     }
 }
 
+/// The switch ports between the gateway and each board.
 #[derive(Clone, Debug)]
 pub struct Topology {
     pub host: Port,

@@ -87,6 +87,7 @@ pub struct Purpose {
     pub is_packet: bool,
 }
 
+/// One simulated job, and what its client was told of it.
 #[derive(Clone, Debug)]
 pub struct Work {
     /// Its place among all the jobs of its run.

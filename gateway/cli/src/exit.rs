@@ -8,6 +8,7 @@ use crateway_core::StartError;
 pub const HELP: &str = "Exit status: 0 all done or unconfirmed; 1 something failed or did not run; \
                         2 bad usage or input, and nothing was sent; 3 some outcome is unknown.";
 
+/// The command's exit status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Success = 0,

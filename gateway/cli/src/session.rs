@@ -18,6 +18,7 @@ pub fn connect(socket: Option<&Path>) -> Result<Gateway, Error> {
     socket.map_or_else(Gateway::connect, Gateway::connect_to)
 }
 
+/// One command's connection to a gateway.
 pub struct Session {
     pub gateway: Gateway,
     pub interrupted: Arc<AtomicBool>,

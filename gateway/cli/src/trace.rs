@@ -14,6 +14,7 @@ use crateway_core::trace::Record;
 use crateway_proto::describe::Description;
 use crateway_proto::net::{Damage, ETHERNET_HEADER_BYTES, UdpFrameHeader};
 use crateway_proto::target::Endpoint;
+use crateway_proto::traffic::Direction;
 use crateway_queue::handshake::request;
 use crateway_queue::records::TargetRecord;
 use crateway_text::printable;
@@ -73,15 +74,19 @@ fn decode(board: &Board, names: &Names, record: &Record, frame: &[u8]) -> String
     let protocol = internal::target_of(board).protocol.capabilities();
     let name_of = |address| names.at(address, protocol.address_step);
     let mut description = Description::new(&name_of);
-    let is_request = record.is_request != 0;
+    let direction = if record.is_request != 0 { Direction::ToBoard } else { Direction::FromBoard };
     let raw = frame.get(ETHERNET_HEADER_BYTES..).unwrap_or_default();
     match UdpFrameHeader::split(frame).map_or(Ok(raw), |(header, rest)| header.checked_payload(rest)) {
-        Ok(payload) => (protocol.describe)(payload, is_request, &mut description),
+        Ok(payload) => (protocol.describe)(payload, direction, &mut description),
         Err(Damage::Checksum) => description.lines.push("dropped: its IP or UDP checksum is wrong".to_owned()),
         Err(Damage::Length) => description.lines.push("dropped: it is shorter than its headers say".to_owned()),
     }
     let time = humantime::format_rfc3339_micros(UNIX_EPOCH + Duration::from_nanos(record.nanoseconds));
-    format!("{time} {} {board}  {}\n", if is_request { "to  " } else { "from" }, description.lines.join("\n    "))
+    format!(
+        "{time} {} {board}  {}\n",
+        if direction == Direction::ToBoard { "to  " } else { "from" },
+        description.lines.join("\n    ")
+    )
 }
 
 /// Each frame goes out whole at once, so that Ctrl-C leaves a good file.

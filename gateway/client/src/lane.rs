@@ -39,6 +39,7 @@ struct SharedWords {
     users: usize,
 }
 
+/// The client's end of the memory that it shares with one worker, and the jobs that are open there.
 pub struct Lane {
     pub end: ClientLane,
     space: RangeAllocator<u32>,

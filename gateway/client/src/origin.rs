@@ -7,6 +7,7 @@ use crateway_queue::handshake::{self, Attachment, request};
 
 use crate::Error;
 
+/// Where a connection comes from, so that another can be made.
 #[derive(Clone)]
 pub(crate) enum Origin {
     Socket(PathBuf),

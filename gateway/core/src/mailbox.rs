@@ -20,6 +20,7 @@ use crate::status::WorkerSnapshot;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// What the control thread can tell a worker.
 pub enum Command {
     Lane(NewLane),
     Connection(Box<Connection>),

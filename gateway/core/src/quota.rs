@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+/// A count with a limit, shared between threads.
 pub struct Quota {
     taken: Arc<()>,
     limit: usize,

@@ -12,6 +12,7 @@ use crate::os::Clock;
 use crate::reporting::Reporter;
 use crate::status::{InterfaceStatus, Status};
 
+/// What all threads of a gateway can reach.
 pub struct Shared {
     pub mailboxes: Arc<Mailboxes>,
     pub reporter: Arc<Reporter>,

@@ -1,5 +1,6 @@
 //! What an epoll event of a worker refers to.
 
+/// Says whose descriptor has woken a poller.
 #[derive(Clone, Copy)]
 pub enum Token {
     Mailbox,

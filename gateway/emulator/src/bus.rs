@@ -11,6 +11,7 @@ pub enum Fault {
     Timeout,
 }
 
+/// One access, as the bus saw it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cycle {
     pub is_write: bool,
@@ -19,6 +20,7 @@ pub struct Cycle {
     pub fault: Option<Fault>,
 }
 
+/// What answers at a range of addresses.
 #[derive(Clone, Debug)]
 pub enum Slave {
     Ram(Vec<u32>),
@@ -54,6 +56,7 @@ pub enum Slave {
     },
 }
 
+/// A board's registers and memories, which every protocol core reads and writes.
 #[derive(Clone, Debug, Default)]
 pub struct Bus {
     slaves: Vec<(Range<u32>, Slave)>,
@@ -166,7 +169,7 @@ impl Bus {
             Some((_, Slave::Fifo { words, .. })) => words.pop_front().ok_or(Fault::Error),
             _ => self.peek(address),
         };
-        self.record(false, address, result.unwrap_or(0), result.err());
+        self.record(Cycle { is_write: false, address, data: result.unwrap_or(0), fault: result.err() });
         result
     }
 
@@ -205,14 +208,14 @@ impl Bus {
             Some((_, Slave::Constant { on_write: fault, .. } | Slave::Faulty(fault))) => result = Err(*fault),
             _ => result = Err(Fault::Error),
         }
-        self.record(true, address, data, result.err());
+        self.record(Cycle { is_write: true, address, data, fault: result.err() });
         result
     }
 
     #[inline]
-    fn record(&mut self, is_write: bool, address: u32, data: u32, fault: Option<Fault>) {
+    fn record(&mut self, cycle: Cycle) {
         if let Some(log) = &mut self.log {
-            log.push(Cycle { is_write, address, data, fault });
+            log.push(cycle);
         }
     }
 }

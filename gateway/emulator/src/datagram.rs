@@ -7,6 +7,7 @@ use super::bus::Bus;
 use super::stack::{self, Arrival};
 use super::{Emulator, Identity, Output};
 
+/// A core that answers each datagram at once, and keeps no timer.
 pub trait Responder: Send {
     /// It replies to its own port number, not the sender's.
     const REPLIES_TO_OWN_PORT: bool = false;
@@ -22,6 +23,7 @@ pub trait Responder: Send {
     }
 }
 
+/// A whole board made from a [`Responder`].
 pub struct DatagramBoard<R>(pub Identity, pub R);
 
 impl<R: Responder> Emulator for DatagramBoard<R> {

@@ -10,6 +10,7 @@ const RAM_WORDS: u32 = 0x1000;
 const SOFTWARE_SDB: u64 = 0x4000;
 const HARDWARE_SDB: u64 = 0x3000;
 
+/// The choices that a firmware's author has made.
 #[derive(Clone, Copy, Debug)]
 pub struct Build {
     pub is_hardware: bool,
@@ -33,6 +34,7 @@ pub fn sdb_record(head: u64, addresses: [u64; 2], identity: [u32; 3], name: &str
     bytes.as_chunks().0.iter().map(|&word| u32::from_be_bytes(word)).collect()
 }
 
+/// An EtherBone board.
 pub struct Slave {
     build: Build,
     pub wishbone: Wishbone,

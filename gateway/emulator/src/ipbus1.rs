@@ -11,6 +11,7 @@ const FAILED: u32 = 2;
 /// An MTU of 9000 holds no more.
 const MAX_REPLY_WORDS: usize = 2243;
 
+/// An IPbus 1.3 board.
 pub struct Ipbus1 {
     bus: Bus,
     /// uHAL's dummy answers a write with Words = 0, where the document echoes the count.

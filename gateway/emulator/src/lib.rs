@@ -22,6 +22,7 @@ pub use stack::Identity;
 /// Takes each frame that a board sends.
 pub type Output<'a> = &'a mut dyn FnMut(&[u8]);
 
+/// A board of any protocol. Frames and the time go in, and frames come out; it does no I/O.
 pub trait Emulator: Send {
     /// The frame follows the one before it back to back, unless `settle` came between.
     fn receive(&mut self, now: Time, frame: &[u8], out: Output);

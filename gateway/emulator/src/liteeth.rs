@@ -8,6 +8,7 @@ use super::bus::{Bus, Slave};
 use super::datagram::Responder;
 use super::wishbone::Wishbone;
 
+/// The choices that a firmware's author has made.
 #[derive(Clone, Copy, Debug)]
 pub struct Build {
     /// `buffer_depth`: the most operations in one record.
@@ -32,6 +33,7 @@ enum State {
     Writing(u32),
 }
 
+/// A LiteX board.
 pub struct LiteEth {
     build: Build,
     pub wishbone: Wishbone,

@@ -14,6 +14,7 @@ const PROTOCOL_ICMP: u8 = 1;
 const ECHO_REQUEST: u8 = 8;
 const ICMP_START: usize = ETHERNET_HEADER_BYTES + size_of::<Ipv4Header>();
 
+/// A board's addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Identity {
     pub mac: Mac,

@@ -3,6 +3,7 @@
 
 use super::bus::{Bus, Fault};
 
+/// The bus as EtherBone and LiteX see it, with addresses that count bytes.
 pub struct Wishbone {
     pub bus: Bus,
     /// Operations as the recordings write them, if switched on.

@@ -16,6 +16,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// A client's host that vanishes sends no FIN.
 pub const KEEPALIVE: Duration = Duration::from_secs(120);
 
+/// A front's TCP port.
 pub struct Listener {
     socket: TcpListener,
     pub address: SocketAddr,

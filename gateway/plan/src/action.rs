@@ -25,6 +25,7 @@ pub enum Kind {
     ReadGroup,
 }
 
+/// One thing that a plan does to one register of a board.
 #[derive(Clone, Debug)]
 pub struct Action {
     pub kind: Kind,

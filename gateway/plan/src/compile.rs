@@ -51,6 +51,7 @@ impl Source<'_> {
     }
 }
 
+/// Turns the steps of a stage into one board's actions.
 pub struct Compiler<'a, 's> {
     pub source: &'a mut Source<'s>,
     pub board: &'a Board,

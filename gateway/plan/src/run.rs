@@ -62,7 +62,7 @@ impl Plan {
             let tracks: Vec<_> = tracks.filter(|track| boards[track.place].1.stop.is_none()).collect();
             let mut run = StageRun {
                 stage,
-                emulate_modify: self.emulate_modify,
+                plan: self,
                 gateway: &mut *gateway,
                 reports: &mut boards,
                 waiting: (0..tracks.len()).collect(),
@@ -87,8 +87,12 @@ impl Plan {
     }
 }
 
-/// An action of a program: its step, and its place within the step.
-type Cursor = (usize, usize);
+/// An action of a program.
+#[derive(Clone, Copy, Default)]
+struct Cursor {
+    step: usize,
+    within: usize,
+}
 
 struct Batch {
     job: Job<'static>,
@@ -112,29 +116,29 @@ struct Track<'a> {
 impl<'a> Track<'a> {
     fn new(board: &'a Board, program: &'a Program, place: usize) -> Track<'a> {
         let weight_left = program.iter().flat_map(|actions| actions.iter()).map(|action| action.kind.weight()).sum();
-        Track { board, program, place, next: (0, 0), batch: None, weight_left }
+        Track { board, program, place, next: Cursor::default(), batch: None, weight_left }
     }
 
     fn peek(&mut self) -> Option<&'a Action> {
         loop {
-            match self.program.get(self.next.0)?.get(self.next.1) {
+            match self.program.get(self.next.step)?.get(self.next.within) {
                 Some(action) => return Some(action),
-                None => self.next = (self.next.0 + 1, 0),
+                None => self.next = Cursor { step: self.next.step + 1, within: 0 },
             }
         }
     }
 
     /// As many actions as suit one job. None at the end of the program.
-    fn next_batch(&mut self, emulate_modify: bool, is_repeatable: bool) -> Result<Option<Batch>, Error> {
+    fn next_batch(&mut self, plan: &Plan, stage: &Stage) -> Result<Option<Batch>, Error> {
         let mut batch = Batch { job: Job::new(self.board), actions: Vec::new(), readings: Vec::new(), weight: 0 };
-        batch.job.emulate_modify(emulate_modify).repeatable(is_repeatable);
+        batch.job.emulate_modify(plan.emulate_modify).repeatable(stage.is_repeatable);
         while let Some(action) = self.peek()
             && (batch.actions.is_empty() || batch.weight + action.kind.weight() <= action.kind.job_limit())
         {
             batch.actions.push((batch.job.len(), self.next));
             action.kind.add_to(&mut batch.job, action.register, &action.name, &mut batch.readings)?;
             batch.weight += action.kind.weight().max(1);
-            self.next.1 += 1;
+            self.next.within += 1;
         }
         Ok(Some(batch).filter(|batch| !batch.actions.is_empty()))
     }
@@ -142,7 +146,7 @@ impl<'a> Track<'a> {
 
 struct StageRun<'a> {
     stage: &'a Stage,
-    emulate_modify: bool,
+    plan: &'a Plan,
     gateway: &'a mut Gateway,
     reports: &'a mut [(String, BoardReport)],
     tracks: Vec<Track<'a>>,
@@ -179,10 +183,11 @@ impl StageRun<'_> {
         while let Some(index) = self.waiting.pop_front() {
             let track = &mut self.tracks[index];
             let start = track.next;
-            let batch = match track.batch.take().map_or_else(
-                || track.next_batch(self.emulate_modify, self.stage.is_repeatable),
-                |batch| Ok(Some(batch)),
-            ) {
+            let batch = match track
+                .batch
+                .take()
+                .map_or_else(|| track.next_batch(self.plan, self.stage), |batch| Ok(Some(batch)))
+            {
                 Ok(Some(batch)) => batch,
                 Ok(None) => {
                     self.progress.boards_ended += 1;
@@ -243,7 +248,7 @@ impl StageRun<'_> {
         self.end(index, Outcome::NotRun, self.stop_at(index, at, Some(cause), message));
     }
 
-    fn stop_at(&self, index: usize, (step, within): Cursor, cause: Option<Cause>, message: String) -> Stop {
+    fn stop_at(&self, index: usize, Cursor { step, within }: Cursor, cause: Option<Cause>, message: String) -> Stop {
         let action = self.tracks[index].program.get(step).and_then(|actions| actions.get(within));
         Stop {
             stage: self.stage.name.clone(),

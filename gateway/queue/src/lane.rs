@@ -75,6 +75,7 @@ impl LaneMemory {
     }
 }
 
+/// The worker's end of a lane. It trusts nothing that it reads there.
 pub struct WorkerLane {
     memory: Rc<LaneMemory>,
     bell: Bell,
@@ -169,6 +170,7 @@ impl WorkerLane {
     }
 }
 
+/// The client's end of a lane.
 pub struct ClientLane {
     memory: LaneMemory,
     bell: Bell,

@@ -15,6 +15,7 @@ use zerocopy::IntoBytes;
 
 use crate::layout::Header;
 
+/// The mapping that a client and a worker share.
 pub struct LaneMemory {
     start: NonNull<AtomicU32>,
     words: usize,

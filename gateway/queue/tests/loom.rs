@@ -38,13 +38,13 @@ impl Channel {
         }
     }
 
-    fn receive(&self, cursor: &mut Cursor, looks_again: bool) -> Record {
+    fn receive(&self, cursor: &mut Cursor, reader: Reader) -> Record {
         loop {
             if let Some(record) = cursor.pop(&self.ring) {
                 return record;
             }
             sleep::announce_sleep(&self.asleep);
-            if !(looks_again && cursor.has_record(&self.ring)) {
+            if !(reader == Reader::LooksAgain && cursor.has_record(&self.ring)) {
                 let mut has_rung = self.bell.0.lock().unwrap();
                 while !std::mem::take(&mut *has_rung) {
                     has_rung = self.bell.1.wait(has_rung).unwrap();
@@ -55,7 +55,13 @@ impl Channel {
     }
 }
 
-fn one_way(looks_again: bool) {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reader {
+    LooksAgain,
+    SleepsAtOnce,
+}
+
+fn one_way(reader: Reader) {
     loom::model(move || {
         let channel = Channel::new(2);
         let writer = channel.clone();
@@ -64,20 +70,20 @@ fn one_way(looks_again: bool) {
             [[1, 2], [3, 4]].into_iter().for_each(|record| writer.send(&mut cursor, record));
         });
         let mut cursor = Cursor::default();
-        assert_eq!([(); 2].map(|()| channel.receive(&mut cursor, looks_again)), [[1, 2], [3, 4]]);
+        assert_eq!([(); 2].map(|()| channel.receive(&mut cursor, reader)), [[1, 2], [3, 4]]);
     });
 }
 
 #[test]
 fn a_sleeping_reader_gets_every_record_whole_and_in_order() {
-    one_way(true);
+    one_way(Reader::LooksAgain);
 }
 
 /// Loom cannot unwind from a deadlock, so this runs in a process of its own.
 #[test]
 fn the_model_finds_a_reader_that_does_not_look_again() {
     if std::env::var_os("CRATEWAY_LOOM_CHILD").is_some() {
-        return one_way(false);
+        return one_way(Reader::SleepsAtOnce);
     }
     let mut child = std::process::Command::new(std::env::current_exe().unwrap());
     let output = child.args(["--nocapture", "does_not_look_again"]).env("CRATEWAY_LOOM_CHILD", "1").output().unwrap();
@@ -97,7 +103,7 @@ fn one_slot_carries_job_after_job_and_their_data_while_both_sides_sleep() {
             let (submissions, completions, data) = ends;
             let [mut taken, mut completed] = [(); 2].map(|()| Cursor::default());
             for _ in 0..2 {
-                let [tag, _] = submissions.receive(&mut taken, true);
+                let [tag, _] = submissions.receive(&mut taken, Reader::LooksAgain);
                 data.store(data.load(Relaxed) + 100, Relaxed);
                 completions.send(&mut completed, [tag, tag]);
             }
@@ -106,7 +112,10 @@ fn one_slot_carries_job_after_job_and_their_data_while_both_sides_sleep() {
         for tag in 1..=2 {
             data.store(tag, Relaxed);
             submissions.send(&mut submitted, [tag, 0]);
-            assert_eq!((completions.receive(&mut collected, true), data.load(Relaxed)), ([tag, tag], tag + 100));
+            assert_eq!(
+                (completions.receive(&mut collected, Reader::LooksAgain), data.load(Relaxed)),
+                ([tag, tag], tag + 100)
+            );
         }
         worker.join().unwrap();
     });

@@ -37,7 +37,6 @@ impl Device {
     }
 
     #[doc(hidden)]
-    #[doc(hidden)]
     pub fn fault(&self, cause: impl std::fmt::Display) -> FileError {
         FileError::at(&self.file, self.line, format!("device {:?}: {cause}", self.id))
     }
@@ -111,7 +110,7 @@ impl Connections {
     /// The device's address table.
     pub fn table(&self, device: &Device) -> Result<Table, FileError> {
         let mut library = self.library.lock().unwrap_or_else(PoisonError::into_inner);
-        library.include(&device.address_table, (&device.file, device.line), 0)
+        library.include(&device.address_table, &device.file, device.line, 0)
     }
 
     /// The id that may have been meant by one that does not exist.

@@ -9,6 +9,7 @@ use crateway_text::FileError;
 use crate::node::Table;
 use crate::{MAX_DEPTH, csr, location, parse};
 
+/// The tables that have been loaded so far.
 #[derive(Debug, Default)]
 pub struct Library {
     tables: HashMap<PathBuf, Table>,
@@ -25,15 +26,16 @@ impl Library {
         }
     }
 
-    /// Loads the table that an attribute at `place` names, `depth` levels down.
+    /// Loads the table that an attribute at this line of `includer` names, `depth` levels down.
     pub(crate) fn include(
         &mut self,
         expression: &str,
-        place: (&Path, usize),
+        includer: &Path,
+        line: usize,
         depth: usize,
     ) -> Result<Table, FileError> {
-        let here = |cause: String| FileError::at(place.0, place.1, cause);
-        let file = location::expand_one(expression, location::folder_of(place.0)).map_err(here)?;
+        let here = |cause: String| FileError::at(includer, line, cause);
+        let file = location::expand_one(expression, location::folder_of(includer)).map_err(here)?;
         if self.open.contains(&location::identity(&file)) {
             return Err(here(format!("the module {} includes itself", file.display())));
         }

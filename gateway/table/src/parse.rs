@@ -18,11 +18,18 @@ pub fn table(library: &mut Library, file: &Path, text: &str, depth: usize) -> Re
     let mut root = None;
     while let Some(tag) = parser.document.next_child(None)? {
         match root {
-            None if tag.name == "node" => root = Some(parser.element(&tag, depth, true)?),
+            None if tag.name == "node" => root = Some(parser.element(&tag, depth, Position::Root)?),
             _ => parser.document.skip(&tag)?,
         }
     }
     root.ok_or_else(|| FileError::of(file, "it has no root <node> element, so it is not an address table"))
+}
+
+/// Only the root of a file may go without an id.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Position {
+    Root,
+    Child,
 }
 
 struct Parser<'a> {
@@ -38,12 +45,12 @@ impl Parser<'_> {
         self.document.error(tag.line, format!("{name}: {cause}"))
     }
 
-    fn element(&mut self, tag: &Tag, depth: usize, is_root: bool) -> Result<Element, FileError> {
+    fn element(&mut self, tag: &Tag, depth: usize, position: Position) -> Result<Element, FileError> {
         let too_deep = || format!("nodes are nested more than {MAX_DEPTH} deep");
         if depth > MAX_DEPTH {
             return Err(self.fault(tag, too_deep()));
         }
-        let own = self.own_part(tag, is_root).map_err(|cause| self.fault(tag, cause))?;
+        let own = self.own_part(tag, position).map_err(|cause| self.fault(tag, cause))?;
         let element = match tag.get("module") {
             Some(expression) => self.fill_from_module(own, tag, expression, depth)?,
             None => self.fill_from_children(own, tag, depth)?,
@@ -54,11 +61,11 @@ impl Parser<'_> {
         if element.depth > MAX_DEPTH { Err(self.fault(tag, too_deep())) } else { Ok(element) }
     }
 
-    fn own_part(&self, tag: &Tag, is_root: bool) -> Result<Element, String> {
+    fn own_part(&self, tag: &Tag, position: Position) -> Result<Element, String> {
         check_attributes(tag)?;
         let offset = number(tag, "address")?.unwrap_or(0);
         Ok(Element {
-            id: id(tag, is_root)?.into(),
+            id: id(tag, position)?.into(),
             offset,
             shape: shape(tag, offset)?,
             firmware: tag.get("fwinfo").map(firmware).transpose()?.unwrap_or_default(),
@@ -78,7 +85,7 @@ impl Parser<'_> {
         depth: usize,
     ) -> Result<Element, FileError> {
         self.document.skip(tag)?;
-        let inner = self.library.include(expression, (&self.file, tag.line), depth)?.0;
+        let inner = self.library.include(expression, &self.file, tag.line, depth)?.0;
         let firmware = Firmware {
             is_endpoint: inner.firmware.is_endpoint.or(own.firmware.is_endpoint),
             width: inner.firmware.width.or(own.firmware.width),
@@ -98,7 +105,7 @@ impl Parser<'_> {
                 let kind = if own.shape.mode == Mode::Port { "a port" } else { "a node with a mask" };
                 return Err(self.fault(tag, format!("{kind} cannot have child nodes")));
             } else {
-                children.push(self.element(&child, depth + 1, false)?);
+                children.push(self.element(&child, depth + 1, Position::Child)?);
             }
         }
         if children.is_empty() {
@@ -132,9 +139,9 @@ fn check_attributes(tag: &Tag) -> Result<(), String> {
     }
 }
 
-fn id(tag: &Tag, is_root: bool) -> Result<&str, String> {
+fn id(tag: &Tag, position: Position) -> Result<&str, String> {
     match tag.get("id") {
-        None if is_root => Ok(""),
+        None if position == Position::Root => Ok(""),
         None => Err("the attribute \"id\" is missing".to_owned()),
         Some("") => Err("its id is empty".to_owned()),
         Some(id) if id.contains('.') => Err("its id contains a dot".to_owned()),

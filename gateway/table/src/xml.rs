@@ -24,6 +24,7 @@ impl Tag {
     }
 }
 
+/// An XML file, read one element at a time.
 pub struct Document<'a> {
     path: &'a Path,
     reader: Reader<&'a [u8]>,
@@ -51,12 +52,10 @@ impl<'a> Document<'a> {
             let event = self.reader.read_event().map_err(|error| {
                 self.error(self.lines.line_of(self.reader.error_position() as usize), format!("bad XML: {error}"))
             })?;
-            let tag = |start, is_empty| {
-                tag(start, line, is_empty).map_err(|cause| self.error(line, format!("bad XML: {cause}")))
-            };
+            let tag = |start| tag(start, line).map_err(|cause| self.error(line, format!("bad XML: {cause}")));
             return match (&event, parent) {
-                (Event::Start(start), _) => tag(start, false).map(Some),
-                (Event::Empty(start), _) => tag(start, true).map(Some),
+                (Event::Start(start), _) => tag(start).map(Some),
+                (Event::Empty(start), _) => tag(start).map(|tag| Some(Tag { is_empty: true, ..tag })),
                 (Event::Eof, Some(open)) => {
                     Err(self.error(open.line, format!("bad XML: <{}> is never closed", open.name)))
                 }
@@ -79,9 +78,9 @@ impl<'a> Document<'a> {
     }
 }
 
-fn tag(start: &BytesStart, line: usize, is_empty: bool) -> Result<Tag, String> {
+fn tag(start: &BytesStart, line: usize) -> Result<Tag, String> {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    let mut tag = Tag { name: text(start.name().as_ref().as_bytes()), line, attributes: Vec::new(), is_empty };
+    let mut tag = Tag { name: text(start.name().as_ref().as_bytes()), line, attributes: Vec::new(), is_empty: false };
     if !is_name(&tag.name) {
         return Err(format!("{:?} is not an element name", tag.name));
     }

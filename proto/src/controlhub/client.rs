@@ -27,6 +27,7 @@ struct Sent {
     at: Time,
 }
 
+/// The engine for an IPbus 2.0 board behind another hub.
 pub struct HubClient {
     board: SocketAddrV4,
     codec: Codec,
@@ -47,7 +48,7 @@ impl HubClient {
         store.resize(window, FRAMING_BYTES + MAX_PACKET_BYTES);
         HubClient {
             board,
-            codec: Codec::new(seed, settings.runs_past_errors),
+            codec: Codec::new(seed, &settings),
             store,
             sent: VecDeque::with_capacity(window),
             window,

@@ -3,7 +3,7 @@
 use super::{Answer, Dialect, Packet, Piece, capabilities};
 use crate::describe::{Description, values};
 use crate::engine::{Context, EngineSettings, Interrupt, Notice};
-use crate::job::{Block, Capabilities, Cause, Packer, Space, Stride};
+use crate::job::{Block, Capabilities, Cause, Packer, Space, Stride, Transfer};
 
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     clients: crate::job::Clients::Etherbone,
@@ -202,12 +202,10 @@ impl Etherbone {
         parts.filter(|part| part.enables != 0)
     }
 
-    /// How many words of the block fit one record, with room for `fields` values or addresses.
-    fn words_that_fit(widths: Widths, block: &Block, is_write: bool, is_checked: bool, fields: usize) -> u32 {
-        // The error register remembers as many operations as the bus has bits.
-        let operations = fields.min(if is_checked { 8 * widths.data } else { MAX_RECORD });
+    /// How many words of the block fit one record, which may hold so many bus `operations`.
+    fn words_that_fit(widths: Widths, block: &Block, transfer: Transfer, operations: usize) -> u32 {
         let is_uniform = match block.stride {
-            _ if widths.data == 4 => block.stride != Stride::Falling || !is_write,
+            _ if widths.data == 4 => block.stride != Stride::Falling || transfer == Transfer::Read,
             Stride::Rising => widths.data < 4 && block.enables == Block::ALL_BYTES,
             Stride::Fixed | Stride::Falling => false,
         };
@@ -223,10 +221,12 @@ impl Etherbone {
         &self,
         widths: Widths,
         packer: &Packer,
-        (block, is_write): (Block, bool),
+        block: Block,
+        transfer: Transfer,
         words: u32,
         packet: &mut Packet,
     ) {
+        let is_write = transfer == Transfer::Write;
         let is_fifo = block.stride == Stride::Fixed && widths.parts() == 1;
         let in_configuration = if block.space == Space::Configuration { flag::RCA | flag::WCA } else { 0 };
         let flags = match is_write {
@@ -275,7 +275,8 @@ impl Etherbone {
         values: &mut dyn Iterator<Item = u64>,
         answer: &mut dyn FnMut(Answer),
     ) -> Option<()> {
-        let (block, is_write) = super::transfer(piece.access)?;
+        let (block, transfer) = super::transfer(piece.access)?;
+        let is_write = transfer == Transfer::Write;
         let mut words = [[0; 4]; 64];
         let mut operations = 0;
         for (index, word) in (0..piece.words).zip(&mut words) {
@@ -330,22 +331,19 @@ impl Dialect for Etherbone {
         widths.push_header(&mut packet.bytes, [MAGIC[0], MAGIC[1], 0x10, (widths.address << 4 | widths.data) as u8]);
         let overhead = 2 * widths.header() + 3 * widths.field();
         let mut ends_checked = false;
-        while let Some((access, (block, is_write))) =
+        while let Some((access, (block, transfer))) =
             packer.peek().and_then(|access| Some((access, super::transfer(access)?)))
         {
-            let is_checked = !(is_write && packer.options().unchecked_writes);
+            let is_checked = !(transfer == Transfer::Write && packer.options().unchecked_writes);
             let fields = (limit & !3).saturating_sub(packet.bytes.len() + overhead) / widths.field();
-            let words = Etherbone::words_that_fit(
-                widths,
-                &block,
-                is_write,
-                is_checked,
-                fields.saturating_sub(if widths.data == 4 { 0 } else { 12 }),
-            );
+            let fields = fields.saturating_sub(if widths.data == 4 { 0 } else { 12 });
+            // The error register remembers as many operations as the bus has bits.
+            let operations = fields.min(if is_checked { 8 * widths.data } else { MAX_RECORD });
+            let words = Etherbone::words_that_fit(widths, &block, transfer, operations);
             if words == 0 || widths_of(&block) != Some(widths) {
                 break;
             }
-            self.push_operations(widths, packer, (block, is_write), words, packet);
+            self.push_operations(widths, packer, block, transfer, words, packet);
             if is_checked {
                 Etherbone::push_error_read(widths, packet);
             }

@@ -3,7 +3,8 @@
 use super::{Answer, Dialect, Effect, Packet, Piece, capabilities};
 use crate::describe::{Description, Words};
 use crate::engine::EngineSettings;
-use crate::job::{Access, Capabilities, Cause, Change, Packer, RawPacket, Space, Stride};
+use crate::job::{Access, Capabilities, Cause, Change, Packer, RawPacket, Space, Stride, Transfer};
+use crate::traffic::Direction;
 use crate::words::ByteOrder::{self, Little};
 
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
@@ -104,7 +105,7 @@ pub fn only_reads(packet: &[u8]) -> bool {
     byte_order(packet).is_some_and(|order| transactions(packet, order).all(is_read))
 }
 
-fn describe(packet: &[u8], is_request: bool, out: &mut Description) {
+fn describe(packet: &[u8], direction: Direction, out: &mut Description) {
     let Some(order) = byte_order(packet) else { return out.unreadable(packet) };
     let mut words = Words::new(packet, order);
     out.line(format_args!("tag {}", Header(words.next().unwrap_or(0)).id()));
@@ -120,9 +121,9 @@ fn describe(packet: &[u8], is_request: bool, out: &mut Description) {
             MODIFY_SUM => "add",
             _ => "reserved area",
         };
-        match is_request {
-            true => out.request(name, header.words(), words.by_ref().take(request)),
-            false => out.reply(
+        match direction {
+            Direction::ToBoard => out.request(name, header.words(), words.by_ref().take(request)),
+            Direction::FromBoard => out.reply(
                 name,
                 ["done", "partly done", "failed", "failed"][header.0 as usize & 3],
                 words.by_ref().take(reply),
@@ -190,20 +191,25 @@ impl Dialect for Ipbus1 {
             let request_room = limit - packet.bytes.len() / 4;
             let reply_room = limit - reply_words;
             let (kind, words, address, operands) = match (access, super::transfer(access)) {
-                (_, Some((block, is_write))) if block.space == Space::Configuration => {
-                    let is_valid =
-                        !is_write && block.stride == Stride::Rising && block.address + u64::from(block.count) <= 2;
+                (_, Some((block, transfer))) if block.space == Space::Configuration => {
+                    let is_valid = transfer == Transfer::Read
+                        && block.stride == Stride::Rising
+                        && block.address + u64::from(block.count) <= 2;
                     match (is_valid, packet.pieces.is_empty()) {
                         (true, _) => (RESERVED_AREA, block.count, None, [None; 2]),
                         (false, true) => return Err(Cause::Unsupported),
                         (false, false) => break,
                     }
                 }
-                (_, Some((block, is_write))) => {
-                    let room = if is_write { request_room.saturating_sub(2) } else { reply_room.saturating_sub(1) };
+                (_, Some((block, transfer))) => {
+                    let room = if transfer == Transfer::Write {
+                        request_room.saturating_sub(2)
+                    } else {
+                        reply_room.saturating_sub(1)
+                    };
                     let most = if block.stride == Stride::Falling { 1 } else { MAX_WORDS.min(room.max(1) as u32) };
                     let kinds = if block.stride == Stride::Fixed { [READ_FIXED, WRITE_FIXED] } else { [READ, WRITE] };
-                    (kinds[usize::from(is_write)], block.count.min(most), Some(block.address), [None; 2])
+                    (kinds[transfer as usize], block.count.min(most), Some(block.address), [None; 2])
                 }
                 (Access::Modify { address, change: Change::Add(addend) }, _) => {
                     (MODIFY_SUM, 1, Some(address), [Some(addend), None])

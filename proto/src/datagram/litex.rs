@@ -4,7 +4,7 @@
 use super::etherbone::MAGIC;
 use super::{Answer, Dialect, Packet, capabilities};
 use crate::engine::EngineSettings;
-use crate::job::{Capabilities, Cause, Packer, Stride};
+use crate::job::{Capabilities, Cause, Packer, Stride, Transfer};
 use crate::words::ByteOrder::Big;
 
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
@@ -47,7 +47,8 @@ impl Dialect for Litex {
         packet: &mut Packet,
     ) -> Result<(), Cause> {
         let access = packer.peek().ok_or(Cause::Unsupported)?;
-        let (block, is_write) = super::transfer(access).ok_or(Cause::Unsupported)?;
+        let (block, transfer) = super::transfer(access).ok_or(Cause::Unsupported)?;
+        let is_write = transfer == Transfer::Write;
         let burst = settings.burst.map_or(DEFAULT_BURST, u32::from).min((limit as u32 - 16) / 4);
         // The board counts a write's address up, whatever the flags say.
         let words = if is_write && block.stride != Stride::Rising { 1 } else { block.count.min(burst) };

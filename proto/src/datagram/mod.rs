@@ -12,7 +12,7 @@ pub mod stream;
 pub(crate) use engine::Datagrams;
 
 use crate::engine::{Context, Effect, EngineSettings};
-use crate::job::{Access, Block, Capabilities, Cause, Change, Packer, Stride};
+use crate::job::{Access, Block, Capabilities, Cause, Change, Packer, Stride, Transfer};
 use crate::traffic::Load;
 
 /// One access, or part of one, in a packet.
@@ -118,10 +118,10 @@ pub(crate) trait Dialect {
 }
 
 /// The block of a read or write with words in it.
-fn transfer(access: Access) -> Option<(Block, bool)> {
+fn transfer(access: Access) -> Option<(Block, Transfer)> {
     match access {
-        Access::Read(block) if block.count > 0 => Some((block, false)),
-        Access::Write(block) if block.count > 0 => Some((block, true)),
+        Access::Read(block) if block.count > 0 => Some((block, Transfer::Read)),
+        Access::Write(block) if block.count > 0 => Some((block, Transfer::Write)),
         _ => None,
     }
 }

@@ -3,10 +3,11 @@
 use super::command::{self, ERROR_CLEAR, Kind};
 use super::wire::{self, Record, SET, VERSION};
 use crate::describe::{Description, Words, values};
+use crate::traffic::Direction;
 use crate::words::ByteOrder::Little;
 
-pub(super) fn describe(frame: &[u8], is_request: bool, out: &mut Description) {
-    if is_request {
+pub(super) fn describe(frame: &[u8], direction: Direction, out: &mut Description) {
+    if direction == Direction::ToBoard {
         return downlink(frame, out);
     }
     for record in wire::uplink(frame) {

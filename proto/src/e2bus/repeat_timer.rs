@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use super::wire::{Ack, MAX_ACKS};
+use crate::time::Time;
 use crate::traffic::Load;
 
 /// On the fastest known core. A slower one is merely made more patient.
@@ -31,6 +32,7 @@ pub struct Training {
     pub count: usize,
 }
 
+/// What one board's timer is believed to be, and the frames that it is still owed.
 #[derive(Default)]
 pub struct RepeatTimer {
     /// The board is taken to allow for a round trip of at least this.
@@ -40,6 +42,8 @@ pub struct RepeatTimer {
     later_frames: u32,
     /// Of those, the ones that go at once, while their timestamp is fresh.
     due_frames: u32,
+    /// The latest timestamp was taken after this.
+    timestamp_after: Time,
 }
 
 impl RepeatTimer {
@@ -58,6 +62,19 @@ impl RepeatTimer {
             if queued_round_trip.is_zero() { FRAMES_PER_SEGMENT } else { u32::from(exchange.larger() > LONG_BYTES) };
         self.due_frames = self.later_frames.min(most);
         self.believed -= self.believed.saturating_sub(round_trip) / ACKS_IN_MEAN;
+    }
+
+    /// The latest segment belongs to a set that was first sent at this time.
+    #[inline]
+    pub fn note_timestamp(&mut self, set_sent_at: Time) {
+        self.timestamp_after = set_sent_at;
+    }
+
+    /// A timestamp from before a stall of ours is older than it seems. One frame full of it can make the
+    /// timer so long that two lost segments look like a hung board.
+    #[inline]
+    pub fn has_usable_timestamp(&self, last_stall: Time) -> bool {
+        self.timestamp_after > last_stall
     }
 
     pub fn owes_first_frame(&self) -> bool {

@@ -32,6 +32,7 @@ struct Early {
 /// Acks that ride on every copy of one set, each with its segment's unwrapped number.
 pub type Carried = [Option<(u64, Ack)>; WINDOW as usize];
 
+/// One board's segments: those that came early, and the acks that are owed or unproven.
 #[derive(Default)]
 pub struct Segments {
     next: u64,

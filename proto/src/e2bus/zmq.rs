@@ -58,6 +58,14 @@ pub enum Ending {
     UnknownOpcode(usize),
 }
 
+/// After an error the core rejects every set, until one clears its latch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Latch {
+    Clear,
+    Set,
+}
+
+/// One client's set of commands, cut into the parts that run as jobs.
 pub struct Request {
     pub words: Vec<u32>,
     /// It starts with an ERROR-CLEAR that has a latch to clear.
@@ -69,7 +77,7 @@ pub struct Request {
 
 impl Request {
     /// `message` starts after the request's id.
-    pub fn parse(message: &[u8], is_latched: bool) -> Result<Request, String> {
+    pub fn parse(message: &[u8], latch: Latch) -> Result<Request, String> {
         let [low, high, a, b, c, d, ref set @ ..] = *message else {
             return Err("it is shorter than its header".to_owned());
         };
@@ -79,7 +87,7 @@ impl Request {
             return Err(format!("it announces {length} bytes of commands and holds {}", set.len()));
         }
         let words: Vec<_> = set.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).collect();
-        let clears_latch = is_latched && words.first().is_some_and(|word| word >> 28 == ERROR_CLEAR >> 28);
+        let clears_latch = latch == Latch::Set && words.first().is_some_and(|word| word >> 28 == ERROR_CLEAR >> 28);
         let first = usize::from(clears_latch);
         let mut request =
             Request { ending: Ending::Success(words.len()), words, clears_latch, writes: false, parts: Vec::new() };

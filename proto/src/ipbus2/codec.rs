@@ -2,8 +2,10 @@
 
 use super::CAPABILITIES;
 use super::wire::{self, Kind, MAX_TRANSACTION_WORDS, Transaction, info};
-use crate::engine::{Context, Notice};
-use crate::job::{Access, AfterError, Block, Cause, Change, Job, JobId, Packer, Position, RawPacket, Space, Stride};
+use crate::engine::{Context, EngineSettings, Notice};
+use crate::job::{
+    Access, AfterError, Block, Cause, Change, Job, JobId, Packer, Position, RawPacket, Space, Stride, Transfer,
+};
 use crate::words::{ByteOrder, Writer};
 
 /// What must be remembered about a packet, beside its bytes, to settle its reply.
@@ -17,6 +19,7 @@ pub(crate) struct Request {
     pub reply_length: usize,
 }
 
+/// Packs a job's operations into IPbus 2.0 transactions, and settles them from the reply.
 pub(crate) struct Codec {
     /// Goes in the first transaction's id. Every uHAL client numbers transactions from 0, so
     /// without it another master's reply could pass for ours.
@@ -25,8 +28,8 @@ pub(crate) struct Codec {
 }
 
 impl Codec {
-    pub fn new(seed: u32, runs_past_errors: bool) -> Codec {
-        Codec { tag: seed as u16 & 0xfff, runs_past_errors }
+    pub fn new(seed: u32, settings: &EngineSettings) -> Codec {
+        Codec { tag: seed as u16 & 0xfff, runs_past_errors: settings.runs_past_errors }
     }
 
     /// Never 0, the first id of every uHAL client, nor the small numbers after it.
@@ -152,8 +155,8 @@ fn pack(packer: &mut Packer, packet_id: u16, tag: u16, buffer: &mut [u8]) -> (us
         let request_room = out.words_left();
         let reply_room = limit - reply_words;
         let (address, (kind, words)) = match access {
-            Access::Read(block) => (block.address, shape(&block, false, reply_room.saturating_sub(1))),
-            Access::Write(block) => (block.address, shape(&block, true, request_room.saturating_sub(2))),
+            Access::Read(block) => (block.address, shape(&block, Transfer::Read, reply_room.saturating_sub(1))),
+            Access::Write(block) => (block.address, shape(&block, Transfer::Write, request_room.saturating_sub(2))),
             Access::Modify { address, change: Change::Add(_) } => (address, (Kind::ModifySum, 1)),
             Access::Modify { address, .. } => (address, (Kind::ModifyBits, 1)),
             Access::Raw(_) | Access::Test { .. } => break,
@@ -182,7 +185,7 @@ fn pack(packer: &mut Packer, packet_id: u16, tag: u16, buffer: &mut [u8]) -> (us
 
 /// The transaction for the start of a block, with room for so many data words.
 #[inline]
-fn shape(block: &Block, is_write: bool, room: usize) -> (Kind, u8) {
+fn shape(block: &Block, transfer: Transfer, room: usize) -> (Kind, u8) {
     let (kinds, most) = match (block.space, block.stride) {
         // The document counts configuration addresses up and the firmware does not.
         (Space::Configuration, _) => ([Kind::ReadConfiguration, Kind::WriteConfiguration], 1),
@@ -190,7 +193,7 @@ fn shape(block: &Block, is_write: bool, room: usize) -> (Kind, u8) {
         (Space::Bus, Stride::Fixed) => ([Kind::ReadFixed, Kind::WriteFixed], MAX_TRANSACTION_WORDS),
         (Space::Bus, Stride::Falling) => ([Kind::Read, Kind::Write], 1),
     };
-    (kinds[usize::from(is_write)], block.count.min(most).min(room.max(1) as u32) as u8)
+    (kinds[transfer as usize], block.count.min(most).min(room.max(1) as u32) as u8)
 }
 
 #[inline]

@@ -2,14 +2,15 @@
 
 use super::wire::{self, Kind, Status, Transaction, info};
 use crate::describe::{Description, Words};
+use crate::traffic::Direction;
 
-pub(super) fn describe(packet: &[u8], is_request: bool, out: &mut Description) {
+pub(super) fn describe(packet: &[u8], direction: Direction, out: &mut Description) {
     let Some((order, id)) = wire::parse_control_header(packet) else {
         return match (packet, Status::parse(packet)) {
             (&[0x20, high, low, 0xf2, ..], _) => {
                 out.line(format_args!("resend request for {}", u16::from_be_bytes([high, low])))
             }
-            _ if is_request && Status::has_header(packet) => out.line("status request"),
+            _ if direction == Direction::ToBoard && Status::has_header(packet) => out.line("status request"),
             (_, Some(status)) => out.line(format_args!(
                 "status: expects {}, {} buffers, MTU {}",
                 status.expected_id, status.buffers, status.mtu
@@ -37,9 +38,11 @@ pub(super) fn describe(packet: &[u8], is_request: bool, out: &mut Description) {
             info::READ_TIMEOUT | info::WRITE_TIMEOUT => "met a bus timeout",
             _ => "rejected",
         };
-        match is_request {
-            true => out.request(name, transaction.words.into(), words.by_ref().take(transaction.request_words() - 1)),
-            false => out.reply(name, verdict, words.by_ref().take(transaction.reply_data_words())),
+        match direction {
+            Direction::ToBoard => {
+                out.request(name, transaction.words.into(), words.by_ref().take(transaction.request_words() - 1))
+            }
+            Direction::FromBoard => out.reply(name, verdict, words.by_ref().take(transaction.reply_data_words())),
         }
     }
 }

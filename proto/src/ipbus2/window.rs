@@ -44,6 +44,7 @@ pub(super) struct Packet {
     pub owes_retransmission: bool,
 }
 
+/// The packets that are in flight, oldest first, with their copies.
 #[derive(Default)]
 pub(super) struct Window {
     /// The number of the first of `packets`.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::{Block, Cause, Change, Condition, JobOptions, Op, Space};
 use crate::describe::Description;
+use crate::traffic::Direction;
 
 /// How a board tells of itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +22,7 @@ pub enum Clients {
     Etherbone,
 }
 
+/// What a protocol can do. Code outside this crate asks here, and never names a protocol.
 #[derive(Clone, Copy, Debug)]
 pub struct Capabilities {
     pub clients: Clients,
@@ -40,7 +42,7 @@ pub struct Capabilities {
     pub opening_takes_over: bool,
     pub survey: Survey,
     /// Puts a packet into words. The flag is true for one that goes to the board.
-    pub describe: fn(&[u8], bool, &mut Description),
+    pub describe: fn(&[u8], Direction, &mut Description),
     pub is_atomic: fn(Change) -> bool,
     pub tests_on_board: fn(Condition) -> bool,
     /// How long a job without a deadline waits for the board's next answer.

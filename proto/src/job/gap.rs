@@ -9,21 +9,21 @@ use super::{Cause, Job, Outcome, Summary, is_verdict};
 
 /// A job that only followed a gap makes no new one, or a busy client would never recover.
 #[inline]
-fn is_gap(is_unknown: bool, cause: Option<Cause>) -> bool {
-    is_unknown || cause.is_some_and(|cause| !is_verdict(cause) && cause != Cause::EarlierFailure)
+fn is_cut_short(cause: Option<Cause>) -> bool {
+    cause.is_some_and(|cause| !is_verdict(cause) && cause != Cause::EarlierFailure)
 }
 
 impl Job {
     /// True once it is certain, which may be before the job has ended.
     #[inline]
     pub fn leaves_gap(&self) -> bool {
-        is_gap(self.progress.has_unknown, self.progress.stopped.map(|(cause, _)| cause))
+        self.progress.has_unknown || is_cut_short(self.progress.stopped.map(|(cause, _)| cause))
     }
 }
 
 impl Summary {
     #[inline]
     pub fn leaves_gap(&self) -> bool {
-        is_gap(self.outcome == Outcome::Unknown, self.cause)
+        self.outcome == Outcome::Unknown || is_cut_short(self.cause)
     }
 }

@@ -20,7 +20,7 @@ use std::time::Duration;
 pub use capabilities::{Capabilities, Clients, Survey};
 pub use data::{Data, SharedData};
 pub use merge::{OtherParts, merge};
-pub use op::{Block, Change, Condition, Op, RawPacket, Space, Stride};
+pub use op::{Block, Change, Condition, Op, RawPacket, Space, Stride, Transfer};
 pub use outcome::{Cause, OpResult, Outcome, Summary, cause_numbered, is_verdict, outcome_numbered};
 pub use pack::{Access, AfterError, Packer};
 pub use settle::TestResult;

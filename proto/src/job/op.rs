@@ -2,6 +2,13 @@
 
 use strum::FromRepr;
 
+/// Which way the words of a block go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transfer {
+    Read,
+    Write,
+}
+
 /// How the address moves from one word of a block to the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromRepr)]
 #[repr(u8)]

@@ -12,6 +12,7 @@ pub struct JobId {
     generation: u32,
 }
 
+/// One worker's open jobs.
 #[derive(Default)]
 pub struct Jobs {
     slots: Vec<(u32, Job)>,

@@ -18,9 +18,9 @@ const MANY_QUEUES: u32 = 8;
 struct Findings(Vec<String>);
 
 impl Findings {
-    fn add(&mut self, fact: String, needs_change: bool, advice: &str) {
+    fn add(&mut self, fact: String, advice: Option<String>) {
         self.0.push(fact);
-        self.0.extend(needs_change.then(|| format!("  -> {advice}")));
+        self.0.extend(advice.map(|advice| format!("  -> {advice}")));
     }
 }
 
@@ -41,8 +41,8 @@ pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<S
             "privileges of this user: {}",
             if lacking.is_empty() { "enough for AF_XDP".to_owned() } else { format!("no {}", lacking.join(", ")) }
         ),
-        !lacking.is_empty() && gateway.is_none(),
-        "for AF_XDP and E2Bus, start the gateway as root or through its systemd unit",
+        (!lacking.is_empty() && gateway.is_none())
+            .then(|| "for AF_XDP and E2Bus, start the gateway as root or through its systemd unit".to_owned()),
     );
     let interface = interface.filter(|interface| interface.uses_arp);
     let queues = interface
@@ -56,14 +56,14 @@ pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<S
             limit.map_or("unlimited".to_owned(), |limit| format!("{} KiB", limit >> 10)),
             needed >> 20
         ),
-        limit.is_some_and(|limit| limit < needed) && gateway.is_none(),
-        &format!("grant CAP_IPC_LOCK, or raise the limit: ulimit -l {}", needed >> 10),
+        (limit.is_some_and(|limit| limit < needed) && gateway.is_none())
+            .then(|| format!("grant CAP_IPC_LOCK, or raise the limit: ulimit -l {}", needed >> 10)),
     );
     if let Ok(buffer) = setting("net/core/rmem_max").parse::<u64>() {
         findings.add(
             format!("largest socket buffer: {} KiB", buffer >> 10),
-            buffer < WANTED_SOCKET_BUFFER && !held.contains(Capabilities::NET_ADMIN),
-            &format!("for many boards on kernel sockets: sysctl net.core.rmem_max={WANTED_SOCKET_BUFFER}"),
+            (buffer < WANTED_SOCKET_BUFFER && !held.contains(Capabilities::NET_ADMIN))
+                .then(|| format!("for many boards on kernel sockets: sysctl net.core.rmem_max={WANTED_SOCKET_BUFFER}")),
         );
     }
     interface.into_iter().for_each(|interface| examine_interface(interface, queues, gateway, &mut findings));
@@ -82,15 +82,14 @@ pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<S
 fn examine_interface(interface: &Interface, queues: u32, gateway: Option<&Status>, findings: &mut Findings) {
     let name = printable(&interface.name);
     let (state, advice) = match (interface.is_up, interface.has_carrier) {
-        (false, _) => ("down", format!("ip link set {name} up")),
-        (true, false) => ("no carrier", "check the cable and the switch".to_owned()),
-        (true, true) => ("up", String::new()),
+        (false, _) => ("down", Some(format!("ip link set {name} up"))),
+        (true, false) => ("no carrier", Some("check the cable and the switch".to_owned())),
+        (true, true) => ("up", None),
     };
-    findings.add(format!("interface {name}: {state}, MTU {}", interface.mtu), !advice.is_empty(), &advice);
+    findings.add(format!("interface {name}: {state}, MTU {}", interface.mtu), advice);
     findings.add(
         format!("receive queues: {queues}"),
-        queues > MANY_QUEUES,
-        &format!("one for each worker is enough: ethtool -L {name} combined 1"),
+        (queues > MANY_QUEUES).then(|| format!("one for each worker is enough: ethtool -L {name} combined 1")),
     );
     let Ok(support) = crateway_bpf::xdp_support(interface.index) else { return };
     let mode = match (support.is_zero_copy, support.is_native) {
@@ -98,21 +97,19 @@ fn examine_interface(interface: &Interface, queues: u32, gateway: Option<&Status
         (false, true) => "copy mode, in the driver",
         (false, false) => "generic copy mode, or this kernel does not tell",
     };
-    findings.add(format!("XDP mode: {mode}"), false, "");
+    findings.add(format!("XDP mode: {mode}"), None);
     let is_ours = gateway.is_some_and(|status| {
         status.interfaces.iter().any(|it| it.name == interface.name && it.link != LinkMode::Socket)
     });
     match (is_ours, support.has_program) {
         (false, true) => findings.add(
             "XDP program: not this gateway's".to_owned(),
-            true,
-            &format!("an interface takes only one; `ip -d link show {name}` names it"),
+            Some(format!("an interface takes only one; `ip -d link show {name}` names it")),
         ),
         (false, false) => findings.add(
             "XDP program: none".to_owned(),
-            gateway.is_some(),
-            &format!("for AF_XDP, start the gateway with --interface {name}"),
+            gateway.is_some().then(|| format!("for AF_XDP, start the gateway with --interface {name}")),
         ),
-        (true, _) => findings.add("XDP program: this gateway's".to_owned(), false, ""),
+        (true, _) => findings.add("XDP program: this gateway's".to_owned(), None),
     }
 }

@@ -40,7 +40,12 @@ pub fn survey(
     let is_open = round_trip.is_some();
     let reply_time = REPLY_TIME.max(3 * round_trip.unwrap_or_default());
     board.0.connect(address).and(board.0.set_read_timeout(Some(reply_time)))?;
-    let Some(status) = board.status() else { return without_status(&board, is_open) };
+    let Some(status) = board.status() else {
+        if is_open {
+            bail!("the board answers the gateway, but not a status request from this command; is there a firewall?");
+        }
+        return without_status(&board);
+    };
     lines.push(format!(
         "MTU: {} bytes, so packets of up to {} where the path allows",
         status.mtu,
@@ -105,10 +110,7 @@ fn id_before(id: u16) -> u16 {
     if id == 1 { u16::MAX } else { id - 1 }
 }
 
-fn without_status(board: &Board, is_open: bool) -> Result<()> {
-    if is_open {
-        bail!("the board answers the gateway, but not a status request from this command; is there a firewall?");
-    }
+fn without_status(board: &Board) -> Result<()> {
     if let Some(reply) = board.insist(&wire::STATUS_REQUEST) {
         bail!(
             "missing: a valid status reply. It must have 64 big-endian bytes, with an MTU, buffers and a next id; this one has {} bytes",

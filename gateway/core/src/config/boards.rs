@@ -100,6 +100,7 @@ pub struct Inherited {
     pub response_timeout: Duration,
 }
 
+/// All settings for one board, once every section that matches it has been applied.
 #[derive(Clone, Debug)]
 pub struct BoardSettings {
     pub engine: EngineSettings,

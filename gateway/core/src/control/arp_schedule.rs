@@ -38,6 +38,7 @@ struct Attempt {
     waits_until: Option<Time>,
 }
 
+/// Decides which address is asked for next, and when. It does no I/O.
 pub struct Schedule {
     attempts: HashMap<NextHop, Attempt>,
     timers: BinaryHeap<Reverse<(Time, NextHop)>>,
@@ -111,7 +112,7 @@ impl Schedule {
             self.wait(now, hop, wait);
             let paid_until = self.paid_until.entry(hop).or_default();
             *paid_until = now.max(*paid_until) + SILENT_INTERVAL;
-            let earliest = Time::ZERO + (now - (Time::ZERO + CATCH_UP));
+            let earliest = now.earlier_by(CATCH_UP);
             self.next_request = self.next_request.max(earliest) + self.between_requests;
             return Some(Due::Ask(hop));
         }

@@ -25,6 +25,7 @@ struct NamedInterface {
     status: InterfaceStatus,
 }
 
+/// The interfaces that the operator has named, each with the link that it got.
 pub struct NamedInterfaces {
     named: Vec<NamedInterface>,
     link: LinkChoice,

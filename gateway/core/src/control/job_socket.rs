@@ -13,6 +13,7 @@ use rustix::net::{SocketAddrUnix, SocketFlags, sockopt};
 
 use crate::shared::Shared;
 
+/// The socket on which local clients ask for lanes, status and traces.
 pub struct JobSocket {
     pub socket: OwnedFd,
     path: PathBuf,

@@ -49,6 +49,7 @@ pub enum Need {
     Closing,
 }
 
+/// One client of the ControlHub port. It turns requests into jobs, and their ends into replies.
 pub struct Connection {
     /// TCP, or one end of a socket pair whose other end speaks TLS.
     pub stream: OwnedFd,

@@ -8,6 +8,7 @@ pub struct QueuedFrame<Label> {
     pub bytes: Vec<u8>,
 }
 
+/// A ring of whole frames between threads.
 pub struct FrameQueue<Label> {
     full: ArrayQueue<QueuedFrame<Label>>,
     empty: ArrayQueue<Vec<u8>>,

@@ -5,18 +5,13 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
+pub use crateway_proto::traffic::Direction;
 use crateway_queue::sleep;
 
 use super::frame_queue::FrameQueue;
 use crate::os::Waker;
 
 const FRAMES: usize = 1024;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Direction {
-    FromBoard,
-    ToBoard,
-}
 
 #[derive(Clone, Copy)]
 pub struct Label {

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use super::xsk::Xsk;
 use crate::os::BATCH;
 
+/// One queue of a network card, real or simulated.
 pub enum Nic {
     Xdp(Box<Xsk>),
     Simulated(Rings),

@@ -14,6 +14,7 @@ pub const BUFFER_BYTES: usize = 8 << 20;
 /// What the kernel charges a socket's buffer for a full frame, at most.
 const CHARGE_PER_FRAME: usize = 4608;
 
+/// One worker's kernel UDP sockets.
 pub struct Sockets {
     sockets: Vec<(OwnedFd, Option<SocketKey>)>,
     /// Of the channels.

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use socket2::{Domain, Socket, Type};
 
+/// A TCP connection that carries a board's packets.
 pub struct Stream {
     socket: Socket,
     /// Bounded by the engine's window.

@@ -16,6 +16,7 @@ use crate::status::LinkMode;
 /// Above this, drivers need frames that span several buffers, or refuse XDP.
 const MAX_PLAIN_MTU: usize = 3000;
 
+/// An interface with our filter attached.
 pub struct XdpInterface {
     pub filter: Filter,
     pub mode: LinkMode,

@@ -35,6 +35,7 @@ const CONTINUED: u32 = 1;
 /// The kernel releases a dead owner's queue in the background.
 const REBIND_PATIENCE: Duration = Duration::from_secs(2);
 
+/// One AF_XDP socket, with its rings and frames.
 pub struct Xsk {
     receive: RxQueue,
     transmit: TxQueue,

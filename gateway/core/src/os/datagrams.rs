@@ -36,19 +36,29 @@ impl Messages {
         }
     }
 
-    fn describe(&mut self, index: usize, length: usize, has_address: bool) {
+    fn describe(&mut self, index: usize, length: usize, peer: Peer) {
         let buffer = self.bytes.as_mut_ptr().wrapping_add(index * BUFFER_BYTES);
         self.vectors[index] = libc::iovec { iov_base: buffer.cast(), iov_len: length };
         let header = &mut self.headers[index].msg_hdr;
         header.msg_iov = self.vectors.as_mut_ptr().wrapping_add(index);
         header.msg_iovlen = 1;
-        (header.msg_name, header.msg_namelen) = match has_address {
-            true => (self.addresses.as_mut_ptr().wrapping_add(index).cast(), size_of::<libc::sockaddr_in>() as _),
-            false => (std::ptr::null_mut(), 0),
+        (header.msg_name, header.msg_namelen) = match peer {
+            Peer::Addressed => {
+                (self.addresses.as_mut_ptr().wrapping_add(index).cast(), size_of::<libc::sockaddr_in>() as _)
+            }
+            Peer::Connected => (std::ptr::null_mut(), 0),
         };
     }
 }
 
+/// Whether a message has an address of its own, or goes where its socket is bound to send.
+#[derive(Clone, Copy)]
+enum Peer {
+    Addressed,
+    Connected,
+}
+
+/// Buffers for receiving many datagrams in one call.
 pub struct Inbox {
     messages: Messages,
     count: usize,
@@ -67,7 +77,7 @@ impl Inbox {
     }
 
     pub fn receive_at_most(&mut self, socket: BorrowedFd, most: usize) -> usize {
-        (0..self.count).for_each(|index| self.messages.describe(index, BUFFER_BYTES, true));
+        (0..self.count).for_each(|index| self.messages.describe(index, BUFFER_BYTES, Peer::Addressed));
         let headers = self.messages.headers.as_mut_ptr();
         // SAFETY: all `BATCH` headers describe buffers and addresses that this value owns.
         let count = unsafe {
@@ -87,6 +97,7 @@ impl Inbox {
     }
 }
 
+/// Datagrams that wait to be sent in one call.
 pub struct Outbox {
     messages: Messages,
     count: usize,
@@ -125,7 +136,7 @@ impl Outbox {
             address.sin_addr.s_addr = destination.ip().to_bits().to_be();
             address.sin_port = destination.port().to_be();
         }
-        self.messages.describe(self.count, length, destination.is_some());
+        self.messages.describe(self.count, length, destination.map_or(Peer::Connected, |_| Peer::Addressed));
         self.count += 1;
     }
 

@@ -42,6 +42,7 @@ pub struct Neighbour {
     pub is_permanent: bool,
 }
 
+/// Asks the kernel about interfaces, routes and neighbours. Only the control thread may.
 pub struct Netlink {
     socket: OwnedFd,
     sequence: u32,

@@ -17,6 +17,7 @@ pub enum Trigger {
     Edges,
 }
 
+/// Waits for any of a thread's descriptors.
 pub struct Poller {
     epoll: OwnedFd,
     events: Vec<(u64, EventFlags)>,

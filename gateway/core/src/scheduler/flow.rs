@@ -29,6 +29,7 @@ pub(super) struct Entry {
     pub is_gap: bool,
 }
 
+/// One client's jobs for one board, in order.
 pub(super) struct Flow {
     pub client: ClientId,
     entries: VecDeque<Entry>,
@@ -202,7 +203,7 @@ impl Flow {
     /// Our clock leaves a stall out, but a job's own timeout is its client's, whose clock ran on.
     pub fn note_stall(&mut self, now: Time, stall: Duration) {
         for entry in self.entries.iter_mut().filter(|entry| entry.patience.is_none()) {
-            entry.deadline = Time::ZERO + (entry.deadline - (Time::ZERO + stall));
+            entry.deadline = entry.deadline.earlier_by(stall);
             entry.is_overtaken_by_stall = entry.deadline <= now;
         }
     }

@@ -86,6 +86,7 @@ struct Common {
     /// Replies that the link can hold, and the boards that expect some.
     budget: usize,
     busy_boards: usize,
+    last_stall: Time,
 }
 
 impl Common {
@@ -134,6 +135,7 @@ impl Scheduler {
                 spare_flows: Vec::new(),
                 budget,
                 busy_boards: 0,
+                last_stall: Time::ZERO,
             },
             rules,
             allow_list,
@@ -378,6 +380,7 @@ impl Scheduler {
     /// blamed for it.
     #[cold]
     pub fn note_stall(&mut self, now: Time, stall: Duration) {
+        self.common.last_stall = now;
         self.common.congestion.note_stall(stall);
         for (id, board) in self.boards.iter_mut().filter(|(_, board)| board.has_jobs()) {
             board.note_stall(now, stall);

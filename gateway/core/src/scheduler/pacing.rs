@@ -38,7 +38,7 @@ impl Wire for PacedWire<'_> {
         self.links.send(self.board, channel, payload);
         if !self.min_gap.is_zero() {
             // The gap must hold on the wire, however long the rest of the batch takes.
-            let sent_at = Time::ZERO + (self.links.send_now() - (Time::ZERO + self.stalled));
+            let sent_at = self.links.send_now().earlier_by(self.stalled);
             *self.next_packet_at = sent_at + self.min_gap;
         }
     }

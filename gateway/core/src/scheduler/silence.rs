@@ -5,6 +5,7 @@ use std::time::Duration;
 use crateway_proto::time::Time;
 use crateway_proto::traffic::News;
 
+/// One board's account of when it was last heard, and when we last excused it.
 #[derive(Default)]
 pub(super) struct Silence {
     /// When the board last answered anyone's job, or when we last had not asked it anything.

@@ -6,6 +6,7 @@ use super::BoardId;
 
 const ABSENT: usize = usize::MAX;
 
+/// When each board is due next.
 #[derive(Default)]
 pub(super) struct Timers {
     heap: Vec<(Time, BoardId)>,

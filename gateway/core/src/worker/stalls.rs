@@ -10,6 +10,7 @@ use crateway_proto::time::Time;
 /// Shorter ones are too common to be worth the bookkeeping, and too short to fail a job.
 const LEAST_STALL: Duration = Duration::from_millis(20);
 
+/// Real time, less all of this worker's stalls.
 pub struct OwnClock {
     stalled: Duration,
     /// When the next turn should come at the latest, on this clock.
@@ -33,7 +34,7 @@ impl OwnClock {
         let lateness = real - self.to_real(self.next_turn);
         let stall = (lateness >= LEAST_STALL).then_some(lateness);
         self.stalled += stall.unwrap_or_default();
-        self.next_turn = Time::ZERO + (real - (Time::ZERO + self.stalled));
+        self.next_turn = real.earlier_by(self.stalled);
         Reading { now: self.next_turn, stall }
     }
 

@@ -1,5 +1,6 @@
 //! The part of the core that runs commands. It stops wherever a word cannot be emitted yet.
 
+use super::Build;
 use crate::bus::{Bus, Fault};
 
 const NANOS_PER_CLOCK: u64 = 16;
@@ -25,6 +26,7 @@ pub enum Source {
     FailedTest,
 }
 
+/// Runs one set of commands on the bus, a step at a time.
 pub struct Executor {
     words: Vec<u32>,
     taken: usize,
@@ -40,7 +42,8 @@ fn step_of(mode: u32, step: u32) -> u32 {
 }
 
 impl Executor {
-    pub fn new(words: Vec<u32>, has_short_acks: bool) -> Executor {
+    pub fn new(words: Vec<u32>, build: &Build) -> Executor {
+        let has_short_acks = build.has_short_acks;
         Executor { words, taken: 0, reading: None, after_pause: None, status: None, has_short_acks }
     }
 

@@ -20,6 +20,7 @@ const SEGMENT_WORDS: usize = 251;
 const ACK_RING: usize = 128;
 const STALE_ACKS_LAST: Duration = Duration::from_micros(6);
 
+/// The choices that a firmware's author has made.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Build {
     pub is_ext: bool,
@@ -57,6 +58,14 @@ struct Session {
     is_mid_response: bool,
 }
 
+/// The status word is the last of a response.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Emitted {
+    Data,
+    Status,
+}
+
+/// An E2Bus board, with the faults of the real core.
 #[derive(Default)]
 pub struct Core {
     build: Build,
@@ -166,9 +175,9 @@ impl Core {
             };
             match step {
                 Step::Pause { nanos } => self.session.paused_until = self.now + Duration::from_nanos(nanos),
-                Step::Emit(word, _) if self.is_segment_free() => self.emit(word, false),
+                Step::Emit(word, _) if self.is_segment_free() => self.emit(word, Emitted::Data),
                 Step::Finish(word, _) if self.is_segment_free() => {
-                    self.emit(word, true);
+                    self.emit(word, Emitted::Status);
                     self.finish_set();
                 }
                 _ => return self.session.waiting = Some(step),
@@ -180,7 +189,7 @@ impl Core {
         let session = &mut self.session;
         if session.running.is_none() && session.slots[usize::from(session.expected) % SLOTS] == session.expected {
             let set = session.ring.iter_mut().rfind(|set| set.number == session.expected)?;
-            session.running = Some(Executor::new(set.words.take()?, self.build.has_short_acks));
+            session.running = Some(Executor::new(set.words.take()?, &self.build));
         }
         Some(session.running.as_mut()?.next(&mut self.bus, &mut session.is_latched))
     }
@@ -209,7 +218,8 @@ impl Core {
         step
     }
 
-    fn emit(&mut self, word: u32, is_last: bool) {
+    fn emit(&mut self, word: u32, kind: Emitted) {
+        let is_last = kind == Emitted::Status;
         let session = &mut self.session;
         session.open_segment.push(word);
         session.is_mid_response = !is_last;

@@ -23,6 +23,7 @@ pub struct Segment {
     pub last_sent: u16,
 }
 
+/// Decides which frame leaves next, and when.
 #[derive(Default)]
 pub struct Transmitter {
     pub is_paced: bool,

@@ -45,6 +45,7 @@ mod event {
     pub const BAD_CRC: u8 = 0x80;
 }
 
+/// The choices that a firmware's author has made.
 #[derive(Clone, Copy, Debug)]
 pub struct Build {
     pub buffers: usize,
@@ -120,6 +121,7 @@ fn shift_in(headers: &mut [[u8; 4]; 4], packet: &[u8]) {
     headers[3].copy_from_slice(&packet[..4]);
 }
 
+/// An IPbus 2.0 board, with the buffers and habits of the real core.
 pub struct Firmware {
     build: Build,
     identity: Identity,
@@ -279,8 +281,9 @@ impl Firmware {
             reply_limit: start + self.build.buffer_bytes - BUFFER_OVERHEAD,
             configuration: [0, mac as u32, flags << 16 | (mac >> 32) as u32, self.identity.address.ip().to_bits()],
             next_word: 1,
+            runs_past_errors: self.build.runs_past_errors,
         };
-        transactor.run(packet.words, self.build.runs_past_errors);
+        transactor.run(packet.words);
         let header = stack::reply_header(&packet.header, frame.len() - start);
         frame[..start].copy_from_slice(header.as_bytes());
         self.last_reply_bytes = frame.len();

@@ -7,6 +7,13 @@ use crate::bus::{Bus, Fault};
 /// What the data lines hold during a bus error.
 const JUNK: u32 = 0xeeee_eeee;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Modify {
+    Bits,
+    Sum,
+}
+
+/// Runs the transactions of one packet on the bus, and writes its reply.
 pub struct Transactor<'a> {
     pub bus: &'a mut Bus,
     pub order: ByteOrder,
@@ -17,10 +24,11 @@ pub struct Transactor<'a> {
     pub reply_limit: usize,
     pub configuration: [u32; 4],
     pub next_word: usize,
+    pub runs_past_errors: bool,
 }
 
 impl Transactor<'_> {
-    pub fn run(&mut self, request_words: usize, runs_past_errors: bool) {
+    pub fn run(&mut self, request_words: usize) {
         while self.next_word < request_words {
             let header = self.take();
             if header >> 28 != 2 || header & 0xf != 0xf {
@@ -34,7 +42,8 @@ impl Transactor<'_> {
                 0 => self.read(address, count, 1),
                 1 => self.write(address, count, 1),
                 3 => self.write(address, count, 0),
-                kind @ (4 | 5) => self.modify(address, count, kind == 4),
+                4 => self.modify(address, count, Modify::Bits),
+                5 => self.modify(address, count, Modify::Sum),
                 6 => self.access_configuration(count, |transactor| {
                     transactor.emit(transactor.configuration[address as usize % 4])
                 }),
@@ -44,7 +53,7 @@ impl Transactor<'_> {
             if let Some(slot) = self.reply.get_mut(header_at..header_at + 4) {
                 slot.copy_from_slice(&self.order.bytes(header & 0xffff_00f0 | (words & 0xff) << 8 | code));
             }
-            if code != 0 && !runs_past_errors {
+            if code != 0 && !self.runs_past_errors {
                 return;
             }
         }
@@ -104,7 +113,8 @@ impl Transactor<'_> {
         (count, 0)
     }
 
-    fn modify(&mut self, address: u32, count: u32, is_bits: bool) -> (u32, u32) {
+    fn modify(&mut self, address: u32, count: u32, kind: Modify) -> (u32, u32) {
+        let is_bits = kind == Modify::Bits;
         if count == 0 {
             return (0, 0);
         }

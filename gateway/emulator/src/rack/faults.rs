@@ -2,11 +2,7 @@
 
 use std::time::Duration;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Direction {
-    ToBoard,
-    FromBoard,
-}
+pub use crateway_proto::traffic::Direction;
 
 /// Probabilities apply to each frame in each direction.
 #[derive(Clone, Copy, Debug, Default)]

@@ -68,6 +68,7 @@ impl Wires {
     }
 }
 
+/// Many boards, and the faults of the network in front of them.
 #[derive(Default)]
 pub struct Rack {
     slots: Vec<Slot>,

@@ -14,7 +14,7 @@ use crateway_core::os::privileges;
 use crateway_core::status::DropCause;
 use crateway_proto::e2bus::command::status;
 use crateway_proto::e2bus::zmq::status::{NOT_RUN, REFUSED, UNKNOWN};
-use crateway_proto::e2bus::zmq::{self as wire, Ending, Request, StatusWord};
+use crateway_proto::e2bus::zmq::{self as wire, Ending, Latch, Request, StatusWord};
 use crateway_proto::job::Clients;
 
 use crate::listener::KEEPALIVE;
@@ -40,7 +40,7 @@ struct Front {
     connections: Vec<Vec<u8>>,
     requesters: Vec<Vec<u8>>,
     /// The gateway clears the board's own latch for its other clients' sake. This one stands for it.
-    is_latched: bool,
+    latch: Latch,
     set_number: u16,
     /// Of the current request. None on a Unix socket.
     client: Option<IpAddr>,
@@ -102,7 +102,7 @@ pub fn bind(config: &FrontConfig, board: Board) -> Result<Run> {
             monitor,
             connections,
             requesters,
-            is_latched: false,
+            latch: Latch::Clear,
             set_number: 0,
             client: None,
             is_on_tcp,
@@ -144,13 +144,11 @@ impl Front {
             // libzmq does not tell the address of a peer that speaks an old ZMTP.
             let unknown = self.is_on_tcp.then_some(Ipv6Addr::UNSPECIFIED.into());
             self.client = message.gets("Peer-Address").and_then(|address| address.parse().ok()).or(unknown);
-            let is_read_only = self.client.is_some_and(|client| self.handle.is_read_only(client));
             let mut is_multipart = false;
             while self.commands.get_rcvmore() == Ok(true) && self.commands.recv_msg(0).is_ok() {
                 is_multipart = true;
             }
-            let reply =
-                self.answer(if is_multipart { &message[..message.len().min(2)] } else { &message }, is_read_only);
+            let reply = self.answer(if is_multipart { &message[..message.len().min(2)] } else { &message });
             while self.has_requester()
                 && self.commands.send(&reply[..], zmq::DONTWAIT) == Err(zmq::Error::EAGAIN)
                 && self.wait_for(zmq::POLLOUT)
@@ -181,11 +179,12 @@ impl Front {
             && zmq::poll(&mut [self.commands.as_poll_item(events), gateway], 1000) != Err(zmq::Error::ETERM)
     }
 
-    fn answer(&mut self, message: &[u8], is_read_only: bool) -> Vec<u8> {
+    fn answer(&mut self, message: &[u8]) -> Vec<u8> {
+        let is_read_only = self.client.is_some_and(|client| self.handle.is_read_only(client));
         let (id, rest) = wire::split_id(message);
         let mut response = Vec::new();
-        let (status, consumed) = match Request::parse(rest, self.is_latched) {
-            Ok(request) if self.is_latched && !request.clears_latch => (status::REJECTED, 0),
+        let (status, consumed) = match Request::parse(rest, self.latch) {
+            Ok(request) if self.latch == Latch::Set && !request.clears_latch => (status::REJECTED, 0),
             Ok(request) if is_read_only && request.writes => {
                 self.handle.count_drop(DropCause::ReadOnly);
                 self.handle.complain(&self.board, self.client, format_args!("refused a request: {}", Cause::ReadOnly));
@@ -198,7 +197,7 @@ impl Front {
                 (REFUSED, 0)
             }
         };
-        self.is_latched = status != status::SUCCESS;
+        self.latch = if status == status::SUCCESS { Latch::Clear } else { Latch::Set };
         self.set_number = (self.set_number + 1) & 0x7fff;
         wire::reply(self.set_number, id, &response, StatusWord { status, consumed })
     }

@@ -14,7 +14,7 @@ use crate::e2bus::repeat_timer::{RepeatTimer, Training};
 use crate::e2bus::segments::{self, Arrival, Carried, Proof, Segments};
 use crate::e2bus::wire::{self, MAX_ACKS, NUMBERS, Record, SEGMENT_WORDS, Segment};
 use crate::engine::{BROADCAST, Context, Engine, EngineSettings, Interrupt, Notice, Offer, Wire};
-use crate::job::{Access, AfterError, Cause, JobId, Packer, Position};
+use crate::job::{Access, AfterError, Cause, JobId, Packer, Position, WordsAhead};
 use crate::retry::{Retry, recovery_allowance};
 use crate::store::{PacketStore, Stored};
 use crate::time::Time;
@@ -90,6 +90,7 @@ struct Set {
     carried: Carried,
     is_acked: bool,
     is_owed: bool,
+    first_sent_at: Time,
     sent_once_at: Option<Time>,
     acked_after: Option<Duration>,
     load: Load,
@@ -331,10 +332,13 @@ impl Engine for E2bus {
             self.advance(cx, wire);
         }
         let is_stale = self.sets.is_empty() && cx.wanted_since >= self.last_progress + self.retry.idle_limit();
-        if self.state == State::Open && is_stale && wire.has_room() {
+        let owes_frame = self.own_frame_ahead().is_some();
+        let has_timestamp = self.repeat_timer.has_usable_timestamp(cx.last_stall);
+        let needs_timestamp = self.sets.is_empty() && owes_frame && !has_timestamp;
+        if self.state == State::Open && (is_stale || needs_timestamp) && wire.has_room() {
             self.send_own(cx, wire, Work::Check);
         }
-        if self.owes_long_frame() && wire.has_room() {
+        if owes_frame && has_timestamp && wire.has_room() {
             self.shorten_repeat_timer(cx, wire);
             return Offer::Sent { bytes: self.frame.len() };
         }
@@ -364,8 +368,9 @@ impl Engine for E2bus {
         }
     }
 
-    fn owes_long_frame(&self) -> bool {
-        self.state == State::Open && self.repeat_timer.owes_first_frame()
+    fn own_frame_ahead(&self) -> Option<WordsAhead> {
+        let owes_frame = self.state == State::Open && self.repeat_timer.owes_first_frame();
+        owes_frame.then_some(WordsAhead { to_board: MAX_ACKS as u32 + 1, from_board: 0 })
     }
 
     /// Acks that found no set to ride on.

@@ -69,10 +69,12 @@ impl E2bus {
             if matches!(set.work, Work::Job { .. }) {
                 cx.traffic.progressed();
             }
+            let set_sent_at = set.first_sent_at;
             self.repeat_timer.note_segment(round_trip, set.load, cx.queued_round_trip);
             if is_last {
                 self.finish_set(cx)?;
             }
+            self.repeat_timer.note_timestamp(set_sent_at);
             next = self.segments.append_early(cx.now);
         }
         Ok(())

@@ -82,6 +82,7 @@ impl E2bus {
             carried,
             is_acked: false,
             is_owed: false,
+            first_sent_at: cx.now,
             sent_once_at: Some(cx.now),
             acked_after: None,
             load,
@@ -123,6 +124,9 @@ impl E2bus {
     /// Before a set whose segments will wait in a queue, makes the board wait as long for their acks.
     /// False if that has used up the room on the wire.
     pub(super) fn prepare_for_queue(&mut self, cx: &mut Context, wire: &mut dyn Wire) -> bool {
+        if !self.repeat_timer.has_usable_timestamp(cx.last_stall) {
+            return true;
+        }
         let round_trip = cx.queued_round_trip.max(self.retry.round_trip().unwrap_or_default());
         let (latest, arrived) = self.segments.latest_ack();
         if let Some(training) = self.repeat_timer.lengthen(round_trip, latest, cx.now - arrived) {
@@ -146,6 +150,8 @@ impl E2bus {
     pub(super) fn send_housekeeping(&mut self, cx: &mut Context, wire: &mut dyn Wire) -> bool {
         let is_watch_due = cx.is_watched && cx.now >= self.last_progress + WATCH_INTERVAL;
         let is_left_to_us = cx.is_watched && !cx.wanted && self.repeat_timer.owes_first_frame();
+        let may_shorten = (self.repeat_timer.owes_frame_now() || is_left_to_us)
+            && self.repeat_timer.has_usable_timestamp(cx.last_stall);
         let owed = self.sets.iter().position(|set| set.is_owed);
         match self.state {
             State::Closed => return false,
@@ -160,7 +166,7 @@ impl E2bus {
                 let quiet_until = if left == 1 { cx.now + pause } else { cx.now };
                 self.state = State::Resetting { left: left - 1, quiet_until };
             }
-            State::Open if (self.repeat_timer.owes_frame_now() || is_left_to_us) && wire.has_room() => {
+            State::Open if may_shorten && wire.has_room() => {
                 self.shorten_repeat_timer(cx, wire);
             }
             State::Open

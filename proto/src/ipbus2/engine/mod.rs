@@ -57,7 +57,7 @@ impl Ipbus2 {
         Ipbus2 {
             state: State::Closed,
             window: Window::default(),
-            codec: Codec::new(seed, settings.runs_past_errors),
+            codec: Codec::new(seed, &settings),
             retry: Retry::new(settings.timing),
             recovery: Recovery::default(),
             questions: Questions::default(),

@@ -166,6 +166,7 @@ impl Board {
             traffic: &mut self.traffic,
             queued_round_trip: common.congestion.queued_round_trip(&self.member, now),
             wanted_since: now,
+            last_stall: common.last_stall,
             wanted: !self.flows.is_empty(),
             is_watched: self.is_watched,
             saw_bad_checksum: self.saw_bad_checksum,

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crateway_proto::engine::{Context, Offer};
-use crateway_proto::job::{JobId, Jobs, WordsAhead};
+use crateway_proto::job::{JobId, Jobs};
 use crateway_proto::time::Time;
 use crateway_proto::traffic::Load;
 
@@ -18,15 +18,13 @@ use crate::scheduler::pacing::PacedWire;
 /// waiting for a whole window.
 const TURN_BYTES: usize = 5000;
 
-const LONG_FRAME: WordsAhead = WordsAhead { to_board: 128, from_board: 0 };
-
 impl Board {
     /// Returns when to come back.
     #[inline]
     pub(super) fn send(&mut self, id: BoardId, now: Time, common: &mut Common, links: &mut Links) -> Time {
         let share = common.share_of_budget();
         let is_controlled = !self.is_behind_hub();
-        let Common { jobs, notices, congestion, .. } = common;
+        let Common { jobs, notices, congestion, last_stall, .. } = common;
         let common_now = congestion.common_time(now);
         let mut wire = PacedWire {
             links,
@@ -45,6 +43,7 @@ impl Board {
             traffic: &mut self.traffic,
             queued_round_trip: congestion.queued_round_trip(&self.member, now),
             wanted_since: self.member.waiting_since().unwrap_or(now).min(self.waits_for_rate_since),
+            last_stall: *last_stall,
             wanted: !self.flows.is_empty(),
             is_watched: self.is_watched,
             saw_bad_checksum: self.saw_bad_checksum,
@@ -64,7 +63,7 @@ impl Board {
             if self.engine.in_flight() >= share {
                 break;
             }
-            let words = if self.engine.owes_long_frame() { LONG_FRAME } else { cx.jobs.get(job).words_ahead() };
+            let words = self.engine.own_frame_ahead().unwrap_or_else(|| cx.jobs.get(job).words_ahead());
             if let Some(rate) = &mut self.rate {
                 rate.settle(common_now, cx.traffic.total_bytes());
                 let wait = rate.next_packet_at(common_now, words) - common_now;
