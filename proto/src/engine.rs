@@ -48,6 +48,8 @@ pub enum Notice {
         bytes: usize,
         limit: usize,
     },
+    /// The board has given this MTU, which may not be its real one.
+    DoubtfulMtu(u32),
     RunsPastErrors,
     Interrupt(Interrupt),
 }
@@ -112,6 +114,8 @@ pub struct EngineSettings {
     pub timing: Timing,
     pub runs_past_errors: bool,
     pub long_fifo_reads: bool,
+    /// An IPbus 2.0 board has no usable status, and is sent packet id 0.
+    pub lacks_packet_ids: bool,
     pub burst: Option<u8>,
     pub little_endian: bool,
     /// The most that a packet may do, and still be sent again.

@@ -14,6 +14,7 @@ pub mod engine;
 pub mod ipbus2;
 pub mod job;
 pub mod net;
+mod over_tcp;
 pub mod protocols;
 pub mod retry;
 pub mod sdb;

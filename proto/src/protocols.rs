@@ -4,10 +4,12 @@ use crate::datagram::Datagrams;
 use crate::datagram::etherbone::Etherbone;
 use crate::datagram::ipbus1::Ipbus1;
 use crate::datagram::litex::Litex;
+use crate::datagram::unnumbered::Unnumbered;
 use crate::engine::{Engine, EngineSettings};
 use crate::job::Capabilities;
+use crate::over_tcp::{Framing, Ipbus2OverTcp, Tunnel};
 use crate::target::{Endpoint, Protocol, Target};
-use crate::{controlhub, e2bus, ipbus2};
+use crate::{e2bus, ipbus2};
 
 impl Protocol {
     #[inline]
@@ -24,15 +26,19 @@ impl Protocol {
 
 /// `seed` should differ from one gateway to the next: it starts the tags that tell replies apart.
 pub fn create_engine(target: Target, settings: EngineSettings, seed: u32) -> Box<dyn Engine> {
-    match (target.protocol, target.endpoint) {
-        (Protocol::Ipbus1, Endpoint::Hub { board, .. }) => {
-            Box::new(controlhub::Tunnel::new(Datagrams::new(Ipbus1, settings, seed), board))
-        }
-        (_, Endpoint::Hub { board, .. }) => Box::new(controlhub::HubClient::new(board, settings, seed)),
-        (Protocol::Ipbus2, _) => Box::new(ipbus2::Ipbus2::new(settings, seed)),
-        (Protocol::Ipbus1, _) => Box::new(Datagrams::new(Ipbus1, settings, seed)),
-        (Protocol::Etherbone, _) => Box::new(Datagrams::new(Etherbone::new(&settings), settings, seed)),
-        (Protocol::Litex, _) => Box::new(Datagrams::new(Litex, settings, seed)),
-        (Protocol::E2bus, _) => Box::new(e2bus::E2bus::new(settings)),
+    let framing = match target.endpoint {
+        Endpoint::Hub { board, .. } => Some(Framing::Hub(board)),
+        Endpoint::Tcp(_) => Some(Framing::Plain),
+        Endpoint::Udp(_) | Endpoint::Ethernet { .. } => None,
+    };
+    match (target.protocol, framing) {
+        (Protocol::Ipbus1, Some(framing)) => Box::new(Tunnel::new(Datagrams::new(Ipbus1, settings, seed), framing)),
+        (_, Some(framing)) => Box::new(Ipbus2OverTcp::new(framing, settings, seed)),
+        (Protocol::Ipbus2, None) if settings.lacks_packet_ids => Box::new(Datagrams::new(Unnumbered, settings, seed)),
+        (Protocol::Ipbus2, None) => Box::new(ipbus2::Ipbus2::new(settings, seed)),
+        (Protocol::Ipbus1, None) => Box::new(Datagrams::new(Ipbus1, settings, seed)),
+        (Protocol::Etherbone, None) => Box::new(Datagrams::new(Etherbone::new(&settings), settings, seed)),
+        (Protocol::Litex, None) => Box::new(Datagrams::new(Litex, settings, seed)),
+        (Protocol::E2bus, None) => Box::new(e2bus::E2bus::new(settings)),
     }
 }

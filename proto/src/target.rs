@@ -51,6 +51,8 @@ impl InterfaceName {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Endpoint {
     Udp(SocketAddrV4),
+    /// A board that takes its packets over a TCP connection.
+    Tcp(SocketAddrV4),
     /// A board that another hub owns, reached through that hub's ControlHub port.
     Hub {
         hub: SocketAddrV4,
@@ -63,13 +65,22 @@ pub enum Endpoint {
 }
 
 impl Endpoint {
+    /// Whom to connect to, if the board's packets travel over TCP.
+    #[inline]
+    pub fn tcp_peer(&self) -> Option<SocketAddrV4> {
+        match *self {
+            Endpoint::Tcp(peer) | Endpoint::Hub { hub: peer, .. } => Some(peer),
+            Endpoint::Udp(_) | Endpoint::Ethernet { .. } => None,
+        }
+    }
+
     /// The worker that owns this board. Clients compute it too, so it is part of the queue's layout.
     ///
     /// A plain sum deals consecutive addresses, or consecutive ports, evenly.
     #[inline]
     pub fn owner(&self, workers: usize) -> usize {
         let number = match self {
-            Endpoint::Udp(board) | Endpoint::Hub { board, .. } => {
+            Endpoint::Udp(board) | Endpoint::Tcp(board) | Endpoint::Hub { board, .. } => {
                 board.ip().to_bits().wrapping_add(board.port().into())
             }
             Endpoint::Ethernet { mac, .. } => mac.to_bits() as u32,
@@ -88,15 +99,18 @@ pub struct Target {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum EndpointKind {
     Udp,
+    Tcp,
     Hub,
     Ethernet,
 }
 
-pub(crate) const SCHEMES: [(&str, Protocol, EndpointKind); 7] = [
+pub(crate) const SCHEMES: [(&str, Protocol, EndpointKind); 9] = [
     ("ipbusudp-2.0", Protocol::Ipbus2, EndpointKind::Udp),
     ("chtcp-2.0", Protocol::Ipbus2, EndpointKind::Hub),
     ("ipbusudp-1.3", Protocol::Ipbus1, EndpointKind::Udp),
     ("chtcp-1.3", Protocol::Ipbus1, EndpointKind::Hub),
+    ("ipbustcp-2.0", Protocol::Ipbus2, EndpointKind::Tcp),
+    ("ipbustcp-1.3", Protocol::Ipbus1, EndpointKind::Tcp),
     ("etherbone", Protocol::Etherbone, EndpointKind::Udp),
     ("litex", Protocol::Litex, EndpointKind::Udp),
     ("e2bus", Protocol::E2bus, EndpointKind::Ethernet),
@@ -114,6 +128,7 @@ impl Target {
     pub fn scheme(&self) -> Option<&'static str> {
         let way = match self.endpoint {
             Endpoint::Udp(_) => EndpointKind::Udp,
+            Endpoint::Tcp(_) => EndpointKind::Tcp,
             Endpoint::Hub { .. } => EndpointKind::Hub,
             // One frame to a group address would reach many boards.
             Endpoint::Ethernet { mac, .. } if mac.0[0] & 1 == 1 => return None,
@@ -127,7 +142,7 @@ impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}://", self.scheme().unwrap_or("unknown"))?;
         match self.endpoint {
-            Endpoint::Udp(board) => write!(f, "{board}"),
+            Endpoint::Udp(board) | Endpoint::Tcp(board) => write!(f, "{board}"),
             Endpoint::Hub { hub, board } => write!(f, "{hub}?target={board}"),
             Endpoint::Ethernet { interface, mac } => write!(f, "{}/{mac}", interface.as_str()),
         }

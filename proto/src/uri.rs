@@ -15,6 +15,7 @@ pub struct Uri {
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Place {
     Udp(HostPort),
+    Tcp(HostPort),
     Hub { hub: HostPort, board: HostPort },
     Ethernet(InterfaceName, Mac),
 }
@@ -63,7 +64,7 @@ impl Uri {
                 Some(("target", board)) => target = target.or(Some(board)),
                 // The gateway learns a board's packet size from the board.
                 Some(("max_payload_size", _)) => {}
-                Some(_) if scheme.starts_with("chtcp") => {}
+                Some(_) if scheme.starts_with("chtcp") || scheme.starts_with("ipbustcp") => {}
                 Some((key, _)) => return Err(format!("unknown argument {key:?}")),
                 None => return Err(format!("the argument {argument:?} has no value")),
             }
@@ -78,6 +79,7 @@ impl Uri {
             (EndpointKind::Hub, None) => return Err("it lacks ?target=HOST:PORT".to_owned()),
             (_, Some(_)) => return Err("only a chtcp URI takes a target".to_owned()),
             (EndpointKind::Udp, None) => Place::Udp(HostPort::parse(authority)?),
+            (EndpointKind::Tcp, None) => Place::Tcp(HostPort::parse(authority)?),
             (EndpointKind::Ethernet, None) => Place::ethernet(location)?,
         };
         Ok(Uri { protocol, place })
@@ -87,6 +89,7 @@ impl Uri {
         let endpoint = match &self.place {
             &Place::Ethernet(interface, mac) => Endpoint::Ethernet { interface, mac },
             Place::Udp(board) => Endpoint::Udp(look_up(board)?),
+            Place::Tcp(board) => Endpoint::Tcp(look_up(board)?),
             Place::Hub { hub, board } => Endpoint::Hub { hub: look_up(hub)?, board: look_up(board)? },
         };
         Ok(Target { protocol: self.protocol, endpoint })

@@ -24,8 +24,8 @@ fn in_files(input: &[u8], names: &[&[&str]], read: impl FnOnce(&Path)) {
 }
 
 pub fn tables(input: &[u8]) {
-    in_files(input, &[&["top.xml", "csr.csv"], &["channel.xml"]], |folder| {
-        for table in ["top.xml", "csr.csv"].into_iter().flat_map(|name| Table::load(folder.join(name))) {
+    in_files(input, &[&["top.xml", "csr.csv", "csr.json"], &["channel.xml"]], |folder| {
+        for table in ["top.xml", "csr.csv", "csr.json"].into_iter().flat_map(|name| Table::load(folder.join(name))) {
             if table.nodes().nth(10_000).is_none() {
                 assert!(table.nodes().all(|node| !node.path().is_empty()));
                 crateway_table::check(&table);
@@ -46,7 +46,8 @@ pub fn plans(input: &[u8]) {
     if crateway_text::decode(&input[..plan_bytes]).contains("://") {
         return;
     }
-    in_files(&input, &[&["plan.toml"], &["thresholds.csv"], &["lut.bin", "lut.txt"]], |folder| {
+    let loaded = ["lut.bin", "lut.txt", "lut.mem", "lut.mif", "lut.coe"];
+    in_files(&input, &[&["plan.toml"], &["thresholds.csv"], &loaded], |folder| {
         let fixed = [
             ("connections.xml", CONNECTIONS),
             ("board.xml", include_str!("../../../examples/crate/board.xml")),

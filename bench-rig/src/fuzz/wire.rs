@@ -156,8 +156,8 @@ pub fn queue(input: &[u8]) {
     let mut bench = single_board(choice);
     let mut lane = ClientLane::open(bench.gateway.handle().attach("").expect("there is room").lanes.remove(0))
         .expect("the layout is ours");
-    // A hub would be dialled for real.
-    if choice < 200 || submission.target.parse().is_some_and(|target| matches!(target.endpoint, Endpoint::Hub { .. })) {
+    // A hub or a TCP board would be dialled for real.
+    if choice < 200 || submission.target.parse().is_some_and(|target| target.endpoint.tcp_peer().is_some()) {
         submission.target = TargetRecord::new(internal::target_of(&bench.model.board));
     }
     lane.memory().copy_in(0, data);

@@ -67,7 +67,9 @@ impl Model {
 /// The index that a board was built with.
 pub fn index_of(board: &Board) -> usize {
     let ip_bits = match internal::target_of(board).endpoint {
-        Endpoint::Udp(address) | Endpoint::Hub { board: address, .. } => address.ip().to_bits(),
+        Endpoint::Udp(address) | Endpoint::Tcp(address) | Endpoint::Hub { board: address, .. } => {
+            address.ip().to_bits()
+        }
         Endpoint::Ethernet { mac, .. } => mac.to_bits() as u32,
     };
     (ip_bits - FIRST_IP.to_bits()) as usize

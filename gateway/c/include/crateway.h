@@ -270,6 +270,9 @@ enum crateway_status crateway_job_read_block(struct crateway_job *job, struct cr
 
 enum crateway_status crateway_job_write(struct crateway_job *job, struct crateway_register place, uint32_t value);
 
+// crateway_job_write for a LiteX register of more than 32 bits.
+enum crateway_status crateway_job_write_u64(struct crateway_job *job, struct crateway_register place, uint64_t value);
+
 // The words are copied.
 enum crateway_status crateway_job_write_block(struct crateway_job *job,
                                               struct crateway_register place,
@@ -356,15 +359,19 @@ const struct crateway_details *crateway_report_details(const struct crateway_rep
 
 enum crateway_status crateway_report_outcome_of(const struct crateway_report *report, size_t step);
 
-// The value read, the old value of a modify, or what a failed test or wait last saw. False if there is none.
+// The value read, the old value of a modify, or what a failed test or wait last saw. False if there is none,
+// or if it has more than 32 bits.
 bool crateway_report_value(const struct crateway_report *report, size_t step, uint32_t *value);
+
+// crateway_report_value for a LiteX register of more than 32 bits.
+bool crateway_report_value_u64(const struct crateway_report *report, size_t step, uint64_t *value);
 
 // The words of a read, up to the first that failed, and their number.
 const uint32_t *crateway_report_words(const struct crateway_report *report, size_t step, size_t *count);
 
 void crateway_report_free(struct crateway_report *report);
 
-// Reads one register or field.
+// Reads one register or field. It fails if the value has more than 32 bits.
 enum crateway_status crateway_read(struct crateway_gateway *gateway,
                                    const struct crateway_board *board,
                                    struct crateway_register place,
@@ -391,6 +398,18 @@ enum crateway_status crateway_write_block(struct crateway_gateway *gateway,
                                           const uint32_t* words,
                                           size_t count,
                                           size_t *words_done);
+
+// crateway_read for a LiteX register of more than 32 bits.
+enum crateway_status crateway_read_u64(struct crateway_gateway *gateway,
+                                       const struct crateway_board *board,
+                                       struct crateway_register place,
+                                       uint64_t *value);
+
+// crateway_write for a LiteX register of more than 32 bits.
+enum crateway_status crateway_write_u64(struct crateway_gateway *gateway,
+                                        const struct crateway_board *board,
+                                        struct crateway_register place,
+                                        uint64_t value);
 
 // Why this thread's latest unsuccessful call did not succeed. It lasts until the next such call.
 const char *crateway_last_error(void);

@@ -154,6 +154,7 @@ class Job {
   size_t read(const Register &at) { return added(crateway_job_read(get(), at)); }
   size_t read_block(const Register &at, size_t count) { return added(crateway_job_read_block(get(), at, count)); }
   size_t write(const Register &at, uint32_t value) { return added(crateway_job_write(get(), at, value)); }
+  size_t write_u64(const Register &at, uint64_t value) { return added(crateway_job_write_u64(get(), at, value)); }
   size_t write_block(const Register &at, const Words &words) {
     return added(crateway_job_write_block(get(), at, words.data(), words.size()));
   }
@@ -200,6 +201,10 @@ class Report {
     uint32_t word;
     return crateway_report_value(get(), step, &word) ? std::optional(word) : std::nullopt;
   }
+  std::optional<uint64_t> value_u64(size_t step) const {
+    uint64_t number;
+    return crateway_report_value_u64(get(), step, &number) ? std::optional(number) : std::nullopt;
+  }
   Words words(size_t step) const {
     size_t count;
     const uint32_t *first = crateway_report_words(get(), step, &count);
@@ -239,6 +244,15 @@ class Gateway {
   }
   Outcome write(const Board &board, const Register &at, uint32_t value) {
     return detail::check(crateway_write(get(), board.get(), at, value));
+  }
+  // For a LiteX register of more than 32 bits.
+  uint64_t read_u64(const Board &board, const Register &at) {
+    uint64_t value = 0;
+    detail::check(crateway_read_u64(get(), board.get(), at, &value));
+    return value;
+  }
+  Outcome write_u64(const Board &board, const Register &at, uint64_t value) {
+    return detail::check(crateway_write_u64(get(), board.get(), at, value));
   }
   Words read_block(const Board &board, const Register &at, size_t count) {
     Words words(count);

@@ -99,6 +99,12 @@ pub extern "C" fn crateway_job_write(job: Option<&mut JobHandle>, place: Place, 
     add(job, Some(&place), |job| job.write(place.register()?, value))
 }
 
+/// crateway_job_write for a LiteX register of more than 32 bits.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_job_write_u64(job: Option<&mut JobHandle>, place: Place, value: u64) -> Status {
+    add(job, Some(&place), |job| job.write_u64(place.register()?, value))
+}
+
 /// The words are copied.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_job_write_block(

@@ -68,7 +68,8 @@ pub extern "C" fn crateway_report_outcome_of(report: Option<&ReportHandle>, step
     step_of(report, step).map_or(Status::CRATEWAY_BAD_INPUT, |(report, step)| report.outcome_of(step).into())
 }
 
-/// The value read, the old value of a modify, or what a failed test or wait last saw. False if there is none.
+/// The value read, the old value of a modify, or what a failed test or wait last saw. False if there is none,
+/// or if it has more than 32 bits.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_report_value(
     report: Option<&ReportHandle>,
@@ -77,6 +78,20 @@ pub extern "C" fn crateway_report_value(
 ) -> bool {
     quietly(|| {
         step_of(report, step).and_then(|(report, step)| report.value(step)).map(|word| set(value, word)).map(|()| true)
+    })
+}
+
+/// crateway_report_value for a LiteX register of more than 32 bits.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_report_value_u64(
+    report: Option<&ReportHandle>,
+    step: usize,
+    value: Option<&mut MaybeUninit<u64>>,
+) -> bool {
+    quietly(|| {
+        let (report, step) = step_of(report, step)?;
+        set(value, report.value_u64(step)?);
+        Some(true)
     })
 }
 

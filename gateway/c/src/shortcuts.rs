@@ -23,7 +23,7 @@ fn count_words<T>(
     result
 }
 
-/// Reads one register or field.
+/// Reads one register or field. It fails if the value has more than 32 bits.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_read(
     gateway: Option<&mut GatewayHandle>,
@@ -90,4 +90,34 @@ pub extern "C" fn crateway_write_block(
         )
     };
     guard(|| count_words(write(), count, words_done))
+}
+
+/// crateway_read for a LiteX register of more than 32 bits.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_read_u64(
+    gateway: Option<&mut GatewayHandle>,
+    board: Option<&BoardHandle>,
+    place: Place,
+    value: Option<&mut MaybeUninit<u64>>,
+) -> Status {
+    guard(|| {
+        let value = required(value, "the place for the value")?;
+        let board = &required(board, "the board")?.board;
+        value.write(required(gateway, "the gateway")?.gateway.read_u64(board, place.register()?)?);
+        Ok(())
+    })
+}
+
+/// crateway_write for a LiteX register of more than 32 bits.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_write_u64(
+    gateway: Option<&mut GatewayHandle>,
+    board: Option<&BoardHandle>,
+    place: Place,
+    value: u64,
+) -> Status {
+    guard(|| {
+        let board = &required(board, "the board")?.board;
+        required(gateway, "the gateway")?.gateway.write_u64(board, place.register()?, value)
+    })
 }

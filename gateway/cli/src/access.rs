@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use crateway::{Board, Change, Condition, Job, Outcome, Register, Report};
-use crateway_text::{parse_word, printable};
+use crateway::{Board, Change, Condition, Job, Outcome, Register, Report, internal};
+use crateway_text::{parse_wide, parse_word, printable};
+use num_bigint::BigUint;
 
 use crate::exit::{self, Exit, bad_input, note};
 use crate::naming::BoardArguments;
@@ -59,8 +60,8 @@ pub struct Write {
     #[command(flatten)]
     place: Place,
     /// In decimal, or in hexadecimal after 0x
-    #[arg(required = true, value_name = "VALUE", value_parser = parse_word)]
-    values: Vec<u32>,
+    #[arg(required = true, value_name = "VALUE", value_parser = parse_wide)]
+    values: Vec<BigUint>,
     #[command(flatten)]
     addressing: Addressing,
     /// Write a field as a read and a write where the protocol has no atomic way
@@ -107,8 +108,8 @@ pub struct Check {
 #[derive(Args)]
 #[group(required = true, multiple = false)]
 struct Comparison {
-    #[arg(long, value_name = "VALUE", value_parser = parse_word)]
-    equals: Option<u32>,
+    #[arg(long, value_name = "VALUE", value_parser = parse_wide)]
+    equals: Option<BigUint>,
     /// Unsigned
     #[arg(long, value_name = "VALUE", value_parser = parse_word)]
     below: Option<u32>,
@@ -131,7 +132,8 @@ pub struct Wait {
 
 impl Check {
     fn condition(&self) -> Result<Condition> {
-        let Comparison { equals, below, above, less, greater } = self.comparison;
+        let Comparison { ref equals, below, above, less, greater } = self.comparison;
+        let equals = equals.as_ref().map(word).transpose()?;
         let equals =
             equals.map(|equals| self.mask.map_or(Condition::Equals(equals), |mask| Condition::Masked { mask, equals }));
         let conditions = [
@@ -143,6 +145,10 @@ impl Check {
         ];
         conditions.into_iter().flatten().next().ok_or_else(|| bad_input("no condition is given"))
     }
+}
+
+fn word(value: &BigUint) -> Result<u32> {
+    value.try_into().map_err(|_| bad_input(format!("{value:#x} does not fit in 32 bits")))
 }
 
 pub fn parse_time(text: &str) -> Result<Duration, String> {
@@ -170,7 +176,7 @@ impl Place {
         job.repeatable(self.repeatable).validate()?;
         let report = Session::open(socket, &[board])?.gateway.run(job)?;
         let name = Some(self.register.as_str()).filter(|text| crateway_text::parse_number(text).is_err());
-        if let Some(failure) = crateway::internal::failure_at(&report, name) {
+        if let Some(failure) = internal::failure_at(&report, name) {
             note(failure);
         } else if report.outcome() == Outcome::Unconfirmed {
             note(format_args!("{board}: unconfirmed: it was sent, but this board never acknowledges a write"));
@@ -188,11 +194,17 @@ pub fn read(arguments: &Read, socket: Option<&Path>) -> Result<Exit> {
     }
     let mut job = Job::new(&board);
     let register = arguments.addressing.apply(Register::parse(&place.register, &board));
-    let step = job.read_block(register, arguments.count.unwrap_or(1) as usize)?;
+    let step = match arguments.count {
+        Some(count) => job.read_block(register, count as usize)?,
+        None => job.read(register)?,
+    };
     let report = place.run(&board, &mut job, socket)?;
     // After a failure too: words taken from a FIFO exist nowhere else.
-    let mut words = report.value(step).into_iter().chain(report.words(step).iter().skip(1).copied());
-    let printed = exit::print(|out| words.try_for_each(|word| writeln!(out, "{word:#010x}")));
+    let later_words = report.words(step).iter().skip(1).filter(|_| arguments.count.is_some());
+    let printed = exit::print(|out| {
+        internal::value_of(&report, step).iter().try_for_each(|value| writeln!(out, "{value:#010x}"))?;
+        later_words.into_iter().try_for_each(|word| writeln!(out, "{word:#010x}"))
+    });
     Ok(exit::after_printing(printed, report.outcome()))
 }
 
@@ -221,7 +233,11 @@ pub fn write(arguments: &Write, socket: Option<&Path>) -> Result<Exit> {
     let board = arguments.place.board.board()?;
     let mut job = Job::new(&board);
     let register = arguments.addressing.apply(Register::parse(&place.register, &board));
-    job.emulate_modify(arguments.emulate_modify).write_block(register, &arguments.values)?;
+    job.emulate_modify(arguments.emulate_modify);
+    match &arguments.values[..] {
+        [value] => internal::write_value(&mut job, register, value)?,
+        values => job.write_block(register, values.iter().map(word).collect::<Result<Vec<_>>>()?)?,
+    };
     Ok(place.run(&board, &mut job, socket)?.outcome().into())
 }
 
@@ -254,7 +270,11 @@ pub fn check(arguments: &Check, socket: Option<&Path>) -> Result<Exit> {
     let place = &arguments.place;
     let board = arguments.place.board.board()?;
     let mut job = Job::new(&board);
-    job.test(Register::parse(&place.register, &board), arguments.condition()?)?;
+    let register = Register::parse(&place.register, &board);
+    match (&arguments.comparison.equals, arguments.mask) {
+        (Some(value), None) => internal::test_value(&mut job, register, value)?,
+        _ => job.test(register, arguments.condition()?)?,
+    };
     Ok(place.run(&board, &mut job, socket)?.outcome().into())
 }
 

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use anyhow::Result;
 use clap::Args;
 use crateway::{Connections, Outcome};
-use crateway_plan::{Plan, PlanReport, Progress, Value};
+use crateway_plan::{FileSummary, Plan, PlanReport, Progress, Value};
 use crateway_text::printable;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
@@ -55,8 +55,10 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         if interrupted.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     })?;
     drop(bars);
-    let printed =
-        exit::print(|out| if arguments.json { writeln!(out, "{}", report.to_json()) } else { summarise(&report, out) });
+    let printed = exit::print(|out| match arguments.json {
+        true => report.write_json(&mut *out).and_then(|()| writeln!(out)),
+        false => summarise(&report, out),
+    });
     Ok(exit::after_printing(printed, report.outcome()))
 }
 
@@ -64,7 +66,24 @@ fn describe(plan: &Plan, out: &mut impl Write) -> io::Result<()> {
     for crateway_plan::StageSummary { name, boards, operations, .. } in plan.stages() {
         writeln!(out, "{}: {boards} boards, {operations} operations", printable(name))?;
     }
+    plan.files().iter().try_for_each(|file| describe_file(file, out))?;
     writeln!(out, "The plan is valid. Nothing was sent.")
+}
+
+fn describe_file(file: &FileSummary, out: &mut impl Write) -> io::Result<()> {
+    let radix = file.radix.map(|radix| format!(", radix {radix}")).unwrap_or_default();
+    let places = match file.offsets[..] {
+        [0] => String::new(),
+        [offset] => format!(" from word {offset:#x}"),
+        _ => format!(" in {} runs from word {:#x}", file.offsets.len(), file.offsets[0]),
+    };
+    writeln!(out, "{}: {}{radix}, {} words{places}", printable(&file.file), file.format, file.words)?;
+    file.title.iter().try_for_each(|line| writeln!(out, "    title: {}", printable(line)))?;
+    for (end, words) in [("first", &file.first), ("last", &file.last)] {
+        let shown: Vec<_> = words.iter().map(|word| format!("{word:#x} ({word})")).collect();
+        writeln!(out, "    {end}: {}", shown.join(", "))?;
+    }
+    Ok(())
 }
 
 fn dry_run_json(plan: &Plan) -> serde_json::Value {
@@ -73,7 +92,7 @@ fn dry_run_json(plan: &Plan) -> serde_json::Value {
         (board.name().to_owned(), json!({ "outcome": not_run, "uri": board.uri(), "values": {} }))
     };
     let boards: serde_json::Map<_, _> = plan.boards().iter().map(board).collect();
-    json!({ "version": 1, "outcome": not_run, "dry_run": true, "boards": boards })
+    json!({ "version": 1, "outcome": not_run, "dry_run": true, "boards": boards, "files": plan.files() })
 }
 
 /// One bar for each stage, on standard error if that is a terminal.
@@ -125,6 +144,9 @@ fn summarise(report: &PlanReport, out: &mut impl Write) -> io::Result<()> {
 
 fn show(value: &Value) -> String {
     let words = value.words();
+    if let Value::Wide(_) = value {
+        return format!("{:#x}", num_bigint::BigUint::from_slice(words));
+    }
     let shown: Vec<_> = words.iter().take(SHOWN_WORDS).map(|word| format!("{word:#010x}")).collect();
     let more = if words.len() > SHOWN_WORDS {
         format!(" … ({} words; --json prints all)", words.len())

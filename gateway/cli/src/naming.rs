@@ -21,7 +21,7 @@ pub struct Naming {
     /// A uHAL connection file, for boards named by id
     #[arg(long, value_name = "FILE")]
     connections: Option<PathBuf>,
-    /// A uHAL address table or LiteX's csr.csv, for registers named by name
+    /// A uHAL address table or LiteX's csr.csv or csr.json, for registers named by name
     #[arg(long, value_name = "FILE")]
     table: Option<PathBuf>,
 }

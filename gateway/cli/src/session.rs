@@ -4,13 +4,14 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use crateway::{Board, Error, Gateway, internal};
 use crateway_proto::controlhub::wire::DEFAULT_PORT;
 use rustix::net::{AddressFamily, SocketType, sockopt};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::flag;
+use signal_hook::iterator::Signals;
 
 use crate::exit::{Exit, bad_input, note};
 
@@ -32,19 +33,33 @@ impl Session {
             connected => connected?,
         };
         let interrupted = Arc::new(AtomicBool::new(false));
-        for signal in [SIGINT, SIGTERM, SIGHUP] {
-            // A second signal does not wait for the report.
-            flag::register_conditional_shutdown(signal, Exit::Unknown as i32, interrupted.clone())?;
-            flag::register(signal, interrupted.clone())?;
-        }
+        watch_signals(interrupted.clone())?;
         let is_interrupted = interrupted.clone();
         gateway.cancel_when(move || is_interrupted.load(Ordering::Relaxed));
         Ok(Session { gateway, interrupted })
     }
 }
 
+/// The first signal cancels the work. A later one does not wait for the report.
+fn watch_signals(interrupted: Arc<AtomicBool>) -> Result<()> {
+    /// `timeout` and some shells signal a process and then its group, and mean it once.
+    const COUNTS_AS_ONE: Duration = Duration::from_secs(1);
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    std::thread::spawn(move || {
+        let mut first = None;
+        for _ in &mut signals {
+            interrupted.store(true, Ordering::Relaxed);
+            if first.get_or_insert_with(Instant::now).elapsed() > COUNTS_AS_ONE {
+                signal_hook::low_level::exit(Exit::Unknown as i32);
+            }
+        }
+    });
+    Ok(())
+}
+
 fn embed(boards: &[&Board]) -> Result<Gateway> {
-    if let Some(board) = boards.iter().find(|board| !board.is_behind_hub()).filter(|_| is_hub_port_taken()) {
+    let is_direct = |board: &&&Board| internal::target_of(board).endpoint.tcp_peer().is_none();
+    if let Some(board) = boards.iter().find(is_direct).filter(|_| is_hub_port_taken()) {
         let advice = match internal::target_of(board).through(SocketAddrV4::new(Ipv4Addr::LOCALHOST, DEFAULT_PORT)) {
             Some(target) => format!("use {target}"),
             None => "use chtcp URIs, or name its job socket with --socket".to_owned(),

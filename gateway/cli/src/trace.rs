@@ -122,6 +122,9 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         if matches!(target.endpoint, Endpoint::Hub { .. }) {
             return Err(bad_input(format!("{board} is behind another hub; trace it there")));
         }
+        if matches!(target.endpoint, Endpoint::Tcp(_)) {
+            return Err(bad_input(format!("{board} is reached over TCP, which is not traced; tcpdump can capture it")));
+        }
         targets.push(TargetRecord::new(target));
     }
     let mut capture = arguments.pcap.as_deref().map(Capture::create).transpose()?;

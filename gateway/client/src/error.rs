@@ -5,7 +5,8 @@ use std::{fmt, io};
 
 use crateway_text::printable;
 
-use crate::{Board, Cause, FileError, Outcome};
+use crate::register::Mask;
+use crate::{Board, Cause, Condition, FileError, Outcome};
 
 /// Only [`Error::Job`] can mean that something reached a board.
 #[derive(Debug, thiserror::Error)]
@@ -61,20 +62,46 @@ pub struct Failure {
     pub value: Option<u32>,
     /// What [`Gateway::read_block`](crate::Gateway::read_block) had read. Words taken from a FIFO exist nowhere else.
     pub words: Vec<u32>,
+    pub(crate) expected: Option<Condition>,
 }
 
 impl Failure {
     /// The cause with its details, but neither board nor place.
     pub fn reason(&self) -> String {
         let mut text = self.cause.map_or("unknown cause".to_owned(), |cause| cause.to_string());
-        if let Some(value) = self.value {
-            text += &format!(" (read {value:#010x})");
+        if let Some(comparison) = self.comparison() {
+            text += &format!(" ({comparison})");
         }
         match (self.words_done, self.words_after) {
             (0, 0) => text,
             (done, 0) => format!("{text} (after {done} words)"),
             (done, after) => format!("{text} (after {done} words; {after} later words were transferred too)"),
         }
+    }
+
+    fn comparison(&self) -> Option<String> {
+        let is_mismatch = matches!(self.cause, Some(Cause::Mismatch | Cause::WaitTimedOut));
+        let Some(expected) = self.expected.filter(|_| is_mismatch) else {
+            return self.value.map(|value| format!("read {value:#010x}"));
+        };
+        let node = self.register.as_ref().and_then(|name| self.board.table()?.node(name));
+        let field = node.map(|node| Mask(node.mask())).filter(|&field| field != Mask::ALL);
+        if let (Some(value), Some(field), Condition::Masked { mask, equals }) = (self.value, field, expected) {
+            let [value, wanted, bits] = [value, equals, mask].map(|word| field.extract(word));
+            let part = if mask == field.0 { String::new() } else { format!(" under the mask {bits:#x}") };
+            return Some(format!("read {value}, expected {wanted}{part}"));
+        }
+        let expected = match expected {
+            Condition::Equals(value) => format!("{value:#010x}"),
+            Condition::Masked { mask, equals } => format!("{equals:#010x} under the mask {mask:#010x}"),
+            Condition::Below(bound) => format!("below {bound:#010x}"),
+            Condition::Above(bound) => format!("above {bound:#010x}"),
+            Condition::Less(bound) => format!("less than {bound}"),
+            Condition::Greater(bound) => format!("greater than {bound}"),
+            other => format!("{other:?}"),
+        };
+        let read = self.value.map(|value| format!("read {value:#010x}, ")).unwrap_or_default();
+        Some(format!("{read}expected {expected}"))
     }
 }
 

@@ -133,6 +133,10 @@ impl Gateway {
             return Ok(self.refuse_later(job, Cause::EarlierFailure));
         }
         let owner = target.endpoint.owner(self.lanes.len());
+        if self.lanes[owner].open_jobs() == 0 && self.lanes[owner].end.has_worker_left() {
+            self.give_up();
+            return Ok(self.refuse_later(job, Cause::GatewayLost));
+        }
         self.lanes[owner].submit(job, target, ticket).ok_or(Error::QueueFull)?;
         self.tickets += 1;
         Ok(ticket)

@@ -8,7 +8,30 @@ use crate::job::{Source, word_count};
 use crate::origin::{self, Origin};
 use crate::register::Mask;
 pub use crate::step_names::{NamedSteps, failure_at};
-use crate::{Board, Error, Gateway, Job, Report, Step};
+pub use crate::wide::{read_value, test_value, value_of, words_for, write_value};
+use crate::{Board, Error, Gateway, Job, Register, Report, Step};
+
+/// Looks a name up for several calls, and keeps it for their messages.
+#[inline]
+pub fn known<'r>(board: &Board, register: Register<'r>) -> Result<Register<'r>, Error> {
+    register.known(board)
+}
+
+/// How many bits the value of a register or field has.
+pub fn bits_of(board: &Board, register: Register) -> Result<u32, Error> {
+    register.known(board)?.bits()
+}
+
+/// True for a LiteX register whose value is not just one whole word.
+#[inline]
+pub fn is_wide(board: &Board, register: Register) -> Result<bool, Error> {
+    Ok(register.known(board)?.layout()?.is_some())
+}
+
+/// So many words further up in a block.
+pub fn skip_words<'r>(board: &Board, register: Register<'r>, words: u32) -> Result<Register<'r>, Error> {
+    register.known(board)?.skipping(board, words)
+}
 
 pub fn target_of(board: &Board) -> Target {
     board.target()

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway_proto::job::{Block, JobOptions, Op, Space};
+use crateway_proto::job::{Block, JobOptions, Layout, Op, Space};
 use crateway_queue::layout::{MAX_JOB_OPS, MAX_JOB_WORDS};
 
 use crate::register::{Mask, Purpose, find_node};
@@ -62,6 +62,8 @@ pub struct Step {
     /// Where a read's words start among all that the job reads.
     pub(crate) read_at: Option<u32>,
     pub(crate) mask: Mask,
+    /// Of a read of one value that has several words.
+    pub(crate) layout: Option<Layout>,
 }
 
 impl Step {
@@ -154,7 +156,10 @@ impl<'a> Job<'a> {
 
     /// Reads one register or field.
     pub fn read<'r>(&mut self, register: impl Into<Register<'r>>) -> Result<Step, Error> {
-        self.read_block(register, 1)
+        let register = register.into().known(&self.board)?;
+        let layout = register.layout()?;
+        let step = self.read_block(register, layout.map_or(1, Layout::words) as usize)?;
+        Ok(Step { layout, ..step })
     }
 
     /// Reads `count` words. A named port is read as a FIFO.
@@ -195,7 +200,11 @@ impl<'a> Job<'a> {
 
     /// Writes one register, or one field with a modify. A value that does not fit is refused.
     pub fn write<'r>(&mut self, register: impl Into<Register<'r>>, value: u32) -> Result<Step, Error> {
-        self.write_block(register, Words(Source::One(value)))
+        let register = register.into().known(&self.board)?;
+        match register.layout()? {
+            Some(_) => self.write_u64(register, value.into()),
+            None => self.write_block(register, Words(Source::One(value))),
+        }
     }
 
     /// Writes consecutive words. A named port is written as a FIFO.
@@ -236,7 +245,10 @@ impl<'a> Job<'a> {
     /// Changes a whole register atomically. The report has its old value, except after a
     /// [`Change::Bits`] on IPbus 1.3, whose boards return only the new one.
     pub fn modify<'r>(&mut self, register: impl Into<Register<'r>>, change: Change) -> Result<Step, Error> {
-        let register = register.into();
+        let register = register.into().known(&self.board)?;
+        if register.layout()?.is_some_and(|layout| layout.words() > 1) {
+            return Err(register.fault("has several words, which no board can modify at once; read it and write it"));
+        }
         match self.bus_word(&register, Purpose::Modify)? {
             (address, Mask::ALL) => self.push(Op::Modify { address, change }, None, Mask::ALL),
             _ => Err(register.fault("is a field; write it, or modify its whole register")),
@@ -245,7 +257,11 @@ impl<'a> Job<'a> {
 
     /// Reads a register or field, and fails unless it meets the condition.
     pub fn test<'r>(&mut self, register: impl Into<Register<'r>>, condition: Condition) -> Result<Step, Error> {
-        let (address, mask, condition) = self.condition_on(&register.into(), condition)?;
+        let register = register.into().known(&self.board)?;
+        if let Some(layout) = register.layout()? {
+            return self.push_wide_test(&register, layout, condition, None);
+        }
+        let (address, mask, condition) = self.condition_on(&register, condition)?;
         self.push(Op::Test { address, condition }, None, mask)
     }
 
@@ -256,7 +272,11 @@ impl<'a> Job<'a> {
         condition: Condition,
         timeout: Duration,
     ) -> Result<Step, Error> {
-        let (address, mask, condition) = self.condition_on(&register.into(), condition)?;
+        let register = register.into().known(&self.board)?;
+        if let Some(layout) = register.layout()? {
+            return self.push_wide_test(&register, layout, condition, Some(micros(timeout)?));
+        }
+        let (address, mask, condition) = self.condition_on(&register, condition)?;
         self.push(Op::Wait { address, condition, timeout_micros: micros(timeout)? }, None, mask)
     }
 
@@ -277,7 +297,7 @@ impl<'a> Job<'a> {
         refusal.map_or(Ok(()), |cause| Err(Error::Input(cause.to_string())))
     }
 
-    fn bus_word(&self, register: &Register, purpose: Purpose) -> Result<(u64, Mask), Error> {
+    pub(crate) fn bus_word(&self, register: &Register, purpose: Purpose) -> Result<(u64, Mask), Error> {
         match register.resolve(&self.board, purpose, 1)? {
             (Block { address, space: Space::Bus, enables: Block::ALL_BYTES, .. }, mask) => Ok((address, mask)),
             _ => {
@@ -314,7 +334,7 @@ impl<'a> Job<'a> {
             self.sent_words += sent;
         }
         self.ops.push((op, source));
-        Ok(Step { index: self.ops.len() as u32 - 1, read_at: None, mask })
+        Ok(Step { index: self.ops.len() as u32 - 1, read_at: None, mask, layout: None })
     }
 }
 

@@ -14,7 +14,7 @@ use slab::Slab;
 use zerocopy::IntoBytes;
 
 use crate::job::Source;
-use crate::{Board, Job, Report, Ticket};
+use crate::{Board, Condition, Job, Report, Ticket};
 
 /// Blocks are whole cache lines, so that two jobs never share one.
 const LINE_WORDS: u32 = 16;
@@ -176,6 +176,8 @@ impl Lane {
                 record.parse()
             };
             report.results = (0..job.ops).map(result).collect();
+            report.expected =
+                report.culprit.and_then(|op| self.expectation(op, report.results[summary.op as usize].words));
             let read = match destination {
                 // The words beyond a failure are an earlier job's.
                 Some((ticket, words)) if *ticket == job.ticket && summary.outcome.is_success() => words,
@@ -187,6 +189,21 @@ impl Lane {
             memory.copy_out((results + job.ops * RESULT_WORDS) as usize, read.as_mut_bytes());
         }
         report
+    }
+
+    /// What an operation looked for in the word after the first `words_done`.
+    #[cold]
+    fn expectation(&self, op: Op, words_done: u32) -> Option<Condition> {
+        match op {
+            Op::Test { condition, .. } | Op::Wait { condition, .. } => Some(condition),
+            Op::TestWide(test) => Some(test.condition),
+            Op::Verify(block) if words_done < block.count => {
+                let mut word = 0u32;
+                self.end.memory().copy_out((block.data + words_done) as usize, word.as_mut_bytes());
+                Some(Condition::Equals(word))
+            }
+            _ => None,
+        }
     }
 
     /// Ends every open job in the same way. The lane is not used again.

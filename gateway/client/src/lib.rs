@@ -42,6 +42,7 @@ mod running;
 mod shortcuts;
 mod step_names;
 mod waiting;
+mod wide;
 
 pub use board::Board;
 pub use crateway_proto::job::{Cause, Change, Condition, Outcome};

@@ -1,13 +1,14 @@
 //! Registers by address or by name, and uHAL's rules for using named ones.
 
-use crateway_proto::job::{Block, Space, Stride};
+use crateway_proto::job::{Block, Layout, Space, Stride};
+use crateway_table::LitexRole;
 
 use crate::{Board, Error, Mode, Node, Permission};
 
 /// Where an operation acts. A `u64` address or a `&str` name converts into one.
 ///
 /// Addresses count words on IPbus and E2Bus, and bytes on EtherBone and LiteX. A name is a path in the board's table, and `name[5]` is word 5 of
-/// a block.
+/// a block. A LiteX register of several words is one value, except to the calls for blocks.
 #[derive(Clone, Copy, Debug)]
 pub struct Register<'a> {
     place: Place<'a>,
@@ -21,6 +22,8 @@ enum Place<'a> {
     Address(u64),
     Name(&'a str),
     Known(Known),
+    /// Looked up for the length of one call.
+    Named(&'a str, Known),
 }
 
 /// What a table says of a register.
@@ -31,6 +34,7 @@ struct Known {
     size: u32,
     mode: Mode,
     permission: Permission,
+    litex: Option<LitexRole>,
     /// A word of the block.
     offset: Option<u32>,
 }
@@ -120,9 +124,64 @@ impl<'a> Register<'a> {
         let place = match self.place {
             Place::Address(address) => Place::Address(address),
             Place::Name(name) => Place::Known(find(board, name)?),
-            Place::Known(known) => Place::Known(known),
+            Place::Known(known) | Place::Named(_, known) => Place::Known(known),
         };
         Ok(Register { place, stride: self.stride, space: self.space, enables: self.enables })
+    }
+
+    /// Looks a name up, and keeps it for messages.
+    #[inline]
+    pub(crate) fn known(self, board: &Board) -> Result<Self, Error> {
+        match self.place {
+            Place::Name(name) => Ok(Register { place: Place::Named(name, find(board, name)?), ..self }),
+            _ => Ok(self),
+        }
+    }
+
+    #[inline]
+    fn described(&self) -> Option<&Known> {
+        match &self.place {
+            Place::Known(known) | Place::Named(_, known) => Some(known),
+            Place::Address(_) | Place::Name(_) => None,
+        }
+    }
+
+    /// Of a LiteX register that is not just one whole word. The register must be [`known`](Self::known).
+    #[inline]
+    pub(crate) fn layout(&self) -> Result<Option<Layout>, Error> {
+        let Some(known) = self.described().filter(|known| known.offset.is_none()) else { return Ok(None) };
+        match known.litex {
+            Some(LitexRole::Register(Some(layout))) => Ok(Some(layout).filter(|it| (it.words(), it.bits()) != (1, 32))),
+            Some(LitexRole::Register(None)) if known.size > 1 => Err(self.fault(
+                "has several words, and the table's config_csr_data_width, alignment and ordering do not tell how they \
+                 make its value; use it as a block",
+            )),
+            _ => Ok(None),
+        }
+    }
+
+    /// How many bits its value has. The register must be [`known`](Self::known).
+    pub(crate) fn bits(&self) -> Result<u32, Error> {
+        let mask = self.described().map_or(u32::MAX, |known| known.mask);
+        let field_bits = u32::BITS - Mask(mask).extract(mask).leading_zeros();
+        Ok(self.layout()?.map_or(field_bits, Layout::bits))
+    }
+
+    /// So many words further up in a block. The register must be [`known`](Self::known).
+    pub(crate) fn skipping(self, board: &Board, words: u32) -> Result<Self, Error> {
+        let further =
+            |known: Known| Some(Known { offset: Some(known.offset.unwrap_or(0).checked_add(words)?), ..known });
+        let place = match self.place {
+            _ if words == 0 => Some(self.place),
+            Place::Address(address) => {
+                let step = board.target().protocol.capabilities().address_step;
+                address.checked_add(u64::from(words) * step).map(Place::Address)
+            }
+            Place::Known(known) => further(known).map(Place::Known),
+            Place::Named(name, known) => further(known).map(|known| Place::Named(name, known)),
+            Place::Name(_) => None,
+        };
+        Ok(Register { place: place.ok_or_else(|| self.fault(&format!("has no word {words:#x}")))?, ..self })
     }
 
     pub(crate) fn fault(&self, cause: &str) -> Error {
@@ -130,7 +189,7 @@ impl<'a> Register<'a> {
     }
 
     pub(crate) fn name(&self) -> Option<&'a str> {
-        if let Place::Name(name) = self.place { Some(name) } else { None }
+        if let Place::Name(name) | Place::Named(name, _) = self.place { Some(name) } else { None }
     }
 
     /// The block of `count` words here, if the table allows it.
@@ -147,7 +206,7 @@ impl<'a> Register<'a> {
         let known = match self.place {
             Place::Address(address) => return Ok((block(address, Stride::Rising), Mask::ALL)),
             Place::Name(name) => find(board, name)?,
-            Place::Known(known) => known,
+            Place::Known(known) | Place::Named(_, known) => known,
         };
         if self.space != Space::Bus {
             return Err(self.fault("is on the bus; the configuration space has only addresses"));
@@ -156,7 +215,7 @@ impl<'a> Register<'a> {
         check_size(&known, count, self.stride).map_err(|cause| self.fault(&cause))?;
         let offset = u64::from(known.offset.unwrap_or(0)) * board.target().protocol.capabilities().address_step;
         let stride = if matches!(known.mode, Mode::Block | Mode::Single) { Stride::Rising } else { Stride::Fixed };
-        Ok((block(known.address + offset, stride), Mask(known.mask)))
+        Ok((block(known.address.saturating_add(offset), stride), Mask(known.mask)))
     }
 }
 
@@ -168,6 +227,7 @@ fn find(board: &Board, name: &str) -> Result<Known, Error> {
         size: node.size(),
         mode: node.mode(),
         permission: node.permission(),
+        litex: node.litex_role(),
         offset,
     })
 }

@@ -2,7 +2,7 @@
 
 use crateway_proto::job::{Op, OpResult, Summary};
 
-use crate::{Board, Cause, Error, Failure, Outcome, Step, Ticket};
+use crate::{Board, Cause, Condition, Error, Failure, Outcome, Step, Ticket};
 
 /// What became of a job and of each of its steps.
 ///
@@ -17,11 +17,13 @@ pub struct Report {
     pub(crate) read: Vec<u32>,
     /// The operation that decided a failure.
     pub(crate) culprit: Option<Op>,
+    /// What that operation looked for, if it is a test, wait or verify.
+    pub(crate) expected: Option<Condition>,
 }
 
 impl Report {
     pub(crate) fn without_results(ticket: Ticket, board: Board, summary: Summary) -> Report {
-        Report { ticket, board, summary, results: Vec::new(), read: Vec::new(), culprit: None }
+        Report { ticket, board, summary, results: Vec::new(), read: Vec::new(), culprit: None, expected: None }
     }
 
     /// What [`Gateway::submit`](crate::Gateway::submit) returned for the job.
@@ -55,8 +57,11 @@ impl Report {
     }
 
     /// The value read, the old value of a modify, or what a failed test or wait last saw. A field's value
-    /// is shifted down.
+    /// is shifted down. None too if it has more than 32 bits: see [`Report::value_u64`].
     pub fn value(&self, step: Step) -> Option<u32> {
+        if step.layout.is_some() {
+            return self.value_u64(step)?.try_into().ok();
+        }
         let word = self.words(step).first().copied().or(self.result(step.index()).value);
         word.map(|word| step.mask.extract(word))
     }
@@ -93,6 +98,7 @@ impl Report {
             words_after,
             value: result.value,
             words: Vec::new(),
+            expected: self.expected,
         })
     }
 

@@ -5,7 +5,7 @@ use crateway_proto::job::{Block, Op, OtherParts, merge};
 use crate::job::Source;
 use crate::register::{Mask, Purpose};
 use crate::step_names::failure_at;
-use crate::{Board, Cause, Change, Error, Failure, Gateway, Job, Outcome, Register, Report};
+use crate::{Board, Cause, Change, Error, Failure, Gateway, Job, Outcome, Register, Report, Words};
 
 /// A longer block goes as several jobs, one after the other.
 const WORDS_PER_JOB: u32 = 1 << 20;
@@ -13,12 +13,13 @@ const WORDS_PER_JOB: u32 = 1 << 20;
 const MAX_BLOCK_WORDS: usize = 1 << 28;
 
 impl Gateway {
-    /// Reads one register or field.
+    /// Reads one register or field. It fails if the value has more than 32 bits: see [`Gateway::read_u64`].
     pub fn read<'r>(&mut self, board: &Board, register: impl Into<Register<'r>>) -> Result<u32, Error> {
         let register = register.into();
         let mut job = Job::new(board);
         let step = job.read(register)?;
-        self.run_at(&register, &job, 0)?.value(step).ok_or(Error::Disconnected)
+        let report = self.run_at(&register, &job, 0)?;
+        report.value(step).ok_or_else(|| crate::wide::too_wide(&report, step, &register))
     }
 
     /// Writes one register or field. `Ok` is `Done`, or `Unconfirmed` on a board that never acknowledges.
@@ -99,8 +100,11 @@ impl Gateway {
         words: &[u32],
     ) -> Result<Outcome, Error> {
         let register = register.into();
+        // It may be a field.
         if let &[word] = words {
-            return self.write(board, register, word);
+            let mut job = Job::new(board);
+            job.write_block(register, Words(Source::One(word)))?;
+            return Ok(self.run_at(&register, &job, 0)?.outcome());
         }
         let mut outcome = Outcome::Done;
         for part in parts(resolve(&register, board, Purpose::Write, words.len())?.0, board) {

@@ -127,7 +127,7 @@ impl Simulation {
         self.control_inbox.events.try_iter().for_each(drop);
         let answer = |request: &RouteRequest| {
             let next_hop = match request.query.target.endpoint {
-                Endpoint::Udp(board) | Endpoint::Hub { board, .. } => mac_of(*board.ip()),
+                Endpoint::Udp(board) | Endpoint::Tcp(board) | Endpoint::Hub { board, .. } => mac_of(*board.ip()),
                 Endpoint::Ethernet { mac, .. } => mac,
             };
             // The descriptor only holds the port's place, and is never used.

@@ -11,6 +11,7 @@ use zerocopy::{FromBytes, IntoBytes};
 const ETHERTYPE_RARP: u16 = 0x8035;
 const RARP_REPLY: u16 = 4;
 const PROTOCOL_ICMP: u8 = 1;
+const MIN_FRAME_BYTES: usize = 60;
 const ECHO_REQUEST: u8 = 8;
 const ICMP_START: usize = ETHERNET_HEADER_BYTES + size_of::<Ipv4Header>();
 
@@ -89,6 +90,7 @@ fn echo(request: &[u8]) -> Vec<u8> {
     reply[ICMP_START..][..4].fill(0);
     let checksum = !ones_complement_sum(0, &reply[ICMP_START..]);
     reply[ICMP_START + 2..][..2].copy_from_slice(&checksum.to_be_bytes());
+    reply.resize(reply.len().max(MIN_FRAME_BYTES), 0);
     reply
 }
 
@@ -107,4 +109,16 @@ pub fn reply_header(request: &UdpFrameHeader, payload_bytes: usize) -> UdpFrameH
 /// A frame with this payload, back to the sender of `request`.
 pub fn reply_frame(request: &UdpFrameHeader, payload: &[u8]) -> Vec<u8> {
     [reply_header(request, payload.len()).as_bytes(), payload].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_reply_to_an_empty_ping_is_padded() {
+        let mut request = vec![0; ICMP_START + 8];
+        request[ICMP_START] = ECHO_REQUEST;
+        assert_eq!(echo(&request).len(), 60);
+    }
 }

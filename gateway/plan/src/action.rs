@@ -61,7 +61,10 @@ impl Kind {
             Kind::Wait(condition, timeout) => _ = job.wait_until(register, *condition, *timeout)?,
             Kind::Sleep(duration) => _ = job.delay(*duration)?,
             Kind::Read { count, label } => {
-                let step = job.read_block(register, count.unwrap_or(1))?;
+                let step = match count {
+                    Some(count) => job.read_block(register, *count)?,
+                    None => job.read(register)?,
+                };
                 readings.push(Reading { label: label.to_string(), step, is_block: count.is_some() });
             }
             Kind::ReadGroup => {
@@ -78,7 +81,7 @@ impl Kind {
     /// How large a job it may still join. A read-back stays with its write, which it then confirms.
     pub fn job_limit(&self) -> u64 {
         match self {
-            Kind::Verify(_) => (2 * self.weight() + JOB_WEIGHT).min(crate::data::MAX_WORDS as u64),
+            Kind::Verify(_) => (2 * self.weight() + JOB_WEIGHT).min(crate::words::MAX_WORDS as u64),
             Kind::Check(_) => JOB_WEIGHT + self.weight(),
             _ => JOB_WEIGHT,
         }

@@ -5,77 +5,91 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crateway::FileError;
-use crateway_text::{read_bytes, read_text};
+use crateway_text::read_text;
 
-use crate::cell::cell_value;
+use crate::memory::Budget;
 use crate::select::Roster;
 use crate::settings::Settings;
+use crate::words::{MAX_TEXT_BYTES, WordFile};
 
-/// What one job holds.
-pub const MAX_WORDS: usize = 8 << 20;
-const MAX_TEXT_BYTES: u64 = 128 << 20;
 const MAX_TOTAL_WORDS: usize = 1 << 30;
+/// Of each end of a file.
+const SHOWN_WORDS: usize = 3;
 
+/// How the file of a `load` step was understood, for `--dry-run`.
+#[derive(Clone, Debug, serde::Serialize)]
+#[expect(missing_docs, reason = "only the crateway command uses it")]
+pub struct FileSummary {
+    pub file: String,
+    pub format: &'static str,
+    pub radix: Option<u32>,
+    pub title: Vec<String>,
+    pub words: usize,
+    /// Where each run of consecutive words starts.
+    pub offsets: Vec<u32>,
+    pub first: Vec<u32>,
+    pub last: Vec<u32>,
+}
+
+/// The files that have been read so far, and what they have given to warn of.
 #[derive(Default)]
 pub struct Files {
-    words: HashMap<PathBuf, Arc<[u32]>>,
+    words: HashMap<(PathBuf, Option<u32>), Arc<WordFile>>,
     settings: HashMap<PathBuf, Arc<Settings>>,
     total_words: usize,
+    pub summaries: Vec<FileSummary>,
+    pub warnings: Vec<FileError>,
+}
+
+/// The file's canonical name, if there is room to read it.
+fn open(path: &Path, budget: &Budget) -> Result<PathBuf, FileError> {
+    /// As bytes, as text, without comments, and as numbers.
+    const COPIES: u64 = 4;
+    let failed = |error| FileError::of(path, error);
+    let bytes = path.metadata().map_err(failed)?.len().min(MAX_TEXT_BYTES);
+    budget.check(COPIES * bytes).map_err(|cause| FileError::of(path, cause))?;
+    path.canonicalize().map_err(failed)
 }
 
 impl Files {
-    pub fn words(&mut self, path: &Path) -> Result<Arc<[u32]>, FileError> {
-        let key = path.canonicalize().map_err(|error| FileError::of(path, error))?;
-        if let Some(words) = self.words.get(&key) {
-            return Ok(words.clone());
+    pub fn words(&mut self, path: &Path, radix: Option<u32>, budget: &mut Budget) -> Result<Arc<WordFile>, FileError> {
+        let key = (open(path, budget)?, radix);
+        if let Some(file) = self.words.get(&key) {
+            return Ok(file.clone());
         }
-        let is_binary = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("bin"));
-        let words = if is_binary { binary_words(path)? } else { text_words(path)? };
-        self.total_words += words.len();
-        match words.len() {
-            0 => Err(FileError::of(path, "it holds no words")),
-            count if count > MAX_WORDS => {
-                Err(FileError::of(path, format!("it holds more than the limit of {MAX_WORDS} words")))
-            }
-            _ if self.total_words > MAX_TOTAL_WORDS => {
-                Err(FileError::of(path, "the plan's files exceed the limit of 4 GiB"))
-            }
-            _ => Ok(self.words.entry(key).or_insert(words).clone()),
+        let file = WordFile::read(path, radix)?;
+        self.total_words += file.count();
+        if self.total_words > MAX_TOTAL_WORDS {
+            return Err(FileError::of(path, "the plan's files exceed the limit of 4 GiB"));
         }
+        budget.take(4 * file.count() as u64).map_err(|cause| FileError::of(path, cause))?;
+        self.warnings.extend(file.warnings.iter().map(|warning| warning.in_file(path)));
+        self.summaries.push(summary(path, &file));
+        Ok(self.words.entry(key).or_insert(Arc::new(file)).clone())
     }
 
-    pub fn settings(&mut self, path: &Path, roster: &Roster) -> Result<Arc<Settings>, FileError> {
-        if let Some(settings) = self.settings.get(path) {
+    pub fn settings(&mut self, path: &Path, roster: &Roster, budget: &mut Budget) -> Result<Arc<Settings>, FileError> {
+        let key = open(path, budget)?;
+        if let Some(settings) = self.settings.get(&key) {
             return Ok(settings.clone());
         }
-        let settings = Settings::parse(path, &read_text(path, MAX_TEXT_BYTES)?, roster)?;
-        Ok(self.settings.entry(path.to_owned()).or_insert(Arc::new(settings)).clone())
+        let mut settings = Settings::parse(path, &read_text(path, MAX_TEXT_BYTES)?, roster, budget)?;
+        self.warnings.append(&mut settings.warnings);
+        Ok(self.settings.entry(key).or_insert(Arc::new(settings)).clone())
     }
 }
 
-fn binary_words(path: &Path) -> Result<Arc<[u32]>, FileError> {
-    let bytes = read_bytes(path, 4 * MAX_WORDS as u64)?;
-    match bytes.as_chunks() {
-        (words, []) => Ok(words.iter().map(|&word| u32::from_le_bytes(word)).collect()),
-        _ => Err(FileError::of(path, format!("its {} bytes are not a whole number of 32-bit words", bytes.len()))),
+fn summary(path: &Path, file: &WordFile) -> FileSummary {
+    let mut last: Vec<_> = file.words().rev().take(SHOWN_WORDS).collect();
+    last.reverse();
+    FileSummary {
+        file: path.display().to_string(),
+        format: file.format,
+        radix: file.radix,
+        title: file.title.clone(),
+        words: file.count(),
+        offsets: file.runs.iter().map(|run| run.offset).collect(),
+        first: file.words().take(SHOWN_WORDS).collect(),
+        last,
     }
-}
-
-fn text_words(path: &Path) -> Result<Arc<[u32]>, FileError> {
-    let mut words = Vec::new();
-    for (line, text) in (1..).zip(read_text(path, MAX_TEXT_BYTES)?.lines()) {
-        let uncommented = text.split('#').next().unwrap_or(text);
-        let cell =
-            uncommented.trim_end_matches(|c: char| c.is_whitespace() || c == ',' || c == ';').trim().trim_matches('"');
-        if !(cell.is_empty() || words.is_empty() && is_title(cell)) {
-            words.push(cell_value(cell).map_err(|cause| FileError::at(path, line, cause))?);
-        }
-    }
-    Ok(words.into())
-}
-
-/// Only text that cannot be a mistyped or bare hexadecimal number: skipping one would shift every word.
-fn is_title(text: &str) -> bool {
-    text.starts_with(char::is_alphabetic)
-        && text.chars().filter(|c| c.is_alphabetic() && !c.is_ascii_hexdigit()).count() >= 2
 }

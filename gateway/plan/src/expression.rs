@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::cell::Cell;
 
+use num_bigint::BigUint;
 use toml::Value;
 
 use crate::format::Variables;
@@ -15,8 +16,9 @@ const OPERATORS: [&[&str]; 6] = [&["|"], &["^"], &["&"], &["<<", ">>"], &["+", "
 /// The variables that one board's steps can see.
 pub struct Scope<'a> {
     pub common: &'a Variables,
-    /// Every variable that any board has a value of its own for is here or in `varying`.
-    pub own: &'a Variables,
+    /// Of the sections that match the board, the latest first.
+    pub own: Vec<&'a Variables>,
+    /// True for a variable that some board has a value of its own for.
     pub varying: &'a dyn Fn(&str) -> bool,
     pub loops: Vec<(String, Value)>,
     /// Something has been used that another board may see differently.
@@ -32,7 +34,8 @@ impl Scope<'_> {
             self.depends_on_board.set(true);
         }
         self.own
-            .get(name)
+            .iter()
+            .find_map(|variables| variables.get(name))
             .or_else(|| self.common.get(name))
             .ok_or_else(|| format!("the variable {name:?} is not defined"))
     }
@@ -99,6 +102,16 @@ impl Scope<'_> {
     pub fn word(&self, value: &Value) -> Result<u32, String> {
         let number = self.integer(value)?;
         number.try_into().map_err(|_| format!("{number} is not between 0 and 0xffffffff"))
+    }
+
+    /// For a register of any width. Beyond 63 bits it must be a plain number, or a variable that holds one.
+    pub fn wide(&self, value: &Value) -> Result<BigUint, String> {
+        let plain = value.as_str().and_then(|text| self.named(text)).unwrap_or(value);
+        if let Some(Ok(number)) = plain.as_str().map(crateway_text::parse_wide) {
+            return Ok(number);
+        }
+        let number = self.integer(value)?;
+        number.try_into().map_err(|_| format!("{number} is negative"))
     }
 
     pub fn evaluate(&self, text: &str) -> Result<i64, String> {
@@ -189,10 +202,9 @@ mod tests {
 
     fn fill(text: &str) -> Result<String, String> {
         let common = toml::from_str("ch = 5\nname = 'adc'\naddress = '0x68'").unwrap();
-        let own = Variables::new();
         let scope = Scope {
             common: &common,
-            own: &own,
+            own: Vec::new(),
             varying: &|_| false,
             loops: Vec::new(),
             depends_on_board: false.into(),

@@ -1,78 +1,160 @@
-//! A plan as its TOML file has it.
+//! A plan as its TOML file has it. Steps stay in the parser's own compact form until they are compiled.
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use serde::de::{MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
-use toml::{Spanned, Value};
+use crateway::FileError;
+use toml::Value;
+use toml_spanner::{Arena, Item, Table};
 
 pub type Variables = BTreeMap<String, Value>;
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct PlanFile {
-    pub connections: Option<Spanned<PathBuf>>,
+/// A value, and the byte at which it stands.
+pub struct Placed<T> {
+    pub offset: usize,
+    pub value: T,
+}
+
+type Fault = Placed<String>;
+
+pub struct PlanFile<'a> {
+    pub connections: Option<Placed<PathBuf>>,
     /// For boards named by URI.
-    pub table: Option<Spanned<PathBuf>>,
-    #[serde(default)]
+    pub table: Option<Placed<PathBuf>>,
     pub emulate_modify: bool,
-    #[serde(default)]
     pub variables: Variables,
-    #[serde(default, rename = "board")]
     pub boards: Vec<BoardSection>,
-    #[serde(default, rename = "stage")]
-    pub stages: Vec<Spanned<StageSection>>,
+    pub stages: Vec<StageSection<'a>>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct BoardSection {
-    #[serde(rename = "match")]
-    pub pattern: Spanned<String>,
+    pub pattern: Placed<String>,
     pub variables: Variables,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct StageSection {
+pub struct StageSection<'a> {
     pub name: Option<String>,
-    pub boards: Spanned<Value>,
-    #[serde(default)]
+    pub boards: Placed<Value>,
     pub repeatable: bool,
-    pub table: Option<Spanned<PathBuf>>,
-    pub steps: Vec<Spanned<StepSection>>,
+    pub table: Option<Placed<PathBuf>>,
+    pub steps: &'a [Item<'a>],
 }
 
-/// One key says what kind of step it is; `compile` checks which others go with it.
-#[derive(Default)]
-pub struct StepSection {
-    pub keys: Variables,
-    pub steps: Option<Vec<Spanned<StepSection>>>,
+pub fn parse<'a>(path: &Path, text: &'a str, arena: &'a Arena) -> Result<Item<'a>, FileError> {
+    let fault = |error: toml_spanner::Error| {
+        crateway_text::toml_fault(path, text, Some(error.span().start as usize), &error.message(text))
+    };
+    Ok(toml_spanner::parse(text, arena).map_err(fault)?.into_item())
 }
 
-// `#[serde(flatten)]` would lose the places of the inner steps.
-impl<'de> Deserialize<'de> for StepSection {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<StepSection, D::Error> {
-        deserializer.deserialize_map(StepSection::default())
+pub fn placed<T>(item: &Item, value: T) -> Placed<T> {
+    Placed { offset: item.span().start as usize, value }
+}
+
+pub fn value_of(item: &Item) -> Value {
+    use toml_spanner::Value as Parsed;
+    match item.value() {
+        Parsed::String(text) => Value::from(*text),
+        // A wider number is of use only as the value of a wide register, which takes text too.
+        Parsed::Integer(number) => number.as_i64().map_or_else(|| number.to_string().into(), Value::Integer),
+        Parsed::Float(number) => Value::Float(*number),
+        Parsed::Boolean(flag) => Value::Boolean(*flag),
+        Parsed::Array(items) => Value::Array(items.iter().map(value_of).collect()),
+        // No step takes either.
+        Parsed::Table(_) | Parsed::DateTime(_) => Value::Table(Default::default()),
     }
 }
 
-impl<'de> Visitor<'de> for StepSection {
-    type Value = StepSection;
+/// A table whose keys are all known.
+struct Section<'a> {
+    item: &'a Item<'a>,
+    table: &'a Table<'a>,
+}
 
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("a step, such as { write = \"ctrl.reset\", value = 1 }")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<StepSection, A::Error> {
-        while let Some(key) = map.next_key::<String>()? {
-            match key.as_str() {
-                "steps" => self.steps = Some(map.next_value()?),
-                _ => _ = self.keys.insert(key, map.next_value()?),
-            }
+impl<'a> Section<'a> {
+    fn new(item: &'a Item<'a>, keys: &[&str]) -> Result<Section<'a>, Fault> {
+        let table = item.as_table().ok_or_else(|| placed(item, "expected a table".to_owned()))?;
+        if let Some((key, _)) = table.iter().find(|(key, _)| !keys.contains(&key.as_str())) {
+            let value = format!("unknown field `{key}`, expected one of `{}`", keys.join("`, `"));
+            return Err(Placed { offset: key.span.start as usize, value });
         }
-        Ok(self)
+        Ok(Section { item, table })
+    }
+
+    fn get<T>(
+        &self,
+        key: &str,
+        kind: &str,
+        read: impl Fn(&'a Item<'a>) -> Option<T>,
+    ) -> Result<Option<Placed<T>>, Fault> {
+        let convert = |item| {
+            read(item).map(|value| placed(item, value)).ok_or_else(|| placed(item, format!("{key} must be {kind}")))
+        };
+        self.table.get(key).map(convert).transpose()
+    }
+
+    fn need<T>(&self, key: &str, kind: &str, read: impl Fn(&'a Item<'a>) -> Option<T>) -> Result<Placed<T>, Fault> {
+        self.get(key, kind, read)?.ok_or_else(|| placed(self.item, format!("missing field `{key}`")))
+    }
+
+    fn path(&self, key: &str) -> Result<Option<Placed<PathBuf>>, Fault> {
+        self.get(key, TEXT, |item| item.as_str().map(PathBuf::from))
+    }
+
+    fn flag(&self, key: &str) -> Result<bool, Fault> {
+        Ok(self.get(key, "true or false", Item::as_bool)?.is_some_and(|flag| flag.value))
+    }
+
+    fn each<T>(&self, key: &str, read: fn(&'a Item<'a>) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
+        let sections =
+            self.get(key, "a list: a section that can be repeated needs [[double brackets]]", Item::as_array)?;
+        sections.into_iter().flat_map(|sections| sections.value).map(read).collect()
+    }
+}
+
+const TEXT: &str = "text in quotes";
+const NAMES_AND_VALUES: &str = "a table of names and values";
+
+fn variables(item: &Item) -> Option<Variables> {
+    Some(item.as_table()?.iter().map(|(name, item)| (name.to_string(), value_of(item))).collect())
+}
+
+impl<'a> PlanFile<'a> {
+    pub fn read(root: &'a Item<'a>) -> Result<PlanFile<'a>, Fault> {
+        let section = Section::new(root, &["connections", "table", "emulate_modify", "variables", "board", "stage"])?;
+        Ok(PlanFile {
+            connections: section.path("connections")?,
+            table: section.path("table")?,
+            emulate_modify: section.flag("emulate_modify")?,
+            variables: section.get("variables", NAMES_AND_VALUES, variables)?.map(|all| all.value).unwrap_or_default(),
+            boards: section.each("board", BoardSection::read)?,
+            stages: section.each("stage", StageSection::read)?,
+        })
+    }
+}
+
+impl BoardSection {
+    fn read<'a>(item: &'a Item<'a>) -> Result<BoardSection, Fault> {
+        let section = Section::new(item, &["match", "variables"])?;
+        Ok(BoardSection {
+            pattern: section.need("match", TEXT, |item| item.as_str().map(str::to_owned))?,
+            variables: section.need("variables", NAMES_AND_VALUES, variables)?.value,
+        })
+    }
+}
+
+impl<'a> StageSection<'a> {
+    fn read(item: &'a Item<'a>) -> Result<StageSection<'a>, Fault> {
+        let section = Section::new(item, &["name", "boards", "repeatable", "table", "steps"])?;
+        Ok(StageSection {
+            name: section.get("name", TEXT, Item::as_str)?.map(|name| name.value.to_owned()),
+            boards: section.need("boards", TEXT, |item| Some(value_of(item)))?,
+            repeatable: section.flag("repeatable")?,
+            table: section.path("table")?,
+            steps: section
+                .need("steps", "a list of steps, or [[stage.steps]] with double brackets", Item::as_array)?
+                .value
+                .as_slice(),
+        })
     }
 }

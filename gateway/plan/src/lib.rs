@@ -19,12 +19,17 @@ mod compile;
 mod data;
 mod expression;
 mod format;
+mod json;
+mod memory;
 mod plan;
 mod report;
 mod run;
 mod select;
 mod settings;
+mod words;
 
+#[doc(hidden)]
+pub use data::FileSummary;
 pub use plan::{Plan, StageSummary};
 pub use report::{BoardReport, PlanReport, Stop, Value};
 pub use run::Progress;

@@ -8,12 +8,14 @@ use std::sync::Arc;
 use crateway::{Board, Connections, FileError, Table};
 use crateway_table::Library;
 use crateway_text::LineIndex;
-use toml::{Spanned, Value};
+use toml::Value;
 
 use crate::action::Action;
 use crate::compile::{Compiler, Source};
+use crate::data::FileSummary;
 use crate::expression::Scope;
-use crate::format::{PlanFile, StageSection, Variables};
+use crate::format::{self, Placed, PlanFile, StageSection, Variables};
+use crate::memory::Budget;
 use crate::select::{Roster, is_uri};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
@@ -21,7 +23,7 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 const MAX_BOARD_STEPS: usize = 64_000_000;
 
 /// One board's actions in one stage, by step. Boards that do the same share them.
-pub(crate) type Program = Vec<Arc<[Action]>>;
+pub(crate) type Program = Arc<[Arc<[Action]>]>;
 
 #[derive(Debug)]
 pub(crate) struct Stage {
@@ -48,6 +50,7 @@ pub struct Plan {
     pub(crate) stages: Vec<Stage>,
     pub(crate) emulate_modify: bool,
     warnings: Vec<FileError>,
+    files: Vec<FileSummary>,
 }
 
 impl Plan {
@@ -75,12 +78,18 @@ impl Plan {
     /// In the order in which they run.
     pub fn stages(&self) -> impl Iterator<Item = StageSummary<'_>> {
         self.stages.iter().map(|stage| {
-            let operations = stage.boards.iter().flat_map(|(_, program)| program).map(|actions| actions.len()).sum();
+            let operations =
+                stage.boards.iter().flat_map(|(_, program)| program.iter()).map(|actions| actions.len()).sum();
             StageSummary { name: &stage.name, boards: stage.boards.len(), operations }
         })
     }
 
-    /// Entries of the connection file that were skipped.
+    #[doc(hidden)]
+    pub fn files(&self) -> &[FileSummary] {
+        &self.files
+    }
+
+    /// What is allowed and may still be a mistake, such as a skipped connection or a file without rows.
     pub fn warnings(&self) -> &[FileError] {
         &self.warnings
     }
@@ -88,14 +97,16 @@ impl Plan {
 
 fn load(path: &Path, connections: Option<Connections>) -> Result<Plan, FileError> {
     let text = crateway_text::read_text(path, MAX_FILE_BYTES)?;
-    let file: PlanFile = crateway_text::parse_toml(path, &text)?;
+    let lines = LineIndex::new(&text);
+    let arena = toml_spanner::Arena::new();
+    let root = format::parse(path, &text, &arena)?;
+    let file = PlanFile::read(&root).map_err(|fault| FileError::at(path, lines.line_of(fault.offset), fault.value))?;
     if file.stages.is_empty() {
         return Err(FileError::of(path, "the plan has no [[stage]]"));
     }
-    let lines = LineIndex::new(&text);
     let own_connections = file.connections.as_ref().filter(|_| connections.is_none());
-    let own_connections = own_connections.map(|name| open_named(path, &lines, name, |file| Connections::load(file)));
-    let uris = file.stages.iter().flat_map(|stage| names_in(stage.get_ref().boards.get_ref())).flatten();
+    let own_connections = own_connections.map(|name| open_named(path, &lines, name, Connections::load_from));
+    let uris = file.stages.iter().flat_map(|stage| names_in(&stage.boards.value)).flatten();
     let roster = Roster::new(connections.or(own_connections.transpose()?), uris.filter(|name| is_uri(name)));
     let source = Source {
         path,
@@ -104,27 +115,29 @@ fn load(path: &Path, connections: Option<Connections>) -> Result<Plan, FileError
         files: Default::default(),
         emulate_modify: file.emulate_modify,
         expansion: 0,
+        budget: Budget::half_of_what_is_allowed(),
+        warnings: Default::default(),
     };
     let mut loader = Loader::new(&file, source)?;
-    let stages = (1..)
-        .zip(&file.stages)
-        .map(|(number, stage)| loader.stage(number, stage.get_ref()))
-        .collect::<Result<_, _>>()?;
+    let stages =
+        (1..).zip(&file.stages).map(|(number, stage)| loader.stage(number, stage)).collect::<Result<_, _>>()?;
     loader.refuse_stray_variables()?;
-    let warnings = roster.connections.iter().flat_map(Connections::warnings).cloned().collect();
-    Ok(Plan { stages, emulate_modify: file.emulate_modify, warnings })
+    let Source { files, warnings, .. } = loader.source;
+    let skipped = roster.connections.iter().flat_map(Connections::warnings).cloned();
+    let warnings = skipped.chain(files.warnings).chain(warnings.into_values()).collect();
+    Ok(Plan { stages, emulate_modify: file.emulate_modify, warnings, files: files.summaries })
 }
 
 /// Opens a file that the plan names by a path or a file expression, relative to the plan.
 fn open_named<T>(
     plan: &Path,
     lines: &LineIndex,
-    name: &Spanned<PathBuf>,
-    open: impl FnOnce(&Path) -> Result<T, FileError>,
+    name: &Placed<PathBuf>,
+    open: impl FnOnce(&Path, &Path) -> Result<T, FileError>,
 ) -> Result<T, FileError> {
-    let at = |cause: String| FileError::at(plan, lines.line_of(name.span().start), cause);
-    let file = crateway_table::rebase(name.get_ref(), &plan.with_file_name(""));
-    open(&file).map_err(|error| if error.line().is_some() { error } else { at(error.to_string()) })
+    let at = |cause: String| FileError::at(plan, lines.line_of(name.offset), cause);
+    open(&name.value, &plan.with_file_name(""))
+        .map_err(|error| if error.line().is_some() { error } else { at(error.to_string()) })
 }
 
 /// None for an item that is not text.
@@ -135,30 +148,43 @@ fn names_in(boards: &Value) -> Vec<Option<&str>> {
 /// The steps of one stage as compiled for one table and protocol, where no board differs.
 struct CommonSteps {
     board: Board,
-    steps: Vec<Option<Arc<[Action]>>>,
+    steps: Vec<Option<Compiled>>,
+    /// All of them, if no step depends on the board.
+    program: Option<Program>,
+}
+
+/// One step of the file.
+#[derive(Clone)]
+struct Compiled {
+    actions: Arc<[Action]>,
+    report_bytes: u64,
 }
 
 struct Loader<'a> {
-    file: &'a PlanFile,
+    file: &'a PlanFile<'a>,
     source: Source<'a>,
     library: Library,
     boards: HashMap<String, Board>,
-    variables: HashMap<String, Variables>,
+    variables: HashMap<String, Vec<&'a Variables>>,
     /// The variables that may differ from board to board, with whether a step has used each.
     varying: HashMap<&'a str, Cell<bool>>,
     board_steps: usize,
 }
 
 impl<'a> Loader<'a> {
-    fn new(file: &'a PlanFile, source: Source<'a>) -> Result<Loader<'a>, FileError> {
-        let mut variables: HashMap<String, Variables> = HashMap::new();
+    fn new(file: &'a PlanFile<'a>, source: Source<'a>) -> Result<Loader<'a>, FileError> {
+        let mut variables: HashMap<String, Vec<&'a Variables>> = HashMap::new();
         for section in &file.boards {
             let at = |cause| source.fault_at(&section.pattern, cause);
-            for name in source.roster.matching(section.pattern.get_ref()).map_err(at)? {
-                variables.entry(name).or_default().extend(section.variables.clone());
+            for name in source.roster.matching(&section.pattern.value).map_err(at)? {
+                variables.entry(name).or_default().push(&section.variables);
             }
         }
-        if [&file.variables].into_iter().chain(variables.values()).any(|names| names.contains_key("board")) {
+        if [&file.variables]
+            .into_iter()
+            .chain(file.boards.iter().map(|section| &section.variables))
+            .any(|names| names.contains_key("board"))
+        {
             return Err(FileError::of(
                 source.path,
                 "a variable cannot be named \"board\": that name stands for each board's id",
@@ -196,13 +222,17 @@ impl<'a> Loader<'a> {
         Ok(())
     }
 
-    fn stage(&mut self, number: usize, section: &StageSection) -> Result<Stage, FileError> {
+    fn stage(&mut self, number: usize, section: &StageSection<'a>) -> Result<Stage, FileError> {
         let boards = self.boards_of(section)?;
         let mut common: Vec<CommonSteps> = Vec::new();
         let mut programs = Vec::new();
         for board in boards {
             let index = common.iter().position(|steps| is_alike(&steps.board, &board)).unwrap_or_else(|| {
-                common.push(CommonSteps { board: board.clone(), steps: vec![None; section.steps.len()] });
+                common.push(CommonSteps {
+                    board: board.clone(),
+                    steps: vec![None; section.steps.len()],
+                    program: None,
+                });
                 common.len() - 1
             });
             let program = self.program(&board, section, &mut common[index])?;
@@ -215,17 +245,17 @@ impl<'a> Loader<'a> {
         })
     }
 
-    fn boards_of(&mut self, section: &StageSection) -> Result<Vec<Board>, FileError> {
+    fn boards_of(&mut self, section: &StageSection<'a>) -> Result<Vec<Board>, FileError> {
         let path = self.source.path;
-        let line = self.source.lines.line_of(section.boards.span().start);
+        let line = self.source.lines.line_of(section.boards.offset);
         let at = |cause: String| FileError::at(path, line, cause);
         let table = section.table.as_ref().or(self.file.table.as_ref());
         let table = table
-            .map(|name| open_named(path, &self.source.lines, name, |file| self.library.table(file)))
+            .map(|name| open_named(path, &self.source.lines, name, |file, folder| self.library.table(file, folder)))
             .transpose()?;
         let mut boards = Vec::new();
         let mut seen = HashSet::new();
-        for pattern in names_in(section.boards.get_ref()) {
+        for pattern in names_in(&section.boards.value) {
             let pattern =
                 pattern.ok_or_else(|| at("\"boards\" takes a pattern, or a list of ids or URIs".to_owned()))?;
             for name in self.source.roster.matching(pattern).map_err(at)? {
@@ -263,32 +293,49 @@ impl<'a> Loader<'a> {
     fn program(
         &mut self,
         board: &Board,
-        section: &StageSection,
+        section: &StageSection<'a>,
         common: &mut CommonSteps,
     ) -> Result<Program, FileError> {
-        let mut own = self.variables.get(board.name()).cloned().unwrap_or_default();
-        own.insert("board".to_owned(), board.name().into());
+        let id = Variables::from([("board".to_owned(), board.name().into())]);
+        let own = self.variables.get(board.name()).into_iter().flatten().rev().copied().chain([&id]).collect();
         let varying = |name: &str| self.varying.get(name).map(|is_used| is_used.set(true)).is_some();
         let scope = Scope {
             common: &self.file.variables,
-            own: &own,
+            own,
             varying: &varying,
             loops: Vec::new(),
             depends_on_board: false.into(),
         };
-        let mut compiler = Compiler { source: &mut self.source, board, scope, actions: Vec::new(), context: None };
-        let compile = |(step, shared): (_, &mut Option<Arc<[Action]>>)| {
-            if let Some(actions) = shared {
-                return Ok(actions.clone());
-            }
-            compiler.step(step)?;
-            let actions: Arc<[Action]> = compiler.actions.drain(..).collect();
-            if !compiler.scope.depends_on_board.take() {
-                *shared = Some(actions.clone());
-            }
-            Ok(actions)
+        let mut compiler = Compiler {
+            source: &mut self.source,
+            board,
+            scope,
+            actions: Vec::new(),
+            context: None,
+            report_bytes: 0,
+            loop_depth: 0,
         };
-        section.steps.iter().zip(&mut common.steps).map(compile).collect()
+        let mut steps = Vec::new();
+        for (step, shared) in section.steps.iter().zip(&mut common.steps) {
+            let compiled = match shared {
+                Some(compiled) => compiled.clone(),
+                None => {
+                    compiler.step(step)?;
+                    let actions = compiler.actions.drain(..).collect();
+                    let compiled = Compiled { actions, report_bytes: std::mem::take(&mut compiler.report_bytes) };
+                    *shared = (!compiler.scope.depends_on_board.take()).then(|| compiled.clone());
+                    compiled
+                }
+            };
+            let place_in_program = if common.program.is_none() { size_of::<Arc<[Action]>>() as u64 } else { 0 };
+            let taken = compiler.source.budget.take(compiled.report_bytes + place_in_program);
+            taken.map_err(|cause| compiler.source.fault_at(&format::placed(step, ()), cause))?;
+            steps.push(compiled.actions);
+        }
+        match common.steps.iter().all(Option::is_some) {
+            true => Ok(common.program.get_or_insert_with(|| steps.into()).clone()),
+            false => Ok(steps.into()),
+        }
     }
 }
 

@@ -7,10 +7,6 @@ use std::time::Duration;
 use crateway::internal::{OtherParts, merge};
 use crateway::{Cause, Outcome};
 use crateway_text::printable;
-use serde_json::{Map, json};
-
-/// Raised only by a change that an existing reader of the JSON report cannot ignore.
-const JSON_VERSION: u32 = 1;
 
 /// What a `read` step gave.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,6 +16,8 @@ pub enum Value {
     Word(u32),
     /// The words of a read with a `count`.
     Block(Vec<u32>),
+    /// A LiteX register whose value has more than 32 bits, the least significant word first.
+    Wide(Vec<u32>),
 }
 
 impl Value {
@@ -27,7 +25,7 @@ impl Value {
     pub fn words(&self) -> &[u32] {
         match self {
             Value::Word(word) => std::slice::from_ref(word),
-            Value::Block(words) => words,
+            Value::Block(words) | Value::Wide(words) => words,
         }
     }
 }
@@ -107,26 +105,6 @@ impl BoardReport {
         self.outcome = merge(outcome, if self.has_run { OtherParts::SomeRan } else { OtherParts::NoneRan });
         self.stop = Some(stop);
     }
-
-    fn to_json(&self) -> serde_json::Value {
-        let value = |(label, value): &(String, Value)| match value {
-            Value::Word(word) => (label.clone(), json!(word)),
-            Value::Block(words) => (label.clone(), json!(words)),
-        };
-        let mut board = json!({ "outcome": self.outcome.name(), "uri": self.uri });
-        if let Some(stop) = &self.stop {
-            board["stage"] = json!(stop.stage);
-            board["step"] = json!(stop.step);
-            board["line"] = json!(stop.line);
-            board["context"] = json!(stop.context);
-            board["register"] = json!(stop.register);
-            board["address"] = json!(stop.address);
-            board["cause"] = json!(stop.cause.map(Cause::name));
-            board["message"] = json!(stop.message);
-        }
-        board["values"] = self.values.iter().map(value).collect::<Map<_, _>>().into();
-        board
-    }
 }
 
 /// What a run of a plan did.
@@ -165,15 +143,5 @@ impl PlanReport {
     /// From the first job to the last report.
     pub fn elapsed(&self) -> Duration {
         self.elapsed
-    }
-
-    /// As `crateway configure --json` prints it.
-    pub fn to_json(&self) -> String {
-        let boards: Map<_, _> = self.boards().map(|(name, board)| (name.to_owned(), board.to_json())).collect();
-        let outcome = self.outcome().name();
-        format!(
-            "{:#}",
-            json!({ "version": JSON_VERSION, "outcome": outcome, "seconds": self.elapsed.as_secs_f64(), "boards": boards })
-        )
     }
 }

@@ -222,14 +222,16 @@ impl StageRun<'_> {
         let Some(batch) = track.batch.take() else { return };
         let board = &mut self.reports[track.place].1;
         for Reading { label, step, is_block } in batch.readings {
-            match report.value(step) {
-                // Words already taken from a FIFO must not be lost, even if the rest failed.
-                Some(_) if is_block => board.add_value(label, Value::Block(report.words(step).to_vec())),
-                Some(word) => board.add_value(label, Value::Word(word)),
-                None => {}
-            }
+            let Some(value) = internal::value_of(report, step) else { continue };
+            // Words already taken from a FIFO must not be lost, even if the rest failed.
+            let value = match u32::try_from(&value) {
+                _ if is_block => Value::Block(report.words(step).to_vec()),
+                Ok(word) => Value::Word(word),
+                Err(_) => Value::Wide(value.to_u32_digits()),
+            };
+            board.add_value(label, value);
         }
-        let Some(failure) = report.failure() else {
+        let Some(mut failure) = report.failure() else {
             board.outcome = board.outcome.max(report.outcome());
             board.has_run = true;
             track.weight_left = track.weight_left.saturating_sub(batch.weight);
@@ -237,10 +239,9 @@ impl StageRun<'_> {
             return self.waiting.push_back(index);
         };
         let culprit = batch.actions.partition_point(|&(first_op, _)| first_op <= failure.step).saturating_sub(1);
-        let stop = Stop {
-            address: failure.address,
-            ..self.stop_at(index, batch.actions[culprit].1, failure.cause, failure.reason())
-        };
+        let stop = self.stop_at(index, batch.actions[culprit].1, failure.cause, String::new());
+        failure.register.clone_from(&stop.register);
+        let stop = Stop { address: failure.address, message: failure.reason(), ..stop };
         self.end(index, failure.outcome, stop);
     }
 

@@ -62,7 +62,7 @@ class Gateway:
         """By URI, or by its id in a connection file. Nothing is sent."""
 
     def boards(self, connections: _Path) -> dict[str, Board]:
-        """Every board of a connection file, by id."""
+        """Every board of a connection file, by id. One that cannot be served raises InputError when it is used."""
 
     def run(self, job: Job) -> Report:
         """A job that fails still gives a report: see Report.check."""

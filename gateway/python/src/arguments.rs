@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crateway::{Change, Condition};
+use num_bigint::{BigInt, BigUint};
 use pyo3::exceptions::PyOverflowError;
 use pyo3::prelude::*;
 use pyo3::types::PyString;
@@ -19,6 +20,30 @@ fn within<T>(number: PyResult<T>, object: &Bound<'_, PyAny>, what: &str) -> PyRe
 
 pub fn word(object: &Bound<'_, PyAny>) -> PyResult<u32> {
     within(object.extract(), object, "an unsigned 32-bit value")
+}
+
+/// A register's value. Nearly all fit a word, which is much quicker to take.
+#[derive(IntoPyObject)]
+pub enum Value {
+    Word(u32),
+    Wide(BigUint),
+}
+
+impl Value {
+    #[inline]
+    pub fn of(object: &Bound<'_, PyAny>) -> PyResult<Value> {
+        if let Ok(word) = object.extract() {
+            return Ok(Value::Word(word));
+        }
+        let number = object.extract::<BigInt>()?.to_biguint();
+        number.map(Value::Wide).ok_or_else(|| input(format!("{object} is not an unsigned value")))
+    }
+}
+
+/// The value of `equals`, if that is the whole condition.
+pub fn plain_equals(keywords: Keywords) -> PyResult<Option<Value>> {
+    let (names, values) = sorted(keywords)?;
+    (names == "equals").then(|| Value::of(&values[0])).transpose()
 }
 
 pub fn count(object: &Bound<'_, PyAny>) -> PyResult<usize> {

@@ -4,7 +4,7 @@ use crateway::{Error, Outcome, internal};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PySlice};
 
-use crate::arguments::{self, Register};
+use crate::arguments::{self, Register, Value};
 use crate::buffers::{self, Words};
 use crate::connection::Gateway;
 use crate::errors::{self, exception, input};
@@ -13,44 +13,73 @@ use crate::job::Job;
 /// 1 GiB, as in the Rust client. It is checked here too, before the buffer is allocated.
 const MAX_BLOCK_WORDS: usize = 1 << 28;
 
+/// A board, with the connection that its methods use.
 #[pyclass(frozen, module = "crateway")]
 pub struct Board {
-    pub board: crateway::Board,
+    pub board: Result<crateway::Board, Unusable>,
     pub gateway: Py<Gateway>,
+}
+
+/// An entry of a connection file that cannot be served. It fails only when it is used.
+pub struct Unusable {
+    pub device: crateway::Device,
+    pub cause: String,
+}
+
+impl Board {
+    #[inline]
+    pub fn usable(&self) -> PyResult<&crateway::Board> {
+        self.board.as_ref().map_err(|unusable| input(&unusable.cause))
+    }
 }
 
 #[pymethods]
 impl Board {
     #[getter]
     fn name(&self) -> &str {
-        self.board.name()
+        self.board.as_ref().map_or_else(|unusable| unusable.device.id(), crateway::Board::name)
     }
 
     #[getter]
     fn uri(&self) -> String {
-        self.board.uri()
+        self.board.as_ref().map_or_else(|unusable| unusable.device.uri().to_owned(), crateway::Board::uri)
     }
 
     #[getter]
     fn protocol(&self) -> &'static str {
-        self.board.protocol()
+        self.board.as_ref().map_or("unknown", crateway::Board::protocol)
     }
 
     fn __repr__(&self) -> String {
-        format!("<crateway.Board {}>", self.board)
+        format!("<crateway.Board {}>", self.name().escape_debug())
     }
 
-    fn read(&self, py: Python, register: &Bound<'_, PyAny>) -> PyResult<u32> {
+    fn read(&self, py: Python, register: &Bound<'_, PyAny>) -> PyResult<Value> {
+        let board = self.usable()?;
         let register = Register::of(register)?;
-        self.gateway.get().call(py, |connection| connection.read(&self.board, register.get()))
+        self.gateway.get().call(py, |connection| {
+            let register = internal::known(board, register.get())?;
+            match internal::is_wide(board, register)? {
+                true => internal::read_value(connection, board, register).map(Value::Wide),
+                false => connection.read(board, register).map(Value::Word),
+            }
+        })
     }
 
     fn write(&self, py: Python, register: &Bound<'_, PyAny>, value: &Bound<'_, PyAny>) -> PyResult<&'static str> {
+        let board = self.usable()?;
         let register = Register::of(register)?;
-        let value = arguments::word(value)?;
-        self.gateway
-            .get()
-            .call(py, |connection| connection.write(&self.board, register.get(), value).map(Outcome::name))
+        let value = Value::of(value)?;
+        self.gateway.get().call(py, |connection| {
+            let register = register.get();
+            let outcome = match value {
+                Value::Word(word) => connection.write(board, register, word),
+                Value::Wide(value) => {
+                    connection.write_block(board, register, &internal::words_for(board, register, &value)?)
+                }
+            };
+            outcome.map(Outcome::name)
+        })
     }
 
     #[pyo3(signature = (register, **change))]
@@ -60,9 +89,10 @@ impl Board {
         register: &Bound<'_, PyAny>,
         change: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<Option<u32>> {
+        let board = self.usable()?;
         let register = Register::of(register)?;
         let change = arguments::change(change)?;
-        self.gateway.get().call(py, |connection| connection.modify(&self.board, register.get(), change))
+        self.gateway.get().call(py, |connection| connection.modify(board, register.get(), change))
     }
 
     #[pyo3(signature = (register, count, *, fifo = false))]
@@ -73,15 +103,14 @@ impl Board {
         count: &Bound<'py, PyAny>,
         fifo: bool,
     ) -> PyResult<Bound<'py, PyAny>> {
+        let board = self.usable()?;
         let register = Register::of(register)?.with_fifo(fifo)?;
         let count = arguments::count(count)?;
         if count > MAX_BLOCK_WORDS {
             return Err(input(format!("a block has at most {MAX_BLOCK_WORDS} words")));
         }
         let (words, result) = buffers::filled(py, count, |words| {
-            self.gateway
-                .get()
-                .interruptible(py, |connection| connection.read_block_into(&self.board, register.get(), words))
+            self.gateway.get().interruptible(py, |connection| connection.read_block_into(board, register.get(), words))
         })?;
         let convert = |result| match result {
             Ok(()) => Ok(words),
@@ -102,11 +131,12 @@ impl Board {
         words: &Bound<'_, PyAny>,
         fifo: bool,
     ) -> PyResult<&'static str> {
+        let board = self.usable()?;
         let register = Register::of(register)?.with_fifo(fifo)?;
         let words = Words::of(words)?;
-        self.gateway.get().call(py, |connection| {
-            connection.write_block(&self.board, register.get(), words.as_slice()).map(Outcome::name)
-        })
+        self.gateway
+            .get()
+            .call(py, |connection| connection.write_block(board, register.get(), words.as_slice()).map(Outcome::name))
     }
 
     #[pyo3(signature = (*, timeout = None, pipelined = false, emulate_modify = false, repeatable = false, unchecked_writes = false))]
@@ -118,7 +148,8 @@ impl Board {
         repeatable: bool,
         unchecked_writes: bool,
     ) -> PyResult<Job> {
-        let mut job = crateway::Job::new(&self.board);
+        let board = self.usable()?;
+        let mut job = crateway::Job::new(board);
         job.pipelined(pipelined)
             .emulate_modify(emulate_modify)
             .repeatable(repeatable)
@@ -126,6 +157,6 @@ impl Board {
         if let Some(timeout) = timeout {
             internal::set_timeout(&mut job, arguments::seconds(timeout)?).map_err(exception)?;
         }
-        Ok(Job::new(job, &self.board))
+        Ok(Job::new(job, board))
     }
 }

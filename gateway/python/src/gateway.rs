@@ -9,7 +9,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::arguments::seconds;
-use crate::board::Board;
+use crate::board::{Board, Unusable};
 use crate::connection::{Gateway, failure_in};
 use crate::errors::exception;
 use crate::job::Job;
@@ -58,17 +58,21 @@ impl Gateway {
             };
             Ok(table.map(Table::load).transpose()?.into_iter().fold(board, crateway::Board::with_table))
         };
-        Ok(Board { board: py.detach(load).map_err(exception)?, gateway: this })
+        Ok(Board { board: Ok(py.detach(load).map_err(exception)?), gateway: this })
     }
 
     fn boards<'py>(this: Py<Self>, py: Python<'py>, connections: PathBuf) -> PyResult<Bound<'py, PyDict>> {
         let load = || -> Result<Vec<_>, Error> {
             let connections = Connections::load(connections)?;
-            connections.devices().map(|device| crateway::Board::from_connections(&connections, device.id())).collect()
+            let entry = |device: &crateway::Device| {
+                let unusable = |error: Error| Unusable { device: device.clone(), cause: error.to_string() };
+                (device.id().to_owned(), crateway::Board::from_connections(&connections, device.id()).map_err(unusable))
+            };
+            Ok(connections.devices().map(entry).collect())
         };
         let boards = PyDict::new(py);
-        for board in py.detach(load).map_err(exception)? {
-            boards.set_item(board.name().to_owned(), Board { board, gateway: this.clone_ref(py) })?;
+        for (id, board) in py.detach(load).map_err(exception)? {
+            boards.set_item(id, Board { board, gateway: this.clone_ref(py) })?;
         }
         Ok(boards)
     }
@@ -128,11 +132,13 @@ impl Gateway {
     }
 
     fn subscribe(&self, py: Python, board: &Board) -> PyResult<()> {
-        self.call(py, |connection| connection.subscribe(&board.board))
+        let board = board.usable()?;
+        self.call(py, |connection| connection.subscribe(board))
     }
 
     fn unsubscribe(&self, py: Python, board: &Board) -> PyResult<()> {
-        self.call(py, |connection| connection.unsubscribe(&board.board))
+        let board = board.usable()?;
+        self.call(py, |connection| connection.unsubscribe(board))
     }
 
     #[pyo3(signature = (timeout = None))]

@@ -1,11 +1,11 @@
 //! Building jobs.
 
-use crateway::internal::NamedSteps;
+use crateway::internal::{self, NamedSteps};
 use crateway::{Error, Step};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::arguments::{self, Register, seconds};
+use crate::arguments::{self, Register, Value, seconds};
 use crate::buffers::LendingJob;
 use crate::errors::exception;
 
@@ -56,8 +56,11 @@ impl Job {
     }
 
     fn write(&mut self, register: &Bound<'_, PyAny>, value: &Bound<'_, PyAny>) -> PyResult<usize> {
-        let value = arguments::word(value)?;
-        self.add(Register::of(register)?, |job, at| job.write(at, value))
+        let value = Value::of(value)?;
+        self.add(Register::of(register)?, |job, at| match value {
+            Value::Word(word) => job.write(at, word),
+            Value::Wide(value) => internal::write_value(job, at, &value),
+        })
     }
 
     #[pyo3(signature = (register, words, *, fifo = false))]
@@ -81,6 +84,9 @@ impl Job {
 
     #[pyo3(signature = (register, **condition))]
     fn test(&mut self, register: &Bound<'_, PyAny>, condition: Option<&Bound<'_, PyDict>>) -> PyResult<usize> {
+        if let Some(Value::Wide(value)) = arguments::plain_equals(condition)? {
+            return self.add(Register::of(register)?, |job, at| internal::test_value(job, at, &value));
+        }
         let condition = arguments::condition(condition)?;
         self.add(Register::of(register)?, |job, at| job.test(at, condition))
     }

@@ -34,7 +34,7 @@ impl Plan {
         self.0
             .boards()
             .into_iter()
-            .map(|board| Board { board: board.clone(), gateway: gateway.clone().unbind() })
+            .map(|board| Board { board: Ok(board.clone()), gateway: gateway.clone().unbind() })
             .collect()
     }
 

@@ -5,6 +5,7 @@ use crateway::{Cause, Failure, Step};
 use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
 
+use crate::arguments::Value;
 use crate::{buffers, errors};
 
 #[pyclass(frozen, module = "crateway")]
@@ -70,8 +71,10 @@ impl Report {
         Ok(self.report.outcome_of(self.step(step)?).name())
     }
 
-    fn value(&self, step: usize) -> PyResult<Option<u32>> {
-        Ok(self.report.value(self.step(step)?))
+    fn value(&self, step: usize) -> PyResult<Option<Value>> {
+        let step = self.step(step)?;
+        let wide = || crateway::internal::value_of(&self.report, step).map(Value::Wide);
+        Ok(self.report.value(step).map(Value::Word).or_else(wide))
     }
 
     fn words<'py>(this: &Bound<'py, Self>, step: usize) -> PyResult<Bound<'py, PyAny>> {

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, Shutdown, SocketFlags, SocketType};
 use zerocopy::transmute;
@@ -41,6 +42,12 @@ impl Bell {
     fn ring(&self, byte: u8) {
         // A full socket will wake its reader anyway, and a closed one is noticed on reading.
         let _ = rustix::net::send(&self.0, &[byte], SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+    }
+
+    fn is_closed(&self) -> bool {
+        // Without any event asked for, only a hang-up or an error is told.
+        let mut watched = [PollFd::new(&self.0, PollFlags::empty())];
+        rustix::event::poll(&mut watched, Some(&Timespec::default())) == Ok(1)
     }
 
     fn listen(&self) -> Signal {
@@ -170,6 +177,13 @@ impl WorkerLane {
     }
 }
 
+impl Drop for WorkerLane {
+    /// See [`ClientLane::has_worker_left`].
+    fn drop(&mut self) {
+        sleep::announce_sleep(&self.memory.atomics()[WORKER_ASLEEP]);
+    }
+}
+
 /// The client's end of a lane.
 pub struct ClientLane {
     memory: LaneMemory,
@@ -207,6 +221,13 @@ impl ClientLane {
     #[inline]
     pub fn has_free_slot(&self) -> bool {
         self.submissions.count.wrapping_sub(self.completions.count) < self.memory.header().slots
+    }
+
+    /// Ask this before a job is submitted: afterwards nothing can prove that it did not run. It makes a
+    /// system call only if the worker is not polling this lane.
+    #[inline]
+    pub fn has_worker_left(&self) -> bool {
+        self.memory.atomics()[WORKER_ASLEEP].load(Relaxed) != 0 && self.bell.is_closed()
     }
 
     /// Only with a free slot.

@@ -4,8 +4,8 @@ use std::net::SocketAddrV4;
 
 use crateway_proto::engine::Interrupt;
 use crateway_proto::job::{
-    Block, Change, Condition, JobOptions, Op, OpResult, Outcome, RawPacket, Space, Stride, Summary, cause_numbered,
-    outcome_numbered,
+    Block, Change, Condition, JobOptions, Layout, Op, OpResult, Outcome, RawPacket, Space, Stride, Summary, WideTest,
+    WordOrder, cause_numbered, outcome_numbered,
 };
 use crateway_proto::net::Mac;
 use crateway_proto::target::{Endpoint, InterfaceName, Protocol, Target};
@@ -104,6 +104,7 @@ impl TargetRecord {
     const UDP: u16 = 1;
     const HUB: u16 = 2;
     const ETHERNET: u16 = 3;
+    const TCP: u16 = 4;
 
     pub fn new(target: Target) -> TargetRecord {
         let pair = |at: SocketAddrV4| [at.ip().to_bits(), at.port().into()];
@@ -111,6 +112,7 @@ impl TargetRecord {
             Endpoint::Ethernet { interface, mac } => {
                 (Self::ETHERNET, [mac.to_bits() as u32, (mac.to_bits() >> 32) as u32], transmute!(interface.to_bytes()))
             }
+            Endpoint::Tcp(board) => (Self::TCP, pair(board), [0; 4]),
             Endpoint::Udp(board) => (Self::UDP, pair(board), [0; 4]),
             Endpoint::Hub { hub, board } => (Self::HUB, pair(board), [pair(hub)[0], pair(hub)[1], 0, 0]),
         };
@@ -125,6 +127,7 @@ impl TargetRecord {
                 interface: InterfaceName::from_bytes(transmute!(self.via))?,
                 mac: Mac::from_bits(u64::from(self.board[1]) << 32 | u64::from(self.board[0])),
             },
+            Self::TCP => Endpoint::Tcp(address(&self.board)?),
             Self::UDP => Endpoint::Udp(address(&self.board)?),
             Self::HUB => Endpoint::Hub { hub: address(&self.via)?, board: address(&self.board)? },
             _ => return None,
@@ -229,6 +232,8 @@ mod kind {
     pub const DELAY: u8 = 7;
     pub const FENCE: u8 = 8;
     pub const RAW: u8 = 9;
+    pub const TEST_WIDE: u8 = 10;
+    pub const WAIT_WIDE: u8 = 11;
 }
 
 impl OpRecord {
@@ -252,6 +257,11 @@ impl OpRecord {
             },
             Op::Test { condition, .. } => test(kind::TEST, condition, 0),
             Op::Wait { condition, timeout_micros, .. } => test(kind::WAIT, condition, timeout_micros),
+            Op::TestWide(WideTest { layout, condition, timeout_micros, .. }) => {
+                let (variant, [a, b]) = condition_numbers(condition);
+                let kind = if timeout_micros.is_some() { kind::WAIT_WIDE } else { kind::TEST_WIDE };
+                (kind, variant, [a, b, timeout_micros.unwrap_or(0), layout_number(layout)])
+            }
             Op::Delay { micros } => (kind::DELAY, 0, [micros, 0, 0, 0]),
             Op::Fence => (kind::FENCE, 0, [0; 4]),
             Op::Raw(raw) => (kind::RAW, 0, [raw.request, raw.request_words, raw.reply, raw.reply_room]),
@@ -287,6 +297,10 @@ impl OpRecord {
             (kind::MODIFY, 2) => Op::Modify { address, change: Change::Xor(a) },
             (kind::TEST, _) => Op::Test { address, condition: condition()? },
             (kind::WAIT, _) => Op::Wait { address, condition: condition()?, timeout_micros: c },
+            (kind::TEST_WIDE | kind::WAIT_WIDE, _) => {
+                let timeout_micros = (self.kind == kind::WAIT_WIDE).then_some(c);
+                Op::TestWide(WideTest { address, layout: layout_from(d)?, condition: condition()?, timeout_micros })
+            }
             (kind::DELAY, _) => Op::Delay { micros: a },
             (kind::FENCE, _) => Op::Fence,
             (kind::RAW, _) => Op::Raw(RawPacket { request: a, request_words: b, reply: c, reply_room: d }),
@@ -317,4 +331,19 @@ fn condition_from(variant: u8, [a, b]: [u32; 2]) -> Option<Condition> {
         5 => Condition::Greater(a as i32),
         _ => return None,
     })
+}
+
+/// The words in the low half; then the bits in each; then 1 if the least significant comes first.
+fn layout_number(layout: Layout) -> u32 {
+    let order = u32::from(layout.order() == WordOrder::LeastSignificantFirst);
+    layout.words() | layout.bits_per_word() << 16 | order << 24
+}
+
+fn layout_from(number: u32) -> Option<Layout> {
+    let order = match number >> 24 {
+        0 => WordOrder::MostSignificantFirst,
+        1 => WordOrder::LeastSignificantFirst,
+        _ => return None,
+    };
+    Layout::new(number as u16, (number >> 16) as u8, order)
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crateway_text::FileError;
 
-use crate::{Mode, Node, Table};
+use crate::{LitexRole, Mode, Node, Table};
 
 /// Overlaps can number the square of the nodes.
 const MAX_FINDINGS: usize = 1000;
@@ -29,11 +29,12 @@ fn at(node: &Node, cause: String) -> FileError {
 /// The addresses that the node itself uses. A register with fields uses only what they do.
 fn claim(node: &Node) -> Option<Range<u64>> {
     let words = match node.mode() {
+        _ if node.litex_role() == Some(LitexRole::Base) => return None,
         Mode::Block => node.size(),
         _ if node.is_group() || node.mask() == 0 => return None,
         _ => 1,
     };
-    (words > 0).then(|| node.address()..node.address() + u64::from(words))
+    (words > 0).then(|| node.address()..node.address().saturating_add(words.into()))
 }
 
 fn overlaps(table: &Table, findings: &mut Vec<FileError>) {

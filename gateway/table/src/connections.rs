@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use crateway_text::FileError;
 
-use crate::xml::{Document, Tag};
+use crate::xml::{self, Document, Tag};
 use crate::{Library, Table, location};
 
 /// One entry of a connection file.
@@ -53,7 +53,13 @@ pub struct Connections {
 impl Connections {
     /// Takes a path, or a uHAL file expression that may name several files.
     pub fn load(files: impl AsRef<Path>) -> Result<Connections, FileError> {
-        let mut files = location::expand_argument(files.as_ref())?;
+        Connections::load_from(files.as_ref(), Path::new(""))
+    }
+
+    /// The same, where a relative path starts from `folder`.
+    #[doc(hidden)]
+    pub fn load_from(files: &Path, folder: &Path) -> Result<Connections, FileError> {
+        let mut files = location::expand_argument(files, folder)?;
         let mut seen = HashSet::new();
         files.retain(|file| seen.insert(location::identity(file)));
         let mut connections = Connections::default();
@@ -123,7 +129,7 @@ impl Connections {
 }
 
 fn entries(file: &Path) -> Result<Vec<Tag>, FileError> {
-    let text = location::read(file)?;
+    let text = xml::decode(&location::read(file)?);
     let mut document = Document::new(file, &text);
     let mut entries = None;
     while let Some(root) = document.next_child(None)? {

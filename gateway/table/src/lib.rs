@@ -4,8 +4,8 @@
 
 mod check;
 mod connections;
-mod csr;
 mod library;
+mod litex;
 mod location;
 mod node;
 mod parse;
@@ -14,8 +14,7 @@ mod xml;
 pub use check::check;
 pub use connections::{Connections, Device};
 pub use library::Library;
-pub use location::rebase;
-pub use node::{Mode, Node, Permission, Table};
+pub use node::{LitexRole, Mode, Node, Permission, Table};
 
 /// Of one file, and of a table with all its modules filled in.
 const MAX_FILE_BYTES: u64 = 64 << 20;

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crateway_text::FileError;
+use crateway_text::{FileError, decode};
 
 use crate::node::Table;
-use crate::{MAX_DEPTH, csr, location, parse};
+use crate::{MAX_DEPTH, litex, location, parse, xml};
 
 /// The tables that have been loaded so far.
 #[derive(Debug, Default)]
@@ -18,9 +18,9 @@ pub struct Library {
 }
 
 impl Library {
-    /// A path, or a file expression that names one file.
-    pub fn table(&mut self, argument: &Path) -> Result<Table, FileError> {
-        match &location::expand_argument(argument)?[..] {
+    /// A path, or a file expression that names one file. A relative one starts from `folder`.
+    pub fn table(&mut self, argument: &Path, folder: &Path) -> Result<Table, FileError> {
+        match &location::expand_argument(argument, folder)?[..] {
             [file] => self.load(file, 0),
             files => Err(FileError::of(argument, format!("it names {} files, and must name one", files.len()))),
         }
@@ -50,12 +50,15 @@ impl Library {
         if let Some(table) = self.tables.get(&identity) {
             return Ok(table.clone());
         }
-        let text = location::read(file)?;
+        let bytes = location::read(file)?;
         self.open.push(identity.clone());
-        let root = match file.extension().unwrap_or_default().to_string_lossy().to_lowercase() {
-            extension if extension.starts_with("xml") => parse::table(self, file, &text, depth),
-            extension if extension == "csv" => csr::table(file, &text),
-            _ => Err(FileError::of(file, "the name of an address table must end in .xml, or in .csv for LiteX")),
+        let root = match file.extension().unwrap_or_default().to_string_lossy().to_lowercase().as_str() {
+            extension if extension.starts_with("xml") => parse::table(self, file, &xml::decode(&bytes), depth),
+            "csv" => litex::csv::read(file, &decode(&bytes)).and_then(|soc| soc.into_table(file)),
+            "json" => litex::json::read(file, &decode(&bytes)).and_then(|soc| soc.into_table(file)),
+            _ => {
+                Err(FileError::of(file, "the name of an address table must end in .xml, or in .csv or .json for LiteX"))
+            }
         };
         self.open.pop();
         let table = Table(Arc::new(root?));

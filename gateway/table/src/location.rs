@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use crateway_text::{FileError, decode, read_bytes};
+use crateway_text::{FileError, read_bytes};
 
 use crate::MAX_FILE_BYTES;
 
@@ -36,24 +36,12 @@ pub fn expand_one(expression: &str, folder: &Path) -> Result<PathBuf, String> {
     }
 }
 
-/// What a user gives on a command line or to the API: a plain path, or an expression.
-pub fn expand_argument(argument: &Path) -> Result<Vec<PathBuf>, FileError> {
+/// What a user gives on a command line, in a plan or to the API: a plain path, or an expression.
+pub fn expand_argument(argument: &Path, folder: &Path) -> Result<Vec<PathBuf>, FileError> {
     match argument.to_str().filter(|text| text.contains("://")) {
-        Some(expression) => expand(expression, Path::new("")).map_err(|cause| FileError::of(argument, cause)),
-        None => Ok(vec![argument.to_owned()]),
+        Some(expression) => expand(expression, folder).map_err(|cause| FileError::of(argument, cause)),
+        None => Ok(vec![folder.join(argument)]),
     }
-}
-
-/// A path or expression that was written relative to `folder`, as seen from the working directory.
-pub fn rebase(argument: &Path, folder: &Path) -> PathBuf {
-    let Some(expression) = argument.to_str().filter(|text| text.contains("://")) else { return folder.join(argument) };
-    let rebased = |part: &str| match part.trim().strip_prefix("file://") {
-        Some(location) if !location.starts_with(['/', '~', '$']) => {
-            format!("file://{}", folder.join(location).display())
-        }
-        _ => part.to_owned(),
-    };
-    expression.split(';').map(rebased).collect::<Vec<_>>().join(";").into()
 }
 
 fn expand_file(location: &str, folder: &Path) -> Result<Vec<PathBuf>, String> {
@@ -94,9 +82,9 @@ pub fn folder_of(path: &Path) -> &Path {
     path.parent().unwrap_or(Path::new(""))
 }
 
-pub fn read(path: &Path) -> Result<String, FileError> {
+pub fn read(path: &Path) -> Result<Vec<u8>, FileError> {
     let Some(url) = path.to_str().filter(|text| text.starts_with(HTTP)) else {
-        return Ok(decode(&read_bytes(path, MAX_FILE_BYTES)?));
+        return read_bytes(path, MAX_FILE_BYTES);
     };
     let request = minreq::get(url).with_timeout(HTTP_TIMEOUT_SECONDS).with_max_headers_size(64 << 10);
     let response = request.with_max_status_line_length(4096).send_lazy().map_err(|error| FileError::of(path, error))?;
@@ -106,7 +94,7 @@ pub fn read(path: &Path) -> Result<String, FileError> {
     let mut bytes = Vec::new();
     Read::take(response, MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(|error| FileError::of(path, error))?;
     match bytes.len() as u64 {
-        ..=MAX_FILE_BYTES => Ok(decode(&bytes)),
+        ..=MAX_FILE_BYTES => Ok(bytes),
         _ => Err(FileError::of(path, format!("larger than the limit of {} MiB", MAX_FILE_BYTES >> 20))),
     }
 }

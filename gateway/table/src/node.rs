@@ -4,6 +4,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use crateway_proto::job::Layout;
 use crateway_text::FileError;
 use strum::Display;
 
@@ -49,6 +50,16 @@ pub(crate) struct Shape {
     pub mode: Mode,
     pub size: u32,
     pub permission: Permission,
+    pub litex: Option<LitexRole>,
+}
+
+/// What a node of a LiteX table is, besides its words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LitexRole {
+    /// One value. None if the table does not tell how its words make it.
+    Register(Option<Layout>),
+    /// A core's page, which holds its registers.
+    Base,
 }
 
 /// What `fwinfo` says of a node.
@@ -61,7 +72,7 @@ pub(crate) struct Firmware {
 #[derive(Clone, Debug)]
 pub(crate) struct Element {
     pub id: Box<str>,
-    pub offset: u32,
+    pub offset: u64,
     pub shape: Shape,
     pub firmware: Firmware,
     /// Sorted by id.
@@ -72,6 +83,14 @@ pub(crate) struct Element {
     pub line: usize,
 }
 
+impl Element {
+    /// uHAL's addresses wrap at 32 bits. Only a LiteX table has offsets beyond that.
+    fn address_from(&self, base: u64) -> u64 {
+        let low = (base as u32).wrapping_add(self.offset as u32);
+        self.offset & !u64::from(u32::MAX) | u64::from(low)
+    }
+}
+
 /// An address table. Clones share it.
 #[derive(Clone, Debug)]
 pub struct Table(pub(crate) Arc<Element>);
@@ -80,14 +99,14 @@ pub struct Table(pub(crate) Arc<Element>);
 #[derive(Clone, Debug)]
 pub struct Node<'a> {
     path: String,
-    address: u32,
+    address: u64,
     pub(crate) element: &'a Element,
 }
 
 impl Table {
     /// Reads a table and its modules, given a path or a uHAL file expression.
     pub fn load(file: impl AsRef<Path>) -> Result<Table, FileError> {
-        Library::default().table(file.as_ref())
+        Library::default().table(file.as_ref(), Path::new(""))
     }
 
     /// True if both are the same loaded file.
@@ -132,12 +151,12 @@ impl Table {
     }
 }
 
-fn find<'a>(parent: &'a Element, base: u32, path: &str) -> Option<(u32, &'a Element)> {
+fn find<'a>(parent: &'a Element, base: u64, path: &str) -> Option<(u64, &'a Element)> {
     let (id, rest) = path.split_once('.').map_or((path, None), |(id, rest)| (id, Some(rest)));
     let first = parent.children.partition_point(|child| &*child.id < id);
     let namesakes = parent.children[first..].iter().take_while(|child| &*child.id == id);
     let found = namesakes.filter_map(|child| {
-        let address = base.wrapping_add(child.offset);
+        let address = child.address_from(base);
         Some((address, rest.map_or(Some((address, child)), |rest| find(child, address, rest))?))
     });
     found.min_by_key(|&(address, _)| address).map(|(_, found)| found)
@@ -151,7 +170,7 @@ impl<'a> Node<'a> {
 
     /// In the unit of the board's protocol.
     pub fn address(&self) -> u64 {
-        self.address.into()
+        self.address
     }
 
     /// All ones unless the node is a field.
@@ -174,6 +193,11 @@ impl<'a> Node<'a> {
         self.element.shape.permission
     }
 
+    #[doc(hidden)]
+    pub fn litex_role(&self) -> Option<LitexRole> {
+        self.element.shape.litex
+    }
+
     /// True for a node that only gathers others: a group, or a register with fields.
     pub fn is_group(&self) -> bool {
         !self.element.children.is_empty() && self.mode() != Mode::Block
@@ -194,7 +218,7 @@ impl<'a> Node<'a> {
         let first = waiting.len();
         waiting.extend(self.element.children.iter().map(|element| Node {
             path: if self.path.is_empty() { element.id.to_string() } else { [&self.path, ".", &element.id].concat() },
-            address: self.address.wrapping_add(element.offset),
+            address: element.address_from(self.address),
             element,
         }));
         waiting[first..]

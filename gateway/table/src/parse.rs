@@ -66,7 +66,7 @@ impl Parser<'_> {
         let offset = number(tag, "address")?.unwrap_or(0);
         Ok(Element {
             id: id(tag, position)?.into(),
-            offset,
+            offset: offset.into(),
             shape: shape(tag, offset)?,
             firmware: tag.get("fwinfo").map(firmware).transpose()?.unwrap_or_default(),
             children: self.no_children.clone(),
@@ -92,7 +92,7 @@ impl Parser<'_> {
         };
         // uHAL combines the two offsets by OR, not by adding.
         let offset = own.offset | inner.offset;
-        check_fit(&inner.shape, offset).map_err(|cause| self.fault(tag, cause))?;
+        check_fit(&inner.shape, offset as u32).map_err(|cause| self.fault(tag, cause))?;
         Ok(Element { id: own.id, offset, firmware, file: own.file, line: own.line, ..Element::clone(&inner) })
     }
 
@@ -178,7 +178,7 @@ fn shape(tag: &Tag, offset: u32) -> Result<Shape, String> {
             return Err(format!("mode={other:?} is not one of single, block, incremental, port and non-incremental"));
         }
     };
-    let shape = Shape { mask: number(tag, "mask")?.unwrap_or(u32::MAX), mode, size, permission };
+    let shape = Shape { litex: None, mask: number(tag, "mask")?.unwrap_or(u32::MAX), mode, size, permission };
     check_fit(&shape, offset).map(|()| shape)
 }
 

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use serde::de::DeserializeOwned;
 
 use crate::printable;
@@ -83,16 +83,22 @@ pub fn read_text(path: &Path, limit: u64) -> Result<String, FileError> {
     }
 }
 
-/// UTF-8, or UTF-16 with or without a byte-order mark. Anything else is read as Windows-1252.
+/// UTF-8, or UTF-16 with or without a byte-order mark. A byte that is neither becomes U+FFFD.
 pub fn decode(bytes: &[u8]) -> String {
-    let guess = match bytes {
+    decode_declared(bytes, "utf-8")
+}
+
+/// The same for a file that names its encoding, as XML does. A name that is unknown, or that cannot be
+/// that of 8-bit text, stands for UTF-8.
+pub fn decode_declared(bytes: &[u8], name: &str) -> String {
+    // The manual promises UTF-16 without a mark too. A mark overrides this.
+    let encoding = match bytes {
         [1..=127, 0, ..] => UTF_16LE,
         [0, 1..=127, ..] => UTF_16BE,
-        _ if Encoding::utf8_valid_up_to(bytes) == bytes.len() => UTF_8,
-        _ => WINDOWS_1252,
+        _ => Encoding::for_label(name.as_bytes()).map_or(UTF_8, Encoding::output_encoding),
     };
-    // A byte-order mark overrides the guess. A DOS editor may end the file with Ctrl-Z.
-    let (text, _, _) = guess.decode(bytes);
+    let (text, _, _) = encoding.decode(bytes);
+    // A DOS editor may end the file with Ctrl-Z.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
     if text.contains('\r') {
         text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
@@ -115,19 +121,20 @@ impl LineIndex {
 }
 
 pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, FileError> {
-    toml::from_str(text).map_err(|error| {
-        let line = error.span().map(|span| LineIndex::new(text).line_of(span.start));
-        let hint = match line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default() {
-            line if line.contains('\u{a0}') => {
-                "; the line holds a no-break space, which TOML does not take for a space"
-            }
-            line if line.trim_start().starts_with('[') && error.message().contains("map, expected a sequence") => {
-                "; a section that can be repeated needs [[double brackets]]"
-            }
-            _ => "",
-        };
-        FileError { line, ..FileError::of(path, format!("{}{hint}", error.message())) }
-    })
+    toml::from_str(text).map_err(|error| toml_fault(path, text, error.span().map(|span| span.start), error.message()))
+}
+
+/// A parser's complaint about the text at `offset`, with a hint for the mistakes that are hard to see.
+pub fn toml_fault(path: &Path, text: &str, offset: Option<usize>, message: &str) -> FileError {
+    let line = offset.map(|offset| LineIndex::new(text).line_of(offset));
+    let hint = match line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default() {
+        line if line.contains('\u{a0}') => "; the line holds a no-break space, which TOML does not take for a space",
+        line if line.trim_start().starts_with('[') && message.contains("map, expected a sequence") => {
+            "; a section that can be repeated needs [[double brackets]]"
+        }
+        _ => "",
+    };
+    FileError { line, ..FileError::of(path, format!("{message}{hint}")) }
 }
 
 #[cfg(test)]
@@ -154,13 +161,20 @@ mod tests {
         for bytes in [
             "a µ\nb\n".into(),
             "\u{feff}a µ\r\nb\r\n".into(),
-            b"a \xb5\rb\r".to_vec(),
+            "a µ\rb\r".into(),
             utf16("\u{feff}a µ\r\nb\r\n", u16::to_le_bytes),
             utf16("\u{feff}a µ\nb\n", u16::to_be_bytes),
             utf16("a µ\nb\n", u16::to_le_bytes),
         ] {
             assert_eq!(decode(&bytes), "a µ\nb\n", "{bytes:?}");
         }
+    }
+
+    #[test]
+    fn an_8_bit_encoding_is_followed_only_where_it_is_declared() {
+        assert_eq!(decode_declared(b"\xb5s", "ISO-8859-1"), "µs");
+        assert_eq!(decode_declared("µs".as_bytes(), "utf-16"), "µs");
+        assert_eq!(decode(b"\xb5s"), "\u{fffd}s");
     }
 
     #[test]

@@ -3,7 +3,9 @@
 //! This crate is internal; programs use the `crateway` crate.
 
 mod file;
+mod rows;
 mod values;
 
-pub use file::{FileError, LineIndex, decode, parse_toml, read_bytes, read_text};
-pub use values::{Parsed, parse_duration, parse_number, parse_word, printable};
+pub use file::{FileError, LineIndex, decode, decode_declared, parse_toml, read_bytes, read_text, toml_fault};
+pub use rows::{DELIMITERS, Row, is_spreadsheet_error, rows};
+pub use values::{Parsed, parse_duration, parse_number, parse_wide, parse_word, printable};

@@ -5,18 +5,39 @@ use std::fmt::Display;
 use std::str::FromStr;
 use std::time::Duration;
 
+use num_bigint::BigUint;
 use serde::{Deserialize, Deserializer};
+
+/// More than any register holds. Converting a longer number would take long.
+const MAX_DIGITS: usize = 4096;
 
 /// Decimal, or hexadecimal after `0x`, or binary after `0b`, with optional `_`. There is no octal.
 pub fn parse_number(text: &str) -> Result<u64, String> {
-    let digits = text.trim().replace('_', "").to_ascii_lowercase();
-    let prefixed =
-        [("0x", 16), ("0b", 2)].into_iter().find_map(|(prefix, radix)| Some((digits.strip_prefix(prefix)?, radix)));
-    let (digits, radix) = prefixed.unwrap_or((&digits, 10));
+    let (digits, radix) = digits_of(text)?;
+    u64::from_str_radix(&digits, radix).map_err(|_| format!("{text:?} does not fit in 64 bits"))
+}
+
+/// The same, for a register that may have more than 64 bits.
+pub fn parse_wide(text: &str) -> Result<BigUint, String> {
+    let (digits, radix) = digits_of(text)?;
+    let number = (digits.len() <= MAX_DIGITS).then(|| BigUint::parse_bytes(digits.as_bytes(), radix));
+    number.flatten().ok_or_else(|| format!("a number has more than the limit of {MAX_DIGITS} digits"))
+}
+
+fn digits_of(text: &str) -> Result<(String, u32), String> {
+    let mut digits = text.trim().replace('_', "");
+    let radix = match digits.get(..2) {
+        Some("0x" | "0X") => 16,
+        Some("0b" | "0B") => 2,
+        _ => 10,
+    };
+    if radix != 10 {
+        digits.drain(..2);
+    }
     if digits.is_empty() || !digits.chars().all(|digit| digit.is_digit(radix)) {
         return Err(format!("{text:?} is not a whole number in decimal, or in hexadecimal after 0x"));
     }
-    u64::from_str_radix(digits, radix).map_err(|_| format!("{text:?} does not fit in 64 bits"))
+    Ok((digits, radix))
 }
 
 pub fn parse_word(text: &str) -> Result<u32, String> {

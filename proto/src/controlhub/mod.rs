@@ -1,8 +1,3 @@
-//! ControlHub's TCP protocol, which uHAL speaks on `chtcp` URIs.
+//! The protocol between uHAL and a hub.
 
-mod client;
-mod tunnel;
 pub mod wire;
-
-pub use client::HubClient;
-pub use tunnel::Tunnel;

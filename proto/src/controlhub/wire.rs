@@ -12,10 +12,6 @@ use crate::target::Protocol;
 
 pub const DEFAULT_PORT: u16 = 10203;
 
-/// A hub does not tell its clients a board's MTU. This is what uHAL sends by default.
-pub(super) const MAX_PACKET_BYTES: usize = 1388;
-pub(super) const FRAMING_BYTES: usize = 4 + size_of::<RequestHeader>();
-
 pub mod code {
     pub const SUCCESS: u16 = 0;
     /// Never sent, or the board last said that it had not arrived. On IPbus 1.3,
@@ -37,14 +33,10 @@ pub struct RequestHeader {
     words: U16,
 }
 
-/// What goes before a packet that travels in a chunk of its own.
-pub(super) fn request_framing(board: SocketAddrV4, packet_bytes: usize) -> [u8; FRAMING_BYTES] {
-    let header =
-        RequestHeader { ip: board.ip().octets(), port: board.port().into(), words: ((packet_bytes / 4) as u16).into() };
-    let mut framing = [0; FRAMING_BYTES];
-    framing[..4].copy_from_slice(&((size_of::<RequestHeader>() + packet_bytes) as u32).to_be_bytes());
-    framing[4..].copy_from_slice(header.as_bytes());
-    framing
+impl RequestHeader {
+    pub fn new(board: SocketAddrV4, packet_bytes: usize) -> Self {
+        RequestHeader { ip: board.ip().octets(), port: board.port().into(), words: ((packet_bytes / 4) as u16).into() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -87,41 +79,11 @@ pub fn split_request(body: &[u8]) -> Option<(Record<'_>, &[u8])> {
 }
 
 /// The first reply record of a chunk's body, if it is whole, and the rest.
-fn split_reply(body: &[u8]) -> Option<(Record<'_>, &[u8])> {
+pub(crate) fn split_reply(body: &[u8]) -> Option<(Record<'_>, &[u8])> {
     let (header, rest) = ReplyHeader::ref_from_prefix(body).ok()?;
     let (packet, rest) = rest.split_at_checked((header.bytes.get() as usize).checked_sub(8)?)?;
     let board = SocketAddrV4::new(header.ip.into(), header.port.get());
     Some((Record { board, code: header.code.get(), packet }, rest))
-}
-
-/// The replies to chunks of one packet each, as TCP delivers them.
-#[derive(Default)]
-pub(super) struct ReplyStream(Vec<u8>);
-
-impl ReplyStream {
-    /// After an error the connection is out of step, and must be made anew.
-    pub fn read(
-        &mut self,
-        board: SocketAddrV4,
-        bytes: &[u8],
-        mut take: impl FnMut(Record) -> Result<(), Cause>,
-    ) -> Result<(), Cause> {
-        self.0.extend_from_slice(bytes);
-        let mut rest = &self.0[..];
-        while let Some(length) = chunk_length(rest) {
-            if length > size_of::<ReplyHeader>() + MAX_PACKET_BYTES + 4 {
-                return Err(Cause::MalformedReply);
-            }
-            let Some((body, after)) = rest[4..].split_at_checked(length) else { break };
-            match split_reply(body) {
-                Some((record, [])) if record.board == board => take(record)?,
-                _ => return Err(Cause::MalformedReply),
-            }
-            rest = after;
-        }
-        self.0.drain(..self.0.len() - rest.len());
-        Ok(())
-    }
 }
 
 /// The protocol of a packet that is fit to send, and the length of its full reply.

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::{Answer, Dialect, Effect, Packet};
+use super::{Answer, Dialect, Effect, Packet, ProbeReply};
 use crate::counters::Counter;
 use crate::engine::{CHANNELS, Context, Engine, EngineSettings, Notice, Offer, Wire};
 use crate::job::{Access, AfterError, Cause, Job, JobId, Packer, Position};
@@ -36,6 +36,11 @@ struct Flight {
 impl Flight {
     fn sent_at(&self, tag: u32) -> Option<Time> {
         self.copies.iter().find(|copy| copy.0 == tag).map(|copy| copy.1)
+    }
+
+    /// A reply without a tag is taken to answer the oldest copy.
+    fn sent_at_or_first(&self, tag: Option<u32>) -> Option<Time> {
+        tag.map_or(self.copies.front().map(|copy| copy.1), |tag| self.sent_at(tag))
     }
 }
 
@@ -302,12 +307,13 @@ fn settle(dialect: &impl Dialect, cx: &mut Context, flight: &Flight, reply: &[u8
             Answer::Done(_) => job.settle_write(at, piece.words),
             Answer::Modified(old) => job.settle_modify(at, old),
             Answer::Unchecked => job.settle_unconfirmed(at, piece.words),
-            Answer::Failed { words, data, ran_on } => {
-                job.settle_failure(at, words, data, Cause::BusError);
+            Answer::Failed { words, data, cause, ran_on } => {
+                job.settle_failure(at, words, data, cause);
                 job.note_ran_on(at, ran_on);
             }
+            Answer::Skipped => job.settle_not_run(at, Cause::EarlierFailure),
             Answer::Unreadable => job.settle_unknown(at, Cause::MalformedReply),
-            Answer::Raw { head, reply } => job.settle_raw(at, &head, reply),
+            Answer::Raw { head, reply } => job.settle_raw(at, head, reply),
         }
         at = job.after(at, piece.words);
     });
@@ -321,7 +327,7 @@ impl<D: Dialect> Engine for Datagrams<D> {
             return self.receive_reply(cx, index, cx.now - sent_at, payload);
         }
         match self.dialect.read_probe_reply(payload) {
-            Some((tag, verdict)) if let Some(sent_at) = self.probe.sent_at(tag) => {
+            Some(ProbeReply { tag, verdict }) if let Some(sent_at) = self.probe.sent_at_or_first(tag) => {
                 self.receive_probe_reply(cx, cx.now - sent_at, verdict);
             }
             None if self.dialect.receive_unasked(cx, payload) => {}

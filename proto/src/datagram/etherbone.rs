@@ -1,6 +1,6 @@
 //! Standard EtherBone. Everything is big-endian, and addresses count bytes.
 
-use super::{Answer, Dialect, Packet, Piece, capabilities};
+use super::{Answer, Dialect, Packet, Piece, ProbeReply, capabilities};
 use crate::describe::{Description, values};
 use crate::engine::{Context, EngineSettings, Interrupt, Notice};
 use crate::job::{Block, Capabilities, Cause, Packer, Space, Stride, Transfer};
@@ -295,6 +295,7 @@ impl Etherbone {
         answer(match (0..piece.words).find(has_failed) {
             None => Answer::Done(data(piece.words)),
             Some(first) => Answer::Failed {
+                cause: Cause::BusError,
                 words: first,
                 data: data(first),
                 ran_on: (first..piece.words).filter(|index| !has_failed(index)).count() as u32,
@@ -314,14 +315,15 @@ impl Dialect for Etherbone {
         packet.tag_at = Some(4);
     }
 
-    fn read_probe_reply(&mut self, reply: &[u8]) -> Option<(u32, Result<(), Cause>)> {
+    fn read_probe_reply(&mut self, reply: &[u8]) -> Option<ProbeReply> {
         let &[PROBE_REPLY, widths, a, b, c, d] = reply.strip_prefix(&MAGIC)? else { return None };
         let is_usable = widths >> 4 != 0 && widths & 0xf != 0;
         if is_usable {
             self.address_widths = widths >> 4;
             self.data_widths = widths & 0xf;
         }
-        Some((u32::from_be_bytes([a, b, c, d]), if is_usable { Ok(()) } else { Err(Cause::MalformedStatus) }))
+        let verdict = if is_usable { Ok(()) } else { Err(Cause::MalformedStatus) };
+        Some(ProbeReply { tag: Some(u32::from_be_bytes([a, b, c, d])), verdict })
     }
 
     fn encode(&self, packer: &mut Packer, _: &EngineSettings, limit: usize, packet: &mut Packet) -> Result<(), Cause> {

@@ -1,6 +1,6 @@
 //! IPbus 1.3: a datagram is a bare list of transactions.
 
-use super::{Answer, Dialect, Effect, Packet, Piece, capabilities};
+use super::{Answer, Dialect, Effect, Packet, Piece, ProbeReply, capabilities};
 use crate::describe::{Description, Words};
 use crate::engine::EngineSettings;
 use crate::job::{Access, Capabilities, Cause, Change, Packer, RawPacket, Space, Stride, Transfer};
@@ -155,7 +155,7 @@ impl Ipbus1 {
             return Err(Cause::ExceedsMtu);
         }
         packet.take(packer, Access::Raw(raw), 1);
-        packet.client_head.copy_from_slice(&packet.bytes[..4]);
+        packet.client_head[..4].copy_from_slice(&packet.bytes[..4]);
         packet.tag_at = Some(0);
         let mut kinds =
             transactions(&packet.bytes, byte_order(&packet.bytes).unwrap_or(Little)).map(|(header, ..)| header.kind());
@@ -175,8 +175,8 @@ impl Dialect for Ipbus1 {
         pad(packet);
     }
 
-    fn read_probe_reply(&mut self, reply: &[u8]) -> Option<(u32, Result<(), Cause>)> {
-        Some((self.tag_of(reply)?, Ok(())))
+    fn read_probe_reply(&mut self, reply: &[u8]) -> Option<ProbeReply> {
+        Some(ProbeReply { tag: Some(self.tag_of(reply)?), verdict: Ok(()) })
     }
 
     fn encode(&self, packer: &mut Packer, _: &EngineSettings, limit: usize, packet: &mut Packet) -> Result<(), Cause> {
@@ -280,7 +280,7 @@ impl Dialect for Ipbus1 {
                     let data = data(at, length.min(words as usize)).unwrap_or_default();
                     starts = [at + 1 + data.len() / 4, at + 1 + length, at + 1];
                     has_failed = true;
-                    Some(piece.map(|_| Answer::Failed { words, data, ran_on: 0 }))
+                    Some(piece.map(|_| Answer::Failed { words, data, cause: Cause::BusError, ran_on: 0 }))
                 }
                 None => None,
             };
@@ -292,7 +292,7 @@ impl Dialect for Ipbus1 {
         }
         if is_raw {
             let client_id = Header(order.get(&packet.client_head, 0)?).id();
-            answer(Answer::Raw { head: order.bytes(Header(order.get(reply, 0)?).with_id(client_id)), reply });
+            answer(Answer::Raw { head: &order.bytes(Header(order.get(reply, 0)?).with_id(client_id)), reply });
         }
         Some(())
     }

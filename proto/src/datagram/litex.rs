@@ -2,7 +2,7 @@
 //! or make it write to wrong addresses.
 
 use super::etherbone::MAGIC;
-use super::{Answer, Dialect, Packet, capabilities};
+use super::{Answer, Dialect, Packet, ProbeReply, capabilities};
 use crate::engine::EngineSettings;
 use crate::job::{Capabilities, Cause, Packer, Stride, Transfer};
 use crate::words::ByteOrder::Big;
@@ -34,8 +34,11 @@ impl Dialect for Litex {
         packet.tag_at = Some(8);
     }
 
-    fn read_probe_reply(&mut self, reply: &[u8]) -> Option<(u32, Result<(), Cause>)> {
-        Some((Big.get(reply.strip_prefix(&header(PROBE_REPLY))?, 0)?, Ok(())))
+    fn read_probe_reply(&mut self, reply: &[u8]) -> Option<ProbeReply> {
+        // As in LiteX's own client, only the flag counts. Some servers end the reply before the tag, or zero it.
+        let &[flags, _, _, _, _, _, ref rest @ ..] = reply.strip_prefix(&MAGIC)? else { return None };
+        let tag = Big.get(rest, 0).filter(|&tag| tag != 0);
+        (flags & PROBE_REPLY != 0).then_some(ProbeReply { tag, verdict: Ok(()) })
     }
 
     /// One record, which either writes or reads.

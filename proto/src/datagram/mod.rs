@@ -1,13 +1,14 @@
-//! Protocols without packet ids: IPbus 1.3, standard EtherBone and its LiteX dialect.
+//! Protocols without packet ids: IPbus 1.3, IPbus 2.0 with id 0, standard EtherBone and its LiteX dialect.
 //!
 //! A datagram that arrives twice runs twice, and a lost request looks like a lost reply. One engine
-//! serves all three: it repeats only what was declared repeatable, and calls the rest unknown.
+//! serves them all: it repeats only what was declared repeatable, and calls the rest unknown.
 
 mod engine;
 pub mod etherbone;
 pub mod ipbus1;
 pub mod litex;
 pub mod stream;
+pub(crate) mod unnumbered;
 
 pub(crate) use engine::Datagrams;
 
@@ -32,8 +33,8 @@ pub(crate) struct Packet {
     /// Where its tag goes. None if the board will not answer it.
     pub tag_at: Option<usize>,
     pub effect: Effect,
-    /// Of a raw packet: its first word as the client wrote it.
-    pub client_head: [u8; 4],
+    /// Of a raw packet: its first two words as the client wrote them.
+    pub client_head: [u8; 8],
 }
 
 impl Packet {
@@ -74,15 +75,26 @@ pub(crate) enum Answer<'a> {
     Failed {
         words: u32,
         data: &'a [u8],
+        cause: Cause,
         ran_on: u32,
     },
+    /// The board stopped at an earlier error.
+    Skipped,
     Unreadable,
     Raw {
-        head: [u8; 4],
+        head: &'a [u8],
         reply: &'a [u8],
     },
 }
 
+pub(crate) struct ProbeReply {
+    /// None from a board that does not echo it.
+    pub tag: Option<u32>,
+    /// Whether the board is usable.
+    pub verdict: Result<(), Cause>,
+}
+
+/// How one protocol's packets are built and read.
 pub(crate) trait Dialect {
     const CAPABILITIES: &'static Capabilities;
     /// The most packets that may be in flight, whatever the settings say.
@@ -91,8 +103,8 @@ pub(crate) trait Dialect {
     /// A packet that is safe to send at any time, and that the board answers.
     fn probe(&self, packet: &mut Packet);
 
-    /// None if this does not answer a probe. Otherwise its tag, and whether the board is usable.
-    fn read_probe_reply(&mut self, reply: &[u8]) -> Option<(u32, Result<(), Cause>)>;
+    /// None if this does not answer a probe.
+    fn read_probe_reply(&mut self, reply: &[u8]) -> Option<ProbeReply>;
 
     /// Packs at least one piece, in at most `limit` bytes each way.
     fn encode(

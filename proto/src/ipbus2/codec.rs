@@ -1,6 +1,7 @@
 //! From jobs to control packets, and from replies back to results.
 
 use super::CAPABILITIES;
+use super::reply::{Answer, ReplyWalk};
 use super::wire::{self, Kind, MAX_TRANSACTION_WORDS, Transaction, info};
 use crate::engine::{Context, EngineSettings, Notice};
 use crate::job::{
@@ -48,7 +49,8 @@ impl Codec {
         let mut packer = Packer::new(cx.jobs.get(job), &CAPABILITIES, after_error);
         let mut request = Request { job, start: packer.start(), client_head: None, length: 0, reply_length: 0 };
         let Some(Access::Raw(raw)) = packer.peek() else {
-            (request.length, request.reply_length) = pack(&mut packer, packet_id, tag, buffer);
+            (request.length, request.reply_length) =
+                pack(&mut packer, packet_id, tag, buffer, |packer, _, words| packer.take(words));
             return Some(request);
         };
         match copy_raw(&packer, raw, buffer) {
@@ -128,7 +130,7 @@ impl Codec {
     }
 }
 
-fn copy_raw(packer: &Packer, raw: RawPacket, buffer: &mut [u8]) -> Result<(ByteOrder, usize), Notice> {
+pub(crate) fn copy_raw(packer: &Packer, raw: RawPacket, buffer: &mut [u8]) -> Result<(ByteOrder, usize), Notice> {
     const MALFORMED: Notice = Notice::Trouble(Cause::MalformedRequest);
     let length = raw.request_words as usize * 4;
     let limit = buffer.len();
@@ -143,9 +145,15 @@ fn copy_raw(packer: &Packer, raw: RawPacket, buffer: &mut [u8]) -> Result<(ByteO
 }
 
 /// Returns the lengths of the request and of its reply. Little-endian, as uHAL sends it: some
-/// boards know no other order.
+/// boards know no other order. `take` must tell the packer of each piece.
 #[inline]
-fn pack(packer: &mut Packer, packet_id: u16, tag: u16, buffer: &mut [u8]) -> (usize, usize) {
+pub(crate) fn pack(
+    packer: &mut Packer,
+    packet_id: u16,
+    tag: u16,
+    buffer: &mut [u8],
+    mut take: impl FnMut(&mut Packer, Access, u32),
+) -> (usize, usize) {
     let limit = buffer.len() / 4;
     let mut out = Writer::new(buffer, ByteOrder::Little);
     out.word(wire::control_header(packet_id));
@@ -176,7 +184,7 @@ fn pack(packer: &mut Packer, packet_id: u16, tag: u16, buffer: &mut [u8]) -> (us
             }
             _ => {}
         }
-        packer.take(words.into());
+        take(packer, access, words.into());
         reply_words += 1 + transaction.reply_data_words();
         id = (id + 1) & 0xfff;
     }
@@ -205,90 +213,5 @@ fn settle_piece(job: &mut Job, at: Position, asked: Transaction, answer: Answer)
         Answer::Failed { words, data, cause } => job.settle_failure(at, words, data, cause),
         Answer::Skipped => job.settle_not_run(at, Cause::EarlierFailure),
         Answer::Unreadable => job.settle_unknown(at, Cause::MalformedReply),
-    }
-}
-
-enum Answer<'a> {
-    Done(&'a [u8]),
-    Failed {
-        words: u32,
-        data: &'a [u8],
-        cause: Cause,
-    },
-    /// The reply ended with an earlier error, as the reference firmware's do.
-    Skipped,
-    Unreadable,
-}
-
-/// Reads a reply one transaction at a time.
-struct ReplyWalk<'a> {
-    reply: &'a [u8],
-    order: ByteOrder,
-    at: usize,
-    after_error: bool,
-    /// Where the last transaction's data began, if it failed, and how long it might be.
-    failed_data: Option<(usize, [usize; 3])>,
-    lost: bool,
-}
-
-impl<'a> ReplyWalk<'a> {
-    #[inline]
-    fn new(packet: &[u8], reply: &'a [u8]) -> Self {
-        let order = if packet[0] == 0x20 { ByteOrder::Big } else { ByteOrder::Little };
-        ReplyWalk { reply, order, at: 1, after_error: false, failed_data: None, lost: false }
-    }
-
-    #[inline]
-    fn header_at(&self, at: usize, asked: Transaction) -> Option<Transaction> {
-        let answer = Transaction::parse(self.order.get(self.reply, at)?)?;
-        (answer.id == asked.id && answer.kind == asked.kind && answer.info != info::REQUEST).then_some(answer)
-    }
-
-    fn echoes(&self, at: usize, asked: Transaction) -> bool {
-        self.header_at(at, asked).is_some()
-    }
-
-    #[inline]
-    fn answer_to(&mut self, asked: Transaction) -> Answer<'a> {
-        if self.lost {
-            return Answer::Unreadable;
-        }
-        if let Some((start, lengths)) = self.failed_data {
-            // Boards that go on after an error disagree on how much data the failure carries.
-            let ends = lengths.map(|length| start + length);
-            if let Some(&next) = ends.iter().find(|&&at| self.echoes(at, asked)) {
-                self.at = next;
-                self.failed_data = None;
-            } else if ends.contains(&(self.reply.len() / 4)) {
-                return Answer::Skipped;
-            }
-        }
-        let answer = self.header_at(self.at, asked).and_then(|answer| self.read(asked, answer));
-        self.lost = answer.is_none();
-        answer.unwrap_or(Answer::Unreadable)
-    }
-
-    #[inline]
-    fn read(&mut self, asked: Transaction, answer: Transaction) -> Option<Answer<'a>> {
-        let start = self.at + 1;
-        let data = |words: usize| self.reply.get(start * 4..(start + words) * 4);
-        if answer.info == info::SUCCESS {
-            let is_configuration = matches!(asked.kind, Kind::ReadConfiguration | Kind::WriteConfiguration);
-            let one_too_high = is_configuration && answer.words == asked.words.wrapping_add(1);
-            let data = data(asked.reply_data_words()).filter(|_| answer.words == asked.words || one_too_high)?;
-            self.at = start + data.len() / 4;
-            return Some(Answer::Done(data));
-        }
-        // The firmware counts a word that met a bus error, and not one that timed out.
-        let (cause, words) = match answer.info {
-            info::READ_ERROR | info::WRITE_ERROR => (Cause::BusError, answer.words.saturating_sub(1)),
-            info::READ_TIMEOUT | info::WRITE_TIMEOUT => (Cause::BusTimeout, answer.words),
-            _ => (Cause::Rejected, 0),
-        };
-        let words = words.min(asked.words.saturating_sub(1));
-        let data = data(Transaction { words, ..asked }.reply_data_words())?;
-        self.failed_data = Some((start, [answer.reply_data_words(), asked.reply_data_words(), 0]));
-        self.after_error = true;
-        Some(Answer::Failed { words: words.into(), data, cause })
     }
 }

@@ -1,8 +1,9 @@
 //! IPbus 2.0: each packet runs exactly once and in order.
 
-mod codec;
+pub(crate) mod codec;
 mod describe;
 mod engine;
+pub(crate) mod reply;
 mod status;
 mod window;
 pub mod wire;

@@ -169,8 +169,12 @@ pub struct Status {
 }
 
 impl Status {
-    /// A board must at least take a modify, or nothing can be promised of it.
+    /// A board that did not even take a modify would be of no use, so a lower MTU means nothing.
     const MIN_MTU: u32 = 104;
+    /// Every IPv4 host takes this much. A board that says less may be counting words.
+    const BELIEVABLE_MTU: u32 = 576;
+    /// What uHAL sends by default, and so what every board in use takes.
+    const USUAL_PAYLOAD: usize = 1400;
 
     pub fn has_header(packet: &[u8]) -> bool {
         ByteOrder::Big.get(packet, 0) == Some(STATUS_HEADER)
@@ -183,7 +187,7 @@ impl Status {
         let word = |index| ByteOrder::Big.get(packet, index);
         let headers = |first: usize| packet.as_chunks().0[first..first + 4].try_into().ok();
         Some(Status {
-            mtu: word(1).filter(|&mtu| mtu >= Status::MIN_MTU)?,
+            mtu: word(1)?,
             buffers: word(2).filter(|&buffers| buffers > 0)?,
             expected_id: control_id(word(3)?).filter(|&id| id != 0)?,
             history: *packet[16..].first_chunk()?,
@@ -194,7 +198,16 @@ impl Status {
 
     /// The firmware's buffer also holds 40 more bytes of headers than its MTU allows for.
     pub fn max_payload(&self) -> usize {
-        self.mtu as usize - 40
+        if self.mtu < Status::MIN_MTU { Status::USUAL_PAYLOAD } else { self.mtu as usize - 40 }
+    }
+
+    pub fn is_mtu_doubtful(&self) -> bool {
+        self.mtu < Status::BELIEVABLE_MTU
+    }
+
+    /// For packets that a client has built. ControlHub ignores the MTU, so a wrong one has gone unnoticed.
+    pub fn max_raw_payload(&self) -> usize {
+        if self.is_mtu_doubtful() { usize::MAX } else { self.max_payload() }
     }
 
     /// Of the last replies, as far as the board keeps such a history.

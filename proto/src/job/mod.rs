@@ -14,6 +14,7 @@ mod settle;
 mod table;
 #[cfg(test)]
 mod tests;
+mod wide;
 
 use std::time::Duration;
 
@@ -25,6 +26,7 @@ pub use outcome::{Cause, OpResult, Outcome, Summary, cause_numbered, is_verdict,
 pub use pack::{Access, AfterError, Packer};
 pub use settle::TestResult;
 pub use table::{JobId, Jobs};
+pub use wide::{Layout, WideTest, WordOrder};
 
 use crate::time::Time;
 
@@ -96,6 +98,8 @@ struct Progress {
     began: Option<Time>,
     /// The modify at the cursor is being emulated.
     emulation: Option<Emulation>,
+    /// Of the wide test at the cursor.
+    gathered: wide::Gathered,
     /// Why nothing more is sent, and at which operation.
     stopped: Option<(Cause, u32)>,
     has_packed: bool,

@@ -2,6 +2,8 @@
 
 use strum::FromRepr;
 
+use super::WideTest;
+
 /// Which way the words of a block go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transfer {
@@ -158,6 +160,7 @@ pub enum Op {
         condition: Condition,
         timeout_micros: u32,
     },
+    TestWide(WideTest),
     Delay {
         micros: u32,
     },
@@ -184,7 +187,17 @@ impl Op {
             Op::Modify { address, .. } | Op::Test { address, .. } | Op::Wait { address, .. } => {
                 Some(Block::word(address))
             }
+            Op::TestWide(test) => Some(Block { count: test.layout.words(), ..Block::word(test.address) }),
             Op::Delay { .. } | Op::Fence | Op::Raw(_) => None,
+        }
+    }
+
+    /// For how long it polls, if it is a wait.
+    pub fn wait_micros(&self) -> Option<u32> {
+        match *self {
+            Op::Wait { timeout_micros, .. } => Some(timeout_micros),
+            Op::TestWide(test) => test.timeout_micros,
+            _ => None,
         }
     }
 
@@ -192,7 +205,7 @@ impl Op {
     pub(super) fn has_effects(&self) -> bool {
         match self {
             Op::Read(block) | Op::Verify(block) => block.stride == Stride::Fixed,
-            Op::Test { .. } | Op::Wait { .. } | Op::Delay { .. } | Op::Fence => false,
+            Op::Test { .. } | Op::Wait { .. } | Op::TestWide(_) | Op::Delay { .. } | Op::Fence => false,
             Op::Write(_) | Op::Modify { .. } | Op::Raw(_) => true,
         }
     }

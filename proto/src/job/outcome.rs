@@ -100,7 +100,7 @@ pub enum Cause {
     NotAllowed = 26,
     #[error("the gateway stopped or no longer responds")]
     GatewayLost = 27,
-    #[error("the hub cannot be reached, or closed the connection")]
+    #[error("the hub or TCP board cannot be reached, or closed the connection")]
     HubLost = 28,
     #[error(
         "the board took the request and gave no response: a slave never answered, or a test or modify met a bus error"
@@ -118,6 +118,8 @@ pub enum Cause {
     ReadOnly = 33,
     #[error("the gateway was late, not the board: it was stalled, or the job was still waiting for a busy link")]
     GatewayLate = 34,
+    #[error("the register was read, and its value has more bits than this call can return")]
+    TooWide = 35,
 }
 
 impl Cause {

@@ -80,6 +80,7 @@ impl<'a> Packer<'a> {
                 Access::Test { address, condition, may_repeat: matches!(op, Op::Wait { timeout_micros: 1.., .. }) }
             }
             Op::Test { address, .. } | Op::Wait { address, .. } => Access::Read(Block::word(address)),
+            Op::TestWide(_) => Access::Read(rest(op.block()?)?),
             Op::Raw(raw) => Access::Raw(raw),
             Op::Delay { .. } | Op::Fence => return None,
         })
@@ -112,7 +113,7 @@ impl<'a> Packer<'a> {
         progress.has_packed = true;
         progress.awaits_value = match state.op {
             Op::Test { .. } | Op::Wait { .. } => true,
-            Op::Verify(_) => next.op != at.op,
+            Op::Verify(_) | Op::TestWide(_) => next.op != at.op,
             Op::Modify { change, .. } if !(self.board.is_atomic)(change) => {
                 progress.emulation.get_or_insert(Emulation::Reading);
                 true
@@ -128,6 +129,9 @@ impl Job {
     pub fn after(&self, at: Position, words: u32) -> Position {
         match self.op(at.op) {
             Op::Read(block) | Op::Write(block) | Op::Verify(block) if at.word + words < block.count => {
+                Position { op: at.op, word: at.word + words }
+            }
+            Op::TestWide(test) if at.word + words < test.layout.words() => {
                 Position { op: at.op, word: at.word + words }
             }
             _ => Position { op: at.op + 1, word: 0 },

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Block, Cause, Change, Condition, Emulation, Job, Op, OpState, Outcome, Position, Stride};
+use super::{Block, Cause, Change, Condition, Emulation, Job, Op, OpState, Outcome, Position, Stride, WideTest};
 use crate::time::Time;
 
 /// A wait polls again after this fraction of the time that it has waited, so that it overshoots
@@ -63,6 +63,7 @@ impl Job {
                 let result = if condition.holds(value) { TestResult::Passed } else { TestResult::Failed(Some(value)) };
                 self.judge(at, result, 1);
             }
+            Op::TestWide(test) => self.gather(at, test, words),
             Op::Modify { change, .. } => {
                 self.ops[at.op as usize].result.value = Some(value);
                 self.progress.emulation = Some(Emulation::Writing(change.apply(value)));
@@ -72,6 +73,22 @@ impl Job {
                 self.receive_words(at, words);
                 self.ops[at.op as usize].succeed_if_complete();
             }
+        }
+    }
+
+    /// Judges a wide test once all of its words have come.
+    #[cold]
+    fn gather(&mut self, at: Position, test: WideTest, words: &[u8]) {
+        let mut gathered = if at.word == 0 { Default::default() } else { self.progress.gathered };
+        for (index, &word) in (at.word..test.layout.words()).zip(words.as_chunks().0) {
+            gathered.add(test.layout, index, u32::from_le_bytes(word));
+        }
+        let is_last = self.after(at, words.len() as u32 / 4).op != at.op;
+        self.progress.gathered = if is_last { Default::default() } else { gathered };
+        if gathered.words == test.layout.words() {
+            let result =
+                if gathered.meets(test.condition) { TestResult::Passed } else { TestResult::Failed(gathered.value()) };
+            self.judge(Position { op: at.op, word: 0 }, result, 1);
         }
     }
 
@@ -112,12 +129,12 @@ impl Job {
         };
         state.result.extra = state.result.extra.saturating_add(tries);
         if result == TestResult::Passed {
-            state.result.words = 1;
+            state.result.words = state.op.words() as u32;
             state.succeed_if_complete();
             progress.began = None;
             return;
         }
-        let Op::Wait { timeout_micros, .. } = state.op else { return self.fail(at, Cause::Mismatch) };
+        let Some(timeout_micros) = state.op.wait_micros() else { return self.fail(at, Cause::Mismatch) };
         let now = progress.last_reply;
         let began = *progress.began.get_or_insert(now);
         let end = began + Duration::from_micros(timeout_micros.into());
@@ -179,6 +196,9 @@ impl Job {
                     a.data == b.data || (0..a.count).all(|index| word(a.data + index) == word(b.data + index))
                 }
                 (Op::Write(a), Op::Test { condition, .. }) => condition == Condition::Equals(word(a.data)),
+                (Op::Write(a), Op::TestWide(WideTest { layout, condition: Condition::Equals(value), .. })) => {
+                    (0..a.count).all(|index| word(a.data + index) == layout.word_of(&[value], index))
+                }
                 (Op::Modify { change: Change::Bits { and, or }, .. }, Op::Test { condition, .. }) => {
                     condition == Condition::Masked { mask: !and, equals: or }
                 }

@@ -41,16 +41,25 @@ pub fn survey(
     let reply_time = REPLY_TIME.max(3 * round_trip.unwrap_or_default());
     board.0.connect(address).and(board.0.set_read_timeout(Some(reply_time)))?;
     let Some(status) = board.status() else {
-        if is_open {
-            bail!("the board answers the gateway, but not a status request from this command; is there a firewall?");
+        if !is_open {
+            return without_status(&board);
         }
-        return without_status(&board);
+        if board.insist(&wire::empty_read(0, 0, ByteOrder::Little)).is_none() {
+            bail!("the board answers the gateway, but not this command; is there a firewall?");
+        }
+        lines.push(
+            "no usable status: it is served with packet_ids = false, so a lost packet is not repaired".to_owned(),
+        );
+        return Ok(());
     };
     lines.push(format!(
         "MTU: {} bytes, so packets of up to {} where the path allows",
         status.mtu,
         status.max_payload()
     ));
+    if status.is_mtu_doubtful() {
+        lines.push("  -> that is less than uHAL sends; its packets are passed on all the same".to_owned());
+    }
     lines.push(format!("buffers: {}", status.buffers));
     lines.push(format!("next packet id: {}", status.expected_id));
     lines.push(format!("traffic history, oldest first: {}", status.history_in_words().join(", ")));
@@ -111,15 +120,16 @@ fn id_before(id: u16) -> u16 {
 }
 
 fn without_status(board: &Board) -> Result<()> {
+    const ADVICE: &str = "To serve it all the same, set packet_ids = false";
     if let Some(reply) = board.insist(&wire::STATUS_REQUEST) {
         bail!(
-            "missing: a valid status reply. It must have 64 big-endian bytes, with an MTU, buffers and a next id; this one has {} bytes",
+            "missing: a valid status reply. It must have 64 big-endian bytes, with an MTU, buffers and a next id; this one has {} bytes. {ADVICE}",
             reply.len()
         );
     }
     if board.insist(&wire::empty_read(0, 0, ByteOrder::Little)).is_some() {
         bail!(
-            "missing: status. The board answers control packets and no status request, so no hub can use it; resend cannot be tried without status"
+            "missing: status. The board answers control packets and no status request, so resend cannot be tried. {ADVICE}"
         );
     }
     Ok(())

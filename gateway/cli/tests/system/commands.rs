@@ -123,3 +123,34 @@ fn serve_names_what_is_wrong_with_its_settings() {
     setup.run("serve --socket other.sock --listen 127.0.0.1:0 --interface nonesuch").fails(1, &["nonesuch"]);
     setup.client().read(&setup.board(0), 0).unwrap();
 }
+
+#[test]
+fn a_failed_check_of_a_field_says_what_it_read_and_expected() {
+    let setup = Link::Loopback.start();
+    setup.write_file("top.xml", "<node><node id='mode' address='1' mask='0xf00'/></node>");
+    setup.poke(0, 1, 0xa04ff);
+    setup.run(&format!("check {} mode --equals 9 --table top.xml", setup.uri(0))).fails(1, &["read 4, expected 9"]);
+    setup.run(&format!("check {} 1 --below 2", setup.uri(0))).fails(1, &["read 0x000a04ff, expected below 0x00000002"]);
+    let plan = format!(
+        "table = 'top.xml'\n[[stage]]\nboards = '{}'\nsteps = [{{ check = 'mode', equals = 9 }}]",
+        setup.uri(0)
+    );
+    crate::plans::configure(&setup, &plan).fails(1, &["read 4, expected 9"]);
+}
+
+#[test]
+fn two_signals_at_once_lose_no_word_of_a_fifo() {
+    use crateway_emulator::bus::map::COUNTER;
+    use crateway_emulator::rack::Faults;
+    let faults = Faults { delay: std::time::Duration::from_millis(5), ..Faults::default() };
+    let setup = Options { faults, ..Link::Loopback.options() }.start();
+    let mut command = setup.command(&format!("read {} {COUNTER} --fifo --count 8000000", setup.uri(0)));
+    let mut reader = setup.spawn("read", &mut command);
+    eventually("words are consumed", || setup.peek(0, COUNTER) > 10_000);
+    for _ in 0..2 {
+        reader.signal(rustix::process::Signal::INT);
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+    assert_eq!(reader.wait(std::time::Duration::from_secs(20)).unwrap().code(), Some(1));
+    assert_eq!(setup.read_file("read.out").lines().count(), setup.peek(0, COUNTER) as usize);
+}

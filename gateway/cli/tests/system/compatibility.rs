@@ -9,7 +9,9 @@ use std::process::{Command, Stdio};
 
 use crateway::{Cause, Change, Condition, Outcome};
 use crateway_proto::engine::Interrupt;
-use crateway_proto::job::{Block, JobOptions, Op, OpResult, RawPacket, Space, Stride, Summary};
+use crateway_proto::job::{
+    Block, JobOptions, Layout, Op, OpResult, RawPacket, Space, Stride, Summary, WideTest, WordOrder,
+};
 use crateway_proto::uri::{HostPort, Uri};
 use crateway_queue::layout::{self, Header};
 use crateway_queue::records::{Completion, InterruptRecord, OpRecord, ResultRecord, Submission, TargetRecord};
@@ -74,6 +76,19 @@ fn stored_settings_and_plans_still_give_the_same_report_and_status() {
         "status.txt",
         leaves(&Ran::of(&mut run("status --json")).json(), "").into_iter().map(|(path, _)| path),
     );
+}
+
+/// The list was made by the first release.
+#[test]
+fn stored_data_files_still_give_the_same_words() {
+    let setup = Link::Loopback.start();
+    for file in fs::read_dir(stored("0.1/data")).unwrap().flatten() {
+        fs::copy(file.path(), setup.daemon.folder.path().join(file.file_name())).unwrap();
+    }
+    let entry = format!("<connection id='b1' uri='{}' address_table='file://table.xml'/>", setup.uri(0));
+    setup.write_file("connections.xml", format!("<connections>{entry}</connections>"));
+    let values = leaves(&setup.run("configure plan.toml --json").json()["boards"]["b1"]["values"], "");
+    assert_still_there("words.txt", values.into_iter().map(|(name, words)| format!("{name} = {words}")));
 }
 
 #[test]
@@ -191,6 +206,7 @@ fn the_queue_layout() {
         "etherbone://1.2.3.4:5",
         "litex://1.2.3.4:5",
         "chtcp-2.0://1.2.3.4:5?target=6.7.8.9:10",
+        "ipbustcp-2.0://1.2.3.4:5",
         "e2bus://eth1/02:03:04:05:06:07",
     ] {
         let target = Uri::parse(uri).unwrap().resolve(numeric).unwrap();
@@ -203,6 +219,10 @@ fn the_queue_layout() {
     let block = Block { address, count: 3, stride: Stride::Falling, space: Space::Configuration, enables: 1, data: 4 };
     let modify = |change| Op::Modify { address, change };
     let test = |condition| Op::Test { address, condition };
+    let wide = |order, timeout_micros| {
+        let layout = Layout::new(3, 8, order).unwrap();
+        Op::TestWide(WideTest { address, layout, condition: Condition::Below(1), timeout_micros })
+    };
     for (name, op) in [
         ("read", Op::Read(block)),
         ("write FIFO", Op::Write(Block { stride: Stride::Fixed, ..block })),
@@ -216,6 +236,8 @@ fn the_queue_layout() {
         ("above", test(Condition::Above(1))),
         ("less", test(Condition::Less(-1))),
         ("wait greater", Op::Wait { address, condition: Condition::Greater(-1), timeout_micros: 2 }),
+        ("wide test", wide(WordOrder::MostSignificantFirst, None)),
+        ("wide wait", wide(WordOrder::LeastSignificantFirst, Some(2))),
         ("delay", Op::Delay { micros: 1 }),
         ("fence", Op::Fence),
         ("raw", Op::Raw(RawPacket { request: 1, request_words: 2, reply: 3, reply_room: 4 })),

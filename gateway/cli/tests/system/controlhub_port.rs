@@ -187,3 +187,15 @@ fn three_thousand_connections_share_a_thousand_boards() {
     assert!(hubs.iter_mut().all(|hub| codes(hub) == [0]));
     assert!((0..1000).all(|board| setup.peek(board, 5) == 3));
 }
+
+#[test]
+fn nothing_runs_behind_a_failure_on_either_of_two_boards() {
+    let setup = Link::Loopback.start();
+    let too_long = packet::read(0, 3000);
+    let add = packet::add(5, 1);
+    let [first, second] = [0, 1].map(|board| setup.address(board));
+    let mut hub = setup.hub();
+    hub.send(&chunk([(first, &too_long[..]), (second, &too_long), (first, &add), (second, &add)])).unwrap();
+    assert_eq!(hub.receive().unwrap().iter().map(|reply| reply.code).collect::<Vec<_>>(), [6, 6, 1, 1]);
+    assert_eq!([0, 1].map(|board| setup.peek(board, 5)), [0, 0]);
+}

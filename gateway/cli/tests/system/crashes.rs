@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crateway::{Change, Gateway, Job, Outcome};
+use crateway::{Cause, Change, Gateway, Job, Outcome};
 use crateway_emulator::bus::map;
 use crateway_emulator::rack::Faults;
 use crateway_queue::ClientLane;
@@ -160,4 +160,21 @@ fn without_descriptors_old_clients_carry_on_and_new_ones_are_served_later() {
     assert_eq!(setup.hub().exchange(setup.address(0), &packet::read(7, 1)).unwrap().data().unwrap(), [100]);
     eventually("all is given back", || holdings(&setup) == before);
     count_up(&setup, &mut setup.client(), 100, 1);
+}
+
+#[test]
+fn an_idle_clients_first_write_after_a_restart_is_not_run() {
+    for signal in [Signal::TERM, Signal::KILL] {
+        let mut setup = Link::Loopback.start();
+        let mut gateway = setup.client();
+        gateway.write(&setup.board(0), 1, 1).unwrap();
+        // A worker that is killed while it still polls a lane leaves no proof.
+        std::thread::sleep(Duration::from_millis(200));
+        setup.daemon.child.signal(signal);
+        setup.daemon.child.wait(Duration::from_secs(20)).unwrap();
+        setup.daemon.restart(&setup.options);
+        assert_eq!(verdict(gateway.write(&setup.board(0), 1, 2)), (Outcome::NotRun, Cause::GatewayLost));
+        gateway.reconnect().unwrap();
+        assert_eq!(gateway.read(&setup.board(0), 1).unwrap(), 1);
+    }
 }

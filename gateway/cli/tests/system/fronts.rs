@@ -12,7 +12,7 @@ use serde_json::Value;
 use crate::setup::*;
 
 /// `kind` is the front's, and the board's scheme too. Returns where the front listens.
-fn start(kind: &str, keys: &str) -> (Setup, SocketAddr) {
+pub fn start(kind: &str, keys: &str) -> (Setup, SocketAddr) {
     let mut setup = Link::Loopback.options().start_with(|first| match kind {
         "litex" => Rack::default().with_datagrams(first, 1, || LiteEth::new(Default::default())),
         _ => Rack::default().with_datagrams(first, 1, || etherbone::Slave::new(Build::default())),

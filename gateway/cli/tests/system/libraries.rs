@@ -44,7 +44,7 @@ fn beside(setup: &Setup, program: impl AsRef<std::ffi::OsStr>) -> Command {
     command
 }
 
-fn compile(setup: &Setup, compiler: [&str; 2], source: &str) -> Option<Command> {
+pub fn compile(setup: &Setup, compiler: [&str; 2], source: &str) -> Option<Command> {
     let prefix = installation()?;
     let flags = Ran::of(
         Command::new("pkg-config")
@@ -66,7 +66,7 @@ fn compile(setup: &Setup, compiler: [&str; 2], source: &str) -> Option<Command> 
     Some(command)
 }
 
-fn python(setup: &Setup, script: &str) -> Option<Command> {
+pub fn python(setup: &Setup, script: &str) -> Option<Command> {
     let mut command = beside(setup, peer("")?.get_program());
     command.env("PYTHONPATH", installation()?.join("python")).args(["-W", "error"]).arg(in_repository(script));
     Some(command)
@@ -83,7 +83,7 @@ fn python_check(setup: &Setup, check: &str) -> Option<Command> {
 }
 
 #[track_caller]
-fn assert_passes_silently(command: &mut Command) {
+pub fn assert_passes_silently(command: &mut Command) {
     let ran = Ran::of(command);
     assert_eq!((ran.code, &ran.out[..], &ran.err[..]), (0, "passed\n", ""));
 }

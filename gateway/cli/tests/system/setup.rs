@@ -323,6 +323,13 @@ impl Setup {
         fs::write(self.daemon.folder.path().join(name), content).unwrap();
     }
 
+    /// Puts files of `tests/inputs` into the daemon's folder.
+    pub fn copy_inputs(&self) {
+        for file in fs::read_dir(in_repository("gateway/cli/tests/inputs")).unwrap().flatten() {
+            fs::copy(file.path(), self.daemon.folder.path().join(file.file_name())).unwrap();
+        }
+    }
+
     /// `crateway` with these arguments, in the daemon's folder and on its socket.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = crateway(self.daemon.folder.path(), arguments);

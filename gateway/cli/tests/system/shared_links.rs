@@ -6,12 +6,15 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crateway::{Board, Cause, Gateway, Job, Report};
-use crateway_emulator::bus::map;
+use crateway_emulator::bus::{e2bus_map, map};
+use crateway_emulator::etherbone;
+use crateway_emulator::ipbus1::Ipbus1;
 use crateway_emulator::ipbus2::Build;
+use crateway_emulator::liteeth::LiteEth;
 use crateway_emulator::rack::{self, Direction, Rack};
 use crateway_proto::net::ArpFrame;
 use crateway_rig::hub_client::{chunk, packet};
-use crateway_rig::network::Shape;
+use crateway_rig::network::{FIRST_MAC, Shape};
 
 use crate::setup::*;
 
@@ -147,4 +150,59 @@ fn the_port_does_not_wait_for_a_long_search_for_a_dead_board() {
     let mut hub = setup.hub();
     hub.send(&chunk([(setup.address(9), &packet::read(0, 1)[..])])).unwrap();
     assert_eq!(hub.receive().unwrap()[0].code, 1);
+}
+
+#[test]
+fn the_boards_of_a_section_together_keep_to_its_max_rate() {
+    for link in links() {
+        let config = "[[board]]\nmatch = '*'\nmax_rate = '1MB/s'".to_owned();
+        let setup = Options { boards: 8, workers: 2, config, ..link.options() }.start();
+        let words = pattern(16_000, 1);
+        let began = Instant::now();
+        let reports = run_on_all(&mut setup.client(), &boards_from_first(&setup, 8), |job| {
+            _ = job.write_block(RAM, words.clone()).unwrap()
+        });
+        assert!(reports.iter().all(|report| report.outcome().is_success()));
+        // 512 kB. A slow machine can only make it longer.
+        assert!(began.elapsed() > Duration::from_millis(480), "{:?}", began.elapsed());
+    }
+}
+
+#[test]
+fn no_job_of_any_other_protocol_fails_behind_a_switch_port() {
+    const BOARDS: usize = 24;
+    if !has_root() || !has_tool("tc") {
+        return;
+    }
+    for link in [Link::Xdp, Link::Socket] {
+        for scheme in ["ipbusudp-1.3", "etherbone", "litex", "e2bus"] {
+            let shape = Some(Shape { megabits: 100, buffer_bytes: 64 << 10 });
+            let setup = Options { workers: 2, shape, ..link.options() }.start_with(|first| match scheme {
+                "ipbusudp-1.3" => Rack::default().with_datagrams(first, BOARDS, Ipbus1::like_the_document),
+                "etherbone" => {
+                    Rack::default().with_datagrams(first, BOARDS, || etherbone::Slave::new(Default::default()))
+                }
+                "litex" => Rack::default().with_datagrams(first, BOARDS, || LiteEth::new(Default::default())),
+                _ => Rack::default().with_e2bus(FIRST_MAC, BOARDS, Default::default()),
+            });
+            let uri = |index| {
+                if scheme == "e2bus" {
+                    crate::e2bus::uri(index)
+                } else {
+                    format!("{scheme}://{}", setup.address(index))
+                }
+            };
+            let boards: Vec<_> = (0..BOARDS).map(|index| Board::new(&uri(index)).unwrap()).collect();
+            let ram = if scheme == "e2bus" { e2bus_map::RAM.into() } else { 0 };
+            let words = pattern(1000, 2);
+            let fill = |job: &mut Job| {
+                (0..4).for_each(|_| {
+                    _ = job.write_block(ram, words.clone()).and_then(|_| job.verify(ram, words.clone())).unwrap()
+                });
+            };
+            for report in run_on_all(&mut setup.client(), &boards, fill) {
+                report.into_result().unwrap_or_else(|error| panic!("{link:?}: {error}"));
+            }
+        }
+    }
 }

@@ -89,12 +89,14 @@ impl Settings {
         let (key, value) = pair(setting).ok_or_else(|| at("expected {key, value}".to_owned()))?;
         let word = if let Value::Word(word) = value { word.as_str() } else { "" };
         let number = |least: u32, most: u32| {
-            let number = word.replace('_', "").parse().ok().filter(|number| (least..=most).contains(number));
+            let number = erlang::whole_number(word).filter(|number| (least..=most).contains(number));
             number.ok_or_else(|| at(format!("{key} takes a whole number from {least} to {most}")))
         };
         match (key, word, value) {
             ("tcp_listen_port", ..) => self.port = Some(number(0, u16::MAX.into())? as u16),
             ("max_udp_in_flight", ..) => self.window = Some(number(1, u16::MAX.into())? as usize),
+            // Its name until 2018.
+            ("max_in_flight", ..) => self.window = self.window.or(Some(number(1, u16::MAX.into())? as usize)),
             ("device_response_timeout", ..) => {
                 self.response_timeout = Duration::from_millis(number(1, 600_000)?.into())
             }
@@ -110,8 +112,18 @@ impl Settings {
             ("device_allowlist_mode", "permissive", _) => self.mode = Some(Mode::Permissive),
             ("device_allowlist_mode", ..) => return Err(at(format!("{key} takes enforcing or permissive"))),
             // A misspelt allow-list would otherwise leave every board open.
-            _ => return Err(at(format!("{key:?} is not one of ControlHub's six settings"))),
+            _ if resembles_allow_list(key) => {
+                return Err(at(format!("{key:?} is neither device_allowlist_file nor device_allowlist_mode")));
+            }
+            _ => self
+                .remarks
+                .push(at(format!("{key:?} is not one of ControlHub's settings, and is ignored here as it is there"))),
         }
         Ok(())
     }
+}
+
+fn resembles_allow_list(key: &str) -> bool {
+    let key = key.to_lowercase();
+    key.contains("allow") || key.contains("list_") || ["list", "_file", "_mode"].iter().any(|end| key.ends_with(end))
 }

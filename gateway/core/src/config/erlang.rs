@@ -33,6 +33,18 @@ pub fn parse(text: &str) -> Result<Term, Fault> {
     if reader.rest.is_empty() { Ok(term) } else { Err(reader.expected("the end of the file")) }
 }
 
+/// Such as `50`, `+1_000`, `16#32` or `$2`.
+pub fn whole_number(word: &str) -> Option<u32> {
+    let digits = word.trim_start_matches('+').replace('_', "");
+    match (digits.split_once('#'), word.strip_prefix('$')) {
+        (_, Some(character)) => character.parse::<char>().ok().map(u32::from),
+        (Some((radix, digits)), _) => {
+            u32::from_str_radix(digits, radix.parse().ok().filter(|radix| (2..=36).contains(radix))?).ok()
+        }
+        (None, None) => digits.parse().ok(),
+    }
+}
+
 struct Reader<'a> {
     rest: &'a str,
     line: usize,

@@ -45,9 +45,10 @@ impl BoardPattern {
     pub fn matches(&self, endpoint: &Endpoint) -> bool {
         match (self, endpoint) {
             (BoardPattern::Any, _) => true,
-            (BoardPattern::Ip { network, ports }, Endpoint::Udp(board) | Endpoint::Hub { board, .. }) => {
-                network.contains(board.ip()) && (ports.is_empty() || ports.contains(&board.port()))
-            }
+            (
+                BoardPattern::Ip { network, ports },
+                Endpoint::Udp(board) | Endpoint::Tcp(board) | Endpoint::Hub { board, .. },
+            ) => network.contains(board.ip()) && (ports.is_empty() || ports.contains(&board.port())),
             (BoardPattern::Mac(wanted), Endpoint::Ethernet { mac, .. }) => wanted == mac,
             _ => false,
         }

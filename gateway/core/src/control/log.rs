@@ -70,6 +70,9 @@ fn write(event: Event, repeats: Option<u64>) {
         Event::Board { target, notice: Notice::ExceedsMtu { bytes, limit } } => {
             warn!(board = %target, repeats, "a packet or its reply has {bytes} bytes, and the MTU of the board and its path allows {limit}");
         }
+        Event::Board { target, notice: Notice::DoubtfulMtu(mtu) } => {
+            warn!(board = %target, "its status gives an MTU of {mtu} bytes, which is not believed: uHAL's packets are passed on as they are");
+        }
         Event::Board { target, notice: Notice::RunsPastErrors } => {
             warn!(board = %target, "the board runs on after a bus error; set runs_past_errors for it, as is now assumed");
         }

@@ -100,7 +100,7 @@ impl Routes {
         let board = match request.query.target.endpoint {
             Endpoint::Udp(board) => board,
             Endpoint::Ethernet { interface, mac } => return self.seek_raw(&request, interface, mac),
-            Endpoint::Hub { .. } => return Err(io::ErrorKind::Unsupported.into()),
+            Endpoint::Hub { .. } | Endpoint::Tcp(_) => return Err(io::ErrorKind::Unsupported.into()),
         };
         let route = self.netlink.route_to(*board.ip())?;
         let interface = self.interface(route.interface)?;

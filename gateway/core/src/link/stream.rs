@@ -1,4 +1,4 @@
-//! A TCP connection to another hub.
+//! A TCP connection to another hub, or to a board.
 
 use std::io::{self, Read};
 use std::net::SocketAddrV4;

@@ -12,7 +12,6 @@ use std::time::Duration;
 use crateway_proto::engine::CHANNELS;
 use crateway_proto::job::Cause;
 use crateway_proto::net::Damage;
-use crateway_proto::target::Endpoint;
 use crateway_proto::time::Time;
 use crossbeam::channel::{Receiver, Sender};
 use hdrhistogram::Histogram;
@@ -240,14 +239,14 @@ impl Worker {
 
     #[cold]
     fn seek_route(&mut self, now: Time, id: BoardId, query: RouteQuery) {
-        let Endpoint::Hub { hub, .. } = query.target.endpoint else {
+        let Some(peer) = query.target.endpoint.tcp_peer() else {
             if !self.mailboxes.seek_route(RouteRequest { worker: self.index, query }) && !query.is_doubted {
                 self.scheduler.route_lost(now, id, Cause::GatewayLate);
             }
             return;
         };
         let watch = |stream| self.poller.add(stream, Token::Hub(id).into(), Trigger::Edges);
-        if self.links.dial(id, hub).and_then(watch).is_err() {
+        if self.links.dial(id, peer).and_then(watch).is_err() {
             self.links.forget_route(id);
             self.scheduler.route_lost(now, id, Cause::HubLost);
         }

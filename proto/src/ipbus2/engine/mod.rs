@@ -49,6 +49,9 @@ pub struct Ipbus2 {
     buffers: usize,
     max_window: usize,
     route_payload: usize,
+    /// For the packets that we build. A client's own may be longer.
+    job_payload: usize,
+    has_doubted_mtu: bool,
     saw_malformed_status: bool,
 }
 
@@ -69,6 +72,8 @@ impl Ipbus2 {
             buffers: 0,
             max_window: settings.window.unwrap_or(MAX_SPAN).clamp(1, MAX_SPAN),
             route_payload: 0,
+            job_payload: 0,
+            has_doubted_mtu: false,
             saw_malformed_status: false,
         }
     }
@@ -94,7 +99,12 @@ impl Ipbus2 {
         self.buffers = status.buffers as usize;
         // One buffer stays free: a resend that meets a full ring can destroy another reply.
         let span = (self.buffers - 1).clamp(1, self.max_window);
-        self.window.open(status.expected_id, span, status.max_payload().min(self.route_payload) & !3);
+        self.window.open(status.expected_id, span, status.max_raw_payload().min(self.route_payload) & !3);
+        self.job_payload = status.max_payload().min(self.route_payload) & !3;
+        if status.is_mtu_doubtful() && !self.has_doubted_mtu {
+            self.has_doubted_mtu = true;
+            cx.notices.push(Notice::DoubtfulMtu(status.mtu));
+        }
         self.state = State::Open;
         self.hold = None;
         self.end_recovery();
@@ -316,6 +326,8 @@ impl Engine for Ipbus2 {
             bytes.length = filler.len();
             None
         } else {
+            let is_raw = matches!(cx.jobs.get(job).next_op(), Some(Op::Raw(_)));
+            let buffer = if is_raw { buffer } else { &mut buffer[..self.job_payload] };
             let Some(request) = self.codec.encode(cx, job, id, buffer) else {
                 self.window.store.give_back(bytes);
                 return Offer::NeededNoPacket;

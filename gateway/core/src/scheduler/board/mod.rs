@@ -10,7 +10,7 @@ use crateway_proto::engine::{Context, Engine, Notice};
 use crateway_proto::job::{Cause, Jobs};
 use crateway_proto::protocols::create_engine;
 use crateway_proto::retry::recovery_allowance;
-use crateway_proto::target::{Endpoint, Target};
+use crateway_proto::target::Target;
 use crateway_proto::time::Time;
 use crateway_proto::traffic::{Load, Traffic};
 
@@ -103,7 +103,7 @@ impl Board {
 
     pub(super) fn snapshot(&self, congestion: &Congestion) -> BoardSnapshot {
         let round_trip = self.engine.round_trip();
-        let has_window = !self.is_behind_hub();
+        let has_window = !self.is_over_tcp();
         BoardSnapshot {
             target: self.target,
             answering: self.engine.is_answering(),
@@ -120,10 +120,10 @@ impl Board {
         }
     }
 
-    /// TCP has its own congestion control, and the other hub sees to the board's link.
+    /// TCP has its own congestion control, and another hub sees to its board's link.
     #[inline]
-    fn is_behind_hub(&self) -> bool {
-        matches!(self.target.endpoint, Endpoint::Hub { .. })
+    fn is_over_tcp(&self) -> bool {
+        self.target.endpoint.tcp_peer().is_some()
     }
 
     fn route_query(&self) -> RouteQuery {
@@ -181,7 +181,7 @@ impl Board {
     fn read_ledger(&mut self, now: Time, congestion: &mut Congestion) {
         let news = self.traffic.take_news();
         self.silence.note(now, &news);
-        if !self.is_behind_hub() {
+        if !self.is_over_tcp() {
             congestion.update(&mut self.member, now, self.traffic.in_flight());
             congestion.learn(&mut self.member, now, &news);
         }
@@ -305,7 +305,7 @@ impl Board {
             RouteState::Unknown if self.flows.is_empty() && now < self.seek_again => self.seek_again,
             RouteState::Unknown => {
                 let mut until = now + CONNECT_TIMEOUT;
-                if !self.is_behind_hub() {
+                if !self.is_over_tcp() {
                     until = now + self.settings.engine.timing.open_timeout + ROUTE_BACKSTOP;
                     self.silence.hold_back();
                 }
@@ -317,7 +317,7 @@ impl Board {
             RouteState::Sought { until } if now < until => until,
             RouteState::Sought { .. } => {
                 common.requests.push_back(Request::ForgetRoute(id));
-                self.route_lost(now, if self.is_behind_hub() { Cause::Silent } else { Cause::GatewayLate }, common);
+                self.route_lost(now, if self.is_over_tcp() { Cause::Silent } else { Cause::GatewayLate }, common);
                 now
             }
         }
@@ -329,7 +329,7 @@ impl Board {
             RouteState::Known => self.with_engine(now, common, |engine, cx| cx.blame(engine.diagnosis())),
             _ => Cause::Deadline,
         };
-        if matches!(self.route, RouteState::Sought { .. }) && !self.is_behind_hub() {
+        if matches!(self.route, RouteState::Sought { .. }) && !self.is_over_tcp() {
             self.silence.hold_back();
         }
         self.silence.recovery_allowance = recovery_allowance(self.engine.round_trip());

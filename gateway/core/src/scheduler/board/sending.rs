@@ -23,7 +23,7 @@ impl Board {
     #[inline]
     pub(super) fn send(&mut self, id: BoardId, now: Time, common: &mut Common, links: &mut Links) -> Time {
         let share = common.share_of_budget();
-        let is_controlled = !self.is_behind_hub();
+        let is_controlled = !self.is_over_tcp();
         let Common { jobs, notices, congestion, last_stall, .. } = common;
         let common_now = congestion.common_time(now);
         let mut wire = PacedWire {

@@ -1,10 +1,10 @@
-//! The engine for a board behind another hub. That hub repairs losses; this only matches its replies to jobs.
+//! IPbus 2.0 over TCP. The hub or TCP itself repairs losses; this only matches replies to jobs.
 
 use std::collections::VecDeque;
-use std::net::SocketAddrV4;
 use std::time::Duration;
 
-use super::wire::{self, FRAMING_BYTES, MAX_PACKET_BYTES, Record, ReplyStream, code};
+use super::framing::{Framing, MAX_PACKET_BYTES, Reply, ReplyStream};
+use crate::controlhub::wire::{self, code};
 use crate::counters::Counter;
 use crate::engine::{Context, Engine, EngineSettings, Notice, Offer, Wire};
 use crate::ipbus2::wire::empty_read;
@@ -17,7 +17,7 @@ use crate::traffic::Load;
 use crate::words::ByteOrder;
 
 const DEFAULT_WINDOW: usize = 32;
-/// How often to look whether anybody still waits for a silent hub.
+/// How often to look whether anybody still waits for a silent peer.
 const SILENCE_CHECK: Duration = Duration::from_secs(1);
 
 struct Sent {
@@ -27,9 +27,9 @@ struct Sent {
     at: Time,
 }
 
-/// The engine for an IPbus 2.0 board behind another hub.
-pub struct HubClient {
-    board: SocketAddrV4,
+/// The engine for an IPbus 2.0 board behind another hub, or with a TCP port of its own.
+pub struct Ipbus2OverTcp {
+    framing: Framing,
     codec: Codec,
     store: PacketStore,
     sent: VecDeque<Sent>,
@@ -41,13 +41,13 @@ pub struct HubClient {
     retry: Retry,
 }
 
-impl HubClient {
-    pub fn new(board: SocketAddrV4, settings: EngineSettings, seed: u32) -> HubClient {
+impl Ipbus2OverTcp {
+    pub fn new(framing: Framing, settings: EngineSettings, seed: u32) -> Ipbus2OverTcp {
         let window = settings.window.unwrap_or(DEFAULT_WINDOW).clamp(1, DEFAULT_WINDOW);
         let mut store = PacketStore::default();
-        store.resize(window, FRAMING_BYTES + MAX_PACKET_BYTES);
-        HubClient {
-            board,
+        store.resize(window, framing.header_bytes() + MAX_PACKET_BYTES);
+        Ipbus2OverTcp {
+            framing,
             codec: Codec::new(seed, &settings),
             store,
             sent: VecDeque::with_capacity(window),
@@ -66,9 +66,9 @@ impl HubClient {
         cx.notices.push(Notice::Reconnect);
     }
 
-    fn receive_record(&mut self, cx: &mut Context, record: Record) -> Result<(), Cause> {
+    fn receive_record(&mut self, cx: &mut Context, record: Reply) -> Result<(), Cause> {
         let sent = self.sent.front().ok_or(Cause::MalformedReply)?;
-        let packet = &self.store.packet(&sent.chunk)[FRAMING_BYTES..];
+        let packet = &self.store.packet(&sent.chunk)[self.framing.header_bytes()..];
         if record.code != code::SUCCESS {
             let (outcome, cause) = wire::meaning_of(record.code);
             // ControlHub lets a refusal overtake earlier replies, so it proves something only of
@@ -95,10 +95,10 @@ impl HubClient {
     }
 }
 
-impl Engine for HubClient {
+impl Engine for Ipbus2OverTcp {
     fn receive(&mut self, cx: &mut Context, _channel: u8, payload: &[u8]) {
         let mut replies = std::mem::take(&mut self.replies);
-        match replies.read(self.board, payload, |record| self.receive_record(cx, record)) {
+        match replies.read(self.framing, payload, |record| self.receive_record(cx, record)) {
             Ok(()) => self.replies = replies,
             Err(cause) => self.reconnect(cx, cause),
         }
@@ -122,7 +122,8 @@ impl Engine for HubClient {
             return Offer::Busy;
         }
         let mut chunk = self.store.take();
-        let (framing, buffer) = self.store.buffer(&chunk).split_at_mut(FRAMING_BYTES);
+        let header_bytes = self.framing.header_bytes();
+        let buffer = &mut self.store.buffer(&chunk)[header_bytes..];
         let probe = empty_read(0, 0, ByteOrder::Little);
         let request = if self.answering {
             let Some(request) = self.codec.encode(cx, job, 0, buffer) else {
@@ -135,8 +136,8 @@ impl Engine for HubClient {
             None
         };
         let length = request.map_or(probe.len(), |request| request.length);
-        chunk.length = FRAMING_BYTES + length;
-        framing.copy_from_slice(&wire::request_framing(self.board, length));
+        chunk.length = header_bytes + length;
+        self.framing.write_header(&mut self.store.buffer(&chunk)[..chunk.length]);
         wire.send(0, self.store.packet(&chunk));
         cx.counters.count(Counter::Packets);
         self.retry.set(cx.now, self.retry.due().min(cx.now + SILENCE_CHECK));

@@ -1,51 +1,54 @@
-//! An engine's datagrams carried through another hub, for IPbus 1.3.
+//! An engine's datagrams carried over TCP, for IPbus 1.3.
 
-use std::net::SocketAddrV4;
 use std::time::Duration;
 
-use super::wire::{self, ReplyStream, code};
+use super::framing::{Framing, MAX_PACKET_BYTES, ReplyStream};
+use crate::controlhub::wire::{self, code};
 use crate::engine::{Context, Engine, Notice, Offer, Wire};
 use crate::job::{Cause, JobId};
 use crate::time::Time;
 
+/// Frames the packets of the engine inside it, and gives that engine the replies.
 pub struct Tunnel<E> {
     inner: E,
-    board: SocketAddrV4,
+    framing: Framing,
     replies: ReplyStream,
     chunk: Vec<u8>,
 }
 
-struct Framing<'a> {
+struct FramedWire<'a> {
     wire: &'a mut dyn Wire,
-    board: SocketAddrV4,
+    framing: Framing,
     chunk: &'a mut Vec<u8>,
 }
 
-impl Wire for Framing<'_> {
+impl Wire for FramedWire<'_> {
     fn has_room(&mut self) -> bool {
         self.wire.has_room()
     }
 
     fn send(&mut self, _channel: u8, payload: &[u8]) {
         self.chunk.clear();
-        self.chunk.extend(wire::request_framing(self.board, payload.len()).iter().chain(payload));
+        self.chunk.resize(self.framing.header_bytes(), 0);
+        self.chunk.extend_from_slice(payload);
+        self.framing.write_header(self.chunk);
         self.wire.send(0, self.chunk);
     }
 
     fn max_payload(&self) -> usize {
-        wire::MAX_PACKET_BYTES
+        MAX_PACKET_BYTES
     }
 }
 
 impl<E> Tunnel<E> {
-    pub fn new(inner: E, board: SocketAddrV4) -> Self {
-        Tunnel { inner, board, replies: ReplyStream::default(), chunk: Vec::new() }
+    pub fn new(inner: E, framing: Framing) -> Self {
+        Tunnel { inner, framing, replies: ReplyStream::default(), chunk: Vec::new() }
     }
 }
 
 impl<E: Engine> Engine for Tunnel<E> {
     fn receive(&mut self, cx: &mut Context, channel: u8, payload: &[u8]) {
-        let result = self.replies.read(self.board, payload, |record| match record.code {
+        let result = self.replies.read(self.framing, payload, |record| match record.code {
             code::SUCCESS => {
                 self.inner.receive(cx, channel, record.packet);
                 Ok(())
@@ -60,8 +63,8 @@ impl<E: Engine> Engine for Tunnel<E> {
     }
 
     fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
-        self.inner.advance(cx, &mut Framing { wire, board: self.board, chunk: &mut self.chunk });
-        // A hub that has gone silent must not be sent probes without end.
+        self.inner.advance(cx, &mut FramedWire { wire, framing: self.framing, chunk: &mut self.chunk });
+        // A peer that has gone silent must not be sent probes without end.
         if cx.notices.iter().any(|notice| matches!(notice, Notice::Unreachable(_))) {
             self.replies = ReplyStream::default();
             cx.notices.push(Notice::Reconnect);
@@ -70,7 +73,7 @@ impl<E: Engine> Engine for Tunnel<E> {
     }
 
     fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer {
-        self.inner.offer(cx, &mut Framing { wire, board: self.board, chunk: &mut self.chunk }, job)
+        self.inner.offer(cx, &mut FramedWire { wire, framing: self.framing, chunk: &mut self.chunk }, job)
     }
 
     fn route_lost(&mut self, cx: &mut Context, cause: Cause) {

@@ -1,39 +1,32 @@
 //! From one step of the file to the actions of one board, with every check that needs no packet.
 
+mod files;
+mod keys;
+
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway::{Board, Change, Condition, FileError, Job, Mode, Register};
+use crateway::{Board, Change, Condition, FileError, Job, Mode, Register, internal};
 use crateway_text::LineIndex;
-use toml::{Spanned, Value};
+use num_bigint::BigUint;
+use toml::Value;
+use toml_spanner::Item;
 
 use crate::action::{Action, Kind};
 use crate::data::Files;
 use crate::expression::Scope;
-use crate::format::StepSection;
+use crate::format::Placed;
+use crate::memory::{BYTES_PER_VALUE_READ, BYTES_PER_WORD_READ, Budget};
 use crate::select::Roster;
+use keys::{CHANGES, CONDITIONS, Keys};
 
 /// Actions and loop rounds in a whole plan. Boards that do the same count once.
 pub const MAX_EXPANSION: usize = 8_000_000;
+const MAX_LOOP_DEPTH: usize = 100;
 const MAX_DURATION: Duration = Duration::from_secs(3600);
 const DEFAULT_WAIT: Duration = Duration::from_secs(1);
-
-const CONDITIONS: &str = "equals below above less greater";
-const CHANGES: &str = "add subtract and or xor invert";
-/// Each kind of step, and the other keys that it takes.
-const KINDS: [(&str, &[&str]); 10] = [
-    ("write", &["value values verify fifo falling"]),
-    ("check", &[CONDITIONS, "mask"]),
-    ("wait", &[CONDITIONS, "mask timeout"]),
-    ("modify", &[CHANGES]),
-    ("sleep", &[]),
-    ("load", &["file verify fifo falling"]),
-    ("apply", &["verify"]),
-    ("read", &["count as fifo falling"]),
-    ("repeat", &[]),
-    ("for", &["in"]),
-];
 
 /// What all steps of a plan share.
 pub struct Source<'a> {
@@ -43,11 +36,14 @@ pub struct Source<'a> {
     pub files: Files,
     pub emulate_modify: bool,
     pub expansion: usize,
+    pub budget: Budget,
+    /// By line, so that a loop gives each once.
+    pub warnings: BTreeMap<usize, FileError>,
 }
 
 impl Source<'_> {
-    pub fn fault_at<T>(&self, place: &Spanned<T>, cause: String) -> FileError {
-        FileError::at(self.path, self.lines.line_of(place.span().start), cause)
+    pub fn fault_at<T>(&self, place: &Placed<T>, cause: String) -> FileError {
+        FileError::at(self.path, self.lines.line_of(place.offset), cause)
     }
 }
 
@@ -58,6 +54,9 @@ pub struct Compiler<'a, 's> {
     pub scope: Scope<'a>,
     pub actions: Vec<Action>,
     pub context: Option<Arc<str>>,
+    /// What the actions will add to the report of each board that runs them.
+    pub report_bytes: u64,
+    pub loop_depth: usize,
 }
 
 /// A fault of the step in hand, or one that already names its place.
@@ -72,62 +71,10 @@ impl<T: Into<String>> From<T> for Fault {
     }
 }
 
-struct Keys<'a> {
-    section: &'a StepSection,
-    kind: &'static str,
-    line: usize,
-}
-
-impl<'a> Keys<'a> {
-    fn new(section: &'a StepSection, line: usize) -> Result<Keys<'a>, String> {
-        let mut kinds = KINDS.iter().filter(|(kind, _)| section.keys.contains_key(*kind));
-        let &(kind, allowed) = match (kinds.next(), kinds.next()) {
-            (Some(kind), None) => kind,
-            (Some((first, _)), Some((second, _))) => return Err(format!("a step cannot both {first} and {second}")),
-            (None, _) => {
-                let found: Vec<_> = section.keys.keys().collect();
-                return Err(format!(
-                    "a step needs one of {}; this one has {found:?}",
-                    KINDS.map(|(kind, _)| kind).join(", ")
-                ));
-            }
-        };
-        let allowed = || allowed.iter().flat_map(|keys| keys.split(' '));
-        if let Some(key) = section.keys.keys().find(|&key| key != kind && !allowed().any(|allowed| allowed == key)) {
-            return Err(format!("a {kind} step has no key {key:?}; it takes {:?}", allowed().collect::<Vec<_>>()));
-        }
-        match (matches!(kind, "repeat" | "for"), section.steps.is_some()) {
-            (true, false) => Err(format!("a {kind} step needs \"steps\"")),
-            (false, true) => Err(format!("a {kind} step has no key \"steps\"")),
-            _ => Ok(Keys { section, kind, line }),
-        }
-    }
-
-    fn get(&self, key: &str) -> Option<&'a Value> {
-        self.section.keys.get(key)
-    }
-
-    fn need(&self, key: &str) -> Result<&'a Value, String> {
-        self.get(key).ok_or_else(|| format!("a {} step needs {key:?}", self.kind))
-    }
-
-    fn flag(&self, key: &str) -> Result<bool, String> {
-        self.get(key).map_or(Ok(false), |value| value.as_bool().ok_or_else(|| format!("{key} must be true or false")))
-    }
-
-    fn one_of(&self, keys: &'static str) -> Result<(&'static str, &'a Value), String> {
-        let mut given = keys.split(' ').filter_map(|key| Some((key, self.get(key)?)));
-        given
-            .next()
-            .filter(|_| given.next().is_none())
-            .ok_or_else(|| format!("a {} step needs exactly one of: {keys}", self.kind))
-    }
-}
-
 impl Compiler<'_, '_> {
-    pub fn step(&mut self, section: &Spanned<StepSection>) -> Result<(), FileError> {
-        let line = self.source.lines.line_of(section.span().start);
-        let result = Keys::new(section.get_ref(), line).map_err(Fault::from).and_then(|keys| self.expand(&keys));
+    pub fn step<'i>(&mut self, section: &'i Item<'i>) -> Result<(), FileError> {
+        let line = self.source.lines.line_of(section.span().start as usize);
+        let result = Keys::new(section, line).map_err(Fault::from).and_then(|keys| self.expand(&keys));
         result.map_err(|fault| match fault {
             Fault::Placed(error) => error,
             Fault::Here(cause) => {
@@ -139,24 +86,29 @@ impl Compiler<'_, '_> {
 
     fn expand(&mut self, keys: &Keys) -> Result<(), Fault> {
         let subject = keys.need(keys.kind)?;
-        let kind = match keys.kind {
+        match keys.kind {
             "repeat" => {
                 return self.repeat(keys, &[], (0..self.scope.word(subject)?).map(|_| Value::Array(Vec::new())));
             }
             "for" => return self.for_each(keys, subject),
             "apply" => return self.apply(keys, subject),
             "sleep" => return Ok(self.add(Kind::Sleep(self.duration(subject)?), None, "", keys.line)?),
+            _ => {}
+        }
+        let name = self.register_name(subject)?;
+        let register = self.register(keys, &name)?;
+        let kind = match keys.kind {
             "write" => match keys.one_of("value values")? {
-                ("value", value) if !value.is_array() => Kind::Write(self.scope.word(value)?),
+                ("value", value) if !value.is_array() => self.write(register, &self.scope.wide(value)?)?,
                 (_, values) => {
-                    Kind::Load(self.list(values)?.map(|value| self.scope.word(&value)).collect::<Result<_, _>>()?)
+                    let words =
+                        self.list(values)?.map(|value| self.scope.word(&value)).collect::<Result<Arc<_>, _>>()?;
+                    self.source.budget.take(4 * words.len() as u64)?;
+                    Kind::Load(words)
                 }
             },
-            "load" => {
-                let file = self.path(keys.need("file")?)?;
-                Kind::Load(self.source.files.words(&file).map_err(|error| error.to_string())?)
-            }
-            "check" => Kind::Check(self.condition(keys)?),
+            "load" => return self.load(keys, &name, register),
+            "check" => self.check(keys, register)?,
             "wait" => Kind::Wait(
                 self.condition(keys)?,
                 keys.get("timeout").map_or(Ok(DEFAULT_WAIT), |value| self.duration(value))?,
@@ -164,8 +116,37 @@ impl Compiler<'_, '_> {
             "modify" => Kind::Modify(self.change(keys)?),
             _ => self.read(keys, subject)?,
         };
-        let name = self.register_name(subject)?;
-        Ok(self.add_verified(kind, keys, &name, keys.line)?)
+        Ok(self.add_verified(kind, keys, &name, register)?)
+    }
+
+    fn register<'n>(&self, keys: &Keys, name: &'n str) -> Result<Register<'n>, String> {
+        match (Register::parse(name, self.board), keys.flag("fifo")?, keys.flag("falling")?) {
+            (_, true, true) => Err("a step cannot be both fifo and falling".to_owned()),
+            (register, true, _) => Ok(register.fifo()),
+            (register, _, true) => Ok(register.falling()),
+            (register, ..) => Ok(register),
+        }
+    }
+
+    /// One value, in as many words as its register has.
+    fn write(&self, register: Register, value: &BigUint) -> Result<Kind, String> {
+        let words = internal::words_for(self.board, register, value).map_err(text_of)?;
+        Ok(if let [word] = words[..] { Kind::Write(word) } else { Kind::Load(words.into()) })
+    }
+
+    fn check(&self, keys: &Keys, register: Register) -> Result<Kind, String> {
+        let plain_equals =
+            Some(keys.one_of(CONDITIONS)?).filter(|&(key, _)| key == "equals" && keys.get("mask").is_none());
+        match plain_equals.map(|(_, value)| self.scope.wide(value)).transpose()? {
+            Some(value) if value.bits() > u32::BITS.into() => {
+                Ok(Kind::Verify(internal::words_for(self.board, register, &value).map_err(text_of)?.into()))
+            }
+            _ => self.condition(keys).map(Kind::Check),
+        }
+    }
+
+    fn mode_of(&self, name: &str) -> Option<Mode> {
+        Some(self.board.table()?.node(name)?.mode())
     }
 
     fn text(&self, value: &Value) -> Result<String, String> {
@@ -177,10 +158,6 @@ impl Compiler<'_, '_> {
             Value::Integer(address @ 0..) => Ok(format!("{address:#x}")),
             _ => self.text(value),
         }
-    }
-
-    fn path(&self, value: &Value) -> Result<std::path::PathBuf, String> {
-        Ok(self.source.path.with_file_name("").join(self.text(value)?))
     }
 
     fn duration(&self, value: &Value) -> Result<Duration, String> {
@@ -268,6 +245,10 @@ impl Compiler<'_, '_> {
     /// Each round is a list with a value for each of `names`.
     fn repeat(&mut self, keys: &Keys, names: &[&str], rounds: impl Iterator<Item = Value>) -> Result<(), Fault> {
         self.spend(rounds.size_hint().0)?;
+        if self.loop_depth == MAX_LOOP_DEPTH {
+            return Err(format!("loops are nested more than the limit of {MAX_LOOP_DEPTH} deep").into());
+        }
+        self.loop_depth += 1;
         let outer_variables = self.scope.loops.len();
         let outer_context = self.context.clone();
         for (round, values) in (1..).zip(rounds) {
@@ -286,47 +267,29 @@ impl Compiler<'_, '_> {
             }
             context.extend(names.is_empty().then(|| format!("round {round}")));
             self.context = Some(context.join(", ").into());
-            keys.section.steps.iter().flatten().try_for_each(|step| self.step(step)).map_err(Fault::Placed)?;
+            keys.steps.iter().try_for_each(|step| self.step(step)).map_err(Fault::Placed)?;
             self.scope.loops.truncate(outer_variables);
         }
+        self.loop_depth -= 1;
         self.context = outer_context;
         Ok(())
     }
 
-    fn apply(&mut self, keys: &Keys, subject: &Value) -> Result<(), Fault> {
-        let path = self.path(subject)?;
-        let settings = self.source.files.settings(&path, self.source.roster).map_err(|error| match error.line() {
-            Some(_) => Fault::Placed(error),
-            None => Fault::Here(error.to_string()),
-        })?;
-        self.scope.depends_on_board.set(true);
-        let outer_context = self.context.take();
-        for row in settings.rows_for(self.board.name()) {
-            self.context = Some(format!("{}:{}", path.display(), row.line).into());
-            self.add_verified(Kind::Write(row.value), keys, &row.register, keys.line).map_err(|cause| {
-                Fault::Placed(FileError::at(&path, row.line, format!("{cause} (board {})", self.board)))
-            })?;
+    fn add_verified(&mut self, kind: Kind, keys: &Keys, name: &str, register: Register) -> Result<(), String> {
+        let line = keys.line;
+        let mode = self.mode_of(name);
+        if mode == Some(Mode::Group) && matches!(kind, Kind::Write(_) | Kind::Load(_) | Kind::Modify(_)) {
+            let cause =
+                format!("{name:?} is a group of several registers, and only the word at its own address is written");
+            self.source.warnings.entry(line).or_insert_with(|| FileError::at(self.source.path, line, cause));
         }
-        self.context = outer_context;
-        Ok(())
-    }
-
-    fn add_verified(&mut self, kind: Kind, keys: &Keys, name: &str, line: usize) -> Result<(), String> {
-        let register = match (Register::parse(name, self.board), keys.flag("fifo")?, keys.flag("falling")?) {
-            (_, true, true) => return Err("a step cannot be both fifo and falling".to_owned()),
-            (register, true, _) => register.fifo(),
-            (register, _, true) => register.falling(),
-            (register, ..) => register,
-        };
         let check = match &kind {
             _ if !keys.flag("verify")? => None,
             Kind::Write(value) => Some(Kind::Check(Condition::Equals(*value))),
             Kind::Load(words) => Some(Kind::Verify(words.clone())),
             _ => None,
         };
-        let is_port =
-            || self.board.table().and_then(|table| table.node(name)).is_some_and(|node| node.mode() == Mode::Port);
-        if check.is_some() && (keys.flag("fifo")? || is_port()) {
+        if check.is_some() && (keys.flag("fifo")? || mode == Some(Mode::Port)) {
             return Err(format!(
                 "{name:?} is a port, and reading it back would consume its data; verify it with steps of its own"
             ));
@@ -339,8 +302,13 @@ impl Compiler<'_, '_> {
         let register = register.unwrap_or(0.into());
         let mut trial = Job::new(self.board);
         trial.emulate_modify(self.source.emulate_modify);
-        let checked = kind.add_to(&mut trial, register, name, &mut Vec::new()).and_then(|()| trial.validate());
-        let register = checked.and_then(|()| register.look_up(self.board)).map_err(|error| error.to_string())?;
+        let mut readings = Vec::new();
+        let checked = kind.add_to(&mut trial, register, name, &mut readings).and_then(|()| trial.validate());
+        let register = checked.and_then(|()| register.look_up(self.board)).map_err(text_of)?;
+        let labels: u64 = readings.iter().map(|reading| BYTES_PER_VALUE_READ + 3 * reading.label.len() as u64).sum();
+        let words_read = if let Kind::Read { count: Some(count), .. } = kind { count as u64 } else { 0 };
+        self.report_bytes += labels + BYTES_PER_WORD_READ * words_read;
+        self.source.budget.take(self.bytes_held(&kind, name) as u64)?;
         self.actions.push(Action {
             kind,
             register,
@@ -351,6 +319,13 @@ impl Compiler<'_, '_> {
         Ok(())
     }
 
+    /// By one action. The words of a block are counted where they are made.
+    fn bytes_held(&self, kind: &Kind, name: &str) -> usize {
+        const FOR_THE_ALLOCATOR: usize = 64;
+        let own = if let Kind::Read { label, .. } = kind { label.len() } else { 0 };
+        size_of::<Action>() + FOR_THE_ALLOCATOR + name.len() + self.context.as_deref().map_or(0, str::len) + own
+    }
+
     fn spend(&mut self, count: usize) -> Result<(), String> {
         self.source.expansion = self.source.expansion.saturating_add(count);
         match self.source.expansion {
@@ -358,4 +333,8 @@ impl Compiler<'_, '_> {
             _ => Err(format!("the plan expands to more than the limit of {MAX_EXPANSION} steps")),
         }
     }
+}
+
+fn text_of(error: impl ToString) -> String {
+    error.to_string()
 }
