@@ -9,6 +9,8 @@ export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 build:
 	@scripts/install-packages build
 	cargo build --release --locked -p crateway-cli -p crateway-rig -p crateway-c
+	@# Apart, or it would get the others' features, and with them an embedded gateway.
+	cargo build --release --locked -p crateway-uhal
 
 demo: build
 	@[ "$$(id -u)" != 0 ] || scripts/install-packages network
@@ -26,7 +28,7 @@ test-checker:
 	scripts/break_engines.py
 
 # These two need root.
-test-installs: dist
+test-installs: dist $(VENV)/peers-installed
 	@scripts/install-packages network test
 	scripts/test-installs
 
@@ -69,7 +71,7 @@ lint: $(VENV)/tools-installed
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy --strict --ignore-missing-imports --cache-dir target/mypy \
-		gateway/python/crateway examples/python bench-rig/src scripts
+		gateway/python/crateway examples/python bench-rig/src packaging scripts
 
 $(VENV)/bin/python:
 	@scripts/install-packages python

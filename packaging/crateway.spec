@@ -37,6 +37,7 @@ fi
 /usr/bin/crateway*
 /usr/include/crateway.h*
 /usr/lib64/libcrateway.*
+/usr/lib64/libcrateway_uhal.so
 /usr/lib64/cmake/crateway
 /usr/lib64/pkgconfig/crateway.pc
 /usr/lib/systemd/system/crateway.service

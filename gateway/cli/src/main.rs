@@ -12,6 +12,7 @@ mod status;
 mod table;
 mod top;
 mod trace;
+mod uhal;
 mod watch;
 
 use std::path::PathBuf;
@@ -61,6 +62,8 @@ enum Command {
     Top(top::Arguments),
     /// Print the decoded traffic of some boards, or capture it
     Trace(trace::Arguments),
+    /// Run an unchanged uHAL program on the job queue, in place of TCP
+    Uhal(uhal::Arguments),
     /// Print a script that completes this command in a shell
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a folder
@@ -84,6 +87,7 @@ fn main() -> ExitCode {
         Command::Table(command) => table::run(&command),
         Command::Top(arguments) => top::run(&arguments, socket),
         Command::Trace(arguments) => trace::run(&arguments, socket),
+        Command::Uhal(arguments) => uhal::run(&arguments, socket),
         Command::Completions { shell } => manual::completions(Arguments::command(), shell),
         Command::ManPages { folder } => manual::man_pages(Arguments::command(), &folder),
         Command::Status(arguments) => status::run(&arguments, socket),

@@ -125,7 +125,7 @@ impl OwnHub {
         }
     }
 
-    fn is(&mut self, hub: SocketAddrV4) -> bool {
+    pub fn is(&mut self, hub: SocketAddrV4) -> bool {
         let Some(listen) = self.listen.filter(|listen| listen.port() == hub.port()) else { return false };
         if !listen.ip().is_unspecified() {
             return listen == hub;

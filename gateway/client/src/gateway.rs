@@ -8,6 +8,7 @@ use std::{fmt, io};
 use crateway_proto::job::Summary;
 use crateway_proto::target::Target;
 use crateway_queue::OwningProcess;
+use crateway_queue::handshake::Attachment;
 use crateway_queue::records::subscription;
 
 use crate::board::OwnHub;
@@ -89,7 +90,10 @@ impl Gateway {
     }
 
     pub(crate) fn attach(origin: Origin) -> Result<Gateway, Error> {
-        let attachment = origin.attach()?;
+        Gateway::open(origin.attach()?, origin)
+    }
+
+    pub(crate) fn open(attachment: Attachment, origin: Origin) -> Result<Gateway, Error> {
         let lanes = attachment.lanes.into_iter().map(Lane::open).collect::<io::Result<Vec<_>>>()?;
         let waiting = Waiting::new(&lanes)?;
         let own_hub = OwnHub::new(attachment.greeting.hub());

@@ -1,8 +1,12 @@
 //! What Crateway's own commands and fronts need beyond the public interface. It may change at any time.
 
-use crateway_proto::job::{Op, RawPacket};
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::Duration;
+
+use crateway_proto::job::{Op, RawPacket, Summary};
 pub use crateway_proto::job::{OtherParts, merge};
 use crateway_proto::target::Target;
+use crateway_queue::handshake::{ANSWER_TIMEOUT, Attachment, feature};
 
 use crate::job::{Source, word_count};
 use crate::origin::{self, Origin};
@@ -82,11 +86,46 @@ pub fn is_told_to_cancel(gateway: &mut Gateway) -> bool {
 }
 
 /// Unlike [`Job::timeout`], this refuses a time that is too long.
-pub fn set_timeout(job: &mut Job, timeout: std::time::Duration) -> Result<(), Error> {
+pub fn set_timeout(job: &mut Job, timeout: Duration) -> Result<(), Error> {
     crate::job::micros(timeout).map(|_| _ = job.timeout(timeout))
 }
 
 /// True if the jobs for its board that were submitted before this report was collected must not run.
 pub fn leaves_gap(report: &Report) -> bool {
     report.summary.leaves_gap()
+}
+
+pub fn summary_of(report: &Report) -> Summary {
+    report.summary
+}
+
+/// For a client that would otherwise use the ControlHub port. `patience` bounds the wait for the greeting.
+/// After that, only the client's own timeouts end a wait for a gateway that hangs.
+pub fn connect_for_port_client(description: &str, patience: Option<Duration>) -> Result<Gateway, Error> {
+    let patience = patience.unwrap_or(ANSWER_TIMEOUT).clamp(Duration::from_millis(250), ANSWER_TIMEOUT);
+    let mut gateway = origin::at_default_socket(|path| {
+        let attachment =
+            Attachment::request_as(path, description, patience).map_err(|error| origin::socket_error(path, error))?;
+        if !attachment.greeting.has(feature::PORT_CLIENTS) {
+            return Err(Error::Input(format!("the gateway at {} is too old for this", path.display())));
+        }
+        Gateway::open(attachment, Origin::Socket(path.to_owned()))
+    })?;
+    gateway.waiting.gives_up_on_hang = false;
+    Ok(gateway)
+}
+
+/// Gives a job of one raw packet the timeout and the rights that it would have on the ControlHub port.
+pub fn set_port_client(job: &mut Job, address: Ipv4Addr) {
+    job.port_client = Some(address);
+}
+
+/// True if the gateway's ControlHub port is at this address.
+pub fn is_own_hub(gateway: &mut Gateway, hub: SocketAddrV4) -> bool {
+    gateway.own_hub.is(hub)
+}
+
+/// It asks the kernel, and so also knows of a gateway that was killed.
+pub fn has_gateway_left(gateway: &Gateway) -> bool {
+    gateway.lanes.first().is_some_and(|lane| lane.end.is_bell_closed())
 }

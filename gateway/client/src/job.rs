@@ -1,6 +1,7 @@
 //! Building a job. Nothing here touches a gateway.
 
 use std::collections::{HashMap, HashSet};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -89,6 +90,7 @@ pub struct Job<'a> {
     pub(crate) options: JobOptions,
     pub(crate) timeout_micros: u32,
     pub(crate) subscription: u32,
+    pub(crate) port_client: Option<Ipv4Addr>,
 }
 
 impl<'a> Job<'a> {
@@ -104,6 +106,7 @@ impl<'a> Job<'a> {
             options,
             timeout_micros: 0,
             subscription: 0,
+            port_client: None,
         }
     }
 

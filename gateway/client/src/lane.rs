@@ -79,7 +79,7 @@ impl Lane {
             return None;
         }
         self.open_ops += ops;
-        let submission = Submission {
+        let mut submission = Submission {
             block: open.block.start,
             tag: self.open.insert(open) as u32,
             ops,
@@ -90,6 +90,7 @@ impl Lane {
             subscription: job.subscription,
             reserved: 0,
         };
+        job.port_client.into_iter().for_each(|address| submission.set_port_client(address));
         self.end.submit(submission);
         Some(())
     }

@@ -63,7 +63,7 @@ pub(crate) fn open(socket: &Path, kind: u32, body: &[u8]) -> Result<std::fs::Fil
     Ok(answer.descriptors.into_iter().next().ok_or(Error::Disconnected)?.into())
 }
 
-fn socket_error(path: &Path, error: io::Error) -> Error {
+pub(crate) fn socket_error(path: &Path, error: io::Error) -> Error {
     let advice = match error.kind() {
         io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => return Error::NoGateway(path.to_owned()),
         io::ErrorKind::PermissionDenied => "; it is open to its owner, and to the group that `socket_group` names",

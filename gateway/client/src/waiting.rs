@@ -24,6 +24,8 @@ const MAX_IGNORED_PINGS: u32 = 5;
 pub struct Waiting {
     epoll: OwnedFd,
     pub spin: Duration,
+    /// False for a client whose own timeouts decide how long it waits for a gateway that hangs.
+    pub gives_up_on_hang: bool,
     next_lane: usize,
     last_ping: Instant,
     /// For each lane, the heartbeat last seen and how many pings in a row have not changed it.
@@ -37,7 +39,14 @@ impl Waiting {
             epoll::add(&epoll, lane.end.bell(), EventData::new_u64(index), EventFlags::IN)?;
         }
         let heartbeats = vec![(0, 0); lanes.len()];
-        Ok(Waiting { epoll, spin: DEFAULT_SPIN, next_lane: 0, last_ping: Instant::now(), heartbeats })
+        Ok(Waiting {
+            epoll,
+            spin: DEFAULT_SPIN,
+            gives_up_on_hang: true,
+            next_lane: 0,
+            last_ping: Instant::now(),
+            heartbeats,
+        })
     }
 }
 
@@ -140,7 +149,7 @@ impl Gateway {
         if !most.is_zero() {
             self.lanes.iter().for_each(|lane| lane.end.unpark());
         }
-        if is_gone || self.is_hung() {
+        if is_gone || (self.waiting.gives_up_on_hang && self.is_hung()) {
             self.give_up();
         }
     }

@@ -22,7 +22,7 @@ pub const MAX_WORKERS: usize = 64;
 pub const SOCKET_VARIABLE: &str = "CRATEWAY_SOCKET";
 const SYSTEM_SOCKET: &str = "/run/crateway/jobs.sock";
 const MAX_MESSAGE_BYTES: usize = 32 << 10;
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(2 * MAX_WORKERS));
 
 /// Where a gateway listens when no path is named: the user's own first, then the system's.
@@ -32,7 +32,7 @@ pub fn default_sockets() -> Vec<PathBuf> {
 }
 
 pub mod request {
-    /// Answered with a [`Greeting`](super::Greeting) and two descriptors for each lane.
+    /// The body may say, as text, what the client is. Answered with a [`Greeting`](super::Greeting) and two descriptors for each lane.
     pub const ATTACH: u32 = 1;
     /// Answered with a descriptor from which to read a JSON document.
     pub const STATUS: u32 = 2;
@@ -54,11 +54,32 @@ struct Preamble {
 pub struct Greeting {
     hub_ip: u32,
     hub_port: u32,
+    /// Bits of [`feature`]. The first release ends its greeting before them.
+    features: u32,
+}
+
+/// What a gateway may be too old for.
+pub mod feature {
+    /// [`Submission::port_client`](crate::records::Submission::port_client).
+    pub const PORT_CLIENTS: u32 = 1;
+    pub(super) const ALL: u32 = PORT_CLIENTS;
 }
 
 impl Greeting {
     pub fn new(hub: Option<SocketAddrV4>) -> Greeting {
-        hub.map_or_else(Greeting::default, |at| Greeting { hub_ip: at.ip().to_bits(), hub_port: at.port().into() })
+        let (hub_ip, hub_port) = hub.map_or((0, 0), |at| (at.ip().to_bits(), at.port().into()));
+        Greeting { hub_ip, hub_port, features: feature::ALL }
+    }
+
+    fn parse(body: &[u8]) -> Option<Greeting> {
+        let mut greeting = Greeting::default();
+        let length = body.len().min(size_of::<Greeting>());
+        greeting.as_mut_bytes()[..length].copy_from_slice(&body[..length]);
+        (length >= std::mem::offset_of!(Greeting, features)).then_some(greeting)
+    }
+
+    pub fn has(&self, feature: u32) -> bool {
+        self.features & feature != 0
     }
 
     /// Where this gateway serves the ControlHub port.
@@ -128,15 +149,22 @@ pub fn receive(socket: impl AsFd) -> io::Result<Message> {
 }
 
 pub fn connect(path: &Path) -> io::Result<OwnedFd> {
+    connect_within(path, ANSWER_TIMEOUT)
+}
+
+fn connect_within(path: &Path, patience: Duration) -> io::Result<OwnedFd> {
     let socket = socket(SocketFlags::empty())?;
-    sockopt::set_socket_timeout(&socket, Timeout::Send, Some(ANSWER_TIMEOUT))?;
-    sockopt::set_socket_timeout(&socket, Timeout::Recv, Some(ANSWER_TIMEOUT))?;
+    sockopt::set_socket_timeout(&socket, Timeout::Send, Some(patience))?;
+    sockopt::set_socket_timeout(&socket, Timeout::Recv, Some(patience))?;
     rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
     Ok(socket)
 }
 
 pub fn ask(path: &Path, kind: u32, body: &[u8]) -> io::Result<Message> {
-    let socket = connect(path)?;
+    ask_on(connect(path)?, kind, body)
+}
+
+fn ask_on(socket: OwnedFd, kind: u32, body: &[u8]) -> io::Result<Message> {
     send(&socket, kind, body, &[])?;
     receive(&socket).map_err(|error| match error.kind() {
         io::ErrorKind::WouldBlock => io::Error::new(io::ErrorKind::TimedOut, "the gateway does not answer"),
@@ -151,12 +179,17 @@ impl Attachment {
     }
 
     pub fn request(path: &Path) -> io::Result<Attachment> {
-        let answer = ask(path, request::ATTACH, &[])?;
+        Attachment::request_as(path, "", ANSWER_TIMEOUT)
+    }
+
+    /// `crateway status` shows the description.
+    pub fn request_as(path: &Path, description: &str, patience: Duration) -> io::Result<Attachment> {
+        let answer = ask_on(connect_within(path, patience)?, request::ATTACH, description.as_bytes())?;
         let mut descriptors = answer.descriptors.into_iter();
         let next_lane = || Some(LaneHandles { memory: descriptors.next()?, bell: descriptors.next()? });
         let lanes: Vec<_> = std::iter::from_fn(next_lane).collect();
-        match Greeting::read_from_prefix(&answer.body) {
-            Ok((greeting, _)) if !lanes.is_empty() => Ok(Attachment { greeting, lanes }),
+        match Greeting::parse(&answer.body) {
+            Some(greeting) if !lanes.is_empty() => Ok(Attachment { greeting, lanes }),
             _ => Err(io::Error::other("the gateway's greeting is malformed")),
         }
     }

@@ -227,7 +227,12 @@ impl ClientLane {
     /// system call only if the worker is not polling this lane.
     #[inline]
     pub fn has_worker_left(&self) -> bool {
-        self.memory.atomics()[WORKER_ASLEEP].load(Relaxed) != 0 && self.bell.is_closed()
+        self.memory.atomics()[WORKER_ASLEEP].load(Relaxed) != 0 && self.is_bell_closed()
+    }
+
+    /// It also tells of a worker that was killed while it was polling this lane.
+    pub fn is_bell_closed(&self) -> bool {
+        self.bell.is_closed()
     }
 
     /// Only with a free slot.

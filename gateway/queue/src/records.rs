@@ -1,6 +1,6 @@
 //! Jobs and their results as integers. Fields that are not named are zero.
 
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 
 use crateway_proto::engine::Interrupt;
 use crateway_proto::job::{
@@ -31,6 +31,7 @@ pub struct Submission {
     pub target: TargetRecord,
     /// One of [`subscription`], applied when the job is accepted.
     pub subscription: u32,
+    /// Zero, unless a flag gives it a meaning: see [`Submission::port_client`].
     pub reserved: u32,
 }
 
@@ -73,6 +74,19 @@ impl InterruptRecord {
 }
 
 impl Submission {
+    const AS_ON_THE_PORT: u32 = 1 << 4;
+
+    /// For a job that is to be treated as a packet on the ControlHub port: the client's address there.
+    #[inline]
+    pub fn port_client(&self) -> Option<Ipv4Addr> {
+        (self.flags & Self::AS_ON_THE_PORT != 0).then(|| self.reserved.into())
+    }
+
+    pub fn set_port_client(&mut self, address: Ipv4Addr) {
+        self.flags |= Self::AS_ON_THE_PORT;
+        self.reserved = address.into();
+    }
+
     /// From bit 0 up.
     pub fn flags_for(options: JobOptions) -> u32 {
         let flags = [options.pipelined, options.emulate_modify, options.repeatable, options.unchecked_writes];
@@ -85,8 +99,9 @@ impl Submission {
         let has = |bit: u32| self.flags >> bit & 1 == 1;
         let options =
             JobOptions { pipelined: has(0), emulate_modify: has(1), repeatable: has(2), unchecked_writes: has(3) };
-        (Self::flags_for(options) == self.flags && self.subscription <= subscription::END && self.reserved == 0)
-            .then_some(options)
+        let are_flags_known = Self::flags_for(options) == self.flags & !Self::AS_ON_THE_PORT;
+        let is_rest_clear = self.reserved == 0 || self.port_client().is_some();
+        (are_flags_known && is_rest_clear && self.subscription <= subscription::END).then_some(options)
     }
 }
 

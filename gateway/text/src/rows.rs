@@ -41,7 +41,8 @@ impl Row<'_> {
 
 /// The CSV reader leaves a quote in place if a space comes before it.
 fn bare(cell: &str) -> &str {
-    cell.trim().trim_matches('"').trim()
+    let cell = cell.trim();
+    cell.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).map_or(cell, str::trim)
 }
 
 /// The rows of a text with `\n` line ends.

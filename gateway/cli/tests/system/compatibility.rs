@@ -199,6 +199,9 @@ fn the_queue_layout() {
         };
         add(&format!("option {bit}"), Submission::flags_for(options).as_bytes());
     }
+    let mut as_on_the_port = Submission::default();
+    as_on_the_port.set_port_client([1, 2, 3, 4].into());
+    add("port client", as_on_the_port.as_bytes());
     let numeric = |at: &HostPort| format!("{}:{}", at.host, at.port).parse();
     for uri in [
         "ipbusudp-2.0://1.2.3.4:5",

@@ -32,6 +32,7 @@ pub fn installation() -> Option<&'static Path> {
         Ran::of(Command::new("cp").arg("-r").args([in_repository("gateway/python/crateway"), prefix.join("python")]))
             .success();
         fs::copy(built().join("lib_native.so"), prefix.join("python/crateway/_native.abi3.so")).unwrap();
+        fs::copy(built().join("libcrateway_uhal.so"), prefix.join("python/crateway/libcrateway_uhal.so")).unwrap();
         prefix
     };
     can_run(built().join("lib_native.so").exists(), "the libraries that `make test` builds")

@@ -30,3 +30,4 @@ mod slow_boards;
 mod stalls;
 mod tables;
 mod transport;
+mod uhal_shim;

@@ -10,8 +10,11 @@ use std::sync::Arc;
 use crateway_queue::handshake::{self, request};
 use rustix::fs::MemfdFlags;
 use rustix::net::{SocketAddrUnix, SocketFlags, sockopt};
+use rustix::process::Pid;
 
 use crate::shared::Shared;
+
+const MAX_DESCRIPTION_BYTES: usize = 80;
 
 /// The socket on which local clients ask for lanes, status and traces.
 pub struct JobSocket {
@@ -59,7 +62,7 @@ impl JobSocket {
             return Err(shared.reporter.turn_away("this user neither owns the job socket nor is in its group"));
         }
         match message.kind {
-            request::ATTACH => shared.admission.attach(&format!("pid {}", peer.pid.as_raw_nonzero()))?.send(client),
+            request::ATTACH => shared.admission.attach(&client_name(peer.pid, &message.body))?.send(client),
             request::STATUS => {
                 let mut file = File::from(rustix::fs::memfd_create("crateway-status", MemfdFlags::CLOEXEC)?);
                 file.write_all(shared.status()?.to_json().as_bytes())?;
@@ -72,6 +75,13 @@ impl JobSocket {
             kind => Err(io::Error::other(format!("request {kind} is unknown to this gateway"))),
         }
     }
+}
+
+/// With what the client says of itself, if anything.
+fn client_name(pid: Pid, description: &[u8]) -> String {
+    let description = String::from_utf8_lossy(&description[..description.len().min(MAX_DESCRIPTION_BYTES)]);
+    let separator = if description.is_empty() { "" } else { ", " };
+    format!("pid {}{separator}{}", pid.as_raw_nonzero(), crateway_text::printable(&description))
 }
 
 impl Drop for JobSocket {

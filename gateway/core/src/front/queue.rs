@@ -1,10 +1,13 @@
 //! The worker's end of the job queue. Nothing in a lane's memory is trusted.
 
+use std::net::IpAddr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway_proto::job::{Cause, Job, SharedData, Summary};
+use crateway_proto::controlhub::wire;
+use crateway_proto::job::{Cause, Job, JobId, Op, SharedData, Summary};
+use crateway_proto::net::MAX_MTU;
 use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
 use crateway_queue::layout::{MAX_JOB_OPS, MAX_JOB_WORDS, MAX_LANE_OPS, SLOTS};
@@ -331,9 +334,16 @@ impl Lane {
             return Err(cause);
         }
         job.data.shared = Some(self.end.memory().clone());
+        if let Some(client) = submission.port_client()
+            && let Err(cause) = check_port_client(client.into(), job_id, cx)
+        {
+            cx.scheduler.jobs().remove(job_id);
+            return Err(cause);
+        }
         self.open_ops += ops;
         let tag = self.receipts.insert(Receipt { tag: submission.tag, results, ops }) as u32;
         let patience = match submission.timeout_micros {
+            0 if submission.port_client().is_some() => Patience::OfThePort,
             0 => Patience::WhileAnswered,
             micros => Patience::For(Duration::from_micros(micros.into())),
         };
@@ -380,4 +390,25 @@ impl Lane {
             self.gaps.insert(endpoint, self.end.completed());
         }
     }
+}
+
+/// A uHAL program that may only read over TCP may only read here too.
+fn check_port_client(client: IpAddr, job: JobId, cx: &mut FrontContext) -> Result<(), Cause> {
+    if !cx.scheduler.allow_list().is_read_only(client) {
+        return Ok(());
+    }
+    let job = cx.scheduler.jobs().get(job);
+    let Some(op @ Op::Raw(raw)) = job.next_op().filter(|_| job.len() == 1) else { return Err(Cause::MalformedRequest) };
+    if op.data_end() > job.data.words() as u64 {
+        return Err(Cause::MalformedRequest);
+    }
+    let mut buffer = [0; MAX_MTU];
+    let packet = buffer.get_mut(..raw.request_words as usize * 4).ok_or(Cause::ExceedsMtu)?;
+    job.data.copy_out(raw.request, packet);
+    wire::classify(packet).ok_or(Cause::MalformedRequest)?;
+    if wire::only_reads(packet) {
+        return Ok(());
+    }
+    cx.reporter.log(Event::Client { peer: client, drop: DropCause::ReadOnly });
+    Err(Cause::ReadOnly)
 }

@@ -23,6 +23,8 @@ pub(super) struct Entry {
     pub deadline: Time,
     /// For a job without a timeout of its own: how much silence ends it. Its deadline then moves on.
     pub patience: Option<Duration>,
+    /// Its client is uHAL, which has a timeout of its own.
+    pub is_of_the_port: bool,
     /// A stall of the gateway has used up its time.
     pub is_overtaken_by_stall: bool,
     /// The jobs behind this one have been stopped because of it.
@@ -64,6 +66,10 @@ impl Flow {
 
     pub fn len(&self) -> usize {
         self.entries.len()
+    }
+
+    pub fn is_of_the_port(&self) -> bool {
+        self.entries.front().is_some_and(|entry| entry.is_of_the_port)
     }
 
     pub fn into_storage(self) -> VecDeque<Entry> {

@@ -58,9 +58,9 @@ pub struct Submission {
 pub enum Patience {
     /// For as long as the board keeps answering within its `timeout`.
     WhileAnswered,
-    For(Duration),
     /// The same, with the shorter timeout that lets uHAL hear of a dead board.
     OfThePort,
+    For(Duration),
 }
 
 /// A job that has ended. Its front reads the results and then removes it from [`Jobs`].
@@ -167,6 +167,7 @@ impl Scheduler {
                 let board = &mut self.boards[id];
                 self.common.jobs.get(job).trim();
                 self.common.jobs.get(job).check(target.protocol.capabilities());
+                let is_of_the_port = matches!(patience, Patience::OfThePort);
                 let (timeout, patience) = match patience {
                     Patience::For(timeout) => (timeout, None),
                     Patience::WhileAnswered => {
@@ -175,8 +176,16 @@ impl Scheduler {
                     Patience::OfThePort => (board.settings.port_timeout, Some(board.settings.port_timeout)),
                 };
                 let deadline = now + timeout;
-                let entry =
-                    Entry { job, tag, accepted: now, deadline, patience, is_overtaken_by_stall: false, is_gap: false };
+                let entry = Entry {
+                    job,
+                    tag,
+                    accepted: now,
+                    deadline,
+                    patience,
+                    is_of_the_port,
+                    is_overtaken_by_stall: false,
+                    is_gap: false,
+                };
                 board.enqueue(client, entry, &mut self.common);
                 self.make_ready(id);
             }

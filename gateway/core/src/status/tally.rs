@@ -44,6 +44,7 @@ impl DropCause {
             Cause::NotAllowed => Some(DropCause::NotAllowed),
             Cause::LimitReached => Some(DropCause::LimitReached),
             Cause::ExceedsMtu => Some(DropCause::ExceedsMtu),
+            Cause::ReadOnly => Some(DropCause::ReadOnly),
             _ => None,
         }
     }

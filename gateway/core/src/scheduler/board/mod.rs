@@ -340,7 +340,7 @@ impl Board {
             let client = flow.client;
             let finish = |entry, jobs: &mut Jobs| common.finished.push(counts.close(client, entry, jobs));
             // uHAL must hear of a dead board in time, however long the search for it may take.
-            let counts_search = self.route != RouteState::Known && matches!(client, ClientId::Connection(_));
+            let counts_search = self.route != RouteState::Known && flow.is_of_the_port();
             let silence = if counts_search { &Silence::default() } else { &self.silence };
             let earliest = flow.expire(&mut common.jobs, now, silence, cause, finish);
             self.earliest_deadline = self.earliest_deadline.min(earliest);

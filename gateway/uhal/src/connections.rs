@@ -1,0 +1,96 @@
+//! The process's connections to the job queue. A dispatch borrows one: one for each device would use up the
+//! gateway's limit on clients, and a dispatch may move between threads.
+
+use std::ops::{Deref, DerefMut};
+use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use crateway::{Gateway, internal};
+
+use crate::fallback;
+use crate::fork_safe::ForkSafe;
+
+/// Beyond so many, none is kept, and none is taken before it is needed.
+const PLENTY: usize = 64;
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// A gateway that was killed leaves no sign in its memory. After this long, it is worth a system call to ask.
+const TRUSTED_FOR: Duration = Duration::from_millis(1);
+
+static POOL: ForkSafe<Pool> = ForkSafe::new(Pool { idle: Vec::new(), refusal: None });
+static BORROWED: AtomicUsize = AtomicUsize::new(0);
+
+struct Pool {
+    /// Each with when it was given back.
+    idle: Vec<(Box<Gateway>, Instant)>,
+    /// Why the last attempt to connect failed, and when.
+    refusal: Option<(String, Instant)>,
+}
+
+/// Dropping it stops its open jobs. Otherwise it goes back to the pool.
+pub struct Connection(Option<Box<Gateway>>);
+
+impl Connection {
+    pub fn are_plenty_in_use() -> bool {
+        BORROWED.load(Ordering::Relaxed) >= PLENTY
+    }
+
+    /// `patience` is for a gateway that hangs. The error says why there is none.
+    pub fn borrow(patience: Option<Duration>) -> Result<Connection, String> {
+        let is_usable = |(gateway, since): &(Box<Gateway>, Instant)| {
+            gateway.is_connected() && (since.elapsed() < TRUSTED_FOR || !internal::has_gateway_left(gateway))
+        };
+        let idle = std::iter::from_fn(|| POOL.with(|pool| pool.idle.pop())).find(is_usable);
+        let gateway = idle.map_or_else(|| connect(patience), |(gateway, _)| Ok(gateway))?;
+        BORROWED.fetch_add(1, Ordering::Relaxed);
+        Ok(Connection(Some(gateway)))
+    }
+}
+
+#[cold]
+fn connect(patience: Option<Duration>) -> Result<Box<Gateway>, String> {
+    let recent = POOL.with(|pool| pool.refusal.clone()).filter(|(_, when)| when.elapsed() < RETRY_AFTER);
+    if let Some((reason, _)) = recent.filter(|_| !fallback::is_forbidden()) {
+        return Err(reason);
+    }
+    let name = format!("uHAL in {}", program_name());
+    let connected = internal::connect_for_port_client(&name, patience).map_err(|error| error.to_string());
+    let refusal = connected.as_ref().err().map(|reason| (reason.clone(), Instant::now()));
+    POOL.with(|pool| pool.refusal = refusal);
+    connected.map(Box::new)
+}
+
+/// For Python, that of the script.
+fn program_name() -> String {
+    let file_name = |path: std::ffi::OsString| Some(Path::new(&path).file_name()?.to_string_lossy().into_owned());
+    let mut names = std::env::args_os().filter_map(file_name);
+    let program = names.next().unwrap_or_default();
+    names.find(|name| program.starts_with("python") && name.ends_with(".py")).unwrap_or(program)
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        BORROWED.fetch_sub(1, Ordering::Relaxed);
+        let Some(gateway) = self.0.take().filter(|gateway| gateway.open_jobs() == 0) else { return };
+        let now = Instant::now();
+        let surplus = POOL.with(|pool| {
+            pool.idle.push((gateway, now));
+            (pool.idle.len() > PLENTY).then(|| pool.idle.remove(0))
+        });
+        drop(surplus);
+    }
+}
+
+impl Deref for Connection {
+    type Target = Gateway;
+
+    fn deref(&self) -> &Gateway {
+        self.0.as_ref().expect("it is taken only when dropped")
+    }
+}
+
+impl DerefMut for Connection {
+    fn deref_mut(&mut self) -> &mut Gateway {
+        self.0.as_mut().expect("it is taken only when dropped")
+    }
+}

@@ -1,0 +1,28 @@
+"""Builds the wheel with maturin, which builds one library only. This adds the second, libcrateway_uhal.so."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+from typing import Any, Optional
+
+import maturin
+from maturin import build_sdist, get_requires_for_build_sdist, get_requires_for_build_wheel
+
+__all__ = ["build_sdist", "build_wheel", "get_requires_for_build_sdist", "get_requires_for_build_wheel"]
+
+LIBRARY = "libcrateway_uhal.so"
+
+
+def build_wheel(
+    wheel_directory: str, config_settings: Optional[dict[str, Any]] = None, metadata_directory: Optional[str] = None
+) -> str:
+    subprocess.run(["cargo", "build", "--release", "--locked", "-p", "crateway-uhal"], check=True)
+    workspace = json.loads(subprocess.check_output(["cargo", "metadata", "--format-version=1", "--no-deps"]))
+    copy = Path("gateway/python/crateway", LIBRARY)
+    try:
+        shutil.copy(Path(workspace["target_directory"], "release", LIBRARY), copy)
+        subprocess.run(["strip", copy], check=True)
+        return str(maturin.build_wheel(wheel_directory, config_settings, metadata_directory))
+    finally:
+        copy.unlink(missing_ok=True)
