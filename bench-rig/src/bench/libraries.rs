@@ -6,7 +6,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use crateway::{Board, Gateway};
+use crateway::{Board, Gateway, Outcome};
 use zerocopy::IntoBytes;
 
 use super::driver::BLOCK_BYTES;
@@ -20,6 +20,8 @@ use crateway_emulator::bus::map;
 pub const RUST: &str = "Rust";
 pub const C: &str = "C";
 pub const PYTHON: &str = "Python";
+pub const UHAL_SHIM: &str = "Python uHAL on the queue";
+pub const UHAL_PORT: &str = "Python uHAL on the port";
 pub const CALL: Metric =
     Metric { boards: "XDP responder, from each language", name: "one read call, p50", unit: "µs" };
 pub const READ_CALL: Metric = Metric { name: "read_block calls", unit: "MB/s", ..CALL };
@@ -75,32 +77,35 @@ impl Libraries {
         let mut gateway = Gateway::connect_to(socket)?;
         let board = Board::new(uri)?;
         let ram = u64::from(map::RAM);
-        let mut times_of = |call: &dyn Fn(&mut Gateway) -> Result<bool, crateway::Error>| {
-            let mut latencies = Latencies::default();
-            let end = Instant::now() + self.duration;
-            while let began = Instant::now()
-                && began < end
-            {
-                ensure!(call(&mut gateway)?, "wrong data");
-                latencies.record(began.elapsed());
-            }
-            Ok(latencies)
-        };
         let rate = |latencies: Latencies| 1e3 * BLOCK_BYTES / latencies.0.mean();
-        Ok(vec![
-            (CALL, times_of(&|gateway| Ok(gateway.read(&board, ram)? == self.words[0]))?.micros_at(0.5)),
-            (
-                READ_CALL,
-                rate(times_of(&|gateway| Ok(gateway.read_block(&board, ram, self.words.len())? == self.words))?),
-            ),
-            (WRITE_CALL, rate(times_of(&|gateway| Ok(gateway.write_block(&board, ram, &self.words)?.is_success()))?)),
-        ])
+        let word = self.times_of(|| gateway.read(&board, ram), |word| word == self.words[0])?;
+        let read = self.times_of(|| gateway.read_block(&board, ram, self.words.len()), |words| words == self.words)?;
+        let write = self.times_of(|| gateway.write_block(&board, ram, &self.words), Outcome::is_success)?;
+        Ok(vec![(CALL, word.micros_at(0.5)), (READ_CALL, rate(read)), (WRITE_CALL, rate(write))])
+    }
+
+    /// Each result is checked outside the time, as in `library.py`.
+    fn times_of<T>(
+        &self,
+        mut call: impl FnMut() -> Result<T, crateway::Error>,
+        is_right: impl Fn(T) -> bool,
+    ) -> Result<Latencies> {
+        let mut latencies = Latencies::default();
+        let end = Instant::now() + self.duration;
+        while let began = Instant::now()
+            && began < end
+        {
+            let result = call()?;
+            latencies.record(began.elapsed());
+            ensure!(is_right(result), "wrong data");
+        }
+        Ok(latencies)
     }
 
     pub fn through_crateway(&self, socket: &Path, python: Option<&Path>) -> Result<Vec<(&'static str, Figures)>> {
         let uri = format!("ipbusudp-2.0://{FIRST_BOARD}");
         let has_c = self.compile()?;
-        let mut turns = [const { Vec::new() }; 3];
+        let mut turns = [const { Vec::new() }; 5];
         let run = |program: &Path, arguments: &[&str]| {
             self.figures(Command::new(program).args(arguments).env("CRATEWAY_SOCKET", socket))
         };
@@ -112,7 +117,11 @@ impl Libraries {
                     &[&uri, &map::RAM.to_string(), &self.words[0].to_string()],
                 )?);
             }
-            turns[2].extend(python.map(|python| run(python, &["library.py", &uri])).transpose()?.into_iter().flatten());
+            if let Some(python) = python {
+                turns[2].extend(run(python, &["library.py", &uri])?);
+                turns[3].extend(self.through_shim(socket, python)?);
+                turns[4].extend(self.through_uhal(python)?);
+            }
         }
         let medians = |figures: Figures| {
             let values =
@@ -122,12 +131,21 @@ impl Libraries {
                 .filter_map(|metric| Some((metric, Spread::of(&values(metric))?.median)))
                 .collect()
         };
-        Ok([RUST, C, PYTHON].into_iter().zip(turns.map(medians)).collect())
+        Ok([RUST, C, PYTHON, UHAL_SHIM, UHAL_PORT].into_iter().zip(turns.map(medians)).collect())
     }
 
+    fn uhal_arguments() -> [String; 2] {
+        ["library.py".to_owned(), format!("chtcp-2.0://{}?target={FIRST_BOARD}", hubs::PORT)]
+    }
+
+    /// Over TCP, to whichever hub is running.
     pub fn through_uhal(&self, python: &Path) -> Result<Figures> {
-        self.figures(
-            Command::new(python).args(["library.py", &format!("chtcp-2.0://{}?target={FIRST_BOARD}", hubs::PORT)]),
-        )
+        self.figures(Command::new(python).args(Self::uhal_arguments()))
+    }
+
+    fn through_shim(&self, socket: &Path, python: &Path) -> Result<Figures> {
+        let mut command = hubs::crateway()?;
+        command.env("CRATEWAY_SOCKET", socket).env("CRATEWAY_UHAL", "require");
+        self.figures(command.args(["uhal", "--"]).arg(python).args(Self::uhal_arguments()))
     }
 }

@@ -1,4 +1,4 @@
-"""Prints one read's median time in µs, and for Crateway its block rates in MB/s: URI SECONDS, in the plan's folder."""
+"""Prints one read's median time in µs, and the block rates in MB/s: URI SECONDS, in the plan's folder."""
 
 import statistics
 import sys
@@ -6,6 +6,7 @@ import time
 from array import array
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 RAM = 0x10000
 uri, seconds = sys.argv[1], float(sys.argv[2])
@@ -13,14 +14,22 @@ expected = Path("expected.bin").read_bytes()
 words = array("I", expected)
 
 
-def times_of(call: Callable[[], object], result: object) -> list[float]:
+def times_of(call: Callable[[], Any], is_right: Callable[[Any], bool]) -> list[float]:
+    """Each result is checked outside the time, since uHAL gives its words up only as a list."""
     times: list[float] = []
     end = time.perf_counter() + seconds
     while (began := time.perf_counter()) < end or not times:
-        if call() != result:
-            raise RuntimeError("wrong data")
+        result = call()
         times.append(time.perf_counter() - began)
+        if not is_right(result):
+            raise RuntimeError("wrong data")
     return times
+
+
+def report(word: list[float], block_read: list[float], block_write: list[float]) -> None:
+    print(1e6 * statistics.median(word))
+    for times in (block_read, block_write):
+        print(len(expected) / statistics.mean(times) / 1e6)
 
 
 def through_uhal() -> None:
@@ -30,25 +39,33 @@ def through_uhal() -> None:
     Path("empty.xml").write_text("<node/>")
     device = uhal.getDevice("board", uri, "file://empty.xml")
     client = device.getClient()
+    listed = words.tolist()
+
+    def dispatched(result: object) -> Any:
+        client.dispatch()
+        return result
 
     def read() -> object:
         word = client.read(RAM)
         client.dispatch()
         return word.value()
 
-    print(1e6 * statistics.median(times_of(read, words[0])))
+    report(
+        times_of(read, lambda word: word == words[0]),
+        times_of(lambda: dispatched(client.readBlock(RAM, len(words))), lambda block: block.value() == listed),
+        times_of(lambda: dispatched(client.writeBlock(RAM, listed)), lambda header: header.valid()),
+    )
 
 
 def through_crateway() -> None:
     import crateway
 
     board = crateway.connect().board(uri)
-    print(1e6 * statistics.median(times_of(lambda: board.read(RAM), words[0])))
-    for times in (
-        times_of(lambda: board.read_block(RAM, len(words)).obj, expected),
-        times_of(lambda: board.write_block(RAM, words), "done"),
-    ):
-        print(len(expected) / statistics.mean(times) / 1e6)
+    report(
+        times_of(lambda: board.read(RAM), lambda word: word == words[0]),
+        times_of(lambda: board.read_block(RAM, len(words)), lambda block: block.obj == expected),
+        times_of(lambda: board.write_block(RAM, words), lambda outcome: outcome == "done"),
+    )
 
 
 if uri.startswith("chtcp"):

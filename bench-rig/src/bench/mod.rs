@@ -36,7 +36,7 @@ use libraries::Libraries;
 use litex::{LITEX_FRONT, LITEX_SERVER, Litex};
 use plans::Plans;
 use responder::Responder;
-use results::{BASELINES, CONTROLHUB, Contender, PORT_XDP, QUEUE_XDP, Results};
+use results::{BASELINES, CONTROLHUB, Contender, PORT_XDP, QUEUE_SLEEPING, QUEUE_SPINNING, QUEUE_XDP, Results};
 use stage::Stage;
 use tempfile::TempDir;
 use workloads::{Boards, CRATE_BOARDS, Figures, Trial, WORKLOADS, Workload};
@@ -50,8 +50,8 @@ const FLOOR: &str = "the floor";
 /// The gateway's flags, and the names of its two ways in. On AF_XDP it idles as it does by default.
 const GATEWAYS: [(&str, [&str; 2]); 3] = [
     ("--link xdp", [QUEUE_XDP, PORT_XDP]),
-    ("--link socket --idle spin", ["queue, spinning sockets", "port, spinning sockets"]),
-    ("--link socket --idle sleep", ["queue, sleeping sockets", "port, sleeping sockets"]),
+    ("--link socket --idle spin", [QUEUE_SPINNING, "port, spinning sockets"]),
+    ("--link socket --idle sleep", [QUEUE_SLEEPING, "port, sleeping sockets"]),
 ];
 
 #[derive(Args)]
@@ -189,10 +189,7 @@ impl Bench<'_> {
                     self.crateway(hubs::crateway()?, flags, Contender::named(name), &front).context(name)?;
                 }
                 // Right after its counterpart, so that the machine has changed as little as it can.
-                let baseline = [QUEUE_XDP, PORT_XDP]
-                    .into_iter()
-                    .zip(BASELINES)
-                    .find(|&(ours, _)| ours == name && self.enters(name));
+                let baseline = BASELINES.into_iter().find(|&(ours, _)| ours == name && self.enters(name));
                 if let Some((program, (_, baseline))) = self.arguments.baseline.as_ref().zip(baseline) {
                     self.crateway(Command::new(program), flags, Contender::named(baseline), &front)
                         .context(baseline)?;
@@ -328,7 +325,7 @@ impl Bench<'_> {
         if contender.name == QUEUE_XDP && self.runs("growth") {
             self.measure_plans(contender, |plans| plans.growth(&socket))?;
         }
-        if [QUEUE_XDP, BASELINES[0]].contains(&contender.name) && self.runs("e2bus") {
+        if [QUEUE_XDP, BASELINES[0].1].contains(&contender.name) && self.runs("e2bus") {
             self.record(contender, e2bus::measure(&self.network, &socket, self.duration).context("e2bus")?);
         }
         Ok(())

@@ -9,8 +9,15 @@ use super::load::Latencies;
 pub const CONTROLHUB: &str = "ControlHub";
 pub const QUEUE_XDP: &str = "queue, AF_XDP";
 pub const PORT_XDP: &str = "port, AF_XDP";
-/// The same two of another build.
-pub const BASELINES: [&str; 2] = ["baseline queue, AF_XDP", "baseline port, AF_XDP"];
+pub const QUEUE_SLEEPING: &str = "queue, sleeping sockets";
+pub const QUEUE_SPINNING: &str = "queue, spinning sockets";
+/// The contenders that another build runs too, each with its name there.
+pub const BASELINES: [(&str, &str); 4] = [
+    (QUEUE_XDP, "baseline queue, AF_XDP"),
+    (PORT_XDP, "baseline port, AF_XDP"),
+    (QUEUE_SPINNING, "baseline queue, spinning sockets"),
+    (QUEUE_SLEEPING, "baseline queue, sleeping sockets"),
+];
 pub const OF_LINK: &str = "% of what the link can carry";
 pub const OF_SHARE: &str = "% of an equal share";
 

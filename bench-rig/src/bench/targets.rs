@@ -3,11 +3,13 @@
 use serde::Serialize;
 
 use super::e2bus::{CRATE_SETS, PACED_READ, PACED_SETS};
-use super::libraries::{C, CALL, PYTHON, READ_CALL, RUST, WRITE_CALL};
+use super::libraries::{C, CALL, PYTHON, READ_CALL, RUST, UHAL_SHIM, WRITE_CALL};
 use super::litex::{LITEX_FRONT, LITEX_READ, LITEX_SERVER, LITEX_WORD};
 use super::metrics::METRICS_COST;
 use super::plans::*;
-use super::results::{BASELINES, CONTROLHUB, Metric, PORT_XDP, QUEUE_XDP, Results, Spread};
+use super::results::{
+    BASELINES, CONTROLHUB, Metric, PORT_XDP, QUEUE_SLEEPING, QUEUE_SPINNING, QUEUE_XDP, Results, Spread,
+};
 use super::workloads::*;
 use super::{FLOOR, first_contact, shared_link, simulated, slow_boards};
 
@@ -38,7 +40,7 @@ pub struct Verdict {
 fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
     let mut targets = Vec::new();
     for (metric, queue, port) in [
-        (WORD_P50, 20.0, 3.0),
+        (WORD_P50, 20.0, 3.5),
         (WORD_P99, 10.0, 3.0),
         (CRATE_RATE, 15.0, 4.0),
         (BLOCK_READ, 5.0, 3.0),
@@ -56,12 +58,17 @@ fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
     }
     targets.extend([
         (MONITORING_CPU, PORT_XDP, Against::Rival(CONTROLHUB), 4.0),
-        (PLAN_TIME, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
-        (WORD_P50, QUEUE_XDP, Against::Rival(FLOOR), 1.0 / 1.5),
-        (CRATE_RATE, QUEUE_XDP, Against::Rival(FLOOR), 0.7),
+        (PLAN_TIME, QUEUE_XDP, Against::Rival(CONTROLHUB), 10.0),
+        (WORD_P50, QUEUE_XDP, Against::Rival(FLOOR), 1.0 / 1.25),
+        (WORD_P99, QUEUE_XDP, Against::Rival(FLOOR), 1.0 / 2.0),
+        (CRATE_RATE, QUEUE_XDP, Against::Rival(FLOOR), 0.85),
+        (BLOCK_READ, QUEUE_XDP, Against::Rival(FLOOR), 0.9),
+        (CALL, UHAL_SHIM, Against::Rival(CONTROLHUB), 12.0),
+        (READ_CALL, UHAL_SHIM, Against::Rival(PYTHON), 0.9),
+        (WRITE_CALL, UHAL_SHIM, Against::Rival(PYTHON), 0.9),
         (LOSSY_READ, QUEUE_XDP, Against::Own(EMULATED_READ), 0.5),
         (LOSSY_WRITE, QUEUE_XDP, Against::Own(EMULATED_WRITE), 0.5),
-        (FARM_CPU, QUEUE_XDP, Against::Own(CRATE_CPU), 1.0 / 1.5),
+        (FARM_CPU, QUEUE_XDP, Against::Own(CRATE_CPU), 1.0 / 1.2),
         (FARM_CPU, PORT_XDP, Against::Own(CRATE_CPU), 1.0 / 1.5),
         (CALL, C, Against::Rival(RUST), 1.0 / 1.1),
         (CALL, PYTHON, Against::Rival(CONTROLHUB), 10.0),
@@ -107,16 +114,17 @@ fn targets_on_real_networks() -> Vec<(Metric, &'static str, Against, f64)> {
     targets
 }
 
-/// No lossless figure may be more than 5% worse than the baseline's.
+/// No lossless figure may be more than 5% worse than the baseline's, and blocks on kernel sockets must gain.
 fn targets_against_baseline(results: &Results) -> Vec<(Metric, &'static str, Against, f64)> {
     let is_lossless = |metric: &Metric| ![LOSSY_READ, LOSSY_WRITE, LOSSY_WORD_P99, IDLE_CPU].contains(metric);
-    let both = |metric| {
-        [QUEUE_XDP, PORT_XDP]
-            .into_iter()
-            .zip(BASELINES)
-            .map(move |(ours, old)| (metric, ours, Against::Rival(old), 0.95))
+    let for_each_contender = |metric| {
+        BASELINES.map(|(ours, old)| {
+            let is_on_sockets = [QUEUE_SPINNING, QUEUE_SLEEPING].contains(&ours);
+            let must_gain = is_on_sockets && [EMULATED_READ, EMULATED_WRITE].contains(&metric);
+            (metric, ours, Against::Rival(old), if must_gain { 1.5 } else { 0.95 })
+        })
     };
-    results.metrics().into_iter().filter(is_lossless).flat_map(both).collect()
+    results.metrics().into_iter().filter(is_lossless).flat_map(for_each_contender).collect()
 }
 
 /// A target whose figures were not measured is left out.

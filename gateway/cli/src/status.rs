@@ -65,7 +65,13 @@ pub fn overview(status: &Status) -> Vec<String> {
 pub fn describe_interface(interface: &InterfaceStatus) -> String {
     let reason = interface.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
     let state = if interface.up { "up" } else { "DOWN" };
-    format!("{}: {state}, link={}, {} queues{reason}", printable(&interface.name), interface.link, interface.queues)
+    let polling = if interface.busy_polling { ", busy-polled" } else { "" };
+    format!(
+        "{}: {state}, link={}, {} queues{polling}{reason}",
+        printable(&interface.name),
+        interface.link,
+        interface.queues
+    )
 }
 
 fn describe(status: &Status, out: &mut impl Write) -> io::Result<()> {

@@ -56,6 +56,7 @@ impl Simulation {
             name: INTERFACE.to_owned(),
             link: LinkMode::XdpCopy,
             queues: host.queues,
+            busy_polling: false,
             up: true,
             reason: None,
         };

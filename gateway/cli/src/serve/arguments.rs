@@ -6,9 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use crateway_core::config::{Config, IdlePolicy, LinkChoice};
+use crateway_core::os::cpus;
 use crateway_proto::controlhub::wire::DEFAULT_PORT;
-
-const MAX_CPU: usize = 1023;
 
 #[derive(Args)]
 pub struct Arguments {
@@ -24,7 +23,7 @@ pub struct Arguments {
     /// Worker threads [default: one for each of --cpus, or one]
     #[arg(long, value_name = "N")]
     workers: Option<usize>,
-    /// Pin the workers to these CPUs, such as 2,4-6 [default: the last ones available]
+    /// Pin the workers to these CPUs, such as 2,4-6 [default: the last ones on the first interface's NUMA node]
     #[arg(long, value_name = "LIST", value_parser = parse_cpus)]
     cpus: Option<CpuList>,
     /// What a worker does when it has no work [default: adaptive]
@@ -61,16 +60,8 @@ pub enum LogFormat {
 #[derive(Clone)]
 struct CpuList(Vec<usize>);
 
-fn parse_cpus(text: &str) -> Result<CpuList, String> {
-    let range = |item: &str| {
-        let (first, last) = item.split_once('-').unwrap_or((item, item));
-        let first = first.trim().parse().ok()?;
-        let last = last.trim().parse().ok()?;
-        (first <= last && last <= MAX_CPU).then_some(first..=last)
-    };
-    let ranges =
-        text.split(',').map(range).collect::<Option<Vec<_>>>().ok_or("write CPU numbers and ranges, such as 2,4-6")?;
-    Ok(CpuList(ranges.into_iter().flatten().collect()))
+fn parse_cpus(text: &str) -> Result<CpuList, &'static str> {
+    cpus::parse_list(text).map(CpuList).ok_or("write CPU numbers and ranges, such as 2,4-6")
 }
 
 impl Arguments {
@@ -95,9 +86,9 @@ impl Arguments {
         let default_socket = || crateway_queue::handshake::default_sockets().into_iter().next();
         config.socket = socket.map(Path::to_owned).or(config.socket).or_else(default_socket);
         if config.cpus.is_empty() {
-            // The first CPUs tend to take the interrupts and the housekeeping.
-            let available = core_affinity::get_core_ids().unwrap_or_default();
-            config.cpus = available.iter().rev().take(config.worker_count()).map(|core| core.id).collect();
+            let available: Vec<_> = core_affinity::get_core_ids().iter().flatten().map(|core| core.id).collect();
+            let near_card = config.interfaces.first().map(|name| cpus::near(name)).unwrap_or_default();
+            config.cpus = cpus::for_workers(&available, &near_card, config.worker_count());
             config.workers = config.workers.or(Some(1));
         }
         Ok(config)

@@ -134,3 +134,18 @@ fn workers_send_through_others_where_there_are_fewer_transmit_than_receive_queue
     assert!(setup.daemon.ready.contains("link=xdp-copy"));
     (0..4).for_each(|board| assert_eq!(setup.client().read(&setup.board(board), 0x1003).unwrap(), 0x1bad_cafe));
 }
+
+#[test]
+fn a_spinning_worker_busy_polls_and_finds_replies_on_queues_that_have_long_been_idle() {
+    if !has_root() {
+        return;
+    }
+    let setup = Options { boards: 64, queues: 16, config: "idle = 'spin'".into(), ..Link::Xdp.options() }.start();
+    assert!(setup.daemon.status().interfaces[0].busy_polling);
+    let boards: Vec<_> = (0..64).map(|board| setup.board(board)).collect();
+    for _ in 0..3 {
+        std::thread::sleep(Duration::from_millis(300));
+        load_and_verify(&mut setup.client(), &boards);
+    }
+    assert_eq!(setup.counter("retransmissions"), 0);
+}

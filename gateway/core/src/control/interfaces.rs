@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
-use crate::config::{Config, LinkChoice};
+use crate::config::{Config, IdlePolicy, LinkChoice};
 use crate::link::QueueSet;
-use crate::link::xdp::{self, XdpInterface};
+use crate::link::xdp::{self, Wishes, XdpInterface};
 use crate::mailbox::{Command, Mailboxes};
 use crate::os::netlink::{Interface, Netlink};
 use crate::shared::Shared;
@@ -29,21 +29,22 @@ struct NamedInterface {
 pub struct NamedInterfaces {
     named: Vec<NamedInterface>,
     link: LinkChoice,
-    best: LinkMode,
+    wishes: Wishes,
     pub retry_at: Option<Instant>,
 }
 
 impl NamedInterface {
-    fn open(&mut self, interface: &Interface, best: LinkMode) -> io::Result<QueueSet> {
+    fn open(&mut self, interface: &Interface, wishes: Wishes) -> io::Result<QueueSet> {
         let attempt = match interface.uses_arp {
             // Replies arrive on the queues of its members, where a socket of the bond never gets them.
             true if interface.is_bond => Err(io::Error::other("AF_XDP does not work on a bond")),
-            true => xdp::open(interface, best),
+            true => xdp::open(interface, wishes),
             false => Err(io::Error::other("AF_XDP needs an Ethernet interface")),
         };
         let (xdp, sockets) = attempt.inspect_err(|cause| self.status.reason = Some(cause.to_string()))?;
         self.status.link = xdp.mode;
         self.status.queues = sockets.sockets.len();
+        self.status.busy_polling = xdp.is_busy_polled;
         self.status.reason = xdp.reason.clone();
         self.xdp = Some(xdp);
         self.had_xdp = true;
@@ -54,7 +55,7 @@ impl NamedInterface {
     fn close_if_changed(&mut self, current: Option<&Interface>, workers: &Workers, changed: &mut Vec<u32>) -> bool {
         let shape = |interface: &Interface| (interface.index, interface.is_up, interface.mtu, interface.mac);
         let mut must_reopen = current.map(shape) != self.interface.as_ref().map(shape);
-        let (Some(xdp), Some(old)) = (&self.xdp, &self.interface) else { return must_reopen };
+        let (Some(xdp), Some(old)) = (&mut self.xdp, &self.interface) else { return must_reopen };
         let has_lost_carrier = self.status.up && current.is_some_and(|interface| !interface.has_carrier);
         if !must_reopen && !has_lost_carrier {
             return false;
@@ -71,15 +72,21 @@ impl NamedInterface {
         }
         if must_reopen {
             self.xdp = None;
-            self.status = InterfaceStatus { link: LinkMode::Socket, queues: 0, reason: None, ..self.status.clone() };
+            self.status = InterfaceStatus {
+                link: LinkMode::Socket,
+                queues: 0,
+                busy_polling: false,
+                reason: None,
+                ..self.status.clone()
+            };
         }
         must_reopen
     }
 
     /// False if it failed.
-    fn reopen(&mut self, interface: &Interface, best: LinkMode, workers: &Workers) -> bool {
+    fn reopen(&mut self, interface: &Interface, wishes: Wishes, workers: &Workers) -> bool {
         let last_reason = self.status.reason.clone();
-        match self.open(interface, best) {
+        match self.open(interface, wishes) {
             Ok(sockets) => {
                 workers.hand_out(sockets);
                 self.announce();
@@ -114,7 +121,7 @@ impl NamedInterfaces {
         NamedInterfaces {
             named: Vec::new(),
             link: config.link,
-            best: if config.zero_copy { LinkMode::XdpZeroCopy } else { LinkMode::XdpCopy },
+            wishes: Wishes { zero_copy: config.zero_copy, busy_polling: config.idle == IdlePolicy::Spin },
             retry_at: None,
         }
     }
@@ -126,14 +133,15 @@ impl NamedInterfaces {
             name: name.to_owned(),
             link: LinkMode::Socket,
             queues: 0,
+            busy_polling: false,
             up: interface.is_up && interface.has_carrier,
             reason: None,
         };
         let mut named = NamedInterface { name: name.to_owned(), interface: None, xdp: None, had_xdp: false, status };
         let sockets = match self.link {
             LinkChoice::Socket => QueueSet::default(),
-            LinkChoice::Auto => named.open(&interface, self.best).unwrap_or_default(),
-            LinkChoice::Xdp => named.open(&interface, self.best)?,
+            LinkChoice::Auto => named.open(&interface, self.wishes).unwrap_or_default(),
+            LinkChoice::Xdp => named.open(&interface, self.wishes)?,
         };
         named.announce();
         self.named.push(NamedInterface { interface: Some(interface), ..named });
@@ -179,7 +187,7 @@ impl NamedInterfaces {
                 && named.xdp.is_none()
                 && (must_reopen || may_retry)
             {
-                if named.reopen(interface, self.best, &workers) {
+                if named.reopen(interface, self.wishes, &workers) {
                     changed.push(interface.index);
                 } else {
                     self.retry_at = Some(Instant::now() + RETRY_AFTER);

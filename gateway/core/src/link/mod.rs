@@ -3,6 +3,7 @@
 mod frame_queue;
 pub(crate) mod handoff;
 pub(crate) mod nic;
+mod queues;
 mod receive;
 mod route;
 pub(crate) mod sockets;
@@ -19,10 +20,10 @@ use std::sync::Arc;
 
 use crateway_proto::engine::CHANNELS;
 use crateway_proto::target::{Endpoint, InterfaceName};
-use crateway_proto::time::Time;
 use handoff::{Direction, Handoff};
 use nic::Nic;
 pub(crate) use nic::{QueueSet, Share};
+use queues::{Queue, Rota};
 pub(crate) use receive::{Arrival, HubNews, Receiver};
 pub(crate) use route::{Route, RouteQuery, SocketKey};
 use rustc_hash::FxHashMap;
@@ -56,16 +57,6 @@ enum Exit {
     Worker(usize),
 }
 
-struct Queue {
-    /// Taken out while its frames are being delivered.
-    socket: Option<Nic>,
-    interface: usize,
-    /// The worker transmits on this one.
-    is_exit: bool,
-    /// Since when it has had no free frame.
-    full_since: Option<Time>,
-}
-
 #[derive(Clone, Default)]
 pub(crate) struct FrameCounts {
     pub drops: Drops,
@@ -84,6 +75,7 @@ pub(crate) struct Links {
     ids: FxHashMap<Endpoint, BoardId>,
     sockets: Sockets,
     queues: Vec<Queue>,
+    rota: Rota,
     /// For each interface.
     exits: Vec<Option<Exit>>,
     interface_names: Vec<Option<InterfaceName>>,
@@ -111,6 +103,7 @@ impl Links {
             ids: FxHashMap::default(),
             sockets: Sockets::bind()?,
             queues: Vec::new(),
+            rota: Rota::default(),
             exits: vec![None; interface_names.len()],
             interface_names,
             unflushed_streams: Vec::new(),
@@ -140,6 +133,7 @@ impl Links {
             let is_exit = place == 0 && self.worker < senders;
             self.queues.push(Queue { socket: Some(socket), is_exit, interface, full_since: None });
         }
+        self.rota = Rota::of(self.queues.len());
         self.exits[interface] = self.worker.checked_rem(senders).map(Exit::Worker);
         for (index, queue) in self.queues.iter().enumerate().filter(|(_, queue)| queue.is_exit) {
             self.exits[queue.interface] = Some(Exit::Queue(index));

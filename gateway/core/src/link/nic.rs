@@ -39,6 +39,13 @@ impl Nic {
     }
 
     #[inline]
+    pub fn poll_card(&self) {
+        if let Nic::Xdp(socket) = self {
+            socket.poll_card();
+        }
+    }
+
+    #[inline]
     pub fn has_room(&mut self) -> bool {
         match self {
             Nic::Xdp(socket) => socket.has_room(),

@@ -7,7 +7,8 @@ use crateway_proto::target::{Endpoint, InterfaceName};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::handoff::{Direction, Label};
-use super::{BoardId, Links, Reach, SocketKey};
+use super::queues::{Queue, Reading};
+use super::{BoardId, Exit, Links, Reach, SocketKey};
 use crate::os::{BATCH, Inbox};
 use crate::status::DropCause;
 
@@ -26,6 +27,13 @@ pub(crate) enum HubNews<'a> {
     Connected,
     Bytes(&'a [u8]),
     Closed,
+}
+
+/// Whether an empty queue is worth a system call that lets the driver work.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Drive {
+    Card,
+    Nothing,
 }
 
 /// The buffers that kernel sockets are read into.
@@ -118,15 +126,41 @@ impl Links {
 
     #[inline]
     fn read_queues(&mut self, deliver: &mut impl FnMut(Arrival)) -> usize {
-        let mut count = 0;
-        for index in 0..self.queues.len() {
-            let interface = self.queues[index].interface;
-            let Some(mut socket) = self.queues[index].socket.take() else { continue };
-            count += drain(|| socket.receive(|frame| self.sort(interface, frame, deliver)));
-            self.queues[index].socket = Some(socket);
-        }
-        self.counts.received += count as u64;
+        let mut rota = std::mem::take(&mut self.rota);
+        let mut count = rota.read_busy(|index| self.read_queue(index, Drive::Card, deliver));
+        count += rota.read_idle(1, |index| self.read_queue(index, Drive::Nothing, deliver));
+        self.rota = rota;
         count
+    }
+
+    /// For when epoll says that some queue has a frame.
+    pub fn read_idle_queues(&mut self, deliver: &mut impl FnMut(Arrival)) {
+        let mut rota = std::mem::take(&mut self.rota);
+        rota.read_idle(usize::MAX, |index| self.read_queue(index, Drive::Nothing, deliver));
+        self.rota = rota;
+    }
+
+    #[inline]
+    fn read_queue(&mut self, index: usize, drive: Drive, deliver: &mut impl FnMut(Arrival)) -> Reading {
+        let Queue { interface, is_exit, .. } = self.queues[index];
+        let Some(mut socket) = self.queues[index].socket.take() else { return Reading { frames: 0, may_idle: true } };
+        let frames = drain(|| socket.receive(|frame| self.sort(interface, frame, deliver)));
+        if frames == 0 && drive == Drive::Card {
+            socket.poll_card();
+        }
+        // Without a descriptor, epoll could not tell of its frames.
+        let may_idle = !is_exit && socket.descriptor().is_some();
+        self.queues[index].socket = Some(socket);
+        self.counts.received += frames as u64;
+        Reading { frames, may_idle }
+    }
+
+    #[inline]
+    fn exits_have_room(&mut self) -> bool {
+        self.exits.iter().all(|exit| match *exit {
+            Some(Exit::Queue(queue)) => self.queues[queue].has_room_or_is_stuck(&self.clock),
+            Some(Exit::Worker(_)) | None => true,
+        })
     }
 
     #[inline]
@@ -135,7 +169,7 @@ impl Links {
         // A request that is taken must find room, since some protocols cannot repeat it.
         while count < MAX_BATCHES * BATCH
             && !self.handoff().frames.is_empty()
-            && self.queues.iter_mut().all(|queue| queue.has_room_or_is_stuck(&self.clock))
+            && self.exits_have_room()
             && let Some(frame) = self.handoff().frames.pop()
         {
             match frame.label.direction {

@@ -105,8 +105,12 @@ impl Links {
     #[inline]
     pub fn flush(&mut self) -> bool {
         let mut is_complete = true;
-        for socket in self.nics() {
-            is_complete &= socket.flush();
+        for exit in &self.exits {
+            if let Some(Exit::Queue(queue)) = *exit
+                && let Some(socket) = &mut self.queues[queue].socket
+            {
+                is_complete &= socket.flush();
+            }
         }
         self.counts.drops.add(DropCause::TransmitFailed, self.sockets.flush() as u64);
         while let Some(id) = self.unflushed_streams.pop() {

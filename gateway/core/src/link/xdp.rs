@@ -16,25 +16,32 @@ use crate::status::LinkMode;
 /// Above this, drivers need frames that span several buffers, or refuse XDP.
 const MAX_PLAIN_MTU: usize = 3000;
 
+/// What the operator would like, where the driver and the kernel have it.
+#[derive(Clone, Copy)]
+pub struct Wishes {
+    pub zero_copy: bool,
+    pub busy_polling: bool,
+}
+
 /// An interface with our filter attached.
 pub struct XdpInterface {
     pub filter: Filter,
     pub mode: LinkMode,
     pub max_mtu: usize,
+    pub is_busy_polled: bool,
     counts: QueueCounts,
     /// Why a better mode was not obtained.
     pub reason: Option<String>,
 }
 
 /// Returns a socket for every receive queue: replies on any other would reach the kernel instead.
-/// `best` is the best mode to try.
-pub fn open(interface: &Interface, best: LinkMode) -> io::Result<(XdpInterface, QueueSet)> {
+pub fn open(interface: &Interface, wishes: Wishes) -> io::Result<(XdpInterface, QueueSet)> {
     let sizes: &[Frames] =
         if interface.mtu > MAX_PLAIN_MTU { &[Frames::Jumbo, Frames::Plain] } else { &[Frames::Plain] };
     let mut failure: Option<io::Error> = None;
     for mode in [Mode::Native, Mode::Generic] {
         for &frames in sizes {
-            match open_as(interface, mode, frames, best) {
+            match open_as(interface, mode, frames, wishes) {
                 Ok((mut opened, sockets)) => {
                     opened.reason = failure.map(|error| format!("{error}, so {mode:?} mode is used")).or(opened.reason);
                     return Ok((opened, sockets));
@@ -46,14 +53,21 @@ pub fn open(interface: &Interface, best: LinkMode) -> io::Result<(XdpInterface, 
     Err(failure.unwrap_or_else(|| io::ErrorKind::Unsupported.into()))
 }
 
-fn open_as(interface: &Interface, mode: Mode, frames: Frames, best: LinkMode) -> io::Result<(XdpInterface, QueueSet)> {
+fn open_as(interface: &Interface, mode: Mode, frames: Frames, wishes: Wishes) -> io::Result<(XdpInterface, QueueSet)> {
     let jumbo = frames == Frames::Jumbo;
-    let try_zero_copy = best == LinkMode::XdpZeroCopy && mode == Mode::Native;
+    let try_zero_copy = wishes.zero_copy && mode == Mode::Native;
     let counts = os::queue_counts(&interface.name)?;
     let filter = Filter::attach(interface.index, counts.receive, mode, frames)
         .map_err(|error| explain("attach the filter", error))?;
     let max_mtu = if jumbo { MAX_MTU } else { interface.mtu.min(MAX_SINGLE_FRAME_BYTES - ETHERNET_HEADER_BYTES) };
-    let mut xdp = XdpInterface { filter, mode: LinkMode::XdpZeroCopy, max_mtu, counts, reason: None };
+    let mut xdp = XdpInterface {
+        filter,
+        mode: LinkMode::XdpZeroCopy,
+        max_mtu,
+        is_busy_polled: wishes.busy_polling,
+        counts,
+        reason: None,
+    };
     match try_zero_copy.then(|| xdp.bind(&interface.name)) {
         Some(Ok(sockets)) => Ok((xdp, sockets)),
         refused => {
@@ -67,13 +81,15 @@ fn open_as(interface: &Interface, mode: Mode, frames: Frames, best: LinkMode) ->
 
 impl XdpInterface {
     /// Any earlier sockets must have been closed.
-    pub fn bind(&self, name: &str) -> io::Result<QueueSet> {
+    pub fn bind(&mut self, name: &str) -> io::Result<QueueSet> {
+        let queues = 0..self.counts.receive;
         let bind = |queue| {
-            let socket = Xsk::bind(name, queue, self.mode, self.max_mtu)?;
+            let mut socket = Xsk::bind(name, queue, self.mode, self.max_mtu)?;
+            self.is_busy_polled = self.is_busy_polled && socket.start_busy_polling().is_ok();
             self.filter.add_socket(queue, socket.as_fd())?;
             Ok(Nic::Xdp(Box::new(socket)))
         };
-        let sockets = (0..self.counts.receive).map(bind).collect::<io::Result<_>>()?;
+        let sockets = os::cpus::run_near(name, || queues.map(bind).collect::<io::Result<_>>())?;
         Ok(QueueSet { sockets, senders: self.counts.transmit.min(self.counts.receive) as usize })
     }
 }

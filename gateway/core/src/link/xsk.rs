@@ -17,7 +17,7 @@ use rustix::net::{RecvFlags, SendFlags};
 use xsk_rs::config::{BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use crate::os::BATCH;
+use crate::os::{self, BATCH};
 use crate::status::LinkMode;
 
 /// In zero-copy mode igb rounds the room down to whole KiB, and with less would cut full frames short.
@@ -48,6 +48,7 @@ pub struct Xsk {
     free: Vec<FrameDesc>,
     staged: Vec<FrameDesc>,
     is_zero_copy: bool,
+    is_busy_polled: bool,
     /// The transmit ring may hold frames that no system call has pushed out yet.
     needs_kick: bool,
 }
@@ -103,12 +104,31 @@ impl Xsk {
             free,
             staged: Vec::with_capacity(TRANSMIT_FRAMES as usize),
             is_zero_copy: zero_copy,
+            is_busy_polled: false,
             needs_kick: false,
         };
         // A child process that inherited the socket would keep the queue busy.
         rustix::io::fcntl_setfd(&xsk, FdFlags::CLOEXEC)?;
+        // In copy mode the send buffer bounds the frames that a card holds. The default has room for few.
+        os::enlarge_buffers(&xsk, 2 * UMEM_BYTES as usize)?;
         xsk.wake_receiver();
         Ok(xsk)
+    }
+
+    /// From now on the driver works within our system calls, and not after an interrupt. Only for a worker that
+    /// never sleeps: the kernel then sends nothing of a zero-copy socket between those calls.
+    pub fn start_busy_polling(&mut self) -> io::Result<()> {
+        os::prefer_busy_polling(self.as_fd(), BATCH)?;
+        self.is_busy_polled = true;
+        Ok(())
+    }
+
+    /// Lets the driver fetch frames and finish those sent, if the socket is busy-polled.
+    #[inline]
+    pub fn poll_card(&self) {
+        if self.is_busy_polled {
+            self.wake_receiver();
+        }
     }
 
     /// A zero-copy driver stops at an empty fill ring, and only this restarts it.
@@ -201,7 +221,7 @@ impl Xsk {
 
     /// In copy mode one call sends 32 frames at most, and stops at a frame that the driver drops.
     fn kick(&self) -> bool {
-        if self.is_zero_copy && !self.transmit.needs_wakeup() {
+        if self.is_zero_copy && !self.is_busy_polled && !self.transmit.needs_wakeup() {
             return true;
         }
         for _ in 0..TRANSMIT_FRAMES / 32 + 1 {

@@ -1,5 +1,6 @@
 //! Thin wrappers over system calls. All `unsafe` of this crate is here and in `link::xsk`.
 
+pub mod cpus;
 mod datagrams;
 pub mod netlink;
 mod poller;
@@ -15,7 +16,9 @@ use crateway_proto::time::Time;
 pub use datagrams::{BATCH, Inbox, Outbox};
 use nix::sys::signal::{SigSet, SigmaskHow};
 pub use poller::{Poller, Trigger};
-pub use raw::{QueueCounts, arrival_of_last_packet, overruns, packet_socket, peer_groups, queue_counts};
+pub use raw::{
+    QueueCounts, arrival_of_last_packet, overruns, packet_socket, peer_groups, prefer_busy_polling, queue_counts,
+};
 use rustix::event::EventfdFlags;
 use rustix::net::sockopt;
 use rustix::process::Resource;

@@ -59,6 +59,27 @@ pub fn queue_counts(interface: &str) -> io::Result<QueueCounts> {
     Ok(QueueCounts { receive, transmit })
 }
 
+fn set_option(socket: BorrowedFd, level: libc::c_int, name: libc::c_int, value: libc::c_int) -> io::Result<()> {
+    // SAFETY: the pointer and the length describe `value`, which outlives the call.
+    match unsafe {
+        libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), size_of_val(&value) as _)
+    } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Each send and receive on the socket then polls its queue for up to `budget` frames. It needs Linux 5.11.
+pub fn prefer_busy_polling(socket: BorrowedFd, budget: usize) -> io::Result<()> {
+    const SO_PREFER_BUSY_POLL: libc::c_int = 69;
+    const SO_BUSY_POLL_BUDGET: libc::c_int = 70;
+    /// It only has to be above zero, since no call of ours blocks.
+    const MICROSECONDS: libc::c_int = 20;
+    set_option(socket, libc::SOL_SOCKET, SO_BUSY_POLL_BUDGET, budget as _)?;
+    set_option(socket, libc::SOL_SOCKET, SO_PREFER_BUSY_POLL, 1)?;
+    set_option(socket, libc::SOL_SOCKET, libc::SO_BUSY_POLL, MICROSECONDS)
+}
+
 /// Datagrams that found the socket's buffer full.
 pub fn overruns(socket: BorrowedFd) -> u64 {
     let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];

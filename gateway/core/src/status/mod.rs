@@ -45,6 +45,9 @@ pub struct InterfaceStatus {
     pub name: String,
     pub link: LinkMode,
     pub queues: usize,
+    /// The workers drive its queues themselves, and do not wait for interrupts.
+    #[serde(default)]
+    pub busy_polling: bool,
     /// It exists, is switched on, and has a carrier.
     pub up: bool,
     /// Why a better link was not obtained.

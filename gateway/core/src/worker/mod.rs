@@ -257,8 +257,8 @@ impl Worker {
             let (token, flags) = self.poller.event(index);
             match token.into() {
                 Token::Mailbox => self.read_mailbox(now),
-                // Every turn begins with a look at these two.
-                Token::Xsk => {}
+                Token::Xsk => self.links.read_idle_queues(&mut deliverer(now, &mut self.scheduler, &mut self.drops)),
+                // Every turn begins with a look at it.
                 Token::Handoff => self.links.handoff().waker.reset(),
                 Token::Socket(index) => {
                     let mut deliver = deliverer(now, &mut self.scheduler, &mut self.drops);
