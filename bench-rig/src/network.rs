@@ -106,6 +106,8 @@ impl Network {
 
     pub fn plug_in(&self, queues: usize, mtu: usize) -> Result<()> {
         self.gateway.connect(GATEWAY_INTERFACE, &self.boards, BOARD_INTERFACE, queues, mtu)?;
+        // As on a card without offloads, the kernel cuts a run of datagrams apart before the wire.
+        self.gateway.ip(&format!("link set {GATEWAY_INTERFACE} gso_max_segs 1"))?;
         self.gateway.ip(&format!("address add {GATEWAY_ADDRESS}/16 dev {GATEWAY_INTERFACE}")).map(drop)
     }
 }

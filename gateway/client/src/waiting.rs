@@ -100,8 +100,11 @@ impl Gateway {
             } else if waited > YIELD_AFTER {
                 std::thread::yield_now();
             }
-            if let Some(news) = (0..POLLS_PER_CLOCK_READ).find_map(|_| take(self)) {
-                return Some(news);
+            for _ in 0..POLLS_PER_CLOCK_READ {
+                if let Some(news) = take(self) {
+                    return Some(news);
+                }
+                std::hint::spin_loop();
             }
             if left == Some(Duration::ZERO) {
                 break;

@@ -146,6 +146,7 @@ impl Simulation {
                 source: self.host.address,
                 next_hop,
                 interface: Some(0),
+                may_segment: false,
                 socket,
             };
             self.handle.0.mailboxes.workers[request.worker]

@@ -128,6 +128,17 @@ impl WorkerLane {
         self.submissions.pop(self.memory.submissions()).map(|record| transmute!(record))
     }
 
+    /// Each submission and its first operation lie in the client's cache. Fetched together, the waits overlap.
+    #[inline]
+    pub fn fetch_ahead(&self, most: usize) {
+        let mut cursor = Cursor { count: self.submissions.count };
+        for record in std::iter::from_fn(|| cursor.pop(self.memory.submissions())).take(most) {
+            let Submission { block, .. } = transmute!(record);
+            let first_word = self.memory.atomics().get(self.memory.header().data as usize + block as usize);
+            std::hint::black_box(first_word.map(|word| word.load(Relaxed)));
+        }
+    }
+
     /// A private copy of the operation at this offset of the data area, which nothing has checked yet.
     #[inline]
     pub fn operation_at(&self, offset: usize) -> OpRecord {

@@ -117,6 +117,10 @@ impl Window {
                 self.store.give_back(reply);
             }
         }
+        if self.packets.is_empty() {
+            // The ring then starts at the same place again, which is in the cache.
+            self.packets.clear();
+        }
     }
 
     /// The index of the first packet that no reply proves to have reached the board.

@@ -2,6 +2,8 @@
 
 use std::net::{SocketAddrV4, UdpSocket};
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crateway::{Board, Cause, Job, Outcome};
@@ -148,4 +150,18 @@ fn a_spinning_worker_busy_polls_and_finds_replies_on_queues_that_have_long_been_
         load_and_verify(&mut setup.client(), &boards);
     }
     assert_eq!(setup.counter("retransmissions"), 0);
+}
+
+#[test]
+fn blocks_on_kernel_sockets_arrive_frame_by_frame_whether_or_not_the_interface_passes_runs_on_whole() {
+    for most_segments in if has_root() { vec![1, 65_535] } else { vec![] } {
+        let setup = Link::Socket.start();
+        let host = &setup.network.as_ref().unwrap().gateway;
+        host.ip(&format!("link set {GATEWAY_INTERFACE} gso_max_segs {most_segments}")).unwrap();
+        let longest = Arc::new(AtomicUsize::new(0));
+        let seen = longest.clone();
+        setup.drop_when(move |_, payload| seen.fetch_max(payload.len(), Ordering::Relaxed) == usize::MAX);
+        (0..20).for_each(|_| load_and_verify(&mut setup.client(), &[setup.board(0)]));
+        assert_eq!(longest.load(Ordering::Relaxed), 1472);
+    }
 }

@@ -147,6 +147,7 @@ impl Routes {
                 source: interface.mac.at(Ipv4Addr::UNSPECIFIED),
                 next_hop: board,
                 interface: place,
+                may_segment: false,
                 socket,
             },
         );
@@ -243,6 +244,7 @@ impl Routes {
                 source,
                 next_hop,
                 interface: xdp_place,
+                may_segment: interface.cuts_segments,
                 socket: local.map(SocketKey::Udp),
             },
         );

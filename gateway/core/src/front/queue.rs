@@ -190,6 +190,7 @@ impl QueueFront {
         let clients = self.lanes.len();
         let lane = &mut self.lanes[id];
         let mut taken = 0;
+        lane.end.fetch_ahead(BATCH);
         while taken < most
             && lane.end.open_jobs() < SLOTS
             && let Some(submission) = lane.end.take()

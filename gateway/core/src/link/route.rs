@@ -46,6 +46,8 @@ pub(crate) struct Route {
     pub next_hop: Mac,
     /// The AF_XDP interface's place among the gateway's. None for a kernel socket.
     pub interface: Option<usize>,
+    /// Its interface lets the kernel or the card cut a run of datagrams apart.
+    pub may_segment: bool,
     /// In place of the worker's channels.
     pub socket: Option<SocketKey>,
 }

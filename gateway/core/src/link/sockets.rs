@@ -14,6 +14,14 @@ pub const BUFFER_BYTES: usize = 8 << 20;
 /// What the kernel charges a socket's buffer for a full frame, at most.
 const CHARGE_PER_FRAME: usize = 4608;
 
+/// How one datagram leaves.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct WayOut {
+    pub socket: usize,
+    /// It may go through the kernel together with those after it.
+    pub may_segment: bool,
+}
+
 /// One worker's kernel UDP sockets.
 pub struct Sockets {
     sockets: Vec<(OwnedFd, Option<SocketKey>)>,
@@ -22,7 +30,7 @@ pub struct Sockets {
     /// Replies that one socket can hold.
     pub capacity: usize,
     outbox: Outbox,
-    staged_on: [usize; BATCH],
+    staged_on: [WayOut; BATCH],
 }
 
 impl Sockets {
@@ -36,7 +44,7 @@ impl Sockets {
             *port = socket.local_addr()?.port();
             sockets.push((socket.into(), None));
         }
-        Ok(Sockets { sockets, ports, capacity, outbox: Outbox::default(), staged_on: [0; BATCH] })
+        Ok(Sockets { sockets, ports, capacity, outbox: Outbox::default(), staged_on: [WayOut::default(); BATCH] })
     }
 
     pub fn add(&mut self, key: SocketKey, socket: OwnedFd) -> usize {
@@ -91,8 +99,8 @@ impl Sockets {
     }
 
     #[inline]
-    pub fn stage(&mut self, index: usize, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
-        self.staged_on[self.outbox.len()] = index;
+    pub fn stage(&mut self, way: WayOut, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
+        self.staged_on[self.outbox.len()] = way;
         self.outbox.push(destination, parts);
     }
 
@@ -102,7 +110,11 @@ impl Sockets {
         let mut start = 0;
         let mut refused = 0;
         for run in self.staged_on[..self.outbox.len()].chunk_by(|a, b| a == b) {
-            refused += self.outbox.send(self.sockets[run[0]].0.as_fd(), start..start + run.len());
+            let WayOut { socket, may_segment } = run[0];
+            let socket = self.sockets[socket].0.as_fd();
+            let range = start..start + run.len();
+            refused +=
+                if may_segment { self.outbox.send_segmented(socket, range) } else { self.outbox.send(socket, range) };
             start += run.len();
         }
         self.outbox.clear();

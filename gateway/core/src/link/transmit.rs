@@ -10,6 +10,7 @@ use crateway_proto::time::Time;
 use zerocopy::IntoBytes;
 
 use super::handoff::{Direction, Label};
+use super::sockets::WayOut;
 use super::{BoardId, Exit, Links, Queue, Reach, Route};
 use crate::os::Clock;
 use crate::status::DropCause;
@@ -61,7 +62,7 @@ impl Links {
         }
         match route.interface {
             Some(interface) => self.send_frame(interface, header(self).as_bytes(), payload),
-            None => self.stage(socket, Some(board), &[payload]),
+            None => self.stage(WayOut { socket, may_segment: route.may_segment }, Some(board), &[payload]),
         }
     }
 
@@ -80,14 +81,17 @@ impl Links {
         }
         match (route.interface, socket) {
             (Some(interface), _) => self.send_frame(interface, header.as_bytes(), payload),
-            (None, Some(socket)) => self.stage(socket, None, &[header.as_bytes(), payload]),
+            (None, Some(socket)) => {
+                self.stage(WayOut { socket, may_segment: false }, None, &[header.as_bytes(), payload])
+            }
             (None, None) => self.counts.drops.count(DropCause::TransmitFailed),
         }
     }
 
     #[inline]
-    fn stage(&mut self, socket: usize, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
-        self.sockets.stage(socket, destination, parts);
+    fn stage(&mut self, way: WayOut, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
+        let socket = way.socket;
+        self.sockets.stage(way, destination, parts);
         let may_receive = self.worker == 0 || destination.is_none() || socket < CHANNELS.into();
         if may_receive {
             self.hot_socket = Some(self.hot_socket.map_or(socket, |hot| hot.min(socket)));

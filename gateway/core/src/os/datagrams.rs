@@ -10,6 +10,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use crateway_proto::net::MAX_FRAME_BYTES;
 
 pub const BATCH: usize = 64;
+/// What one UDP datagram holds.
+const MAX_RUN_BYTES: usize = 65_507;
 const BUFFER_BYTES: usize = MAX_FRAME_BYTES.next_multiple_of(64);
 
 /// The buffers and the C structures that point into them. The vectors are never resized, so the
@@ -158,6 +160,53 @@ impl Outbox {
             }
         }
         refused
+    }
+
+    /// The same as [`Self::send`], but each run of equal datagrams for one address goes through the kernel as one.
+    pub fn send_segmented(&mut self, socket: BorrowedFd, range: Range<usize>) -> usize {
+        let mut refused = 0;
+        let mut unsent = range.start;
+        let mut start = range.start;
+        while start < range.end {
+            let end = self.end_of_run(start..range.end);
+            if end - start > 1 {
+                refused += self.send(socket, unsent..start);
+                // After a refusal none of them has left.
+                unsent = if self.send_run(socket, start..end) { end } else { start };
+            }
+            start = end;
+        }
+        refused + self.send(socket, unsent..range.end)
+    }
+
+    /// The last of a run may be shorter.
+    fn end_of_run(&self, range: Range<usize>) -> usize {
+        let Messages { addresses, vectors, .. } = &self.messages;
+        let destination = |index: usize| (addresses[index].sin_addr.s_addr, addresses[index].sin_port);
+        let length = vectors[range.start].iov_len;
+        let continues = |&index: &usize| {
+            destination(index) == destination(range.start)
+                && vectors[index - 1].iov_len == length
+                && (1..=length).contains(&vectors[index].iov_len)
+                && (index + 1 - range.start) * length <= MAX_RUN_BYTES
+        };
+        (range.start + 1..range.end).find(|index| !continues(index)).unwrap_or(range.end)
+    }
+
+    fn send_run(&mut self, socket: BorrowedFd, run: Range<usize>) -> bool {
+        #[repr(C)]
+        struct SegmentSize(libc::cmsghdr, u16);
+        // SAFETY: this is a plain C structure, for which all zeros is a valid value.
+        let mut size = SegmentSize(unsafe { std::mem::zeroed() }, self.messages.vectors[run.start].iov_len as u16);
+        size.0.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<u16>()) as _;
+        size.0.cmsg_level = libc::SOL_UDP;
+        size.0.cmsg_type = libc::UDP_SEGMENT;
+        let mut header = self.messages.headers[run.start].msg_hdr;
+        header.msg_iovlen = run.len() as _;
+        header.msg_control = (&raw mut size).cast();
+        header.msg_controllen = size_of::<SegmentSize>() as _;
+        // SAFETY: the run's vectors follow each other, and describe memory that this value owns. `size` outlives the call.
+        unsafe { libc::sendmsg(socket.as_raw_fd(), &header, libc::MSG_DONTWAIT) >= 0 }
     }
 
     pub fn clear(&mut self) {

@@ -22,6 +22,9 @@ pub struct Interface {
     pub mtu: usize,
     pub uses_arp: bool,
     pub is_bond: bool,
+    /// A run of datagrams that is sent as one is cut apart before anyone reads it. A virtual interface may
+    /// pass it on whole, to a simulated board's packet socket.
+    pub cuts_segments: bool,
     /// Switched on by the operator.
     pub is_up: bool,
     pub has_carrier: bool,
@@ -105,6 +108,9 @@ impl Netlink {
         };
         let uses_arp =
             link.header.link_layer_type == LinkLayerType::Ether && !link.header.flags.contains(LinkFlags::Noarp);
+        let has_kind = |info: &LinkInfo| matches!(info, LinkInfo::Kind(_));
+        let is_virtual =
+            link.attributes.iter().any(|it| matches!(it, LinkAttribute::LinkInfo(infos) if infos.iter().any(has_kind)));
         let mut interface = Interface {
             index: link.header.index,
             name: String::new(),
@@ -112,6 +118,7 @@ impl Netlink {
             mtu: 0,
             uses_arp,
             is_bond: false,
+            cuts_segments: !is_virtual || link.attributes.contains(&LinkAttribute::GsoMaxSegs(1)),
             is_up: link.header.flags.contains(LinkFlags::Up),
             has_carrier: link.header.flags.contains(LinkFlags::LowerUp),
         };

@@ -68,11 +68,18 @@ impl Flow {
         self.entries.len()
     }
 
+    #[inline]
+    pub fn first_job(&self) -> Option<JobId> {
+        self.entries.front().map(|entry| entry.job)
+    }
+
     pub fn is_of_the_port(&self) -> bool {
         self.entries.front().is_some_and(|entry| entry.is_of_the_port)
     }
 
-    pub fn into_storage(self) -> VecDeque<Entry> {
+    pub fn into_storage(mut self) -> VecDeque<Entry> {
+        // It then starts at the same place again, which is in the cache.
+        self.entries.clear();
         self.entries
     }
 

@@ -87,6 +87,8 @@ struct Common {
     budget: usize,
     busy_boards: usize,
     last_stall: Time,
+    /// When a job last came from another client, or for another board, than the job before it.
+    last_company: Time,
 }
 
 impl Common {
@@ -108,6 +110,7 @@ pub struct Scheduler {
     rules: BoardRules,
     allow_list: Arc<AllowList>,
     max_boards: usize,
+    last_submitter: Option<(ClientId, BoardId)>,
     random: fastrand::Rng,
 }
 
@@ -136,10 +139,12 @@ impl Scheduler {
                 budget,
                 busy_boards: 0,
                 last_stall: Time::ZERO,
+                last_company: Time::ZERO,
             },
             rules,
             allow_list,
             max_boards,
+            last_submitter: None,
             random: fastrand::Rng::with_seed(seed),
         }
     }
@@ -164,6 +169,9 @@ impl Scheduler {
         let Submission { client, tag, target, job, patience } = submission;
         match self.board_for(now, target) {
             Ok(id) => {
+                if self.last_submitter.replace((client, id)) != Some((client, id)) {
+                    self.common.last_company = now;
+                }
                 let board = &mut self.boards[id];
                 self.common.jobs.get(job).trim();
                 self.common.jobs.get(job).check(target.protocol.capabilities());
@@ -355,6 +363,9 @@ impl Scheduler {
     #[inline]
     pub fn serve(&mut self, now: Time, most: usize, links: &mut Links) -> usize {
         let mut count = self.ready.len().min(most);
+        if count > 1 {
+            self.ready.iter().take(count).for_each(|&id| self.boards[id].fetch_into_cache(&mut self.common.jobs));
+        }
         for _ in 0..count {
             let Some(id) = self.ready.pop_front() else { break };
             self.boards[id].is_queued = false;

@@ -257,6 +257,13 @@ impl Board {
         }
     }
 
+    /// With hundreds of boards, a turn mostly waits for memory. In one short loop over a batch, those waits overlap.
+    #[inline]
+    pub(super) fn fetch_into_cache(&self, jobs: &mut Jobs) {
+        let next_op = self.flows.front().and_then(Flow::first_job).map(|job| jobs.get(job).next_op());
+        std::hint::black_box((next_op, self.engine.next_timer(), self.member.next_timer(), self.settings.min_gap));
+    }
+
     /// Does all that can be done now, and returns when to come back.
     #[inline]
     pub(super) fn serve(&mut self, id: BoardId, now: Time, common: &mut Common, links: &mut Links) -> Time {

@@ -1,6 +1,7 @@
 //! One board's turn on the link: recovery first, then the clients' packets by deficit round-robin.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use crateway_proto::engine::{Context, Offer};
 use crateway_proto::job::{JobId, Jobs};
@@ -17,12 +18,16 @@ use crate::scheduler::pacing::PacedWire;
 /// A board sends about this much in one turn of its worker, so that a bulk load keeps nobody
 /// waiting for a whole window.
 const TURN_BYTES: usize = 5000;
+/// The same while its worker serves one client on one board. Each system call then carries a whole window.
+const LONE_TURN_BYTES: usize = 24_000;
+const ALONE_AFTER: Duration = Duration::from_millis(100);
 
 impl Board {
     /// Returns when to come back.
     #[inline]
     pub(super) fn send(&mut self, id: BoardId, now: Time, common: &mut Common, links: &mut Links) -> Time {
         let share = common.share_of_budget();
+        let turn_bytes = if now < common.last_company + ALONE_AFTER { TURN_BYTES } else { LONE_TURN_BYTES };
         let is_controlled = !self.is_over_tcp();
         let Common { jobs, notices, congestion, last_stall, .. } = common;
         let common_now = congestion.common_time(now);
@@ -56,7 +61,7 @@ impl Board {
         while cx.notices.is_empty()
             && let Some(job) = next_job(&mut self.flows, cx.jobs, now, &mut wake)
         {
-            if sent_bytes >= TURN_BYTES {
+            if sent_bytes >= turn_bytes {
                 wake = now;
                 break;
             }
@@ -114,7 +119,7 @@ fn next_job(flows: &mut VecDeque<Flow>, jobs: &mut Jobs, now: Time, wake: &mut T
         // Not between the halves of an emulated modify.
         if flow.has_had_turn && !flow.holds_board(jobs) {
             flow.has_had_turn = false;
-            flows.rotate_left(1);
+            pass_turn(flows);
             continue;
         }
         if let Some(job) = flow.ready_job(jobs, now, wake) {
@@ -124,8 +129,15 @@ fn next_job(flows: &mut VecDeque<Flow>, jobs: &mut Jobs, now: Time, wake: &mut T
             break;
         }
         flow.deficit = 0;
-        flows.rotate_left(1);
+        pass_turn(flows);
         passed_over += 1;
     }
     None
+}
+
+#[inline]
+fn pass_turn(flows: &mut VecDeque<Flow>) {
+    if flows.len() > 1 {
+        flows.rotate_left(1);
+    }
 }
