@@ -71,6 +71,9 @@ FAULTS = {
     ),
     "gaps: jobs that were waiting go on": Edit(FLOW, "if !entry.is_gap &&", "if !BROKEN && !entry.is_gap &&"),
     "gaps: jobs that come later go on": Edit(FLOW, "if self.gaps > 0 {", "if !BROKEN && self.gaps > 0 {"),
+    "groups: a group does not hold its board": Edit(
+        "proto/src/job/mod.rs", "|| self.hold_ends().is_some())", "|| (!BROKEN && self.hold_ends().is_some()))"
+    ),
     "deadlines: a stall of the gateway counts as silence": Edit(
         "gateway/core/src/worker/stalls.rs", "(lateness >= LEAST_STALL)", "(!BROKEN && lateness >= LEAST_STALL)"
     ),

@@ -156,7 +156,9 @@ impl Arguments {
                     widths: self.widths.try_into()?,
                     is_little_endian: false,
                 };
-                Rack::default().with_datagrams(first()?, self.count.into(), || etherbone::Slave::new(build))
+                Rack::default().with_datagrams(first()?, self.count.into(), || {
+                    etherbone::Slave::new(build).with_timing(Default::default())
+                })
             }
             Protocol::Litex => {
                 let build = liteeth::Build { depth: self.depth.into(), min_gap: self.min_gap };

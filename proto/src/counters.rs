@@ -20,6 +20,8 @@ pub enum Counter {
     BadChecksums,
     Resets,
     SecondMasters,
+    /// Replies to a uHAL client that tell of one. The gateway counts such a packet as done.
+    BusErrorsPassedOn,
 }
 
 #[derive(Clone, Debug, Default)]

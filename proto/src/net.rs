@@ -16,7 +16,9 @@ pub const IP_UDP_HEADER_BYTES: usize = size_of::<Ipv4Header>() + size_of::<UdpHe
 pub const UDP_FRAME_HEADER_BYTES: usize = size_of::<UdpFrameHeader>();
 /// The largest MTU that the gateway uses, whatever the interface allows.
 pub const MAX_MTU: usize = 9000;
-pub const MAX_FRAME_BYTES: usize = MAX_MTU + ETHERNET_HEADER_BYTES;
+pub const ETHERTYPE_VLAN: u16 = 0x8100;
+pub const VLAN_TAG_BYTES: usize = 4;
+pub const MAX_FRAME_BYTES: usize = MAX_MTU + ETHERNET_HEADER_BYTES + VLAN_TAG_BYTES;
 pub const PROTOCOL_UDP: u8 = 17;
 
 #[derive(
@@ -165,6 +167,16 @@ impl UdpFrameHeader {
             },
         };
         header.set_payload_length(payload_bytes);
+        header
+    }
+
+    /// To every host of the segment, as GSI's data master sends it: from the same port, and with its time to live.
+    pub fn broadcast(from: End<Ipv4Addr>, port: u16, payload_bytes: usize) -> Self {
+        let everyone = Mac::BROADCAST.at(SocketAddrV4::new(Ipv4Addr::BROADCAST, port));
+        let mut header =
+            UdpFrameHeader::new(from.mac.at(SocketAddrV4::new(from.address, port)), everyone, payload_bytes);
+        header.ip.time_to_live = 63;
+        header.ip.fill_checksum();
         header
     }
 

@@ -1,7 +1,7 @@
 //! The one place that knows every protocol: what each can do, and which engine speaks it.
 
 use crate::datagram::Datagrams;
-use crate::datagram::etherbone::Etherbone;
+use crate::datagram::etherbone::{Broadcast, Etherbone};
 use crate::datagram::ipbus1::Ipbus1;
 use crate::datagram::litex::Litex;
 use crate::datagram::unnumbered::Unnumbered;
@@ -18,6 +18,7 @@ impl Protocol {
             Protocol::Ipbus2 => &crate::ipbus2::CAPABILITIES,
             Protocol::Ipbus1 => &crate::datagram::ipbus1::CAPABILITIES,
             Protocol::Etherbone => &crate::datagram::etherbone::CAPABILITIES,
+            Protocol::EtherboneBroadcast => &crate::datagram::etherbone::BROADCAST_CAPABILITIES,
             Protocol::Litex => &crate::datagram::litex::CAPABILITIES,
             Protocol::E2bus => &crate::e2bus::CAPABILITIES,
         }
@@ -29,7 +30,7 @@ pub fn create_engine(target: Target, settings: EngineSettings, seed: u32) -> Box
     let framing = match target.endpoint {
         Endpoint::Hub { board, .. } => Some(Framing::Hub(board)),
         Endpoint::Tcp(_) => Some(Framing::Plain),
-        Endpoint::Udp(_) | Endpoint::Ethernet { .. } => None,
+        Endpoint::Udp(_) | Endpoint::Ethernet { .. } | Endpoint::Broadcast { .. } => None,
     };
     match (target.protocol, framing) {
         (Protocol::Ipbus1, Some(framing)) => Box::new(Tunnel::new(Datagrams::new(Ipbus1, settings, seed), framing)),
@@ -38,6 +39,7 @@ pub fn create_engine(target: Target, settings: EngineSettings, seed: u32) -> Box
         (Protocol::Ipbus2, None) => Box::new(ipbus2::Ipbus2::new(settings, seed)),
         (Protocol::Ipbus1, None) => Box::new(Datagrams::new(Ipbus1, settings, seed)),
         (Protocol::Etherbone, None) => Box::new(Datagrams::new(Etherbone::new(&settings), settings, seed)),
+        (Protocol::EtherboneBroadcast, None) => Box::new(Broadcast::default()),
         (Protocol::Litex, None) => Box::new(Datagrams::new(Litex, settings, seed)),
         (Protocol::E2bus, None) => Box::new(e2bus::E2bus::new(settings)),
     }

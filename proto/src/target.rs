@@ -21,6 +21,8 @@ pub enum Protocol {
     Etherbone = 4,
     #[strum(to_string = "litex")]
     Litex = 5,
+    #[strum(to_string = "etherbone-broadcast")]
+    EtherboneBroadcast = 6,
 }
 
 /// The name of a network interface, padded with zeros.
@@ -62,6 +64,11 @@ pub enum Endpoint {
         interface: InterfaceName,
         mac: Mac,
     },
+    /// Every board on an interface that listens on this UDP port.
+    Broadcast {
+        interface: InterfaceName,
+        port: u16,
+    },
 }
 
 impl Endpoint {
@@ -70,7 +77,7 @@ impl Endpoint {
     pub fn tcp_peer(&self) -> Option<SocketAddrV4> {
         match *self {
             Endpoint::Tcp(peer) | Endpoint::Hub { hub: peer, .. } => Some(peer),
-            Endpoint::Udp(_) | Endpoint::Ethernet { .. } => None,
+            Endpoint::Udp(_) | Endpoint::Ethernet { .. } | Endpoint::Broadcast { .. } => None,
         }
     }
 
@@ -84,6 +91,7 @@ impl Endpoint {
                 board.ip().to_bits().wrapping_add(board.port().into())
             }
             Endpoint::Ethernet { mac, .. } => mac.to_bits() as u32,
+            Endpoint::Broadcast { port, .. } => (*port).into(),
         };
         (number % workers as u32) as usize
     }
@@ -102,9 +110,10 @@ pub(crate) enum EndpointKind {
     Tcp,
     Hub,
     Ethernet,
+    Broadcast,
 }
 
-pub(crate) const SCHEMES: [(&str, Protocol, EndpointKind); 9] = [
+pub(crate) const SCHEMES: [(&str, Protocol, EndpointKind); 10] = [
     ("ipbusudp-2.0", Protocol::Ipbus2, EndpointKind::Udp),
     ("chtcp-2.0", Protocol::Ipbus2, EndpointKind::Hub),
     ("ipbusudp-1.3", Protocol::Ipbus1, EndpointKind::Udp),
@@ -112,6 +121,7 @@ pub(crate) const SCHEMES: [(&str, Protocol, EndpointKind); 9] = [
     ("ipbustcp-2.0", Protocol::Ipbus2, EndpointKind::Tcp),
     ("ipbustcp-1.3", Protocol::Ipbus1, EndpointKind::Tcp),
     ("etherbone", Protocol::Etherbone, EndpointKind::Udp),
+    ("etherbone-broadcast", Protocol::EtherboneBroadcast, EndpointKind::Broadcast),
     ("litex", Protocol::Litex, EndpointKind::Udp),
     ("e2bus", Protocol::E2bus, EndpointKind::Ethernet),
 ];
@@ -133,6 +143,7 @@ impl Target {
             // One frame to a group address would reach many boards.
             Endpoint::Ethernet { mac, .. } if mac.0[0] & 1 == 1 => return None,
             Endpoint::Ethernet { .. } => EndpointKind::Ethernet,
+            Endpoint::Broadcast { .. } => EndpointKind::Broadcast,
         };
         SCHEMES.iter().find(|scheme| (scheme.1, scheme.2) == (self.protocol, way)).map(|scheme| scheme.0)
     }
@@ -145,6 +156,7 @@ impl fmt::Display for Target {
             Endpoint::Udp(board) | Endpoint::Tcp(board) => write!(f, "{board}"),
             Endpoint::Hub { hub, board } => write!(f, "{hub}?target={board}"),
             Endpoint::Ethernet { interface, mac } => write!(f, "{}/{mac}", interface.as_str()),
+            Endpoint::Broadcast { interface, port } => write!(f, "{}:{port}", interface.as_str()),
         }
     }
 }

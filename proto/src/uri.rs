@@ -18,12 +18,28 @@ enum Place {
     Tcp(HostPort),
     Hub { hub: HostPort, board: HostPort },
     Ethernet(InterfaceName, Mac),
+    Broadcast(InterfaceName, u16),
+}
+
+/// Where timing receivers listen.
+const ETHERBONE_PORT: u16 = 60368;
+
+fn interface_named(name: &str) -> Result<InterfaceName, String> {
+    InterfaceName::new(name).ok_or_else(|| format!("{name:?} is not the name of an interface"))
 }
 
 impl Place {
+    fn broadcast(text: &str) -> Result<Place, String> {
+        if !text.contains(':') {
+            return Ok(Place::Broadcast(interface_named(text)?, ETHERBONE_PORT));
+        }
+        let HostPort { host, port } = HostPort::parse(text)?;
+        Ok(Place::Broadcast(interface_named(&host)?, port))
+    }
+
     fn ethernet(text: &str) -> Result<Place, String> {
         let (name, mac) = text.split_once('/').ok_or_else(|| format!("{text:?} is not INTERFACE/MAC"))?;
-        let interface = InterfaceName::new(name).ok_or_else(|| format!("{name:?} is not the name of an interface"))?;
+        let interface = interface_named(name)?;
         match mac.parse::<Mac>()? {
             mac if mac.0[0] & 1 == 1 => Err(format!("{mac} is a group address, not a board's")),
             mac => Ok(Place::Ethernet(interface, mac)),
@@ -81,6 +97,7 @@ impl Uri {
             (EndpointKind::Udp, None) => Place::Udp(HostPort::parse(authority)?),
             (EndpointKind::Tcp, None) => Place::Tcp(HostPort::parse(authority)?),
             (EndpointKind::Ethernet, None) => Place::ethernet(location)?,
+            (EndpointKind::Broadcast, None) => Place::broadcast(authority)?,
         };
         Ok(Uri { protocol, place })
     }
@@ -88,6 +105,7 @@ impl Uri {
     pub fn resolve<E>(&self, mut look_up: impl FnMut(&HostPort) -> Result<SocketAddrV4, E>) -> Result<Target, E> {
         let endpoint = match &self.place {
             &Place::Ethernet(interface, mac) => Endpoint::Ethernet { interface, mac },
+            &Place::Broadcast(interface, port) => Endpoint::Broadcast { interface, port },
             Place::Udp(board) => Endpoint::Udp(look_up(board)?),
             Place::Tcp(board) => Endpoint::Tcp(look_up(board)?),
             Place::Hub { hub, board } => Endpoint::Hub { hub: look_up(hub)?, board: look_up(board)? },

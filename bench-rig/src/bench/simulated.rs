@@ -30,7 +30,7 @@ fn datagrams(protocol: Protocol) -> Metric {
         Protocol::Ipbus2 => "1 ms to 2 s, IPbus 2.0: most datagrams",
         Protocol::Ipbus1 => "1 ms to 2 s, IPbus 1.3: most datagrams",
         Protocol::E2bus => "1 ms to 2 s, E2Bus: most datagrams",
-        Protocol::Etherbone => "1 ms to 2 s, EtherBone: most datagrams",
+        Protocol::Etherbone | Protocol::EtherboneBroadcast => "1 ms to 2 s, EtherBone: most datagrams",
         Protocol::Litex => "1 ms to 2 s, LiteX: most datagrams",
     };
     metric(name, "for each packet needed")

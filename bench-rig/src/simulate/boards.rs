@@ -42,7 +42,7 @@ impl Model {
         let uri = match protocol {
             Protocol::Ipbus2 => format!("ipbusudp-2.0://{}", identity.address),
             Protocol::Ipbus1 => format!("ipbusudp-1.3://{}", identity.address),
-            Protocol::Etherbone => format!("etherbone://{}", identity.address),
+            Protocol::Etherbone | Protocol::EtherboneBroadcast => format!("etherbone://{}", identity.address),
             Protocol::Litex => format!("litex://{}", identity.address),
             Protocol::E2bus => format!("e2bus://{INTERFACE}/{}", identity.mac),
         };
@@ -70,6 +70,7 @@ pub fn index_of(board: &Board) -> usize {
         Endpoint::Udp(address) | Endpoint::Tcp(address) | Endpoint::Hub { board: address, .. } => {
             address.ip().to_bits()
         }
+        Endpoint::Broadcast { .. } => unreachable!("no simulated board is a broadcast"),
         Endpoint::Ethernet { mac, .. } => mac.to_bits() as u32,
     };
     (ip_bits - FIRST_IP.to_bits()) as usize
@@ -85,7 +86,9 @@ pub fn ordinary(index: usize, protocol: Protocol) -> (Model, Box<dyn Emulator>) 
         }
         Protocol::E2bus => Box::new(e2bus::Core::new(identity.mac, Default::default())),
         Protocol::Ipbus1 => Box::new(DatagramBoard(identity, Ipbus1::like_uhals_dummy())),
-        Protocol::Etherbone => Box::new(DatagramBoard(identity, etherbone::Slave::new(Default::default()))),
+        Protocol::Etherbone | Protocol::EtherboneBroadcast => {
+            Box::new(DatagramBoard(identity, etherbone::Slave::new(Default::default())))
+        }
         Protocol::Litex => Box::new(DatagramBoard(identity, LiteEth::new(Default::default()))),
     };
     (model, emulator)
@@ -124,7 +127,7 @@ pub fn build(index: usize, protocol: Protocol, random: &mut Rng) -> (Model, Box<
             identity,
             if random.bool() { Ipbus1::like_the_document() } else { Ipbus1::like_uhals_dummy() },
         )),
-        Protocol::Etherbone => {
+        Protocol::Etherbone | Protocol::EtherboneBroadcast => {
             let build = etherbone::Build { is_hardware: random.bool(), ..Default::default() };
             Box::new(DatagramBoard(identity, etherbone::Slave::new(build)))
         }

@@ -1,6 +1,7 @@
 //! Compares each board's log of bus cycles with what clients were told. It knows nothing of packets
 //! or engines.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -74,6 +75,8 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
     seen.sort_by_key(|seen| seen.cycle.address / RANGE_WORDS);
     let mut rest = &seen[..];
     let mut last_places = FxHashMap::default();
+    let works: Vec<_> = works.collect();
+    check_groups(model, &seen, &works)?;
     for work in works {
         let client = work.purpose.client;
         check_ending(work).and_then(|()| check_blame(work, model, regime)).with_context(|| format!("{work:?}"))?;
@@ -141,6 +144,33 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
     Ok(())
 }
 
+/// No cycle of another job lies between the first and the last of a group's. `seen` is sorted by operation.
+fn check_groups(model: &Model, seen: &[Seen], works: &[&Work]) -> Result<()> {
+    let cycles_of = |operation: &Operation| {
+        let range = operation.address / RANGE_WORDS;
+        let from = seen.partition_point(|seen| seen.cycle.address / RANGE_WORDS < range);
+        seen[from..].iter().take_while(move |seen| seen.cycle.address / RANGE_WORDS == range)
+    };
+    // Without packet ids, the network can deliver at any time what was repeated or not confirmed.
+    let is_settled = |work: &Work, operation: &Operation| {
+        let is_done = operation.told.as_ref().is_some_and(|told| told.outcome == Outcome::Done);
+        model.runs_once || (is_done && !work.is_repeatable && !cycles_of(operation).any(|seen| seen.is_copy))
+    };
+    let mut owners = BTreeMap::new();
+    for work in works {
+        let settled = work.operations.iter().filter(|operation| is_settled(work, operation));
+        owners.extend(settled.flat_map(cycles_of).map(|seen| (seen.place, work.number)));
+    }
+    for (work, group) in works.iter().flat_map(|work| work.groups.iter().map(move |group| (work, group))) {
+        let settled = work.operations[group.clone()].iter().filter(|operation| is_settled(work, operation));
+        let places = settled.flat_map(cycles_of).map(|seen| seen.place);
+        let Some((first, last)) = places.clone().min().zip(places.max()) else { continue };
+        let intruder = owners.range(first..=last).find(|&(_, &owner)| owner != work.number);
+        ensure!(intruder.is_none(), "the cycle and job {intruder:?} came within the group {group:?} of {work:x?}");
+    }
+    Ok(())
+}
+
 fn causes(work: &Work) -> impl Iterator<Item = Cause> {
     work.operations.iter().filter_map(|operation| operation.told.as_ref()?.cause)
 }
@@ -157,7 +187,11 @@ fn was_cut_short(work: &Work) -> bool {
 
 /// On a board with packet ids, no job fails for a fault that did not happen.
 fn check_blame(work: &Work, model: &Model, regime: Regime) -> Result<()> {
-    let mut troubles = causes(work).filter(|&cause| is_trouble(cause) && cause != Cause::UnsafeFifoRead);
+    let is_own_fault = |cause| match cause {
+        Cause::GroupTooLong | Cause::GroupTooLarge => !work.groups.is_empty(),
+        _ => cause == Cause::UnsafeFifoRead,
+    };
+    let mut troubles = causes(work).filter(|&cause| is_trouble(cause) && !is_own_fault(cause));
     match regime {
         Regime::BoardsAnswer if model.runs_once && work.timeout.is_none() => {
             let outcome = work.ended.map(|(_, outcome)| outcome);

@@ -86,14 +86,17 @@ impl Client {
         let mut job = Job::new(&model.board);
         job.pipelined(work.is_pipelined).repeatable(work.is_repeatable).emulate_modify(true);
         work.timeout.into_iter().for_each(|timeout| _ = job.timeout(timeout));
-        let steps = work.operations.iter().map(|operation| {
+        let steps = work.operations.iter().enumerate().map(|(index, operation)| {
+            if work.groups.iter().any(|group| group.start == index) {
+                job.begin_group()?;
+            }
             let at = Register::from(u64::from(operation.address) * model.step);
             let at = match operation.stride {
                 Stride::Fixed => at.fifo(),
                 Stride::Falling => at.falling(),
                 _ => at,
             };
-            match operation.kind {
+            let step = match operation.kind {
                 Kind::Read => job.read_block(at, operation.count as usize),
                 Kind::Write => {
                     job.write_block(at, (0..operation.count).map(|word| operation.data(word)).collect::<Vec<_>>())
@@ -102,9 +105,13 @@ impl Client {
                 Kind::Test => job.test(at, Condition::Below(TEST_BOUND)),
                 Kind::Wait => job.wait_until(at, Condition::Below(WAIT_BOUND), Duration::from_micros(300)),
                 Kind::Pause => job.delay(Duration::from_micros((operation.data(0) >> 26).into())),
+            }?;
+            if work.groups.iter().any(|group| group.end == index + 1) {
+                job.end_group()?;
             }
+            Ok(step)
         });
-        let steps = steps.collect::<Result<_, _>>()?;
+        let steps = steps.collect::<Result<_>>()?;
         open.insert(gateway.submit(&job)?, (index, steps));
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! What clients ask for, and what they are told. Every operation has a range of addresses to itself,
 //! so each bus cycle names its operation.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use crateway::{Cause, Outcome};
@@ -93,6 +94,8 @@ pub struct Work {
     /// Its place among all the jobs of its run.
     pub number: usize,
     pub operations: Vec<Operation>,
+    /// Runs of them that are groups.
+    pub groups: Vec<Range<usize>>,
     pub is_pipelined: bool,
     pub is_repeatable: bool,
     pub timeout: Option<Duration>,
@@ -119,6 +122,7 @@ pub struct JobMix {
     long_blocks: f64,
     bus_errors: f64,
     deadlines: f64,
+    groups: f64,
     may_hang_boards: bool,
     /// For each board.
     ranges_used: Vec<u32>,
@@ -131,6 +135,7 @@ impl JobMix {
             long_blocks: pick([0.0, 0.002, 0.01, 0.05]),
             bus_errors: pick([0.0, 0.002, 0.02, 0.1]),
             deadlines: pick([0.0, 0.0, 0.02, 0.3]),
+            groups: pick([0.0, 0.02, 0.2, 0.6]),
             may_hang_boards: true,
             ranges_used: vec![0; boards],
         }
@@ -145,12 +150,14 @@ impl JobMix {
     pub fn invent(&mut self, number: usize, purpose: Purpose, model: &Model, random: &mut Rng) -> Work {
         let Purpose { is_final, is_packet, .. } = purpose;
         let length = [1, 1, 1, 2, 3, 6][random.usize(..6)];
-        let operations = (0..length).map(|_| self.operation(purpose, model, random)).collect();
+        let operations: Vec<_> = (0..length).map(|_| self.operation(purpose, model, random)).collect();
+        let groups = if is_final || is_packet { Vec::new() } else { self.groups_in(&operations, random) };
         let is_hurried = !is_final && !is_packet && random.f64() < self.deadlines;
         let timeout = is_hurried.then(|| Duration::from_micros(1 << random.u8(..18)));
         Work {
             number,
             operations,
+            groups,
             is_pipelined: if is_packet { model.runs_past_errors } else { random.u8(..6) == 0 },
             is_repeatable: !is_packet && random.u8(..4) == 0,
             timeout,
@@ -159,6 +166,17 @@ impl JobMix {
             ended: None,
             unknown_to_jobs_before: 0,
         }
+    }
+
+    fn groups_in(&self, operations: &[Operation], random: &mut Rng) -> Vec<Range<usize>> {
+        let mut groups = Vec::new();
+        let mut start = 0;
+        while start < operations.len() {
+            let end = random.usize(start + 1..=operations.len());
+            groups.extend((random.f64() < self.groups).then_some(start..end));
+            start = end;
+        }
+        groups
     }
 
     fn operation(&mut self, purpose: Purpose, model: &Model, random: &mut Rng) -> Operation {

@@ -8,7 +8,7 @@ use std::{fmt, io};
 use crateway_proto::job::Summary;
 use crateway_proto::target::Target;
 use crateway_queue::OwningProcess;
-use crateway_queue::handshake::Attachment;
+use crateway_queue::handshake::{Attachment, Greeting, feature};
 use crateway_queue::records::subscription;
 
 use crate::board::OwnHub;
@@ -43,6 +43,7 @@ pub struct Gateway {
     pub(crate) next_interrupt_lane: usize,
     pub(crate) subscriptions: HashMap<Target, Board>,
     pub(crate) own_hub: OwnHub,
+    greeting: Greeting,
     tickets: u64,
     pub(crate) origin: Origin,
     pub(crate) owning_process: OwningProcess,
@@ -105,6 +106,7 @@ impl Gateway {
             next_interrupt_lane: 0,
             subscriptions: HashMap::new(),
             own_hub,
+            greeting: attachment.greeting,
             tickets: 0,
             origin,
             owning_process: OwningProcess::current()?,
@@ -122,12 +124,21 @@ impl Gateway {
     ///
     /// If a job ends unknown, or does not run for a reason other than the board's own verdict, the
     /// jobs for that board that were submitted before its report was collected are not run.
+    ///
+    /// A job that names an SDB device waits here while the board's tables are read.
     pub fn submit(&mut self, job: &Job) -> Result<Ticket, Error> {
         if !self.owning_process.is_current() {
             return Err(Error::Forked);
         }
         if self.is_lost {
             return Err(Error::Disconnected);
+        }
+        job.check_groups_are_ended()?;
+        if !self.greeting.has(feature::GROUPS) && job.needs_groups() {
+            return Err(Error::Input("this gateway is too old for groups, broadcasts and timing messages".to_owned()));
+        }
+        if !job.on_devices.is_empty() {
+            return self.locate_and_submit(job);
         }
         let ticket = Ticket(self.tickets);
         let target = self.own_hub.shorten(job.board.target());

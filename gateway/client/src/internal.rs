@@ -8,10 +8,12 @@ pub use crateway_proto::job::{OtherParts, merge};
 use crateway_proto::target::Target;
 use crateway_queue::handshake::{ANSWER_TIMEOUT, Attachment, feature};
 
+pub use crate::devices::{Locator, WalkFault, needs_locating};
 use crate::job::{Source, word_count};
 use crate::origin::{self, Origin};
 use crate::register::Mask;
 pub use crate::step_names::{NamedSteps, failure_at};
+pub use crate::timing::{EVENT_INPUT, make_urgent};
 pub use crate::wide::{read_value, test_value, value_of, words_for, write_value};
 use crate::{Board, Error, Gateway, Job, Register, Report, Step};
 

@@ -2,10 +2,12 @@
 
 use std::collections::{HashMap, HashSet};
 use std::net::Ipv4Addr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crateway_proto::job::{Block, JobOptions, Layout, Op, Space};
+use crateway_proto::sdb::DeviceId;
 use crateway_queue::layout::{MAX_JOB_OPS, MAX_JOB_WORDS};
 
 use crate::register::{Mask, Purpose, find_node};
@@ -91,6 +93,12 @@ pub struct Job<'a> {
     pub(crate) timeout_micros: u32,
     pub(crate) subscription: u32,
     pub(crate) port_client: Option<Ipv4Addr>,
+    /// Of steps, in their order.
+    pub(crate) groups: Vec<Range<u32>>,
+    /// The first step of the group that has not been ended.
+    pub(crate) open_group: Option<u32>,
+    /// The steps whose addresses count from the start of an SDB device.
+    pub(crate) on_devices: Vec<(u32, DeviceId)>,
 }
 
 impl<'a> Job<'a> {
@@ -107,6 +115,9 @@ impl<'a> Job<'a> {
             timeout_micros: 0,
             subscription: 0,
             port_client: None,
+            groups: Vec::new(),
+            open_group: None,
+            on_devices: Vec::new(),
         }
     }
 
@@ -167,8 +178,10 @@ impl<'a> Job<'a> {
 
     /// Reads `count` words. A named port is read as a FIFO.
     pub fn read_block<'r>(&mut self, register: impl Into<Register<'r>>, count: usize) -> Result<Step, Error> {
-        let (block, mask) = register.into().resolve(&self.board, Purpose::Read, word_count(count)?)?;
-        self.push_read(block, mask)
+        let register = register.into().known(&self.board)?;
+        let (block, mask) = register.resolve(&self.board, Purpose::Read, word_count(count)?)?;
+        let step = self.push_read(block, mask)?;
+        Ok(self.note_device(&register, step))
     }
 
     /// Reads every readable register and field below a node, and returns their names and steps.
@@ -216,10 +229,10 @@ impl<'a> Job<'a> {
         register: impl Into<Register<'r>>,
         words: impl Into<Words<'a>>,
     ) -> Result<Step, Error> {
-        let register = register.into();
+        let register = register.into().known(&self.board)?;
         let Words(source) = words.into();
         match register.resolve(&self.board, Purpose::Write, word_count(source.as_slice().len())?)? {
-            (block, Mask::ALL) => self.push(Op::Write(block), Some(source), Mask::ALL),
+            (block, Mask::ALL) => self.push_at(&register, Op::Write(block), Some(source), Mask::ALL),
             (block, mask) => {
                 let change = Change::Bits { and: !mask.0, or: place(&register, mask, source.as_slice()[0])? };
                 self.push(
@@ -237,10 +250,10 @@ impl<'a> Job<'a> {
         register: impl Into<Register<'r>>,
         words: impl Into<Words<'a>>,
     ) -> Result<Step, Error> {
-        let register = register.into();
+        let register = register.into().known(&self.board)?;
         let Words(source) = words.into();
         match register.resolve(&self.board, Purpose::Read, word_count(source.as_slice().len())?)? {
-            (block, Mask::ALL) => self.push(Op::Verify(block), Some(source), Mask::ALL),
+            (block, Mask::ALL) => self.push_at(&register, Op::Verify(block), Some(source), Mask::ALL),
             _ => self.test(register, Condition::Equals(source.as_slice()[0])),
         }
     }
@@ -253,7 +266,7 @@ impl<'a> Job<'a> {
             return Err(register.fault("has several words, which no board can modify at once; read it and write it"));
         }
         match self.bus_word(&register, Purpose::Modify)? {
-            (address, Mask::ALL) => self.push(Op::Modify { address, change }, None, Mask::ALL),
+            (address, Mask::ALL) => self.push_at(&register, Op::Modify { address, change }, None, Mask::ALL),
             _ => Err(register.fault("is a field; write it, or modify its whole register")),
         }
     }
@@ -265,7 +278,7 @@ impl<'a> Job<'a> {
             return self.push_wide_test(&register, layout, condition, None);
         }
         let (address, mask, condition) = self.condition_on(&register, condition)?;
-        self.push(Op::Test { address, condition }, None, mask)
+        self.push_at(&register, Op::Test { address, condition }, None, mask)
     }
 
     /// Reads a register or field again and again, in the gateway, until it meets the condition.
@@ -280,7 +293,7 @@ impl<'a> Job<'a> {
             return self.push_wide_test(&register, layout, condition, Some(micros(timeout)?));
         }
         let (address, mask, condition) = self.condition_on(&register, condition)?;
-        self.push(Op::Wait { address, condition, timeout_micros: micros(timeout)? }, None, mask)
+        self.push_at(&register, Op::Wait { address, condition, timeout_micros: micros(timeout)? }, None, mask)
     }
 
     /// Pauses for at least this long once everything before is done.
@@ -295,6 +308,7 @@ impl<'a> Job<'a> {
 
     /// Says, without sending anything, whether the board's protocol can do every operation.
     pub fn validate(&self) -> Result<(), Error> {
+        self.check_groups_are_ended()?;
         let protocol = self.board.target().protocol.capabilities();
         let refusal = self.ops.iter().find_map(|(op, _)| protocol.refusal_of(op, self.options));
         refusal.map_or(Ok(()), |cause| Err(Error::Input(cause.to_string())))
@@ -321,6 +335,18 @@ impl<'a> Job<'a> {
             _ => return Err(register.fault("is a field, and a field can only be tested for equality")),
         };
         Ok((address, field, condition))
+    }
+
+    #[inline]
+    fn push_at(&mut self, register: &Register, op: Op, source: Option<Source<'a>>, mask: Mask) -> Result<Step, Error> {
+        let step = self.push(op, source, mask)?;
+        Ok(self.note_device(register, step))
+    }
+
+    #[inline]
+    fn note_device(&mut self, register: &Register, step: Step) -> Step {
+        self.on_devices.extend(register.device().map(|device| (step.index, device)));
+        step
     }
 
     #[inline]

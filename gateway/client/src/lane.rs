@@ -116,9 +116,10 @@ impl Lane {
                 Op::Raw(raw) => Op::Raw(RawPacket { request: data, reply: reads + raw.reply, ..raw }),
                 other => other,
             };
-            self.end
-                .memory()
-                .copy_in((open.block.start + index * OP_WORDS) as usize, OpRecord::new(&placed).as_bytes());
+            self.end.memory().copy_in(
+                (open.block.start + index * OP_WORDS) as usize,
+                OpRecord::new(&placed).grouped(job.grouping_of(index)).as_bytes(),
+            );
         }
         Some(())
     }

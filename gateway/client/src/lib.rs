@@ -26,10 +26,12 @@
 #![warn(missing_docs)]
 
 mod board;
+mod devices;
 #[cfg(feature = "embed")]
 mod embed;
 mod error;
 mod gateway;
+mod groups;
 #[doc(hidden)]
 pub mod internal;
 mod interrupts;
@@ -41,6 +43,7 @@ mod report;
 mod running;
 mod shortcuts;
 mod step_names;
+mod timing;
 mod waiting;
 mod wide;
 
@@ -56,3 +59,4 @@ pub use interrupts::Interrupt;
 pub use job::{Job, Step, Words};
 pub use register::Register;
 pub use report::Report;
+pub use timing::{Delivery, TimingMessage, TimingOptions};

@@ -1,6 +1,7 @@
 //! Registers by address or by name, and uHAL's rules for using named ones.
 
-use crateway_proto::job::{Block, Layout, Space, Stride};
+use crateway_proto::job::{Block, Layout, Space, Stride, Survey};
+use crateway_proto::sdb::DeviceId;
 use crateway_table::LitexRole;
 
 use crate::{Board, Error, Mode, Node, Permission};
@@ -9,6 +10,9 @@ use crate::{Board, Error, Mode, Node, Permission};
 ///
 /// Addresses count words on IPbus and E2Bus, and bytes on EtherBone and LiteX. A name is a path in the board's table, and `name[5]` is word 5 of
 /// a block. A LiteX register of several words is one value, except to the calls for blocks.
+///
+/// On EtherBone, `sdb:651:54111351+0x8` is byte 8 of the device with that vendor and id in the board's SDB tables,
+/// and `sdb:651:54111351#1` is the second such device. The tables are read anew for each job.
 #[derive(Clone, Copy, Debug)]
 pub struct Register<'a> {
     place: Place<'a>,
@@ -35,6 +39,8 @@ struct Known {
     mode: Mode,
     permission: Permission,
     litex: Option<LitexRole>,
+    /// The address counts from its start.
+    device: Option<DeviceId>,
     /// A word of the block.
     offset: Option<u32>,
 }
@@ -146,6 +152,12 @@ impl<'a> Register<'a> {
         }
     }
 
+    /// The register must be [`known`](Self::known).
+    #[inline]
+    pub(crate) fn device(&self) -> Option<DeviceId> {
+        self.described()?.device
+    }
+
     /// Of a LiteX register that is not just one whole word. The register must be [`known`](Self::known).
     #[inline]
     pub(crate) fn layout(&self) -> Result<Option<Layout>, Error> {
@@ -220,6 +232,10 @@ impl<'a> Register<'a> {
 }
 
 fn find(board: &Board, name: &str) -> Result<Known, Error> {
+    let is_node = || board.table().is_some_and(|table| table.node(name).is_some());
+    if let Some(rest) = name.strip_prefix("sdb:").filter(|_| !is_node()) {
+        return on_device(board, rest).map_err(|cause| Error::Input(format!("{name:?} {cause}")));
+    }
     let (node, offset) = find_node(board, name)?;
     Ok(Known {
         address: node.address(),
@@ -228,7 +244,36 @@ fn find(board: &Board, name: &str) -> Result<Known, Error> {
         mode: node.mode(),
         permission: node.permission(),
         litex: node.litex_role(),
+        device: None,
         offset,
+    })
+}
+
+/// `VENDOR:DEVICE` in hexadecimal, then perhaps `#INSTANCE`, then perhaps `+OFFSET`.
+fn on_device(board: &Board, text: &str) -> Result<Known, &'static str> {
+    if board.target().protocol.capabilities().survey != Survey::SelfDescribingBus {
+        return Err("names an SDB device, and only an etherbone:// board has those");
+    }
+    let parse = || {
+        let hexadecimal = |digits: &str| u64::from_str_radix(digits.trim().trim_start_matches("0x"), 16).ok();
+        let (rest, offset) = text.split_once('+').unwrap_or((text, "0"));
+        let (rest, instance) = rest.split_once('#').unwrap_or((rest, "0"));
+        let (vendor, device) = rest.split_once(':')?;
+        let device = hexadecimal(device)?.try_into().ok()?;
+        let id = DeviceId { vendor: hexadecimal(vendor)?, device, instance: instance.trim().parse().ok()? };
+        Some((id, crateway_text::parse_word(offset).ok()?))
+    };
+    let (device, offset) =
+        parse().ok_or("is not sdb:VENDOR:DEVICE in hexadecimal, with perhaps #INSTANCE and +OFFSET")?;
+    Ok(Known {
+        address: offset.into(),
+        mask: u32::MAX,
+        size: u32::MAX,
+        mode: Mode::Block,
+        permission: Permission::ReadWrite,
+        litex: None,
+        device: Some(device),
+        offset: None,
     })
 }
 

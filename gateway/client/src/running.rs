@@ -28,7 +28,11 @@ impl Gateway {
                     false => gateway.ready.push_back(report),
                 }
             });
-            let ticket = submitted.unwrap_or_else(|_| self.refuse_later(job, Cause::GatewayLost));
+            let ticket = match submitted {
+                Ok(ticket) => ticket,
+                Err(Error::Input(_)) => self.refuse_later(job, Cause::Unsupported),
+                Err(_) => self.refuse_later(job, Cause::GatewayLost),
+            };
             reports.extend(self.ready.pop_back_if(|report| report.ticket == ticket).map(|report| (ticket, report)));
             tickets.push(ticket);
         }

@@ -76,8 +76,9 @@ impl Gateway {
         register: impl Into<Register<'r>>,
         words: &mut [u32],
     ) -> Result<(), Error> {
-        let register = register.into();
+        let register = register.into().known(board)?;
         let (block, mask) = resolve(&register, board, Purpose::Read, words.len())?;
+        let block = self.locate_block(board, &register, block)?;
         for part in parts(block, board) {
             let mut job = Job::new(board);
             let words = &mut words[part.data as usize..][..part.count as usize];
@@ -107,7 +108,9 @@ impl Gateway {
             return Ok(self.run_at(&register, &job, 0)?.outcome());
         }
         let mut outcome = Outcome::Done;
-        for part in parts(resolve(&register, board, Purpose::Write, words.len())?.0, board) {
+        let register = register.known(board)?;
+        let (block, _) = resolve(&register, board, Purpose::Write, words.len())?;
+        for part in parts(self.locate_block(board, &register, block)?, board) {
             let mut job = Job::new(board);
             job.push(
                 Op::Write(part),

@@ -130,6 +130,7 @@ impl Simulation {
             let next_hop = match request.query.target.endpoint {
                 Endpoint::Udp(board) | Endpoint::Tcp(board) | Endpoint::Hub { board, .. } => mac_of(*board.ip()),
                 Endpoint::Ethernet { mac, .. } => mac,
+                Endpoint::Broadcast { .. } => Mac::BROADCAST,
             };
             // The descriptor only holds the port's place, and is never used.
             let socket =
@@ -148,6 +149,8 @@ impl Simulation {
                 interface: Some(0),
                 may_segment: false,
                 socket,
+                raw_exit: None,
+                marks: request.query.marks,
             };
             self.handle.0.mailboxes.workers[request.worker]
                 .send(Command::Route(request.query.target.endpoint, Ok(route)));

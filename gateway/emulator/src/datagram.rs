@@ -1,5 +1,7 @@
 //! A board that runs every datagram as it comes, and keeps nothing.
 
+use std::net::{Ipv4Addr, SocketAddrV4};
+
 use crateway_proto::net::UdpFrameHeader;
 use crateway_proto::time::Time;
 
@@ -11,6 +13,8 @@ use super::{Emulator, Identity, Output};
 pub trait Responder: Send {
     /// It replies to its own port number, not the sender's.
     const REPLIES_TO_OWN_PORT: bool = false;
+
+    const TAKES_BROADCASTS: bool = false;
 
     fn respond(&mut self, now: Time, request: &[u8]) -> Option<Vec<u8>>;
 
@@ -37,6 +41,18 @@ impl<R: Responder> Emulator for DatagramBoard<R> {
                 self.1.respond(now, request).into_iter().for_each(|reply| out(&stack::reply_frame(&header, &reply)));
             }
             Arrival::Arp(reply) | Arrival::Ping(reply) => out(&reply),
+            Arrival::Other(true) if R::TAKES_BROADCASTS => {
+                let Some((header, rest)) = UdpFrameHeader::split(frame) else { return };
+                let is_for_us = header.destination() == SocketAddrV4::new(Ipv4Addr::BROADCAST, self.0.address.port());
+                let reply = header
+                    .checked_payload(rest)
+                    .ok()
+                    .filter(|_| is_for_us)
+                    .and_then(|request| self.1.respond(now, request));
+                let as_if_to_us =
+                    UdpFrameHeader::new(header.ethernet.source.at(header.source()), self.0.mac.at(self.0.address), 0);
+                reply.into_iter().for_each(|reply| out(&stack::reply_frame(&as_if_to_us, &reply)));
+            }
             Arrival::Rarp(_) | Arrival::Other(_) => {}
         }
     }

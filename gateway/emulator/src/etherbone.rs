@@ -4,10 +4,12 @@ use crateway_proto::time::Time;
 
 use super::bus::{Bus, Fault, Slave as Device};
 use super::datagram::Responder;
+use super::timing::{self, Events, Receiver};
 use super::wishbone::Wishbone;
 
 const RAM_WORDS: u32 = 0x1000;
 const SOFTWARE_SDB: u64 = 0x4000;
+const SDB_WORDS: u32 = 0x4000;
 const HARDWARE_SDB: u64 = 0x3000;
 
 /// The choices that a firmware's author has made.
@@ -34,6 +36,20 @@ pub fn sdb_record(head: u64, addresses: [u64; 2], identity: [u32; 3], name: &str
     bytes.as_chunks().0.iter().map(|&word| u32::from_be_bytes(word)).collect()
 }
 
+/// That of the software slave, with these further devices.
+fn sdb_table(devices: &[timing::Device]) -> Device {
+    const DEVICE_HEAD: u64 = 0x0001_0100_0000_000f;
+    let head = 0x5344_422d_0002_0100 + ((devices.len() as u64) << 16);
+    let mut table = sdb_record(head, [0, u64::MAX], [0x0239_8114, 0, 0], "Software-EB-Bus", 0);
+    table.extend(sdb_record(DEVICE_HEAD, [0, 0x3fff], [0xc3c5_eefa, 0x101, 0x2015_1207], "Software-Memory", 1));
+    for device in devices {
+        let addresses = [device.first, device.first + device.bytes - 1];
+        table.extend(sdb_record(DEVICE_HEAD, addresses, [device.id, 1, 0x2015_1207], device.name, 1));
+    }
+    table.resize(SDB_WORDS as usize, 0);
+    Device::Ram(table)
+}
+
 /// An EtherBone board.
 pub struct Slave {
     build: Build,
@@ -55,16 +71,7 @@ impl Slave {
         if build.is_hardware {
             bus.add(0xe000 / 4, 1, Device::Faulty(Fault::Timeout));
         } else {
-            let mut table = sdb_record(0x5344_422d_0002_0100, [0, u64::MAX], [0x0239_8114, 0, 0], "Software-EB-Bus", 0);
-            table.extend(sdb_record(
-                0x0001_0100_0000_000f,
-                [0, 0x3fff],
-                [0xc3c5_eefa, 0x101, 0x2015_1207],
-                "Software-Memory",
-                1,
-            ));
-            table.resize(0x4000, 0);
-            bus.add(SOFTWARE_SDB as u32 / 4, 0x4000, Device::Ram(table));
+            bus.add(SOFTWARE_SDB as u32 / 4, SDB_WORDS, sdb_table(&[]));
         }
         Slave {
             build: Build { widths: if build.is_hardware { 0x44 } else { build.widths }, ..build },
@@ -73,10 +80,23 @@ impl Slave {
         }
     }
 
+    /// The same board as a timing receiver, which puts the messages that it takes into `events`.
+    #[must_use]
+    pub fn with_timing(mut self, events: Events) -> Slave {
+        let bus = &mut self.wishbone.bus;
+        bus.overlay(SOFTWARE_SDB as u32 / 4, 0x400, sdb_table(&timing::DEVICES));
+        bus.add_ram(timing::CPU_RAM.first as u32 / 4, timing::CPU_RAM.bytes as u32 / 4);
+        let mut receiver = Receiver::default();
+        receiver.events = events;
+        self.wishbone.receiver = Some(receiver);
+        self
+    }
+
     fn configuration(&self, address: u64, data: usize) -> u64 {
         let register = match (address & 0xfff8, self.build.is_hardware) {
             (0, _) => self.errors,
             (8, false) => SOFTWARE_SDB,
+            (8, true) if self.wishbone.receiver.is_some() => SOFTWARE_SDB,
             (8, true) => HARDWARE_SDB,
             (0x10, true) => 0xd15e_a5ed_beef,
             (0x18, true) => 0xc0a8_0064_0000_ebd0,
@@ -136,6 +156,9 @@ impl Slave {
         let header_bytes = field.max(4);
         let is_hardware = self.build.is_hardware;
         let mut is_cycle_open = false;
+        let mut is_first_record = true;
+        // A cycle does not outlive its datagram.
+        self.wishbone.end_cycle();
         while let Some((header, body)) = rest.split_at_checked(header_bytes) {
             let [flags, enables, writes, reads] = [header[0], header[1], header[2], header[3]];
             let length = |count: u8| if count == 0 { 0 } else { (1 + usize::from(count)) * field };
@@ -175,6 +198,12 @@ impl Slave {
                 };
                 reply.extend(&value.to_be_bytes()[8 - field..]);
             }
+            // The hardware slave lets go of the bus after a first record that has only one operation.
+            let is_lone = is_hardware && is_first_record && u16::from(writes) + u16::from(reads) == 1;
+            is_first_record = flags & 0x08 != 0;
+            if is_first_record || is_lone {
+                self.wishbone.end_cycle();
+            }
             rest = after;
         }
         rest.is_empty()
@@ -182,6 +211,8 @@ impl Slave {
 }
 
 impl Responder for Slave {
+    const TAKES_BROADCASTS: bool = true;
+
     fn respond(&mut self, _now: Time, request: &[u8]) -> Option<Vec<u8>> {
         let &[0x4e, 0x6f, flags, widths, ref body @ ..] = request else { return None };
         let Build { is_hardware, widths: own, .. } = self.build;

@@ -13,6 +13,7 @@ pub mod liteeth;
 pub mod rack;
 pub mod slow;
 mod stack;
+pub mod timing;
 pub mod wishbone;
 
 use bus::Bus;

@@ -47,7 +47,9 @@ impl Fronts {
             fronts.runs.push(tls.serve_controlhub(listener));
         }
         for front in &config.fronts {
-            fronts.runs.push(bind(front, tls.as_ref()).with_context(|| format!("the front at {:?}", front.listen()))?);
+            fronts
+                .runs
+                .extend(bind(front, tls.as_ref()).with_context(|| format!("the front at {:?}", front.listen()))?);
         }
         Ok(fronts)
     }
@@ -62,13 +64,15 @@ impl Fronts {
     }
 }
 
-fn bind(config: &FrontConfig, tls: Option<&Tls>) -> Result<Run> {
+fn bind(config: &FrontConfig, tls: Option<&Tls>) -> Result<Vec<Run>> {
     let is_zmq = config.kind == FrontKind::E2busZmq;
     for (key, is_given, is_allowed) in [
         ("interrupts", config.interrupts.is_some(), is_zmq),
         ("curve_secret_key", config.curve_secret_key.is_some(), is_zmq),
         ("curve_client_keys", config.curve_client_keys.is_some(), is_zmq),
         ("greeting", config.greeting.is_some(), config.kind == FrontKind::Litex),
+        // UDP would let in clients that TLS keeps out.
+        ("udp", config.udp == Some(true), config.kind == FrontKind::Etherbone && !config.tls),
         ("tls", config.tls, !is_zmq),
     ] {
         if is_given && !is_allowed {
@@ -77,11 +81,15 @@ fn bind(config: &FrontConfig, tls: Option<&Tls>) -> Result<Run> {
     }
     let tls = config.tls.then(|| tls.cloned().ok_or_else(|| bad_setting("tls needs a [tls] section"))).transpose()?;
     let board = Board::new(&config.board)?;
-    match config.kind {
-        FrontKind::Etherbone => tcp::bind(config, board, tls, etherbone::serve),
-        FrontKind::Litex => tcp::bind(config, board, tls, litex::serve),
-        FrontKind::E2busZmq => e2bus::bind(config, board),
-    }
+    Ok(match config.kind {
+        FrontKind::Etherbone => {
+            let (tcp, address) = tcp::bind(config, board.clone(), tls, etherbone::serve)?;
+            let udp = config.udp.unwrap_or(!config.tls).then(|| etherbone::udp::bind(address, board)).flatten();
+            [tcp].into_iter().chain(udp).collect()
+        }
+        FrontKind::Litex => vec![tcp::bind(config, board, tls, litex::serve)?.0],
+        FrontKind::E2busZmq => vec![e2bus::bind(config, board)?],
+    })
 }
 
 fn spawn(run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {

@@ -1,6 +1,6 @@
 //! What the two TCP fronts share: a client's stream, and its jobs.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
@@ -46,6 +46,15 @@ impl<'a> Client<'a> {
     /// False if the client has closed the connection between two requests.
     pub(crate) fn has_request(&mut self) -> bool {
         self.stream.fill_buf().is_ok_and(|bytes| !bytes.is_empty())
+    }
+
+    /// Waits for more to come, and returns true if nothing does.
+    pub(crate) fn stays_silent_for(&mut self, time: Duration) -> Result<bool> {
+        let Some(socket) = self.socket.as_ref().filter(|_| self.stream.buffer().is_empty()) else { return Ok(false) };
+        socket.set_read_timeout(Some(time))?;
+        let is_silent = self.stream.fill_buf().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        socket.set_read_timeout(None)?;
+        Ok(is_silent)
     }
 
     /// True if the client has sent something that has not been read yet.
@@ -102,13 +111,14 @@ pub(crate) fn bind(
     board: Board,
     tls: Option<Tls>,
     serve: fn(&mut Client) -> Result<()>,
-) -> Result<Run> {
+) -> Result<(Run, SocketAddr)> {
     if internal::target_of(&board).protocol.capabilities().clients != Clients::Etherbone {
         return Err(bad_setting("this kind of front needs an etherbone:// or litex:// board"));
     }
     let listener = Listener::bind(config.listen().parse().map_err(|_| bad_setting("listen must be ADDRESS:PORT"))?)?;
     let is_greeted = config.greeting.unwrap_or(true);
-    Ok(listener.serve_each(MAX_CLIENTS, move |handle, mut socket, peer| {
+    let address = listener.address;
+    let run = listener.serve_each(MAX_CLIENTS, move |handle, mut socket, peer| {
         let greeting = Some(socket.local_addr()?).filter(|_| is_greeted);
         let beneath = Some(socket.try_clone()?);
         let serve = |stream: &mut dyn Stream| {
@@ -118,5 +128,6 @@ pub(crate) fn bind(
             Some(tls) => serve(&mut rustls::Stream::new(&mut tls.accept(handle, socket)?, &mut socket)),
             None => serve(&mut socket),
         }
-    }))
+    });
+    Ok((run, address))
 }

@@ -62,7 +62,9 @@ pub struct Greeting {
 pub mod feature {
     /// [`Submission::port_client`](crate::records::Submission::port_client).
     pub const PORT_CLIENTS: u32 = 1;
-    pub(super) const ALL: u32 = PORT_CLIENTS;
+    /// Groups, urgent jobs and broadcasts.
+    pub const GROUPS: u32 = 2;
+    pub(super) const ALL: u32 = PORT_CLIENTS | GROUPS;
 }
 
 impl Greeting {

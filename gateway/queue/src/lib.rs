@@ -7,6 +7,7 @@
 #[cfg(target_endian = "big")]
 compile_error!("job data is little-endian, and is copied to and from packets as it stands");
 
+mod clock;
 mod fork;
 pub mod handshake;
 mod lane;
@@ -19,6 +20,7 @@ pub mod sleep;
 /// `tests/loom.rs` puts its own in place of this.
 use std::sync::atomic as sync;
 
+pub use clock::monotonic_nanoseconds;
 pub use fork::OwningProcess;
 pub use lane::{ClientLane, LaneHandles, Signal, WorkerLane};
 pub use memory::LaneMemory;

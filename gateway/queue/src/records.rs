@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 use crateway_proto::engine::Interrupt;
 use crateway_proto::job::{
-    Block, Change, Condition, JobOptions, Layout, Op, OpResult, Outcome, RawPacket, Space, Stride, Summary, WideTest,
-    WordOrder, cause_numbered, outcome_numbered,
+    Block, Change, Condition, Grouping, JobOptions, Layout, Op, OpResult, Outcome, RawPacket, Space, Stride, Summary,
+    WideTest, WordOrder, cause_numbered, outcome_numbered,
 };
 use crateway_proto::net::Mac;
 use crateway_proto::target::{Endpoint, InterfaceName, Protocol, Target};
@@ -120,12 +120,16 @@ impl TargetRecord {
     const HUB: u16 = 2;
     const ETHERNET: u16 = 3;
     const TCP: u16 = 4;
+    const BROADCAST: u16 = 5;
 
     pub fn new(target: Target) -> TargetRecord {
         let pair = |at: SocketAddrV4| [at.ip().to_bits(), at.port().into()];
         let (kind, board, via) = match target.endpoint {
             Endpoint::Ethernet { interface, mac } => {
                 (Self::ETHERNET, [mac.to_bits() as u32, (mac.to_bits() >> 32) as u32], transmute!(interface.to_bytes()))
+            }
+            Endpoint::Broadcast { interface, port } => {
+                (Self::BROADCAST, [0, port.into()], transmute!(interface.to_bytes()))
             }
             Endpoint::Tcp(board) => (Self::TCP, pair(board), [0; 4]),
             Endpoint::Udp(board) => (Self::UDP, pair(board), [0; 4]),
@@ -141,6 +145,10 @@ impl TargetRecord {
             Self::ETHERNET => Endpoint::Ethernet {
                 interface: InterfaceName::from_bytes(transmute!(self.via))?,
                 mac: Mac::from_bits(u64::from(self.board[1]) << 32 | u64::from(self.board[0])),
+            },
+            Self::BROADCAST => Endpoint::Broadcast {
+                interface: InterfaceName::from_bytes(transmute!(self.via))?,
+                port: address(&self.board)?.port(),
             },
             Self::TCP => Endpoint::Tcp(address(&self.board)?),
             Self::UDP => Endpoint::Udp(address(&self.board)?),
@@ -249,6 +257,11 @@ mod kind {
     pub const RAW: u8 = 9;
     pub const TEST_WIDE: u8 = 10;
     pub const WAIT_WIDE: u8 = 11;
+    pub const URGENT: u8 = 12;
+    /// Added to any kind. A gateway without groups does not know the sum, and refuses the job.
+    pub const CONTINUES_GROUP: u8 = 0x80;
+    pub const ENDS_GROUP: u8 = 0x40;
+    pub const GROUPING: u8 = CONTINUES_GROUP | ENDS_GROUP;
 }
 
 impl OpRecord {
@@ -279,6 +292,7 @@ impl OpRecord {
             }
             Op::Delay { micros } => (kind::DELAY, 0, [micros, 0, 0, 0]),
             Op::Fence => (kind::FENCE, 0, [0; 4]),
+            Op::Urgent { not_after } => (kind::URGENT, 0, [not_after as u32, (not_after >> 32) as u32, 0, 0]),
             Op::Raw(raw) => (kind::RAW, 0, [raw.request, raw.request_words, raw.reply, raw.reply_room]),
         };
         let address = [block.address as u32, (block.address >> 32) as u32];
@@ -293,6 +307,26 @@ impl OpRecord {
     }
 
     #[inline]
+    pub fn grouped(self, grouping: Grouping) -> OpRecord {
+        let mark = match grouping {
+            Grouping::Alone => 0,
+            Grouping::Continues => kind::CONTINUES_GROUP,
+            Grouping::Ends => kind::ENDS_GROUP,
+        };
+        OpRecord { kind: self.kind | mark, ..self }
+    }
+
+    #[inline]
+    pub fn grouping(&self) -> Option<Grouping> {
+        match self.kind & kind::GROUPING {
+            0 => Some(Grouping::Alone),
+            kind::CONTINUES_GROUP => Some(Grouping::Continues),
+            kind::ENDS_GROUP => Some(Grouping::Ends),
+            _ => None,
+        }
+    }
+
+    #[inline]
     pub fn parse(&self) -> Option<Op> {
         let address = u64::from(self.address[1]) << 32 | u64::from(self.address[0]);
         let [a, b, c, d, 0] = self.arguments else { return None };
@@ -302,7 +336,8 @@ impl OpRecord {
             Some(Block { address, count: a, data: b, stride, space, enables: self.disabled_bytes ^ Block::ALL_BYTES })
         };
         let condition = || condition_from(self.variant, [a, b]);
-        Some(match (self.kind, self.variant) {
+        let kind = self.kind & !kind::GROUPING;
+        Some(match (kind, self.variant) {
             (kind::READ, _) => Op::Read(block()?),
             (kind::WRITE, _) => Op::Write(block()?),
             (kind::VERIFY, _) => Op::Verify(block()?),
@@ -313,11 +348,12 @@ impl OpRecord {
             (kind::TEST, _) => Op::Test { address, condition: condition()? },
             (kind::WAIT, _) => Op::Wait { address, condition: condition()?, timeout_micros: c },
             (kind::TEST_WIDE | kind::WAIT_WIDE, _) => {
-                let timeout_micros = (self.kind == kind::WAIT_WIDE).then_some(c);
+                let timeout_micros = (kind == kind::WAIT_WIDE).then_some(c);
                 Op::TestWide(WideTest { address, layout: layout_from(d)?, condition: condition()?, timeout_micros })
             }
             (kind::DELAY, _) => Op::Delay { micros: a },
             (kind::FENCE, _) => Op::Fence,
+            (kind::URGENT, _) => Op::Urgent { not_after: u64::from(b) << 32 | u64::from(a) },
             (kind::RAW, _) => Op::Raw(RawPacket { request: a, request_words: b, reply: c, reply_room: d }),
             _ => return None,
         })
@@ -332,6 +368,7 @@ fn condition_numbers(condition: Condition) -> (u8, [u32; 2]) {
         Condition::Above(bound) => (3, [bound, 0]),
         Condition::Less(bound) => (4, [bound as u32, 0]),
         Condition::Greater(bound) => (5, [bound as u32, 0]),
+        Condition::Settles { busy, mask, equals } => (6, [u32::from(busy) << 16 | u32::from(mask), equals.into()]),
         _ => (u8::MAX, [0; 2]),
     }
 }
@@ -344,6 +381,7 @@ fn condition_from(variant: u8, [a, b]: [u32; 2]) -> Option<Condition> {
         3 => Condition::Above(a),
         4 => Condition::Less(a as i32),
         5 => Condition::Greater(a as i32),
+        6 => Condition::Settles { busy: (a >> 16) as u16, mask: a as u16, equals: b.try_into().ok()? },
         _ => return None,
     })
 }

@@ -29,6 +29,8 @@ struct Flight {
     copies: VecDeque<(u32, Time)>,
     job: Option<(JobId, Position)>,
     is_repeatable: bool,
+    /// Its job has groups. It flies alone, since a copy or a late packet could otherwise land inside one.
+    is_exclusive: bool,
     /// A reply that came before an earlier packet's.
     reply: Vec<u8>,
 }
@@ -282,10 +284,7 @@ impl<D: Dialect> Datagrams<D> {
             job.settle_write(start, 0);
             return Ok(false);
         }
-        packet.tag_at = None;
-        packet.effect = Effect::Reads;
-        packet.bytes.clear();
-        packet.pieces.clear();
+        packet.clear();
         self.dialect.encode(&mut packer, &self.settings, limit, packet)?;
         // With other packets in flight, a repeated write could land on top of a later one.
         let most = if self.window() > 1 { declared.min(Some(Effect::Reads)) } else { declared };
@@ -313,7 +312,12 @@ fn settle(dialect: &impl Dialect, cx: &mut Context, flight: &Flight, reply: &[u8
             }
             Answer::Skipped => job.settle_not_run(at, Cause::EarlierFailure),
             Answer::Unreadable => job.settle_unknown(at, Cause::MalformedReply),
-            Answer::Raw { head, reply } => job.settle_raw(at, head, reply),
+            Answer::Raw { head, reply, has_bus_error } => {
+                if has_bus_error {
+                    cx.counters.count(Counter::BusErrorsPassedOn);
+                }
+                job.settle_raw(at, head, reply);
+            }
         }
         at = job.after(at, piece.words);
     });
@@ -350,13 +354,16 @@ impl<D: Dialect> Engine for Datagrams<D> {
         if self.state == State::Closed || (is_idle && (is_flooding || self.retry.is_stale(cx.wanted_since))) {
             self.begin_probing(cx, wire);
         }
-        let is_full = self.flights.len() >= self.window() || is_flooding;
+        let is_exclusive = cx.jobs.get(id).has_groups();
+        let must_wait = self.flights.front().is_some_and(|oldest| oldest.is_exclusive || is_exclusive);
+        let is_full = self.flights.len() >= self.window() || is_flooding || must_wait;
         if self.state != State::Open || is_full || self.retry.timeouts() > 0 || !wire.has_room() {
             return Offer::Busy;
         }
         let job = cx.jobs.get(id);
         let mut flight = self.spare.pop().unwrap_or_default();
         flight.job = Some((id, job.cursor()));
+        flight.is_exclusive = is_exclusive;
         let built = self.build(job, wire.max_payload(), &mut flight);
         if built != Ok(true) {
             built.err().into_iter().for_each(|cause| job.stop(cause));

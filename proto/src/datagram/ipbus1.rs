@@ -292,7 +292,11 @@ impl Dialect for Ipbus1 {
         }
         if is_raw {
             let client_id = Header(order.get(&packet.client_head, 0)?).id();
-            answer(Answer::Raw { head: &order.bytes(Header(order.get(reply, 0)?).with_id(client_id)), reply });
+            answer(Answer::Raw {
+                head: &order.bytes(Header(order.get(reply, 0)?).with_id(client_id)),
+                reply,
+                has_bus_error: has_failed,
+            });
         }
         Some(())
     }

@@ -21,8 +21,16 @@ use crate::traffic::Load;
 pub(crate) struct Piece {
     pub access: Access,
     pub words: u32,
-    /// The reply will say whether it succeeded.
-    pub is_checked: bool,
+    pub check: Check,
+}
+
+/// How the reply says whether a piece succeeded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Check {
+    Own,
+    /// Together with the next piece.
+    Shared,
+    None,
 }
 
 /// A packet as a dialect builds it.
@@ -35,6 +43,8 @@ pub(crate) struct Packet {
     pub effect: Effect,
     /// Of a raw packet: its first two words as the client wrote them.
     pub client_head: [u8; 8],
+    /// Room for the blocks of one group, kept so that packing allocates nothing.
+    pub cycle: Vec<(Block, Transfer)>,
 }
 
 impl Packet {
@@ -53,14 +63,28 @@ impl Packet {
         Load::exchange(self.bytes.len(), self.reply_bytes())
     }
 
+    pub fn clear(&mut self) {
+        self.tag_at = None;
+        self.effect = Effect::Reads;
+        self.bytes.clear();
+        self.pieces.clear();
+    }
+
     pub fn take(&mut self, packer: &mut Packer, access: Access, words: u32) {
-        self.effect = self.effect.max(match access {
-            Access::Read(Block { stride: Stride::Rising | Stride::Falling, .. }) => Effect::Reads,
-            Access::Write(Block { stride: Stride::Rising | Stride::Falling, .. }) => Effect::Writes,
-            _ => Effect::Unrepeatable,
-        });
-        self.pieces.push(Piece { access, words, is_checked: true });
-        packer.take(words);
+        self.pieces.push(Piece { access, words, check: Check::Own });
+        self.take_added(packer, self.pieces.len() - 1);
+    }
+
+    /// Tells the packer of the pieces from this one on.
+    pub fn take_added(&mut self, packer: &mut Packer, first: usize) {
+        for piece in &self.pieces[first..] {
+            self.effect = self.effect.max(match piece.access {
+                Access::Read(Block { stride: Stride::Rising | Stride::Falling, .. }) => Effect::Reads,
+                Access::Write(Block { stride: Stride::Rising | Stride::Falling, .. }) => Effect::Writes,
+                _ => Effect::Unrepeatable,
+            });
+            packer.take(piece.words);
+        }
     }
 }
 
@@ -84,6 +108,7 @@ pub(crate) enum Answer<'a> {
     Raw {
         head: &'a [u8],
         reply: &'a [u8],
+        has_bus_error: bool,
     },
 }
 

@@ -1,8 +1,8 @@
-//! EtherBone over TCP, in the two forms that existing clients speak. Everything is big-endian.
+//! EtherBone as the clients of the fronts speak it. Everything is big-endian.
 //!
 //! A message begins with a head of fixed size, which says how long its body is.
 
-use super::etherbone::{MAGIC, PROBE, PROBE_REPLY, flag};
+use super::etherbone::{MAGIC, NO_READS, PLAIN, PROBE, PROBE_REPLY, flag};
 
 /// 32-bit addresses and data.
 const WIDTHS_32: u8 = 0x44;
@@ -89,6 +89,39 @@ pub mod standard {
 
     pub fn parse_head([flags, enables, writes, reads]: [u8; 4]) -> RecordHead {
         RecordHead { flags, enables, writes, reads, address_bytes: 4 }
+    }
+
+    pub const REPLY_HEADER: [u8; 4] = [MAGIC[0], MAGIC[1], NO_READS, WIDTHS_32];
+
+    /// What a client has sent over UDP.
+    pub enum Datagram {
+        /// With its reply.
+        Probe([u8; 8]),
+        Records {
+            records: Vec<(RecordHead, RecordBody)>,
+            wants_reply: bool,
+        },
+    }
+
+    /// Nothing of a datagram that is cut short is returned.
+    pub fn parse_datagram(bytes: &[u8]) -> Result<Datagram, &'static str> {
+        const CUT_SHORT: &str = "the datagram ends inside a record";
+        if let Some(answer) = bytes.try_into().ok().and_then(answer_probe) {
+            return Ok(Datagram::Probe(answer.reply));
+        }
+        let Some(&[kind @ (PLAIN | NO_READS), WIDTHS_32, ref body @ ..]) = bytes.strip_prefix(&MAGIC) else {
+            return Err("the datagram is not EtherBone with 32-bit addresses and data");
+        };
+        let mut records = Vec::new();
+        let mut rest = body;
+        while !rest.is_empty() {
+            let (&head, after) = rest.split_first_chunk().ok_or(CUT_SHORT)?;
+            let head = parse_head(head);
+            let (body, after) = after.split_at_checked(head.body_bytes()).ok_or(CUT_SHORT)?;
+            records.push((head, head.parse_body(body)));
+            rest = after;
+        }
+        Ok(Datagram::Records { records, wants_reply: kind == PLAIN })
     }
 
     /// A record that writes the values read to the request's return address.

@@ -90,7 +90,11 @@ impl Dialect for Unnumbered {
         if matches!(packet.pieces.first()?.access, Access::Raw(_)) {
             let mut head = packet.client_head;
             order.set(&mut head, 1, with_id_of(&packet.client_head)?);
-            answer(Answer::Raw { head: &head, reply });
+            answer(Answer::Raw {
+                head: &head,
+                reply,
+                has_bus_error: crate::ipbus2::codec::tells_of_bus_error(&packet.bytes, reply),
+            });
             return Some(());
         }
         let mut walk = ReplyWalk::new(&packet.bytes, reply);

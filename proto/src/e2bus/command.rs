@@ -72,7 +72,7 @@ pub fn test(condition: Condition, retries: Option<u32>) -> (u32, u32, Option<u32
         Condition::Less(bound) => (0, bound as u32, None),
         Condition::Below(bound) => (1, bound, None),
         Condition::Greater(bound) => (2, bound as u32, None),
-        Condition::Above(_) => unreachable!("the worker runs this test"),
+        Condition::Above(_) | Condition::Settles { .. } => unreachable!("the worker runs this test"),
         Condition::Equals(value) => (4, value, None),
         Condition::Masked { mask, equals } => (5, mask, Some(equals)),
     };

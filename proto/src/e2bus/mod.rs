@@ -18,7 +18,7 @@ use crate::job::{Capabilities, Condition};
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     is_atomic: |change| command::modify(change).is_some(),
     // B6: the core compares "above" as signed.
-    tests_on_board: |condition| !matches!(condition, Condition::Above(_)),
+    tests_on_board: |condition| !matches!(condition, Condition::Above(_) | Condition::Settles { .. }),
     default_timeout: std::time::Duration::from_secs(2),
     has_packet_ids: true,
     has_interrupts: true,

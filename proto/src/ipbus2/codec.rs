@@ -3,6 +3,7 @@
 use super::CAPABILITIES;
 use super::reply::{Answer, ReplyWalk};
 use super::wire::{self, Kind, MAX_TRANSACTION_WORDS, Transaction, info};
+use crate::counters::Counter;
 use crate::engine::{Context, EngineSettings, Notice};
 use crate::job::{
     Access, AfterError, Block, Cause, Change, Job, JobId, Packer, Position, RawPacket, Space, Stride, Transfer,
@@ -98,6 +99,9 @@ impl Codec {
         job.answered(cx.now);
         let mut walk = ReplyWalk::new(packet, reply);
         if let Some(mut head) = request.client_head {
+            if tells_of_bus_error(packet, reply) {
+                cx.counters.count(Counter::BusErrorsPassedOn);
+            }
             let client_id = walk.order.get(&head, 1).unwrap_or(0) >> 16;
             let first = walk.order.get(reply, 1).unwrap_or(0);
             walk.order.set(&mut head, 1, wire::with_transaction_id(first, client_id as u16));
@@ -128,6 +132,13 @@ impl Codec {
             job.after(at, asked.words.into())
         });
     }
+}
+
+#[inline]
+pub(crate) fn tells_of_bus_error(packet: &[u8], reply: &[u8]) -> bool {
+    let mut walk = ReplyWalk::new(packet, reply);
+    wire::transactions(packet, walk.order)
+        .any(|asked| matches!(walk.answer_to(asked), Answer::Failed { cause: Cause::BusError | Cause::BusTimeout, .. }))
 }
 
 pub(crate) fn copy_raw(packer: &Packer, raw: RawPacket, buffer: &mut [u8]) -> Result<(ByteOrder, usize), Notice> {

@@ -20,6 +20,7 @@ pub enum Clients {
     Uhal,
     E2busGateway,
     Etherbone,
+    None,
 }
 
 /// What a protocol can do. Code outside this crate asks here, and never names a protocol.
@@ -36,6 +37,8 @@ pub struct Capabilities {
     /// The board may send writes of its own to a port of the host.
     pub writes_to_host: bool,
     pub has_interrupts: bool,
+    /// It takes nothing but writes, and answers none.
+    pub is_one_way: bool,
     /// So each packet runs exactly once, and many may be in flight.
     pub has_packet_ids: bool,
     /// Opening the board takes it away from any other host.
@@ -59,6 +62,7 @@ impl Capabilities {
         replies_to_own_port: false,
         writes_to_host: false,
         has_interrupts: false,
+        is_one_way: false,
         has_packet_ids: false,
         opening_takes_over: false,
         survey: Survey::None,
@@ -72,6 +76,9 @@ impl Capabilities {
     #[inline]
     pub fn refusal_of(&self, op: &Op, options: JobOptions) -> Option<Cause> {
         match *op {
+            Op::Write(block) if block.count > 0 => self.fault_in(&block),
+            Op::Delay { .. } | Op::Fence | Op::Urgent { .. } => None,
+            _ if self.is_one_way => Some(Cause::Unsupported),
             Op::Modify { change, .. } if !(self.is_atomic)(change) && !options.emulate_modify => Some(Cause::NotAtomic),
             _ => self.fault_in(&op.block()?),
         }

@@ -6,6 +6,7 @@
 mod capabilities;
 mod data;
 mod gap;
+mod group;
 mod merge;
 mod op;
 mod outcome;
@@ -20,6 +21,7 @@ use std::time::Duration;
 
 pub use capabilities::{Capabilities, Clients, Survey};
 pub use data::{Data, SharedData};
+pub use group::Grouping;
 pub use merge::{OtherParts, merge};
 pub use op::{Block, Change, Condition, Op, RawPacket, Space, Stride, Transfer};
 pub use outcome::{Cause, OpResult, Outcome, Summary, cause_numbered, is_verdict, outcome_numbered};
@@ -70,6 +72,7 @@ pub struct WordsAhead {
 /// One operation, and how far it has come.
 struct OpState {
     op: Op,
+    grouping: Grouping,
     result: OpResult,
     pieces_in_flight: u32,
     /// The board has acted on part of it.
@@ -100,6 +103,11 @@ struct Progress {
     emulation: Option<Emulation>,
     /// Of the wide test at the cursor.
     gathered: wide::Gathered,
+    has_groups: bool,
+    /// Of the latest group that has been begun.
+    hold: Option<group::Hold>,
+    hold_limit: Duration,
+    polled_at: Time,
     /// Why nothing more is sent, and at which operation.
     stopped: Option<(Cause, u32)>,
     has_packed: bool,
@@ -119,9 +127,17 @@ enum Emulation {
 impl Job {
     pub const BYTES_PER_OP: usize = size_of::<OpState>();
 
+    #[inline]
     pub fn push(&mut self, op: Op) {
+        self.push_grouped(op, Grouping::Alone);
+    }
+
+    #[inline]
+    pub fn push_grouped(&mut self, op: Op, grouping: Grouping) {
+        self.progress.has_groups |= grouping != Grouping::Alone;
         self.ops.push(OpState {
             op,
+            grouping,
             result: OpResult::NOT_RUN,
             pieces_in_flight: 0,
             begun: false,
@@ -174,6 +190,21 @@ impl Job {
     /// Runs the operations that need no packet, and says what the job needs next.
     #[inline]
     pub fn poll(&mut self, now: Time) -> Readiness {
+        self.progress.polled_at = now;
+        let readiness = self.skip_to_packet(now);
+        match (readiness, self.hold_ends()) {
+            (Readiness::Ready | Readiness::Blocked | Readiness::SleepingUntil(_), Some(end)) if now >= end => {
+                let awaited = self.progress.cursor.op - u32::from(self.progress.awaits_value);
+                self.stop_at(Cause::GroupTooLong, awaited);
+                self.skip_to_packet(now)
+            }
+            (Readiness::SleepingUntil(time), Some(end)) => Readiness::SleepingUntil(time.min(end)),
+            _ => readiness,
+        }
+    }
+
+    #[inline]
+    fn skip_to_packet(&mut self, now: Time) -> Readiness {
         let progress = &mut self.progress;
         loop {
             let idle = progress.pieces_in_flight == 0;
@@ -188,7 +219,7 @@ impl Job {
             let Some(state) = self.ops.get_mut(progress.cursor.op as usize) else { return over };
             match state.op {
                 Op::Fence | Op::Delay { .. } if !idle => return Readiness::Blocked,
-                Op::Fence => {}
+                Op::Fence | Op::Urgent { .. } => {}
                 Op::Delay { micros } => {
                     let began = *progress.began.get_or_insert(now);
                     progress.not_before = began + Duration::from_micros(micros.into());
@@ -209,10 +240,16 @@ impl Job {
         }
     }
 
-    /// True between the halves of an emulated modify, when no other job may use the board.
+    /// True within a group and between the halves of an emulated modify, when no other job may use the board.
     #[inline]
     pub fn holds_board(&self) -> bool {
-        self.progress.emulation.is_some() && self.progress.stopped.is_none()
+        (self.progress.emulation.is_some() || self.hold_ends().is_some()) && self.progress.stopped.is_none()
+    }
+
+    /// Of a job that begins with [`Op::Urgent`].
+    #[inline]
+    pub fn urgent_until(&self) -> Option<u64> {
+        if let Op::Urgent { not_after } = self.ops.first()?.op { Some(not_after) } else { None }
     }
 
     /// The last moment at which the job was answered or chose to sleep.

@@ -116,6 +116,10 @@ pub enum Condition {
     Less(i32),
     /// `value > x`, signed
     Greater(i32),
+    /// For a status register of 16 bits: `busy` is clear, and then `value & mask == equals`. A wait goes on only
+    /// while it is busy. Crateway's own drivers use it.
+    #[doc(hidden)]
+    Settles { busy: u16, mask: u16, equals: u16 },
 }
 
 impl Condition {
@@ -128,7 +132,13 @@ impl Condition {
             Condition::Above(bound) => value > bound,
             Condition::Less(bound) => (value as i32) < bound,
             Condition::Greater(bound) => value as i32 > bound,
+            Condition::Settles { busy, mask, equals } => value as u16 & (busy | mask) == equals,
         }
+    }
+
+    /// True if a wait that has read this value need not read again.
+    pub(super) fn is_final(self, value: u32) -> bool {
+        matches!(self, Condition::Settles { busy, .. } if value as u16 & busy == 0)
     }
 }
 
@@ -167,6 +177,11 @@ pub enum Op {
     /// Nothing after this is sent until everything before it is done.
     Fence,
     Raw(RawPacket),
+    /// At the start of a job: it passes all other traffic, and none of its packets leaves after this time, in
+    /// nanoseconds of the host's monotonic clock.
+    Urgent {
+        not_after: u64,
+    },
 }
 
 impl Op {
@@ -188,7 +203,7 @@ impl Op {
                 Some(Block::word(address))
             }
             Op::TestWide(test) => Some(Block { count: test.layout.words(), ..Block::word(test.address) }),
-            Op::Delay { .. } | Op::Fence | Op::Raw(_) => None,
+            Op::Delay { .. } | Op::Fence | Op::Raw(_) | Op::Urgent { .. } => None,
         }
     }
 
@@ -205,7 +220,9 @@ impl Op {
     pub(super) fn has_effects(&self) -> bool {
         match self {
             Op::Read(block) | Op::Verify(block) => block.stride == Stride::Fixed,
-            Op::Test { .. } | Op::Wait { .. } | Op::TestWide(_) | Op::Delay { .. } | Op::Fence => false,
+            Op::Test { .. } | Op::Wait { .. } | Op::TestWide(_) | Op::Delay { .. } | Op::Fence | Op::Urgent { .. } => {
+                false
+            }
             Op::Write(_) | Op::Modify { .. } | Op::Raw(_) => true,
         }
     }

@@ -120,6 +120,22 @@ pub enum Cause {
     GatewayLate = 34,
     #[error("the register was read, and its value has more bits than this call can return")]
     TooWide = 35,
+    #[error("the group would hold its board for longer than half of the board's timeout")]
+    GroupTooLong = 36,
+    #[error("the group does not fit in one datagram, and so cannot be one bus cycle")]
+    GroupTooLarge = 37,
+    #[error("the timing message could no longer leave with the lead time asked for")]
+    TooLate = 38,
+    #[error("the board's SDB tables have no such device, or the device has no such offset")]
+    NoSuchDevice = 39,
+    #[error("the I2C chip does not acknowledge; check its address, its power and any multiplexer before it")]
+    NoAcknowledge = 40,
+    #[error("I2C arbitration was lost: another master is on the bus, or something holds its data line low")]
+    ArbitrationLost = 41,
+    #[error("the bus behind this master is stuck: a transfer does not end, or a line stays low")]
+    BusStuck = 42,
+    #[error("the bus master is not set up; give the device a prescale")]
+    MasterNotSetUp = 43,
 }
 
 impl Cause {

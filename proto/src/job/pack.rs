@@ -1,6 +1,8 @@
 //! Cutting a job into the pieces of one packet.
 
-use super::{Block, Capabilities, Change, Condition, Emulation, Job, JobOptions, Op, Position, RawPacket};
+use super::{
+    Block, Capabilities, Cause, Change, Condition, Emulation, Job, JobOptions, Op, Position, RawPacket, Transfer,
+};
 
 /// What the job wants on the wire next. A block is what remains of the operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +36,8 @@ pub struct Packer<'a> {
     after_error: AfterError,
     start: Position,
     earlier_packets: bool,
+    /// The packet starts within a group.
+    continues_group: bool,
 }
 
 impl<'a> Packer<'a> {
@@ -41,7 +45,8 @@ impl<'a> Packer<'a> {
     pub fn new(job: &'a mut Job, board: &'a Capabilities, after_error: AfterError) -> Self {
         let start = job.progress.cursor;
         let earlier_packets = job.progress.pieces_in_flight > 0;
-        Packer { job, board, after_error, start, earlier_packets }
+        let continues_group = job.hold_ends().is_some();
+        Packer { job, board, after_error, start, earlier_packets, continues_group }
     }
 
     #[inline]
@@ -82,13 +87,35 @@ impl<'a> Packer<'a> {
             Op::Test { address, .. } | Op::Wait { address, .. } => Access::Read(Block::word(address)),
             Op::TestWide(_) => Access::Read(rest(op.block()?)?),
             Op::Raw(raw) => Access::Raw(raw),
-            Op::Delay { .. } | Op::Fence => return None,
+            Op::Delay { .. } | Op::Fence | Op::Urgent { .. } => return None,
         })
     }
 
     fn may_follow(&self, op: &Op) -> bool {
         let is_guarded = !self.earlier_packets && (self.after_error == AfterError::Stops || !op.has_effects());
-        !matches!(op, Op::Raw(_)) && (self.job.options.pipelined || is_guarded)
+        // Otherwise every packet could end within a group, and no other client would get a turn.
+        let would_chain = self.continues_group && self.job.begins_group(self.job.progress.cursor.op);
+        !matches!(op, Op::Raw(_)) && !would_chain && (self.job.options.pipelined || is_guarded)
+    }
+
+    /// If a group that waits for nothing begins at the access just peeked: its blocks. Each is then taken whole.
+    pub fn cycle(&self) -> Option<impl Iterator<Item = (Block, Transfer)> + Clone> {
+        self.job.cycle_at(self.job.progress.cursor.op)
+    }
+
+    /// Before the job's first packet, refuses it whole if `check` finds fault with any such group.
+    pub fn check_cycles(
+        &mut self,
+        mut check: impl FnMut(&Packer, &mut dyn Iterator<Item = (Block, Transfer)>) -> Result<(), Cause>,
+    ) -> Result<(), Cause> {
+        if !self.job.is_unstarted() {
+            return Ok(());
+        }
+        let fault_at = |op| Some((check(self, &mut self.job.cycle_at(op)?).err()?, op));
+        let fault = self.job.groups().map(|group| group.start).find_map(fault_at);
+        let Some((cause, op)) = fault else { return Ok(()) };
+        self.job.stop_at(cause, op);
+        Err(cause)
     }
 
     /// Fills `to` with the job's data from `offset` on: the words of a write, or a raw request.
@@ -103,6 +130,7 @@ impl<'a> Packer<'a> {
     /// Records that `words` words of the access just peeked are in the packet, as one piece.
     #[inline]
     pub fn take(&mut self, words: u32) {
+        self.job.take_hold();
         let at = self.job.progress.cursor;
         let next = self.job.after(at, words);
         let state = &mut self.job.ops[at.op as usize];

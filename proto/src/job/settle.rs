@@ -134,7 +134,10 @@ impl Job {
             progress.began = None;
             return;
         }
-        let Some(timeout_micros) = state.op.wait_micros() else { return self.fail(at, Cause::Mismatch) };
+        let is_final = matches!((state.op, state.result.value), (Op::Wait { condition, .. }, Some(value)) if condition.is_final(value));
+        let Some(timeout_micros) = state.op.wait_micros().filter(|_| !is_final) else {
+            return self.fail(at, Cause::Mismatch);
+        };
         let now = progress.last_reply;
         let began = *progress.began.get_or_insert(now);
         let end = began + Duration::from_micros(timeout_micros.into());

@@ -82,6 +82,8 @@ struct BoardRule {
     repeat: Option<Repeat>,
     little_endian: Option<bool>,
     event_port: Option<Within<1, 65535>>,
+    dscp: Option<Within<0, 63>>,
+    priority: Option<Within<0, 7>>,
 }
 
 /// Every rule that matches applies, and a later one overrides an earlier one.
@@ -114,6 +116,15 @@ pub struct BoardSettings {
     pub mac: Option<Mac>,
     /// The one local port to use, in place of the worker's own.
     pub local_port: Option<u16>,
+    pub marks: Marks,
+}
+
+/// What a board's frames tell switches of their importance. The default is nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Marks {
+    pub dscp: u8,
+    /// In a tag that names no VLAN.
+    pub priority: Option<u8>,
 }
 
 impl Inherited {
@@ -182,6 +193,10 @@ impl BoardRules {
                 _ => None,
             },
             mac: rules.get(|rule| Some(rule.mac?.0)),
+            marks: Marks {
+                dscp: rules.get(|rule| Some(rule.dscp?.0 as u8)).unwrap_or(0),
+                priority: rules.get(|rule| Some(rule.priority?.0 as u8)),
+            },
         }
     }
 

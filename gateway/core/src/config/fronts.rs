@@ -30,6 +30,8 @@ pub struct FrontConfig {
     pub curve_client_keys: Option<PathBuf>,
     /// For `litex`: false suits wishbone-bridge, which would take the greeting for data.
     pub greeting: Option<bool>,
+    /// For `etherbone`: false leaves the UDP port of the same number closed.
+    pub udp: Option<bool>,
 }
 
 impl FrontConfig {

@@ -12,7 +12,7 @@ mod rate;
 use std::net::{SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 
-pub use boards::{BoardRules, BoardSettings, Within};
+pub use boards::{BoardRules, BoardSettings, Marks, Within};
 pub use crateway_text::FileError;
 pub use fronts::{FrontConfig, FrontKind, TlsConfig};
 pub use pattern::{BoardPattern, parse_network};

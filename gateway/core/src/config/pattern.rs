@@ -5,14 +5,16 @@ use std::str::FromStr;
 
 use crateway_proto::net::Mac;
 use crateway_proto::target::Endpoint;
+use crateway_proto::uri::Uri;
 use ipnet::Ipv4Net;
 
-/// `ADDRESS` or `ADDRESS/BITS`, either with `:PORT,PORT…`; a MAC; or `*`.
+/// `ADDRESS` or `ADDRESS/BITS`, either with `:PORT,PORT…`; a MAC; the URI of a broadcast; or `*`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum BoardPattern {
     Any,
     Ip { network: Ipv4Net, ports: Vec<u16> },
     Mac(Mac),
+    Broadcast(Endpoint),
 }
 
 impl FromStr for BoardPattern {
@@ -21,6 +23,10 @@ impl FromStr for BoardPattern {
     fn from_str(text: &str) -> Result<BoardPattern, String> {
         if text == "*" {
             return Ok(BoardPattern::Any);
+        }
+        if text.starts_with("etherbone-broadcast://") {
+            let no_host = |_: &_| Err("a broadcast has no host".to_owned());
+            return Ok(BoardPattern::Broadcast(Uri::parse(text)?.resolve(no_host)?.endpoint));
         }
         if let Ok(mac) = text.parse() {
             return Ok(BoardPattern::Mac(mac));
@@ -50,6 +56,7 @@ impl BoardPattern {
                 Endpoint::Udp(board) | Endpoint::Tcp(board) | Endpoint::Hub { board, .. },
             ) => network.contains(board.ip()) && (ports.is_empty() || ports.contains(&board.port())),
             (BoardPattern::Mac(wanted), Endpoint::Ethernet { mac, .. }) => wanted == mac,
+            (BoardPattern::Broadcast(wanted), _) => wanted == endpoint,
             _ => false,
         }
     }

@@ -13,14 +13,14 @@ use crateway_proto::target::{Endpoint, InterfaceName};
 
 use super::arp::{Ended, Searches};
 use super::interfaces::NamedInterfaces;
-use crate::config::limits;
+use crate::config::{Marks, limits};
 use crate::link::sockets::BUFFER_BYTES;
 use crate::link::{Route, SocketKey};
 use crate::mailbox::Command;
 use crate::mailbox::RouteRequest;
 use crate::os::netlink::{Interface, KernelRoute, Netlink};
 use crate::os::{self, Poller};
-use crate::reporting::Event;
+use crate::reporting::{Complaint, Event};
 use crate::shared::Shared;
 
 const MIN_MTU: usize = 256;
@@ -100,6 +100,7 @@ impl Routes {
         let board = match request.query.target.endpoint {
             Endpoint::Udp(board) => board,
             Endpoint::Ethernet { interface, mac } => return self.seek_raw(&request, interface, mac),
+            Endpoint::Broadcast { interface, .. } => return self.seek_raw(&request, interface, Mac::BROADCAST),
             Endpoint::Hub { .. } | Endpoint::Tcp(_) => return Err(io::ErrorKind::Unsupported.into()),
         };
         let route = self.netlink.route_to(*board.ip())?;
@@ -122,10 +123,12 @@ impl Routes {
         Ok(())
     }
 
+    /// For frames that no IP route leads: to one E2Bus board, or to everyone.
     fn seek_raw(&mut self, request: &RouteRequest, name: InterfaceName, board: Mac) -> io::Result<()> {
         let index = self.netlink.interface_named(name.as_str())?.index;
         let interface = self.interface(index)?;
-        if interface.mtu < MIN_RAW_MTU {
+        let is_broadcast = board == Mac::BROADCAST;
+        if interface.mtu < MIN_RAW_MTU && !is_broadcast {
             self.answer(request, Err(Cause::ExceedsMtu));
             return Ok(());
         }
@@ -133,22 +136,27 @@ impl Routes {
             _ if !interface.is_up => return Err(io::ErrorKind::NetworkDown.into()),
             // Under one of its other names, a board would get a second engine.
             _ if interface.name != name.as_str() => return Err(io::ErrorKind::HostUnreachable.into()),
+            _ if is_broadcast && !interface.has_carrier => return Err(io::ErrorKind::NetworkDown.into()),
+            Some((place, _)) if is_broadcast => (Some(place), None),
             Some((place, xdp)) => xdp.filter.claim_mac(board.0).map(|()| (Some(place), None))?,
             None if self.named.insist_on_xdp() => return Err(io::ErrorKind::HostUnreachable.into()),
             None => (None, Some(SocketKey::Packet(name, index))),
         };
         let most = self.named.xdp_on(index).map_or(MAX_MTU, |(_, xdp)| xdp.max_mtu);
         let mtu = request.query.mtu.into_iter().fold(interface.mtu.min(most), usize::min);
+        let source = if is_broadcast { self.netlink.broadcast_source(index) } else { None };
         self.conclude_with(
             request,
             Route {
                 index,
                 mtu,
-                source: interface.mac.at(Ipv4Addr::UNSPECIFIED),
+                source: interface.mac.at(source.unwrap_or(Ipv4Addr::UNSPECIFIED)),
                 next_hop: board,
                 interface: place,
                 may_segment: false,
                 socket,
+                raw_exit: socket,
+                marks: request.query.marks,
             },
         );
         Ok(())
@@ -234,6 +242,7 @@ impl Routes {
             mtu = mtu.min(xdp.max_mtu);
             xdp_place = Some(place);
         }
+        let raw_exit = (xdp_place.is_none() && mac.is_some()).then(|| self.raw_exit_for(request, interface)).flatten();
         let source = interface.mac.at(route.source);
         let next_hop = mac.unwrap_or_default();
         self.conclude_with(
@@ -246,9 +255,25 @@ impl Routes {
                 interface: xdp_place,
                 may_segment: interface.cuts_segments,
                 socket: local.map(SocketKey::Udp),
+                raw_exit,
+                marks: request.query.marks,
             },
         );
         Ok(())
+    }
+
+    /// A UDP socket can neither tag a frame nor choose its MAC. Without CAP_NET_RAW it must do all the same.
+    fn raw_exit_for(&mut self, request: &RouteRequest, interface: &Interface) -> Option<SocketKey> {
+        if request.query.mac.is_none() && request.query.marks == Marks::default() {
+            return None;
+        }
+        let key = SocketKey::Packet(InterfaceName::new(&interface.name)?, interface.index);
+        let complain = |error: io::Error| {
+            let message = format!("its mac, dscp and priority have no effect without a packet socket: {error}");
+            let complaint = Complaint { front: request.query.target.to_string(), client: None, message };
+            Event::Front(Box::new(complaint))
+        };
+        self.open_socket(key).map_err(|error| self.shared.reporter.log(complain(error))).ok().map(|()| key)
     }
 
     fn answer(&self, request: &RouteRequest, route: Result<Route, Cause>) {

@@ -21,7 +21,7 @@ use super::{FrontContext, UNWATCHABLE};
 use crate::os::{BATCH, Trigger};
 use crate::quota::Permit;
 use crate::reporting::Event;
-use crate::scheduler::{ClientId, Finished, Patience, Submission};
+use crate::scheduler::{ClientId, Finished, HURRY_FOR, Patience, Submission};
 use crate::status::{ClientCounts, ClientStatus, Departed, DropCause};
 use crate::token::Token;
 
@@ -59,6 +59,8 @@ struct Lane {
     gaps: FxHashMap<Endpoint, u32>,
     lost_interrupts: u32,
     last_job: Time,
+    /// It has sent urgent jobs, so a busy worker goes on polling it.
+    hurried_until: Time,
     is_polled: bool,
     has_news: bool,
     is_gone: bool,
@@ -124,6 +126,7 @@ impl QueueFront {
             gaps: FxHashMap::default(),
             lost_interrupts: 0,
             last_job: cx.now,
+            hurried_until: Time::ZERO,
             is_polled: true,
             has_news: false,
             is_gone: false,
@@ -176,7 +179,7 @@ impl QueueFront {
         while let Some(&id) = self.polled.get(index) {
             taken += self.take_from(id, BATCH, cx);
             let lane = &mut self.lanes[id];
-            if cx.now > lane.last_job + PARK_AFTER && lane.park() {
+            if cx.now > lane.last_job + PARK_AFTER && cx.now > lane.hurried_until && lane.park() {
                 self.polled.swap_remove(index);
             } else {
                 index += 1;
@@ -335,6 +338,9 @@ impl Lane {
             return Err(cause);
         }
         job.data.shared = Some(self.end.memory().clone());
+        if job.urgent_until().is_some() {
+            self.hurried_until = cx.now + HURRY_FOR;
+        }
         if let Some(client) = submission.port_client()
             && let Err(cause) = check_port_client(client.into(), job_id, cx)
         {
@@ -371,7 +377,7 @@ impl Lane {
             let record = self.end.operation_at(block + index * OP_WORDS as usize);
             let op = record.parse().ok_or(Cause::MalformedRequest)?;
             words += op.words();
-            job.push(op);
+            job.push_grouped(op, record.grouping().ok_or(Cause::MalformedRequest)?);
         }
         if words <= MAX_JOB_WORDS { Ok(()) } else { Err(Cause::LimitReached) }
     }

@@ -42,8 +42,8 @@ pub(crate) type BoardId = usize;
 enum Reach {
     #[default]
     Unknown,
-    /// `socket` is the place of the route's own socket.
-    Direct { endpoint: Endpoint, route: Route, socket: Option<usize> },
+    /// With the places of the route's own sockets.
+    Direct { endpoint: Endpoint, route: Route, socket: Option<usize>, raw_exit: Option<usize> },
     /// Through another hub.
     Stream(Stream),
 }
@@ -168,7 +168,8 @@ impl Links {
 
     pub fn set_route(&mut self, id: BoardId, endpoint: Endpoint, route: Route) {
         let socket = route.socket.and_then(|key| self.sockets.find(key));
-        self.set_reach(id, Reach::Direct { endpoint, route, socket });
+        let raw_exit = route.raw_exit.and_then(|key| self.sockets.find(key));
+        self.set_reach(id, Reach::Direct { endpoint, route, socket, raw_exit });
         self.ids.insert(endpoint, id);
     }
 

@@ -6,14 +6,17 @@ use crateway_proto::net::{End, Mac};
 use crateway_proto::retry::Timing;
 use crateway_proto::target::{InterfaceName, Target};
 
+use crate::config::Marks;
+
 /// What the control thread needs to know to find a board's [`Route`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct RouteQuery {
     pub target: Target,
-    /// These three are the operator's settings.
+    /// These four are the operator's settings.
     pub mac: Option<Mac>,
     pub mtu: Option<usize>,
     pub local_port: Option<u16>,
+    pub marks: Marks,
     /// The board has a route, and has fallen silent on it.
     pub is_doubted: bool,
     /// How long the board may take to answer ARP.
@@ -50,4 +53,7 @@ pub(crate) struct Route {
     pub may_segment: bool,
     /// In place of the worker's channels.
     pub socket: Option<SocketKey>,
+    /// Without AF_XDP: the packet socket for frames whose headers the kernel must not write.
+    pub raw_exit: Option<SocketKey>,
+    pub marks: Marks,
 }

@@ -4,7 +4,10 @@ use std::net::SocketAddrV4;
 use std::time::Duration;
 
 use crateway_proto::engine::{BROADCAST, CHANNELS};
-use crateway_proto::net::{EthernetHeader, IP_UDP_HEADER_BYTES, Mac, RAW_ETHERTYPE, UdpFrameHeader};
+use crateway_proto::net::{
+    ETHERTYPE_VLAN, EthernetHeader, IP_UDP_HEADER_BYTES, Mac, RAW_ETHERTYPE, UDP_FRAME_HEADER_BYTES, UdpFrameHeader,
+    VLAN_TAG_BYTES,
+};
 use crateway_proto::target::Endpoint;
 use crateway_proto::time::Time;
 use zerocopy::IntoBytes;
@@ -19,6 +22,21 @@ const MIN_ETHERNET_PAYLOAD: usize = 46;
 /// A transmit ring that stays full for this long is stuck, as when its interface is down. Packets
 /// are then dropped, so that their engines time out and the worker can sleep.
 const STUCK_AFTER: Duration = Duration::from_millis(20);
+
+/// A route, with the place of its packet socket.
+#[derive(Clone, Copy)]
+struct Way<'a> {
+    route: &'a Route,
+    raw_exit: Option<usize>,
+}
+
+/// The header with an 802.1Q tag behind its two addresses. VLAN 0 leaves the choice of the VLAN to the switch.
+fn with_priority<'a>(header: &[u8], priority: u8, room: &'a mut [u8]) -> &'a [u8] {
+    let (addresses, rest) = header.split_at(2 * size_of::<Mac>());
+    let tag = addresses.iter().copied().chain(ETHERTYPE_VLAN.to_be_bytes()).chain([priority << 5, 0]);
+    room.iter_mut().zip(tag.chain(rest.iter().copied())).for_each(|(to, byte)| *to = byte);
+    &room[..header.len() + VLAN_TAG_BYTES]
+}
 
 impl Queue {
     #[inline]
@@ -52,23 +70,33 @@ impl Links {
     }
 
     #[inline]
-    fn send_datagram(&mut self, board: SocketAddrV4, route: &Route, socket: usize, payload: &[u8]) {
+    fn send_datagram(&mut self, board: SocketAddrV4, way: Way, socket: usize, payload: &[u8]) {
+        let route = way.route;
         let header = |links: &Links| {
             let source = SocketAddrV4::new(route.source.address, links.sockets.port(socket));
             UdpFrameHeader::new(route.source.mac.at(source), route.next_hop.at(board), payload.len())
         };
+        if route.interface.is_some() || way.raw_exit.is_some() {
+            return self.send_ip(Endpoint::Udp(board), way, header(self), payload);
+        }
         if !self.taps.is_empty() {
             self.trace(Endpoint::Udp(board), Direction::ToBoard, header(self).as_bytes(), payload);
         }
-        match route.interface {
-            Some(interface) => self.send_frame(interface, header(self).as_bytes(), payload),
-            None => self.stage(WayOut { socket, may_segment: route.may_segment }, Some(board), &[payload]),
-        }
+        self.stage(WayOut { socket, may_segment: route.may_segment }, Some(board), &[payload]);
     }
 
-    fn send_raw(&mut self, endpoint: Endpoint, route: &Route, socket: Option<usize>, channel: u8, payload: &[u8]) {
-        let destination = if channel == BROADCAST { Mac::BROADCAST } else { route.next_hop };
-        let header = EthernetHeader { destination, source: route.source.mac, ethertype: RAW_ETHERTYPE.into() };
+    #[inline]
+    fn send_ip(&mut self, endpoint: Endpoint, way: Way, mut header: UdpFrameHeader, payload: &[u8]) {
+        if way.route.marks.dscp != 0 {
+            header.ip.type_of_service = way.route.marks.dscp << 2;
+            header.ip.fill_checksum();
+        }
+        self.send_whole(endpoint, way, header.as_bytes(), payload);
+    }
+
+    fn send_raw(&mut self, endpoint: Endpoint, way: Way, channel: u8, payload: &[u8]) {
+        let destination = if channel == BROADCAST { Mac::BROADCAST } else { way.route.next_hop };
+        let header = EthernetHeader { destination, source: way.route.source.mac, ethertype: RAW_ETHERTYPE.into() };
         // Not every driver pads a short frame, and veth does not.
         let mut padded = [0; MIN_ETHERNET_PAYLOAD];
         let mut payload = payload;
@@ -76,14 +104,20 @@ impl Links {
             padded[..payload.len()].copy_from_slice(payload);
             payload = &padded;
         }
+        self.send_whole(endpoint, way, header.as_bytes(), payload);
+    }
+
+    /// A frame whose headers are all ours.
+    #[inline]
+    fn send_whole(&mut self, endpoint: Endpoint, way: Way, header: &[u8], payload: &[u8]) {
         if !self.taps.is_empty() {
-            self.trace(endpoint, Direction::ToBoard, header.as_bytes(), payload);
+            self.trace(endpoint, Direction::ToBoard, header, payload);
         }
-        match (route.interface, socket) {
-            (Some(interface), _) => self.send_frame(interface, header.as_bytes(), payload),
-            (None, Some(socket)) => {
-                self.stage(WayOut { socket, may_segment: false }, None, &[header.as_bytes(), payload])
-            }
+        let mut room = [0; UDP_FRAME_HEADER_BYTES + VLAN_TAG_BYTES];
+        let header = way.route.marks.priority.map_or(header, |priority| with_priority(header, priority, &mut room));
+        match (way.route.interface, way.raw_exit) {
+            (Some(interface), _) => self.send_frame(interface, header, payload),
+            (None, Some(socket)) => self.stage(WayOut { socket, may_segment: false }, None, &[header, payload]),
             (None, None) => self.counts.drops.count(DropCause::TransmitFailed),
         }
     }
@@ -155,10 +189,21 @@ impl Links {
     #[inline]
     pub fn send(&mut self, id: BoardId, channel: u8, payload: &[u8]) {
         match &mut self.reaches[id] {
-            &mut Reach::Direct { endpoint: Endpoint::Udp(board), route, socket } => {
-                self.send_datagram(board, &route, socket.unwrap_or(channel.into()), payload);
+            &mut Reach::Direct { endpoint, route, socket, raw_exit } => {
+                let way = Way { route: &route, raw_exit };
+                match endpoint {
+                    Endpoint::Udp(board) => self.send_datagram(board, way, socket.unwrap_or(channel.into()), payload),
+                    Endpoint::Broadcast { port, .. } => {
+                        self.send_ip(
+                            endpoint,
+                            way,
+                            UdpFrameHeader::broadcast(route.source, port, payload.len()),
+                            payload,
+                        );
+                    }
+                    _ => self.send_raw(endpoint, way, channel, payload),
+                }
             }
-            &mut Reach::Direct { endpoint, route, socket } => self.send_raw(endpoint, &route, socket, channel, payload),
             Reach::Stream(stream) => {
                 if stream.stage(payload) {
                     self.unflushed_streams.push(id);

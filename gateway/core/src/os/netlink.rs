@@ -162,6 +162,22 @@ impl Netlink {
         Ok(route)
     }
 
+    /// The address that the kernel would send a broadcast from. None if the interface has none.
+    pub fn broadcast_source(&mut self, interface: u32) -> Option<Ipv4Addr> {
+        let mut question = RouteMessage::default();
+        question.header.address_family = AddressFamily::Inet;
+        question.header.destination_prefix_length = 32;
+        question.attributes.push(RouteAttribute::Destination(RouteAddress::Inet(Ipv4Addr::BROADCAST)));
+        question.attributes.push(RouteAttribute::Oif(interface));
+        let Ok(RouteNetlinkMessage::NewRoute(answer)) = self.ask(RouteNetlinkMessage::GetRoute(question)) else {
+            return None;
+        };
+        answer.attributes.into_iter().find_map(|attribute| match attribute {
+            RouteAttribute::PrefSource(RouteAddress::Inet(source)) => Some(source),
+            _ => None,
+        })
+    }
+
     pub fn neighbour(&mut self, interface: u32, address: Ipv4Addr) -> Option<Neighbour> {
         let mut question = NeighbourMessage::default();
         question.header.family = AddressFamily::Inet;

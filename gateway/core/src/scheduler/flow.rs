@@ -130,6 +130,11 @@ impl Flow {
         self.entries.get(self.sending).is_some_and(|entry| jobs.get(entry.job).holds_board())
     }
 
+    #[inline]
+    pub fn is_urgent(&self, jobs: &mut Jobs) -> bool {
+        self.entries.get(self.sending).is_some_and(|entry| jobs.get(entry.job).urgent_until().is_some())
+    }
+
     /// A sequence must not go on after a part of it that did not run, or may not have.
     #[inline]
     fn stop_behind_gap(&mut self, index: usize, jobs: &mut Jobs) {

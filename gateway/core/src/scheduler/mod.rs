@@ -32,6 +32,9 @@ use crate::status::BoardSnapshot;
 /// A board that has been left alone for this long may have been given other firmware.
 const PROTOCOL_MEMORY: Duration = Duration::from_secs(15);
 
+/// After an urgent job the worker keeps its turns short for this long, so that the next does not wait for one to end.
+pub const HURRY_FOR: Duration = Duration::from_secs(2);
+
 /// Something that the scheduler cannot do itself, and leaves to its owner.
 pub enum Request {
     /// The answer goes to [`Scheduler::route_found`] or [`Scheduler::route_lost`].
@@ -89,6 +92,7 @@ struct Common {
     last_stall: Time,
     /// When a job last came from another client, or for another board, than the job before it.
     last_company: Time,
+    hurried_until: Time,
 }
 
 impl Common {
@@ -140,6 +144,7 @@ impl Scheduler {
                 busy_boards: 0,
                 last_stall: Time::ZERO,
                 last_company: Time::ZERO,
+                hurried_until: Time::ZERO,
             },
             rules,
             allow_list,
@@ -173,8 +178,12 @@ impl Scheduler {
                     self.common.last_company = now;
                 }
                 let board = &mut self.boards[id];
-                self.common.jobs.get(job).trim();
-                self.common.jobs.get(job).check(target.protocol.capabilities());
+                let accepted = self.common.jobs.get(job);
+                accepted.trim();
+                accepted.check(target.protocol.capabilities());
+                // Clients that wait behind a group must not reach their own timeouts.
+                accepted.limit_groups(board.settings.engine.timing.timeout / 2);
+                let is_urgent = accepted.urgent_until().is_some();
                 let is_of_the_port = matches!(patience, Patience::OfThePort);
                 let (timeout, patience) = match patience {
                     Patience::For(timeout) => (timeout, None),
@@ -196,6 +205,10 @@ impl Scheduler {
                 };
                 board.enqueue(client, entry, &mut self.common);
                 self.make_ready(id);
+                if is_urgent {
+                    self.common.hurried_until = now + HURRY_FOR;
+                    self.put_first(id);
+                }
             }
             Err(cause) => {
                 self.common.jobs.get(job).abort(cause);
@@ -280,6 +293,13 @@ impl Scheduler {
         }
     }
 
+    /// The board must be ready.
+    #[cold]
+    fn put_first(&mut self, id: BoardId) {
+        self.ready.retain(|&other| other != id);
+        self.ready.push_front(id);
+    }
+
     #[inline]
     pub fn receive(&mut self, now: Time, id: BoardId, channel: u8, payload: &[u8]) {
         let board = &mut self.boards[id];
@@ -362,6 +382,7 @@ impl Scheduler {
     /// Serves at most `most` of the boards that have something to do, and returns how many.
     #[inline]
     pub fn serve(&mut self, now: Time, most: usize, links: &mut Links) -> usize {
+        let most = if now < self.common.hurried_until { 1 } else { most };
         let mut count = self.ready.len().min(most);
         if count > 1 {
             self.ready.iter().take(count).for_each(|&id| self.boards[id].fetch_into_cache(&mut self.common.jobs));

@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, BinaryHeap};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
-use crateway_proto::net::{ArpFrame, ETHERTYPE_ARP, EthernetHeader, Mac, RAW_ETHERTYPE};
+use crateway_proto::net::{ArpFrame, ETHERTYPE_ARP, ETHERTYPE_IPV4, EthernetHeader, Mac, RAW_ETHERTYPE};
 use crateway_proto::time::Time;
 pub use faults::{Direction, Faults};
 pub use host::RunningRack;
@@ -183,7 +183,8 @@ impl Rack {
     #[inline]
     pub fn deliver(&mut self, now: Time, frame: &[u8], exit: Exit) {
         let Ok((ethernet, _)) = EthernetHeader::ref_from_prefix(frame) else { return };
-        if ethernet.destination == Mac::BROADCAST && ethernet.ethertype == RAW_ETHERTYPE {
+        if ethernet.destination == Mac::BROADCAST && [RAW_ETHERTYPE, ETHERTYPE_IPV4].contains(&ethernet.ethertype.get())
+        {
             return (0..self.slots.len()).for_each(|board| self.deliver_to(now, board, frame, exit));
         }
         let board = match ArpFrame::parse(frame) {

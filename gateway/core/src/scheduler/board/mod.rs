@@ -10,7 +10,7 @@ use crateway_proto::engine::{Context, Engine, Notice};
 use crateway_proto::job::{Cause, Jobs};
 use crateway_proto::protocols::create_engine;
 use crateway_proto::retry::recovery_allowance;
-use crateway_proto::target::Target;
+use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
 use crateway_proto::traffic::{Load, Traffic};
 
@@ -103,7 +103,7 @@ impl Board {
 
     pub(super) fn snapshot(&self, congestion: &Congestion) -> BoardSnapshot {
         let round_trip = self.engine.round_trip();
-        let has_window = !self.is_over_tcp();
+        let has_window = self.has_window();
         BoardSnapshot {
             target: self.target,
             answering: self.engine.is_answering(),
@@ -120,15 +120,20 @@ impl Board {
         }
     }
 
-    /// TCP has its own congestion control, and another hub sees to its board's link.
+    /// TCP has its own congestion control, and another hub sees to its board's link. A broadcast has no round trip.
+    #[inline]
+    fn has_window(&self) -> bool {
+        matches!(self.target.endpoint, Endpoint::Udp(_) | Endpoint::Ethernet { .. })
+    }
+
     #[inline]
     fn is_over_tcp(&self) -> bool {
         self.target.endpoint.tcp_peer().is_some()
     }
 
     fn route_query(&self) -> RouteQuery {
-        let BoardSettings { mac, mtu, local_port, engine, .. } = self.settings;
-        RouteQuery { target: self.target, mac, mtu, local_port, is_doubted: false, timing: engine.timing }
+        let BoardSettings { mac, mtu, local_port, marks, engine, .. } = self.settings;
+        RouteQuery { target: self.target, mac, mtu, local_port, marks, is_doubted: false, timing: engine.timing }
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -181,7 +186,7 @@ impl Board {
     fn read_ledger(&mut self, now: Time, congestion: &mut Congestion) {
         let news = self.traffic.take_news();
         self.silence.note(now, &news);
-        if !self.is_over_tcp() {
+        if self.has_window() {
             congestion.update(&mut self.member, now, self.traffic.in_flight());
             congestion.learn(&mut self.member, now, &news);
         }

@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crateway_proto::engine::{Context, Offer};
-use crateway_proto::job::{JobId, Jobs};
+use crateway_proto::job::{Cause, JobId, Jobs};
 use crateway_proto::time::Time;
 use crateway_proto::traffic::Load;
+use crateway_queue::monotonic_nanoseconds;
 
 use super::Board;
 use crate::link::{BoardId, Links};
@@ -20,6 +21,8 @@ use crate::scheduler::pacing::PacedWire;
 const TURN_BYTES: usize = 5000;
 /// The same while its worker serves one client on one board. Each system call then carries a whole window.
 const LONE_TURN_BYTES: usize = 24_000;
+/// One packet.
+const HURRIED_TURN_BYTES: usize = 1;
 const ALONE_AFTER: Duration = Duration::from_millis(100);
 
 impl Board {
@@ -27,8 +30,13 @@ impl Board {
     #[inline]
     pub(super) fn send(&mut self, id: BoardId, now: Time, common: &mut Common, links: &mut Links) -> Time {
         let share = common.share_of_budget();
-        let turn_bytes = if now < common.last_company + ALONE_AFTER { TURN_BYTES } else { LONE_TURN_BYTES };
-        let is_controlled = !self.is_over_tcp();
+        let is_hurried = now < common.hurried_until;
+        let turn_bytes = match now < common.last_company + ALONE_AFTER {
+            true if is_hurried => HURRIED_TURN_BYTES,
+            true => TURN_BYTES,
+            false => LONE_TURN_BYTES,
+        };
+        let is_controlled = self.has_window();
         let Common { jobs, notices, congestion, last_stall, .. } = common;
         let common_now = congestion.common_time(now);
         let mut wire = PacedWire {
@@ -58,15 +66,23 @@ impl Board {
         let mut sent_bytes = 0;
         let mut is_held_back = false;
         // News may end jobs, which must be dealt with before those behind them are sent.
-        while cx.notices.is_empty()
-            && let Some(job) = next_job(&mut self.flows, cx.jobs, now, &mut wake)
-        {
-            if sent_bytes >= turn_bytes {
+        while cx.notices.is_empty() {
+            if is_hurried {
+                put_urgent_first(&mut self.flows, cx.jobs);
+            }
+            let Some(job) = next_job(&mut self.flows, cx.jobs, now, &mut wake) else { break };
+            let not_after = cx.jobs.get(job).urgent_until();
+            if sent_bytes >= if not_after.is_some() { TURN_BYTES } else { turn_bytes } {
                 wake = now;
                 break;
             }
-            if self.engine.in_flight() >= share {
+            if self.engine.in_flight() >= share && not_after.is_none() {
                 break;
+            }
+            // The time of this turn may be old, so the clock is read again.
+            if not_after.is_some_and(|not_after| monotonic_nanoseconds() > not_after) {
+                cx.jobs.get(job).stop(Cause::TooLate);
+                continue;
             }
             let words = self.engine.own_frame_ahead().unwrap_or_else(|| cx.jobs.get(job).words_ahead());
             if let Some(rate) = &mut self.rate {
@@ -79,7 +95,7 @@ impl Board {
                     break;
                 }
             }
-            if is_controlled {
+            if is_controlled && not_after.is_none() {
                 congestion.update(&mut self.member, now, cx.traffic.in_flight());
                 let next = NextPacket { words, confirms_earlier_ones: cx.traffic.needs_another_packet() };
                 if !congestion.may_send(id, &mut self.member, now, next) {
@@ -94,6 +110,11 @@ impl Board {
             };
             self.waits_for_rate_since = Time::NEVER;
             self.flows[0].spend(bytes);
+            // However few its bytes, a group may have taken long.
+            self.flows[0].has_had_turn |= cx.jobs.get(job).holds_board();
+            if not_after.is_some() {
+                wire.links.flush();
+            }
             sent_bytes += bytes;
         }
         self.engine.finish_turn(&mut cx, &mut wire);
@@ -116,14 +137,15 @@ fn next_job(flows: &mut VecDeque<Flow>, jobs: &mut Jobs, now: Time, wake: &mut T
     let mut passed_over = 0;
     while passed_over < flows.len() {
         let flow = &mut flows[0];
-        // Not between the halves of an emulated modify.
+        // This comes first, since a pause at the end of a group ends here.
+        let job = flow.ready_job(jobs, now, wake);
         if flow.has_had_turn && !flow.holds_board(jobs) {
             flow.has_had_turn = false;
             pass_turn(flows);
             continue;
         }
-        if let Some(job) = flow.ready_job(jobs, now, wake) {
-            return Some(job);
+        if job.is_some() {
+            return job;
         }
         if flow.holds_board(jobs) {
             break;
@@ -133,6 +155,15 @@ fn next_job(flows: &mut VecDeque<Flow>, jobs: &mut Jobs, now: Time, wake: &mut T
         passed_over += 1;
     }
     None
+}
+
+/// Not even an urgent job comes between the operations of a group.
+fn put_urgent_first(flows: &mut VecDeque<Flow>, jobs: &mut Jobs) {
+    let is_held = flows.front().is_some_and(|flow| flow.holds_board(jobs));
+    if let Some(place) = flows.iter().position(|flow| flow.is_urgent(jobs)).filter(|_| !is_held) {
+        flows.rotate_left(place);
+        flows[0].has_had_turn = false;
+    }
 }
 
 #[inline]

@@ -1,9 +1,18 @@
-//! Standard EtherBone. Everything is big-endian, and addresses count bytes.
+//! Standard EtherBone: from jobs to packets, and from replies back to results.
 
-use super::{Answer, Dialect, Packet, Piece, ProbeReply, capabilities};
-use crate::describe::{Description, values};
+mod broadcast;
+mod cycle;
+mod wire;
+
+pub(crate) use broadcast::{BROADCAST_CAPABILITIES, Broadcast};
+use cycle::{ErrorCheck, Room};
+pub use wire::{MAGIC, NO_READS, PLAIN, PROBE, PROBE_REPLY, byte_mask, flag};
+use wire::{MAX_RECORD, Part, RETURN_ADDRESS, Widths};
+pub(super) use wire::{describe, number};
+
+use super::{Answer, Check, Dialect, Packet, Piece, ProbeReply, capabilities};
 use crate::engine::{Context, EngineSettings, Interrupt, Notice};
-use crate::job::{Block, Capabilities, Cause, Packer, Space, Stride, Transfer};
+use crate::job::{Access, Block, Capabilities, Cause, Packer, Space, Stride, Transfer};
 
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     clients: crate::job::Clients::Etherbone,
@@ -14,153 +23,6 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     describe: |packet, _, out| describe(packet, None, out),
     ..capabilities(4, u64::MAX, |_| false)
 };
-
-pub const MAGIC: [u8; 2] = [0x4e, 0x6f];
-pub const PROBE: u8 = 0x11;
-pub const PROBE_REPLY: u8 = 0x16;
-
-pub mod flag {
-    /// Results go to the master's config space.
-    pub const BCA: u8 = 0x80;
-    /// Reads are of the config space.
-    pub const RCA: u8 = 0x40;
-    /// Results all go to one address.
-    pub const RFF: u8 = 0x20;
-    /// The bus cycle ends after this record.
-    pub const CYC: u8 = 0x08;
-    /// Writes are to the config space.
-    pub const WCA: u8 = 0x04;
-    /// Writes all go to one address.
-    pub const WFF: u8 = 0x02;
-}
-
-/// Return addresses from here up are the master's to choose.
-const RETURN_ADDRESS: u64 = 0x8000;
-const MAX_RECORD: usize = 255;
-
-/// The bits of a word that these byte enables select.
-pub fn byte_mask(enables: u8) -> u32 {
-    (0..4).filter(|byte| enables >> byte & 1 == 1).fold(0, |mask, byte| mask | 0xff << (8 * byte))
-}
-
-pub(super) fn number(bytes: &[u8]) -> u64 {
-    bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
-}
-
-/// In bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Widths {
-    address: usize,
-    data: usize,
-}
-
-impl Widths {
-    fn of(packet: &[u8]) -> Option<Widths> {
-        let &[first, second, flags, widths] = packet.first_chunk()?;
-        let is_plain = [first, second] == MAGIC
-            && flags & 0xf3 == 0x10
-            && (widths >> 4).is_power_of_two()
-            && (widths & 0xf).is_power_of_two();
-        is_plain.then(|| Widths { address: usize::from(widths >> 4), data: usize::from(widths & 0xf) })
-    }
-
-    /// Of every address and value.
-    fn field(self) -> usize {
-        self.address.max(self.data).max(2)
-    }
-
-    fn header(self) -> usize {
-        self.field().max(4)
-    }
-
-    /// Bus operations for one 32-bit word.
-    fn parts(self) -> usize {
-        (4 / self.data).max(1)
-    }
-
-    fn all_bytes(self) -> u8 {
-        0xff >> (8 - self.data)
-    }
-
-    fn push_header(self, bytes: &mut Vec<u8>, header: [u8; 4]) {
-        bytes.extend(&[header, [0; 4]].as_flattened()[..self.header()]);
-    }
-
-    fn push(self, bytes: &mut Vec<u8>, field: u64) {
-        bytes.extend(&field.to_be_bytes()[8 - self.field()..]);
-    }
-
-    /// The flags, base address and values of each record that writes, as a reply's records do. A
-    /// hardware slave pads its reply with records that do not.
-    fn write_records(self, packet: &[u8]) -> impl Iterator<Item = (u8, u64, &[u8])> {
-        self.records(packet.get(self.header()..).unwrap_or_default()).filter_map(move |record| {
-            let (base, values) = record.writes.split_at_checked(self.field())?;
-            Some((record.flags, number(base), values))
-        })
-    }
-
-    fn records(self, mut rest: &[u8]) -> impl Iterator<Item = Record<'_>> {
-        std::iter::from_fn(move || {
-            let (header, body) = rest.split_at_checked(self.header())?;
-            let length = |count: u8| if count == 0 { 0 } else { (1 + usize::from(count)) * self.field() };
-            let (writes, after) = body.split_at_checked(length(header[2]))?;
-            let (reads, after) = after.split_at_checked(length(header[3]))?;
-            rest = after;
-            Some(Record { flags: header[0], writes, reads })
-        })
-    }
-}
-
-/// `header_bytes` is for a dialect whose packet header has a length of its own.
-pub(super) fn describe(packet: &[u8], header_bytes: Option<usize>, out: &mut Description) {
-    let Some(widths) = Widths::of(packet) else {
-        return match packet.strip_prefix(&MAGIC).and_then(<[u8]>::first).map(|flags| flags & 3) {
-            Some(1) => out.line("probe"),
-            Some(2) => out.line("probe reply"),
-            _ => out.unreadable(packet),
-        };
-    };
-    for Record { flags, writes, reads } in
-        widths.records(packet.get(header_bytes.unwrap_or(widths.header())..).unwrap_or_default())
-    {
-        let mut writes = writes.chunks(widths.field()).map(number);
-        let mut reads = reads.chunks(widths.field()).map(number);
-        if let Some(base) = writes.next() {
-            let place = if flags & flag::WCA == 0 { out.place(base) } else { format!("config {base:#x}") };
-            out.line(format_args!("write {place}{}", values(writes)));
-        }
-        if let Some((tag, first)) = reads.next().zip(reads.next()) {
-            let place = if flags & flag::RCA == 0 { out.place(first) } else { format!("config {first:#x}") };
-            out.line(format_args!("read {place} × {}, to be written to {tag:#x}", 1 + reads.count()));
-        }
-    }
-}
-
-/// Each list begins with its base or return address, unless it is empty.
-struct Record<'a> {
-    flags: u8,
-    writes: &'a [u8],
-    reads: &'a [u8],
-}
-
-/// One bus operation, which carries some bytes of a 32-bit word.
-#[derive(Clone, Copy)]
-struct Part {
-    address: u64,
-    enables: u8,
-    /// How far left of its place in the word a byte stands in the operation's value.
-    shift: i32,
-}
-
-impl Part {
-    fn place(self, word: u32) -> u64 {
-        if self.shift >= 0 { u64::from(word) << self.shift } else { u64::from(word >> -self.shift) }
-    }
-
-    fn extract(self, value: u64) -> u32 {
-        (if self.shift >= 0 { value >> self.shift } else { value << -self.shift }) as u32
-    }
-}
 
 pub(crate) struct Etherbone {
     /// The masks that the board gave.
@@ -253,7 +115,7 @@ impl Etherbone {
                     (start, part.enables)
                 }));
                 packet.bytes[start + if is_write { 2 } else { 3 }] += 1;
-                let value = part.place(u32::from_le_bytes(word)) & (u64::MAX >> (64 - 8 * widths.data));
+                let value = part.place(u32::from_le_bytes(word)) & widths.data_mask();
                 widths.push(&mut packet.bytes, if is_write { value } else { part.address });
             }
         }
@@ -268,11 +130,90 @@ impl Etherbone {
         widths.push(&mut packet.bytes, 8 - widths.data as u64);
     }
 
+    fn widths_of(&self, block: &Block) -> Option<Widths> {
+        self.widths_for(block.address.max(block.address_of(block.count - 1, 4)?) + 3)
+    }
+
+    fn operations_of(&self, widths: Widths, block: &Block, words: u32) -> u32 {
+        words * self.parts(widths, block, 0).count() as u32
+    }
+
+    /// False if the packet has been begun with other widths.
+    fn begin_or_match(packet: &mut Packet, widths: Widths) -> bool {
+        if packet.bytes.is_empty() {
+            widths.push_packet_header(&mut packet.bytes, PLAIN);
+        }
+        Widths::of(&packet.bytes) == Some(widths)
+    }
+
+    /// Adds and takes as much of a block as fits, as a cycle of its own. False if that is nothing.
+    fn take_block(
+        &self,
+        packer: &mut Packer,
+        access: Access,
+        limit: usize,
+        packet: &mut Packet,
+    ) -> Result<bool, Cause> {
+        let Some((block, transfer)) = super::transfer(access) else {
+            return if packet.pieces.is_empty() { Err(Cause::Unsupported) } else { Ok(false) };
+        };
+        let Some(widths) = self.widths_of(&block).filter(|&widths| Etherbone::begin_or_match(packet, widths)) else {
+            return if packet.pieces.is_empty() { Err(Cause::BadAddress) } else { Ok(false) };
+        };
+        let is_checked = !(transfer == Transfer::Write && packer.options().unchecked_writes);
+        let overhead = 2 * widths.header() + 3 * widths.field();
+        let fields = (limit & !3).saturating_sub(packet.bytes.len() + overhead) / widths.field();
+        let fields = fields.saturating_sub(if widths.data == 4 { 0 } else { 12 });
+        // The error register remembers as many operations as the bus has bits.
+        let operations = fields.min(if is_checked { 8 * widths.data } else { MAX_RECORD });
+        let words = Etherbone::words_that_fit(widths, &block, transfer, operations);
+        if words == 0 {
+            return Ok(false);
+        }
+        self.push_operations(widths, packer, block, transfer, words, packet);
+        if is_checked {
+            Etherbone::push_error_read(widths, packet);
+        }
+        packet.pieces.push(Piece { access, words, check: if is_checked { Check::Own } else { Check::None } });
+        packet.take_added(packer, packet.pieces.len() - 1);
+        Ok(true)
+    }
+
+    /// Some pieces, the last of which is followed by a read of the error register.
+    fn decode_checked(
+        &self,
+        widths: Widths,
+        pieces: &[Piece],
+        values: &mut dyn Iterator<Item = u64>,
+        answer: &mut dyn FnMut(Answer),
+    ) -> Option<()> {
+        let operations = |piece: &Piece, counts: fn(&Block, Transfer) -> bool| {
+            let counted = super::transfer(piece.access).filter(|(block, transfer)| counts(block, *transfer));
+            counted.map_or(0, |(block, _)| self.operations_of(widths, &block, piece.words))
+        };
+        let reads = pieces.iter().map(|piece| operations(piece, |_, transfer| transfer == Transfer::Read)).sum::<u32>();
+        let mut read = [0; 64];
+        for value in read.get_mut(..reads as usize)? {
+            *value = values.next()?;
+        }
+        // Bit 0 is the newest operation. Config accesses leave the register alone.
+        let errors = values.next()?;
+        let on_bus = |piece: &Piece| operations(piece, |block, _| block.space == Space::Bus);
+        let mut later = pieces.iter().map(on_bus).sum::<u32>();
+        let mut read = read.into_iter();
+        pieces.iter().try_for_each(|piece| {
+            later -= on_bus(piece);
+            let own_errors = if on_bus(piece) == 0 { 0 } else { errors >> later };
+            self.decode_piece(widths, piece, &mut read, own_errors, answer)
+        })
+    }
+
     fn decode_piece(
         &self,
         widths: Widths,
         piece: &Piece,
         values: &mut dyn Iterator<Item = u64>,
+        errors: u64,
         answer: &mut dyn FnMut(Answer),
     ) -> Option<()> {
         let (block, transfer) = super::transfer(piece.access)?;
@@ -282,13 +223,11 @@ impl Etherbone {
         for (index, word) in (0..piece.words).zip(&mut words) {
             let mut value = 0;
             for part in self.parts(widths, &block, index) {
-                value |= if is_write { 0 } else { part.extract(values.next()? & (u64::MAX >> (64 - 8 * widths.data))) };
+                value |= if is_write { 0 } else { part.extract(values.next()? & widths.data_mask()) };
                 operations += 1;
             }
             *word = (value & byte_mask(block.enables)).to_le_bytes();
         }
-        // Bit 0 is the newest operation. Config accesses leave the register alone.
-        let errors = values.next().map(|errors| if block.space == Space::Bus { errors } else { 0 })?;
         let per_word = operations / piece.words;
         let has_failed = |index: &u32| errors >> (operations - per_word * (index + 1)) & ((1 << per_word) - 1) != 0;
         let data = |count: u32| &words.as_flattened()[..if is_write { 0 } else { 4 * count as usize }];
@@ -327,37 +266,23 @@ impl Dialect for Etherbone {
     }
 
     fn encode(&self, packer: &mut Packer, _: &EngineSettings, limit: usize, packet: &mut Packet) -> Result<(), Cause> {
-        let widths_of = |block: &Block| self.widths_for(block.address.max(block.address_of(block.count - 1, 4)?) + 3);
-        let (first, _) = packer.peek().and_then(super::transfer).ok_or(Cause::Unsupported)?;
-        let widths = widths_of(&first).ok_or(Cause::BadAddress)?;
-        widths.push_header(&mut packet.bytes, [MAGIC[0], MAGIC[1], 0x10, (widths.address << 4 | widths.data) as u8]);
-        let overhead = 2 * widths.header() + 3 * widths.field();
-        let mut ends_checked = false;
-        while let Some((access, (block, transfer))) =
-            packer.peek().and_then(|access| Some((access, super::transfer(access)?)))
-        {
-            let is_checked = !(transfer == Transfer::Write && packer.options().unchecked_writes);
-            let fields = (limit & !3).saturating_sub(packet.bytes.len() + overhead) / widths.field();
-            let fields = fields.saturating_sub(if widths.data == 4 { 0 } else { 12 });
-            // The error register remembers as many operations as the bus has bits.
-            let operations = fields.min(if is_checked { 8 * widths.data } else { MAX_RECORD });
-            let words = Etherbone::words_that_fit(widths, &block, transfer, operations);
-            if words == 0 || widths_of(&block) != Some(widths) {
+        let room = Room { check: ErrorCheck::Read, bytes: limit };
+        self.check_cycles(packer, room, packet)?;
+        while let Some(access) = packer.peek() {
+            let has_added = match self.take_cycle(packer, room, packet) {
+                Some(has_added) => has_added,
+                None => self.take_block(packer, access, limit, packet)?,
+            };
+            if !has_added {
                 break;
             }
-            self.push_operations(widths, packer, block, transfer, words, packet);
-            if is_checked {
-                Etherbone::push_error_read(widths, packet);
-            }
-            packet.take(packer, access, words);
-            packet.pieces.last_mut().into_iter().for_each(|piece| piece.is_checked = is_checked);
-            ends_checked = is_checked;
         }
-        if !ends_checked {
+        let (last, widths) = packet.pieces.last().zip(Widths::of(&packet.bytes)).ok_or(Cause::ExceedsMtu)?;
+        if last.check == Check::None {
             // Its reply proves that the datagram arrived.
             Etherbone::push_error_read(widths, packet);
         }
-        if packet.pieces.is_empty() { Err(Cause::ExceedsMtu) } else { Ok(()) }
+        Ok(())
     }
 
     /// The return address is the only tag there is.
@@ -379,14 +304,13 @@ impl Dialect for Etherbone {
         let widths = Widths::of(&packet.bytes).filter(|&widths| Widths::of(reply) == Some(widths))?;
         let mut values =
             widths.write_records(reply).flat_map(|(_, _, values)| values.chunks(widths.field())).map(number);
-        for piece in &packet.pieces {
-            if piece.is_checked {
-                self.decode_piece(widths, piece, &mut values, answer)?
-            } else {
-                answer(Answer::Unchecked)
+        for pieces in packet.pieces.split_inclusive(|piece| piece.check != Check::Shared) {
+            match pieces.last()?.check {
+                Check::None => answer(Answer::Unchecked),
+                Check::Own | Check::Shared => self.decode_checked(widths, pieces, &mut values, answer)?,
             }
         }
-        (values.count() == usize::from(!packet.pieces.last()?.is_checked)).then_some(())
+        (values.count() == usize::from(packet.pieces.last()?.check == Check::None)).then_some(())
     }
 
     /// Our replies all go to config space, so a write to the bus is the board's own doing.

@@ -1,0 +1,52 @@
+//! Marking steps of a job as a group.
+
+use crateway_proto::job::{Grouping, Op};
+use crateway_proto::target::Endpoint;
+
+use crate::{Error, Job};
+
+impl Job<'_> {
+    /// The steps from here to [`Job::end_group`] are a group: no other client's packet comes between them.
+    ///
+    /// A group fails if it holds its board for longer than half of the board's `timeout`, 500 ms by default.
+    /// On EtherBone, one that only reads and writes is one bus cycle in one datagram. All of that cycle runs
+    /// even after a bus error, and a job is refused whole if such a group does not fit.
+    pub fn begin_group(&mut self) -> Result<(), Error> {
+        if self.open_group.is_some() {
+            return Err(Error::Input("a group cannot begin inside another".to_owned()));
+        }
+        self.open_group = Some(self.ops.len() as u32);
+        Ok(())
+    }
+
+    /// Ends the group that [`Job::begin_group`] began. Neither of the two is a step.
+    pub fn end_group(&mut self) -> Result<(), Error> {
+        let first = self.open_group.ok_or_else(|| Error::Input("no group has been begun".to_owned()))?;
+        if self.ops[first as usize..].iter().any(|(op, _)| op.block().is_some_and(|block| block.count == 0)) {
+            return Err(Error::Input("a group cannot hold a block of no words".to_owned()));
+        }
+        self.groups.push(first..self.ops.len() as u32);
+        self.open_group = None;
+        Ok(())
+    }
+
+    pub(crate) fn check_groups_are_ended(&self) -> Result<(), Error> {
+        self.open_group.map_or(Ok(()), |step| Err(Error::Input(format!("the group from step {step} on has no end"))))
+    }
+
+    #[inline]
+    pub(crate) fn grouping_of(&self, step: u32) -> Grouping {
+        match self.groups.get(self.groups.partition_point(|group| group.end <= step)) {
+            Some(group) if group.start <= step && step + 1 == group.end => Grouping::Ends,
+            Some(group) if group.start <= step => Grouping::Continues,
+            _ => Grouping::Alone,
+        }
+    }
+
+    /// True if the gateway must have [`feature::GROUPS`](crateway_queue::handshake::feature::GROUPS).
+    pub(crate) fn needs_groups(&self) -> bool {
+        !self.groups.is_empty()
+            || matches!(self.ops.first(), Some((Op::Urgent { .. }, _)))
+            || matches!(self.board.target().endpoint, Endpoint::Broadcast { .. })
+    }
+}

@@ -1,0 +1,101 @@
+//! Groups: runs of operations between which no other client's packet may come.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::{Block, Cause, Job, Op, OpState, Transfer};
+use crate::time::Time;
+
+/// Whether an operation belongs to a group.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Grouping {
+    #[default]
+    Alone,
+    /// The next operation belongs to the same group.
+    Continues,
+    Ends,
+}
+
+/// The group that has been sent in part.
+#[derive(Clone, Copy)]
+pub(super) struct Hold {
+    since: Time,
+    last_op: u32,
+}
+
+fn transfer_of(state: &OpState) -> Option<(Block, Transfer)> {
+    match state.op {
+        Op::Read(block) => Some((block, Transfer::Read)),
+        Op::Write(block) => Some((block, Transfer::Write)),
+        _ => None,
+    }
+}
+
+impl Job {
+    pub fn has_groups(&self) -> bool {
+        self.progress.has_groups
+    }
+
+    pub(super) fn begins_group(&self, op: u32) -> bool {
+        let grouping_of = |op: u32| self.ops.get(op as usize).map_or(Grouping::Alone, |state| state.grouping);
+        grouping_of(op) != Grouping::Alone && op.checked_sub(1).map(grouping_of) != Some(Grouping::Continues)
+    }
+
+    /// From this operation to the end of its group.
+    fn group_from(&self, first: u32) -> Range<u32> {
+        let continuing = self.ops[first as usize..].iter().take_while(|state| state.grouping == Grouping::Continues);
+        first..(first + continuing.count() as u32 + 1).min(self.ops.len() as u32)
+    }
+
+    pub(super) fn groups(&self) -> impl Iterator<Item = Range<u32>> {
+        let ops = if self.has_groups() { self.ops.len() as u32 } else { 0 };
+        (0..ops).filter(|&op| self.begins_group(op)).map(|op| self.group_from(op))
+    }
+
+    fn states(&self, ops: Range<u32>) -> &[OpState] {
+        &self.ops[ops.start as usize..ops.end as usize]
+    }
+
+    /// If a group begins here that only reads and writes, and so waits for nothing: its blocks.
+    pub(super) fn cycle_at(&self, op: u32) -> Option<impl Iterator<Item = (Block, Transfer)> + Clone> {
+        let states = self.begins_group(op).then(|| self.states(self.group_from(op)))?;
+        states.iter().all(|state| transfer_of(state).is_some()).then(|| states.iter().filter_map(transfer_of))
+    }
+
+    /// Refuses the whole job if a group is malformed, or if its pauses alone are too long.
+    pub fn limit_groups(&mut self, limit: Duration) {
+        self.progress.hold_limit = limit;
+        let fault_in = |group: Range<u32>| {
+            let states = self.states(group.clone());
+            let is_empty = |state: &OpState| state.op.block().is_some_and(|block| block.count == 0);
+            let pause_of = |state: &OpState| if let Op::Delay { micros } = state.op { micros.into() } else { 0 };
+            if states.last()?.grouping != Grouping::Ends || states.iter().any(is_empty) {
+                return Some((Cause::MalformedRequest, group.start));
+            }
+            let pauses = Duration::from_micros(states.iter().map(pause_of).sum());
+            (pauses >= limit).then_some((Cause::GroupTooLong, group.start))
+        };
+        let refusal = self.groups().find_map(fault_in);
+        self.progress.stopped = self.progress.stopped.or(refusal);
+    }
+
+    /// Before a piece of the operation at the cursor is packed.
+    #[inline]
+    pub(super) fn take_hold(&mut self) {
+        let op = self.progress.cursor.op;
+        if self.ops[op as usize].grouping != Grouping::Alone && self.progress.hold.is_none_or(|hold| op > hold.last_op)
+        {
+            self.progress.hold = Some(Hold { since: self.progress.polled_at, last_op: self.group_from(op).end - 1 });
+        }
+    }
+
+    /// When the group that has been sent in part must end. None between groups.
+    #[inline]
+    pub(super) fn hold_ends(&self) -> Option<Time> {
+        let progress = &self.progress;
+        let hold = progress.hold?;
+        // A wait at the end of the group may have to read again.
+        let may_come_back = progress.awaits_value && self.ops[hold.last_op as usize].pieces_in_flight > 0;
+        (progress.cursor.op <= hold.last_op || may_come_back).then(|| hold.since + progress.hold_limit)
+    }
+}
