@@ -77,26 +77,36 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
     let mut last_places = FxHashMap::default();
     let works: Vec<_> = works.collect();
     check_groups(model, &seen, &works)?;
-    for work in works {
+    let job_numbered = |number| works.iter().find(|work| work.number == number);
+    for work in &works {
         let client = work.purpose.client;
         check_ending(work).and_then(|()| check_blame(work, model, regime)).with_context(|| format!("{work:?}"))?;
         let gap = gaps.ahead_of(work);
-        let mut has_failed = false;
+        let mut first_failure = None;
         let mut has_reached_its_end = true;
-        for operation in &work.operations {
+        for (index, operation) in work.operations.iter().enumerate() {
             let cycles;
             (cycles, rest) = rest.split_at(
                 rest.iter()
                     .take_while(|seen| seen.cycle.address / RANGE_WORDS == operation.address / RANGE_WORDS)
                     .count(),
             );
-            if operation.kind != Kind::Pause && !has_failed {
+            if operation.kind != Kind::Pause && first_failure.is_none() {
                 has_reached_its_end = !cycles.is_empty();
             }
+            // On EtherBone a group can be one bus cycle, all of which runs whatever fails within it.
+            let shares_the_failed_cycle = model.protocol == Protocol::Etherbone
+                && first_failure.is_some_and(|failed| {
+                    work.groups.iter().any(|group| group.contains(&failed) && group.contains(&index))
+                });
             let mut check = || {
-                ensure!(gap.is_none() || cycles.is_empty(), "it ran behind a gap, of job {gap:?}");
+                ensure!(gap.is_none() || cycles.is_empty(), "it ran behind a gap, of {:x?}", gap.map(job_numbered));
                 ensure!(
-                    work.is_pipelined || !has_failed || !operation.has_effects() || cycles.is_empty(),
+                    work.is_pipelined
+                        || first_failure.is_none()
+                        || shares_the_failed_cycle
+                        || !operation.has_effects()
+                        || cycles.is_empty(),
                     "it ran after a failure in its job"
                 );
                 let is_repeatable = work.is_repeatable && !model.runs_once && operation.stride != Stride::Fixed;
@@ -130,8 +140,9 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
                     &cycles[..cycles.len().min(4)]
                 )
             })?;
-            has_failed |= operation.told.as_ref().is_some_and(|told| told.outcome == Outcome::Failed)
+            let has_failed = operation.told.as_ref().is_some_and(|told| told.outcome == Outcome::Failed)
                 || cycles.iter().any(|seen| seen.cycle.fault.is_some());
+            first_failure = first_failure.or(has_failed.then_some(index));
         }
         // Later jobs may be on their way behind one that has been sent whole. Only a second master, by
         // taking its packet id, can then keep it from running while they do.

@@ -47,6 +47,23 @@ impl Board {
         self
     }
 
+    /// The same board, on which names count from this node of its table. So one function can serve every channel.
+    pub fn subtree(&self, path: &str) -> Result<Board, Error> {
+        let table = self.table().and_then(|table| table.subtree(path)).ok_or_else(|| self.no_node(path))?;
+        Ok(self.clone().with_table(table))
+    }
+
+    /// With names that may have been meant.
+    pub(crate) fn no_node(&self, name: &str) -> Error {
+        let Some(table) = self.table() else {
+            return Error::Input(format!("{name:?} is not an address, and {self} has no address table"));
+        };
+        let block = name.strip_suffix(']').and_then(|name| name.rsplit_once('[')).map_or(name, |(block, _)| block);
+        let near: Vec<_> = table.nearest(block).iter().map(|path| format!("{path:?}")).collect();
+        let hint = if near.is_empty() { String::new() } else { format!("; did you mean {}?", near.join(" or ")) };
+        Error::Input(format!("the table has no register {name:?}{hint}"))
+    }
+
     /// Its id, or else its URI as given.
     pub fn name(&self) -> &str {
         &self.0.name

@@ -3,19 +3,20 @@
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
-use crateway_proto::job::{Op, RawPacket, Summary};
+use crateway_proto::job::{Layout, Op, RawPacket, Stride, Summary};
 pub use crateway_proto::job::{OtherParts, merge};
 use crateway_proto::target::Target;
 use crateway_queue::handshake::{ANSWER_TIMEOUT, Attachment, feature};
 
+pub use crate::chips::{ChipFault, ChipReading, Transfers};
 pub use crate::devices::{Locator, WalkFault, needs_locating};
 use crate::job::{Source, word_count};
 use crate::origin::{self, Origin};
-use crate::register::Mask;
+use crate::register::{Mask, Purpose};
 pub use crate::step_names::{NamedSteps, failure_at};
 pub use crate::timing::{EVENT_INPUT, make_urgent};
 pub use crate::wide::{read_value, test_value, value_of, words_for, write_value};
-use crate::{Board, Error, Gateway, Job, Register, Report, Step};
+use crate::{Board, Cause, Error, Gateway, Job, Register, Report, Step};
 
 /// Looks a name up for several calls, and keeps it for their messages.
 #[inline]
@@ -37,6 +38,54 @@ pub fn is_wide(board: &Board, register: Register) -> Result<bool, Error> {
 /// So many words further up in a block.
 pub fn skip_words<'r>(board: &Board, register: Register<'r>, words: u32) -> Result<Register<'r>, Error> {
     register.known(board)?.skipping(board, words)
+}
+
+/// The words of the bus that an access to a register touches.
+#[expect(missing_docs, reason = "only Crateway's own crates can reach it")]
+#[derive(Clone, Copy)]
+pub struct Span {
+    pub address: u64,
+    pub stride: Stride,
+    /// Of a field.
+    pub mask: u32,
+    /// Of a LiteX register that is not just one whole word.
+    pub layout: Option<Layout>,
+    pub is_on_sdb_device: bool,
+    pub is_readable: bool,
+    pub is_writable: bool,
+}
+
+pub fn span_of(board: &Board, register: Register) -> Result<Span, Error> {
+    let register = register.known(board)?;
+    let [read, written] = [Purpose::Read, Purpose::Write].map(|purpose| register.resolve(board, purpose, 1));
+    let is_readable = read.is_ok();
+    let is_writable = written.is_ok();
+    let (block, mask) = written.or(read)?;
+    crate::job::check_address(board, &block)?;
+    Ok(Span {
+        address: block.address,
+        stride: block.stride,
+        mask: mask.0,
+        layout: register.layout().unwrap_or(None),
+        is_on_sdb_device: register.device().is_some(),
+        is_readable,
+        is_writable,
+    })
+}
+
+/// A field's value, from the word that holds it.
+pub fn field_of(word: u32, mask: u32) -> u32 {
+    Mask(mask).extract(word)
+}
+
+/// The report of a job that is not even submitted.
+pub fn refuse(gateway: &mut Gateway, job: &Job, cause: Cause) -> Report {
+    gateway.refuse(job, cause)
+}
+
+/// With names that may have been meant.
+pub fn no_node(board: &Board, name: &str) -> Error {
+    board.no_node(name)
 }
 
 pub fn target_of(board: &Board) -> Target {

@@ -26,6 +26,7 @@
 #![warn(missing_docs)]
 
 mod board;
+mod chips;
 mod devices;
 #[cfg(feature = "embed")]
 mod embed;
@@ -48,6 +49,7 @@ mod waiting;
 mod wide;
 
 pub use board::Board;
+pub use chips::{Chip, ChipSettings};
 pub use crateway_proto::job::{Cause, Change, Condition, Outcome};
 pub use crateway_table::{Connections, Device, Mode, Node, Permission, Table};
 pub use crateway_text::FileError;

@@ -13,7 +13,7 @@ use crate::{Board, Error, Mode, Node, Permission};
 ///
 /// On EtherBone, `sdb:651:54111351+0x8` is byte 8 of the device with that vendor and id in the board's SDB tables,
 /// and `sdb:651:54111351#1` is the second such device. The tables are read anew for each job.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Register<'a> {
     place: Place<'a>,
     stride: Option<Stride>,
@@ -21,7 +21,7 @@ pub struct Register<'a> {
     enables: u8,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Place<'a> {
     Address(u64),
     Name(&'a str),
@@ -31,7 +31,7 @@ enum Place<'a> {
 }
 
 /// What a table says of a register.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Known {
     address: u64,
     mask: u32,
@@ -43,6 +43,20 @@ struct Known {
     device: Option<DeviceId>,
     /// A word of the block.
     offset: Option<u32>,
+}
+
+impl Known {
+    /// Any number of words that may be read and written.
+    const PLAIN: Known = Known {
+        address: 0,
+        mask: u32::MAX,
+        size: u32::MAX,
+        mode: Mode::Block,
+        permission: Permission::ReadWrite,
+        litex: None,
+        device: None,
+        offset: None,
+    };
 }
 
 impl From<u64> for Register<'_> {
@@ -196,6 +210,18 @@ impl<'a> Register<'a> {
         Ok(Register { place: place.ok_or_else(|| self.fault(&format!("has no word {words:#x}")))?, ..self })
     }
 
+    /// So many plain words from this register's address on, whatever the table calls them.
+    pub(crate) fn as_block(self, board: &Board, size: u32) -> Result<Register<'static>, Error> {
+        let known = match self.look_up(board)?.place {
+            Place::Known(known) => known,
+            _ => return self.look_up(board),
+        };
+        let address =
+            known.address + u64::from(known.offset.unwrap_or(0)) * board.target().protocol.capabilities().address_step;
+        let block = Known { address, size, device: known.device, ..Known::PLAIN };
+        Ok(Register { place: Place::Known(block), ..Register::from(0) })
+    }
+
     pub(crate) fn fault(&self, cause: &str) -> Error {
         Error::Input(self.name().map_or_else(|| format!("the register {cause}"), |name| format!("{name:?} {cause}")))
     }
@@ -265,33 +291,17 @@ fn on_device(board: &Board, text: &str) -> Result<Known, &'static str> {
     };
     let (device, offset) =
         parse().ok_or("is not sdb:VENDOR:DEVICE in hexadecimal, with perhaps #INSTANCE and +OFFSET")?;
-    Ok(Known {
-        address: offset.into(),
-        mask: u32::MAX,
-        size: u32::MAX,
-        mode: Mode::Block,
-        permission: Permission::ReadWrite,
-        litex: None,
-        device: Some(device),
-        offset: None,
-    })
+    Ok(Known { address: offset.into(), device: Some(device), ..Known::PLAIN })
 }
 
 pub(crate) fn find_node<'t>(board: &'t Board, name: &str) -> Result<(Node<'t>, Option<u32>), Error> {
-    let table = board
-        .table()
-        .ok_or_else(|| Error::Input(format!("{name:?} is not an address, and {board} has no address table")))?;
+    let table = board.table().ok_or_else(|| board.no_node(name))?;
     let indexed = name.strip_suffix(']').and_then(|name| name.rsplit_once('['));
     let word_of_block = || {
         let (block, index) = indexed?;
         Some((table.node(block)?, Some(crateway_text::parse_word(index).ok()?)))
     };
-    table.node(name).map(|node| (node, None)).or_else(word_of_block).ok_or_else(|| {
-        let near = table.nearest(indexed.map_or(name, |(block, _)| block));
-        let near: Vec<_> = near.iter().map(|path| format!("{path:?}")).collect();
-        let hint = if near.is_empty() { String::new() } else { format!("; did you mean {}?", near.join(" or ")) };
-        Error::Input(format!("the table has no register {name:?}{hint}"))
-    })
+    table.node(name).map(|node| (node, None)).or_else(word_of_block).ok_or_else(|| board.no_node(name))
 }
 
 fn check_permission(register: &Known, purpose: Purpose) -> Result<(), &'static str> {

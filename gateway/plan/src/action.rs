@@ -3,10 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway::{Change, Condition, Error, Job, Register, Step};
+use crateway::internal::{self, ChipReading, Transfers};
+use crateway::{Board, Change, Chip, Condition, Error, Job, Register, Report, Step};
+use num_bigint::BigUint;
+
+use crate::expression::Term;
+use crate::report::Value;
 
 /// A job ends near this many words, so that progress shows and many boards fit in the queue.
-const JOB_WEIGHT: u64 = 1 << 14;
+pub const JOB_WEIGHT: u64 = 1 << 14;
+/// A byte takes three operations, and a transfer about three bytes beside its data.
+const WEIGHT_OF_CHIP_BYTE: u64 = 12;
 
 #[derive(Clone, Debug)]
 pub enum Kind {
@@ -23,6 +30,39 @@ pub enum Kind {
         label: Box<str>,
     },
     ReadGroup,
+    Chip(Box<ChipAccess>),
+    /// It gets its number when the board has come to it.
+    Later(Box<(Term, Kind)>),
+    /// So many of the next actions run only if the term is not zero.
+    When(Box<Term>, usize),
+    /// So many of the next actions are tried together.
+    Attempt {
+        attempts: u32,
+        is_optional: bool,
+        actions: usize,
+    },
+    /// With the weight of all its actions.
+    BeginGroup(u64),
+    EndGroup,
+}
+
+#[derive(Clone, Debug)]
+pub struct ChipAccess {
+    pub chip: Arc<Chip>,
+    pub register: u32,
+    pub order: ChipOrder,
+}
+
+#[derive(Clone, Debug)]
+pub enum ChipOrder {
+    Write(Box<[u8]>),
+    Read {
+        count: Option<usize>,
+        label: Box<str>,
+    },
+    Verify(Box<[u8]>),
+    /// With a time, it is read again and again.
+    Check(Condition, Option<Duration>),
 }
 
 /// One thing that a plan does to one register of a board.
@@ -33,26 +73,57 @@ pub struct Action {
     /// As the plan names the register. Empty for a sleep.
     pub name: Box<str>,
     pub line: u32,
+    pub is_audited: bool,
     /// The loop variables, or the row of a CSV file.
     pub context: Option<Arc<str>>,
 }
 
 /// Where the values that an action reads will be in its job's report.
 pub struct Reading {
-    pub label: String,
-    pub step: Step,
-    pub is_block: bool,
+    /// None if the run itself judges them.
+    pub label: Option<String>,
+    source: Source,
+    is_block: bool,
 }
 
-impl Kind {
-    pub fn add_to(
-        &self,
-        job: &mut Job<'static>,
-        register: Register,
-        name: &str,
-        readings: &mut Vec<Reading>,
-    ) -> Result<(), Error> {
-        match self {
+enum Source {
+    Step(Step),
+    Chip(ChipReading),
+}
+
+impl Reading {
+    pub fn value(&self, report: &Report) -> Option<Value> {
+        let words = match &self.source {
+            Source::Step(step) if !self.is_block => {
+                return internal::value_of(report, *step).map(|value| Value::of(&value));
+            }
+            // Words already taken from a FIFO must not be lost, even if the rest failed.
+            Source::Step(step) => report.words(*step).to_vec(),
+            Source::Chip(reading) => reading.bytes(report)?.into_iter().map(u32::from).collect(),
+        };
+        let first = *words.first()?;
+        Some(if self.is_block { Value::Block(words) } else { Value::Word(first) })
+    }
+}
+
+/// A job that is being put together from actions.
+pub struct JobBuilder {
+    pub job: Job<'static>,
+    pub readings: Vec<Reading>,
+    pub transfers: Transfers,
+}
+
+impl JobBuilder {
+    pub fn new(board: &Board) -> JobBuilder {
+        JobBuilder { job: Job::new(board), readings: Vec::new(), transfers: Transfers::default() }
+    }
+
+    pub fn add(&mut self, kind: &Kind, register: Register, name: &str) -> Result<(), Error> {
+        let JobBuilder { job, readings, transfers } = self;
+        if !matches!(kind, Kind::Chip(_)) {
+            transfers.end(job)?;
+        }
+        match kind {
             Kind::Write(value) => _ = job.write(register, *value)?,
             Kind::Load(words) => _ = job.write_block(register, words.clone())?,
             Kind::Verify(words) => _ = job.verify(register, words.clone())?,
@@ -65,17 +136,96 @@ impl Kind {
                     Some(count) => job.read_block(register, *count)?,
                     None => job.read(register)?,
                 };
-                readings.push(Reading { label: label.to_string(), step, is_block: count.is_some() });
+                readings.push(Reading {
+                    label: Some(label.to_string()),
+                    source: Source::Step(step),
+                    is_block: count.is_some(),
+                });
             }
             Kind::ReadGroup => {
-                readings.extend(job.read_group(name)?.into_iter().map(|(label, step)| Reading {
-                    label,
-                    step,
-                    is_block: false,
-                }));
+                let reading =
+                    |(label, step)| Reading { label: Some(label), source: Source::Step(step), is_block: false };
+                readings.extend(job.read_group(name)?.into_iter().map(reading));
             }
+            Kind::Chip(access) => self.add_transfer(access)?,
+            Kind::Later(later) => self.add(&later.1, register, name)?,
+            Kind::BeginGroup(_) => job.begin_group()?,
+            Kind::EndGroup => job.end_group()?,
+            Kind::When(..) | Kind::Attempt { .. } => {}
         }
         Ok(())
+    }
+
+    fn add_transfer(&mut self, ChipAccess { chip, register, order }: &ChipAccess) -> Result<(), Error> {
+        let (count, label) = match order {
+            ChipOrder::Write(bytes) => return self.transfers.write(&mut self.job, chip, *register, bytes),
+            ChipOrder::Read { count, label } => (*count, Some(label.to_string())),
+            ChipOrder::Verify(bytes) => (Some(bytes.len()), None),
+            ChipOrder::Check(..) => (None, None),
+        };
+        let reading = self.transfers.read(&mut self.job, chip, *register, count.unwrap_or(1))?;
+        self.readings.push(Reading { label, source: Source::Chip(reading), is_block: count.is_some() });
+        Ok(())
+    }
+
+    pub fn finish(&mut self) -> Result<(), Error> {
+        self.transfers.end(&mut self.job)
+    }
+}
+
+impl Kind {
+    /// True if it only steers the run.
+    pub fn is_control(&self) -> bool {
+        matches!(self, Kind::When(..) | Kind::Attempt { .. } | Kind::BeginGroup(_) | Kind::EndGroup)
+    }
+
+    /// The order of a chip access whose bytes the run has to judge.
+    pub fn chip_test(&self) -> Option<&ChipOrder> {
+        match self {
+            Kind::Chip(access) if matches!(access.order, ChipOrder::Verify(_) | ChipOrder::Check(..)) => {
+                Some(&access.order)
+            }
+            Kind::Later(later) => later.1.chip_test(),
+            _ => None,
+        }
+    }
+
+    /// The same with this number as the value to write or to compare with.
+    pub fn with_number(&self, number: i64, board: &Board, register: Register) -> Result<Kind, String> {
+        let does_not_fit = |room: &str| format!("the value {number} does not fit in {room}");
+        let word = || u32::try_from(number).map_err(|_| does_not_fit("an unsigned word"));
+        let signed = || i32::try_from(number).map_err(|_| does_not_fit("a signed word"));
+        let byte = || u8::try_from(number).map(|byte| Box::from([byte])).map_err(|_| does_not_fit("a byte"));
+        let words = || {
+            let value = BigUint::try_from(number).map_err(|_| does_not_fit("an unsigned register"))?;
+            internal::words_for(board, register, &value).map_err(|error| error.to_string())
+        };
+        let compare = |condition: Condition| match condition {
+            Condition::Masked { mask, .. } if word()? & !mask != 0 => Err(does_not_fit(&format!("the mask {mask:#x}"))),
+            Condition::Masked { mask, .. } => Ok(Condition::Masked { mask, equals: word()? }),
+            Condition::Below(_) => word().map(Condition::Below),
+            Condition::Above(_) => word().map(Condition::Above),
+            Condition::Less(_) => signed().map(Condition::Less),
+            Condition::Greater(_) => signed().map(Condition::Greater),
+            _ => word().map(Condition::Equals),
+        };
+        Ok(match self {
+            Kind::Write(_) => Kind::Write(words()?[0]),
+            Kind::Load(_) => Kind::Load(words()?.into()),
+            Kind::Verify(_) => Kind::Verify(words()?.into()),
+            Kind::Check(condition) => Kind::Check(compare(*condition)?),
+            Kind::Wait(condition, timeout) => Kind::Wait(compare(*condition)?, *timeout),
+            Kind::Chip(access) => {
+                let order = match &access.order {
+                    ChipOrder::Write(_) => ChipOrder::Write(byte()?),
+                    ChipOrder::Verify(_) => ChipOrder::Verify(byte()?),
+                    ChipOrder::Check(condition, timeout) => ChipOrder::Check(compare(*condition)?, *timeout),
+                    read @ ChipOrder::Read { .. } => read.clone(),
+                };
+                Kind::Chip(Box::new(ChipAccess { order, ..ChipAccess::clone(access) }))
+            }
+            other => other.clone(),
+        })
     }
 
     /// How large a job it may still join. A read-back stays with its write, which it then confirms.
@@ -83,6 +233,8 @@ impl Kind {
         match self {
             Kind::Verify(_) => (2 * self.weight() + JOB_WEIGHT).min(crate::words::MAX_WORDS as u64),
             Kind::Check(_) => JOB_WEIGHT + self.weight(),
+            Kind::Later(later) => later.1.job_limit(),
+            Kind::BeginGroup(weight) => JOB_WEIGHT - weight,
             _ => JOB_WEIGHT,
         }
     }
@@ -94,6 +246,16 @@ impl Kind {
             Kind::Read { count: Some(count), .. } => *count as u64,
             // It may fill a job by itself.
             Kind::ReadGroup => JOB_WEIGHT,
+            Kind::Chip(access) => {
+                let bytes = match &access.order {
+                    ChipOrder::Write(bytes) | ChipOrder::Verify(bytes) => bytes.len(),
+                    ChipOrder::Read { count, .. } => count.unwrap_or(1),
+                    ChipOrder::Check(..) => 1,
+                };
+                WEIGHT_OF_CHIP_BYTE * (bytes as u64 + 3)
+            }
+            Kind::Later(later) => later.1.weight(),
+            _ if self.is_control() => 0,
             _ => 4,
         }
     }

@@ -8,6 +8,7 @@ use crateway::FileError;
 use crateway_text::read_text;
 
 use crate::memory::Budget;
+use crate::rows::RowTable;
 use crate::select::Roster;
 use crate::settings::Settings;
 use crate::words::{MAX_TEXT_BYTES, WordFile};
@@ -36,6 +37,7 @@ pub struct FileSummary {
 pub struct Files {
     words: HashMap<(PathBuf, Option<u32>), Arc<WordFile>>,
     settings: HashMap<PathBuf, Arc<Settings>>,
+    tables: HashMap<(PathBuf, Vec<String>), Arc<RowTable>>,
     total_words: usize,
     pub summaries: Vec<FileSummary>,
     pub warnings: Vec<FileError>,
@@ -76,6 +78,24 @@ impl Files {
         let mut settings = Settings::parse(path, &read_text(path, MAX_TEXT_BYTES)?, roster, budget)?;
         self.warnings.append(&mut settings.warnings);
         Ok(self.settings.entry(key).or_insert(Arc::new(settings)).clone())
+    }
+
+    /// `used` are the headings that steps name.
+    pub fn table(
+        &mut self,
+        path: &Path,
+        used: &[String],
+        roster: &Roster,
+        budget: &mut Budget,
+    ) -> Result<Arc<RowTable>, FileError> {
+        let key = (open(path, budget)?, used.to_vec());
+        if let Some(table) = self.tables.get(&key) {
+            return Ok(table.clone());
+        }
+        let table = RowTable::parse(path, &read_text(path, MAX_TEXT_BYTES)?, used, roster, budget)?;
+        self.warnings
+            .extend(table.rows.is_empty().then(|| FileError::of(path, "it has no rows, so its steps do not run")));
+        Ok(self.tables.entry(key).or_insert(Arc::new(table)).clone())
     }
 }
 

@@ -25,6 +25,19 @@ pub struct PlanFile<'a> {
     pub variables: Variables,
     pub boards: Vec<BoardSection>,
     pub stages: Vec<StageSection<'a>>,
+    pub devices: Vec<(&'a str, Placed<Variables>)>,
+    pub sequences: Vec<(&'a str, Placed<&'a [Item<'a>]>)>,
+}
+
+/// The keys of a plan. A file that it includes may have only the first four.
+const PLAN_KEYS: [&str; 9] =
+    ["include", "variables", "device", "sequence", "connections", "table", "emulate_modify", "board", "stage"];
+const DEVICE_KEYS: [&str; 7] = ["kind", "master", "address", "prescale", "page_register", "register_bytes", "mode"];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Plan,
+    Included,
 }
 
 pub struct BoardSection {
@@ -36,6 +49,7 @@ pub struct StageSection<'a> {
     pub name: Option<String>,
     pub boards: Placed<Value>,
     pub repeatable: bool,
+    pub required: bool,
     pub table: Option<Placed<PathBuf>>,
     pub steps: &'a [Item<'a>],
 }
@@ -110,18 +124,48 @@ impl<'a> Section<'a> {
             self.get(key, "a list: a section that can be repeated needs [[double brackets]]", Item::as_array)?;
         sections.into_iter().flat_map(|sections| sections.value).map(read).collect()
     }
+
+    /// The sections such as `[device.NAME]`.
+    fn each_named<T>(
+        &self,
+        key: &str,
+        read: impl Fn(&'a Item<'a>) -> Result<T, Fault>,
+    ) -> Result<Vec<(&'a str, Placed<T>)>, Fault> {
+        let sections = self.get(key, &format!("sections with names, such as [{key}.NAME]"), Item::as_table)?;
+        let named = sections.into_iter().flat_map(|sections| sections.value.iter());
+        named
+            .map(|(name, item)| Ok((name.as_str(), Placed { offset: name.span.start as usize, value: read(item)? })))
+            .collect()
+    }
 }
 
 const TEXT: &str = "text in quotes";
 const NAMES_AND_VALUES: &str = "a table of names and values";
 
-fn variables(item: &Item) -> Option<Variables> {
+pub fn variables(item: &Item) -> Option<Variables> {
     Some(item.as_table()?.iter().map(|(name, item)| (name.to_string(), value_of(item))).collect())
 }
 
+/// The files that a file includes, before anything else of it is looked at.
+pub fn includes(root: &Item) -> Result<Vec<Placed<PathBuf>>, Fault> {
+    let Some(list) = root.as_table().and_then(|table| table.get("include")) else { return Ok(Vec::new()) };
+    let path = |item: &Item| {
+        let path = item.as_str().ok_or_else(|| placed(item, "include takes a list of paths in quotes".to_owned()))?;
+        Ok(placed(item, path.into()))
+    };
+    list.as_array().map_or_else(|| Ok(vec![path(list)?]), |items| items.iter().map(path).collect())
+}
+
 impl<'a> PlanFile<'a> {
-    pub fn read(root: &'a Item<'a>) -> Result<PlanFile<'a>, Fault> {
-        let section = Section::new(root, &["connections", "table", "emulate_modify", "variables", "board", "stage"])?;
+    pub fn read(root: &'a Item<'a>, role: Role) -> Result<PlanFile<'a>, Fault> {
+        let section = Section::new(root, if role == Role::Plan { &PLAN_KEYS } else { &PLAN_KEYS[..4] })?;
+        let device = |item| {
+            let device = Section::new(item, &DEVICE_KEYS)?;
+            DEVICE_KEYS[..3].iter().try_for_each(|key| device.need(key, TEXT, Some).map(drop))?;
+            Ok(variables(item).unwrap_or_default())
+        };
+        let sequence =
+            |item| Ok(Section::new(item, &["steps"])?.need("steps", "a list", Item::as_array)?.value.as_slice());
         Ok(PlanFile {
             connections: section.path("connections")?,
             table: section.path("table")?,
@@ -129,6 +173,8 @@ impl<'a> PlanFile<'a> {
             variables: section.get("variables", NAMES_AND_VALUES, variables)?.map(|all| all.value).unwrap_or_default(),
             boards: section.each("board", BoardSection::read)?,
             stages: section.each("stage", StageSection::read)?,
+            devices: section.each_named("device", device)?,
+            sequences: section.each_named("sequence", sequence)?,
         })
     }
 }
@@ -145,11 +191,12 @@ impl BoardSection {
 
 impl<'a> StageSection<'a> {
     fn read(item: &'a Item<'a>) -> Result<StageSection<'a>, Fault> {
-        let section = Section::new(item, &["name", "boards", "repeatable", "table", "steps"])?;
+        let section = Section::new(item, &["name", "boards", "repeatable", "required", "table", "steps"])?;
         Ok(StageSection {
             name: section.get("name", TEXT, Item::as_str)?.map(|name| name.value.to_owned()),
             boards: section.need("boards", TEXT, |item| Some(value_of(item)))?,
             repeatable: section.flag("repeatable")?,
+            required: section.flag("required")?,
             table: section.path("table")?,
             steps: section
                 .need("steps", "a list of steps, or [[stage.steps]] with double brackets", Item::as_array)?

@@ -7,7 +7,7 @@ use crateway::Cause;
 use num_bigint::BigUint;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use crate::report::{BoardReport, PlanReport, Value};
+use crate::report::{BoardReport, PlanReport, Stop, Value};
 
 /// Raised only by a change that an existing reader of the JSON report cannot ignore.
 const JSON_VERSION: u32 = 1;
@@ -25,7 +25,7 @@ impl PlanReport {
 }
 
 /// Keeps `serde` out of the public types.
-struct Json<T>(T);
+pub(crate) struct Json<T>(pub T);
 
 impl Serialize for Json<&Value> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
@@ -49,20 +49,33 @@ impl Serialize for Json<&[(String, Value)]> {
     }
 }
 
+fn add_stop<M: SerializeMap>(map: &mut M, stop: &Stop) -> Result<(), M::Error> {
+    map.serialize_entry("stage", &stop.stage)?;
+    map.serialize_entry("step", &stop.step)?;
+    map.serialize_entry("line", &stop.line)?;
+    map.serialize_entry("context", &stop.context)?;
+    map.serialize_entry("register", &stop.register)?;
+    map.serialize_entry("address", &stop.address)?;
+    map.serialize_entry("cause", &stop.cause.map(Cause::name))?;
+    map.serialize_entry("message", &stop.message)
+}
+
+impl Serialize for Json<&Stop> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let mut map = out.serialize_map(None)?;
+        add_stop(&mut map, self.0)?;
+        map.end()
+    }
+}
+
 impl Serialize for Json<&BoardReport> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         let mut map = out.serialize_map(None)?;
         map.serialize_entry("outcome", self.0.outcome.name())?;
         map.serialize_entry("uri", &self.0.uri)?;
-        if let Some(stop) = &self.0.stop {
-            map.serialize_entry("stage", &stop.stage)?;
-            map.serialize_entry("step", &stop.step)?;
-            map.serialize_entry("line", &stop.line)?;
-            map.serialize_entry("context", &stop.context)?;
-            map.serialize_entry("register", &stop.register)?;
-            map.serialize_entry("address", &stop.address)?;
-            map.serialize_entry("cause", &stop.cause.map(Cause::name))?;
-            map.serialize_entry("message", &stop.message)?;
+        self.0.stop.iter().try_for_each(|stop| add_stop(&mut map, stop))?;
+        if !self.0.optional_failures.is_empty() {
+            map.serialize_entry("optional_failures", &self.0.optional_failures.iter().map(Json).collect::<Vec<_>>())?;
         }
         map.serialize_entry("values", &Json(&self.0.values[..]))?;
         map.end()

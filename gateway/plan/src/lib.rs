@@ -14,22 +14,28 @@
 #![warn(missing_docs)]
 
 mod action;
-mod cell;
 mod compile;
 mod data;
 mod expression;
 mod format;
+mod includes;
 mod json;
+mod listing;
+mod load;
 mod memory;
+mod options;
 mod plan;
 mod report;
+mod rows;
 mod run;
+mod runner;
 mod select;
 mod settings;
 mod words;
 
 #[doc(hidden)]
 pub use data::FileSummary;
+pub use options::PlanOptions;
 pub use plan::{Plan, StageSummary};
 pub use report::{BoardReport, PlanReport, Stop, Value};
 pub use run::Progress;

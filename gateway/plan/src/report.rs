@@ -7,6 +7,10 @@ use std::time::Duration;
 use crateway::internal::{OtherParts, merge};
 use crateway::{Cause, Outcome};
 use crateway_text::printable;
+use num_bigint::BigUint;
+
+/// Of one board. With retries in loops they could otherwise be millions.
+const MAX_OPTIONAL_FAILURES: usize = 10_000;
 
 /// What a `read` step gave.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,6 +25,10 @@ pub enum Value {
 }
 
 impl Value {
+    pub(crate) fn of(number: &BigUint) -> Value {
+        number.try_into().map_or_else(|_| Value::Wide(number.to_u32_digits()), Value::Word)
+    }
+
     /// Its words, however many.
     pub fn words(&self) -> &[u32] {
         match self {
@@ -76,7 +84,11 @@ pub struct BoardReport {
     pub values: Vec<(String, Value)>,
     /// None if it is done or unconfirmed.
     pub stop: Option<Stop>,
+    /// Those of steps marked `optional`, after which the board went on. Only the first 10,000 are kept.
+    pub optional_failures: Vec<Stop>,
     pub(crate) has_run: bool,
+    /// For each label, the place in `values` of what its latest read gave.
+    latest: HashMap<String, usize>,
     label_counts: HashMap<String, usize>,
 }
 
@@ -87,12 +99,31 @@ impl BoardReport {
             uri,
             values: Vec::new(),
             stop: None,
+            optional_failures: Vec::new(),
             has_run: false,
+            latest: HashMap::new(),
             label_counts: HashMap::new(),
         }
     }
 
-    pub(crate) fn add_value(&mut self, mut label: String, value: Value) {
+    pub(crate) fn latest(&self, label: &str) -> Option<&Value> {
+        self.latest.get(label).map(|&place| &self.values[place].1)
+    }
+
+    pub(crate) fn add_optional_failure(&mut self, stop: Stop) {
+        if self.optional_failures.len() < MAX_OPTIONAL_FAILURES {
+            self.optional_failures.push(stop);
+        }
+    }
+
+    /// None for a read that gave nothing. No later step may then use an older value in its place.
+    pub(crate) fn add_value(&mut self, label: &str, value: Option<Value>) {
+        let Some(value) = value else {
+            self.latest.remove(label);
+            return;
+        };
+        let mut label = label.to_owned();
+        self.latest.insert(label.clone(), self.values.len());
         while let Some(count) = self.label_counts.get_mut(&label) {
             *count += 1;
             label = format!("{label}#{count}");

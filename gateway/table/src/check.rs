@@ -59,8 +59,7 @@ fn overlaps(table: &Table, findings: &mut Vec<FileError>) {
 }
 
 fn too_narrow(endpoint: &Node) -> Option<FileError> {
-    let firmware = endpoint.element.firmware;
-    let width = firmware.width.filter(|_| firmware.is_endpoint == Some(true))?;
+    let width = endpoint.endpoint_width()?;
     let reach = |node: Node| {
         let range = claim(&node)?;
         Some((

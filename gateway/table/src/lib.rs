@@ -8,6 +8,7 @@ mod library;
 mod litex;
 mod location;
 mod node;
+mod notes;
 mod parse;
 mod xml;
 

@@ -1,14 +1,17 @@
 //! A loaded table. A module is held once, however often it is included: addresses and paths are
 //! worked out on the way down.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
 use crateway_proto::job::Layout;
 use crateway_text::FileError;
+use regex_lite::Regex;
 use strum::Display;
 
 use crate::Library;
+use crate::notes::{NO_NOTES, Notes};
 
 /// Names are compared with at most this many others to find the nearest.
 const MAX_CANDIDATES: usize = 200_000;
@@ -62,19 +65,12 @@ pub enum LitexRole {
     Base,
 }
 
-/// What `fwinfo` says of a node.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Firmware {
-    pub is_endpoint: Option<bool>,
-    pub width: Option<u32>,
-}
-
 #[derive(Clone, Debug)]
 pub(crate) struct Element {
     pub id: Box<str>,
     pub offset: u64,
     pub shape: Shape,
-    pub firmware: Firmware,
+    pub notes: Option<Arc<Notes>>,
     /// Sorted by id.
     pub children: Arc<[Element]>,
     pub descendants: u64,
@@ -115,7 +111,8 @@ impl Table {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
-    pub(crate) fn root(&self) -> Node<'_> {
+    /// The node that holds all others. Its path is empty.
+    pub fn root(&self) -> Node<'_> {
         Node { path: String::new(), address: self.0.offset, element: &self.0 }
     }
 
@@ -123,6 +120,13 @@ impl Table {
     pub fn node(&self, path: &str) -> Option<Node<'_>> {
         let (address, element) = find(&self.0, self.0.offset, path)?;
         Some(Node { path: path.to_owned(), address, element })
+    }
+
+    /// The nodes below this path, named from there and still at their own addresses.
+    #[doc(hidden)]
+    pub fn subtree(&self, path: &str) -> Option<Table> {
+        let node = self.node(path)?;
+        Some(Table(Arc::new(Element { offset: node.address, ..node.element.clone() })))
     }
 
     /// Every node but the root, each before its children, and siblings by address.
@@ -168,6 +172,11 @@ impl<'a> Node<'a> {
         &self.path
     }
 
+    /// The last part of its path.
+    pub fn id(&self) -> &'a str {
+        &self.element.id
+    }
+
     /// In the unit of the board's protocol.
     pub fn address(&self) -> u64 {
         self.address
@@ -191,6 +200,58 @@ impl<'a> Node<'a> {
     /// It is not inherited from the parent.
     pub fn permission(&self) -> Permission {
         self.element.shape.permission
+    }
+
+    fn notes(&self) -> &'a Notes {
+        self.element.notes.as_deref().unwrap_or(&NO_NOTES)
+    }
+
+    /// As the table has them, or empty.
+    pub fn tags(&self) -> &'a str {
+        &self.notes().tags
+    }
+
+    /// As the table has it, or empty.
+    pub fn description(&self) -> &'a str {
+        &self.notes().description
+    }
+
+    /// Those of the attribute `parameters`.
+    pub fn parameters(&self) -> &'a BTreeMap<String, String> {
+        &self.notes().parameters
+    }
+
+    /// The items of the attribute `fwinfo`, whose first word is under `type`.
+    pub fn firmware_info(&self) -> &'a BTreeMap<String, String> {
+        &self.notes().firmware
+    }
+
+    /// The address bits of an endpoint that states them.
+    #[doc(hidden)]
+    pub fn endpoint_width(&self) -> Option<u32> {
+        let info = Some(self.firmware_info()).filter(|info| info.get("type").is_some_and(|kind| kind == "endpoint"))?;
+        crateway_text::parse_word(info.get("width")?).ok()
+    }
+
+    /// The nodes right below this one, by address.
+    pub fn children(&self) -> Vec<Node<'a>> {
+        let mut children = Vec::new();
+        self.push_children(&mut children);
+        children.reverse();
+        children
+    }
+
+    /// The nodes below this one whose path from here matches a regular expression whole, as in uHAL's `getNodes`.
+    /// They are sorted by path. The error says what is wrong with the expression.
+    pub fn find(&self, pattern: &str) -> Result<Vec<Node<'a>>, String> {
+        let compile = |pattern: &str| {
+            Regex::new(pattern).map_err(|error| format!("{pattern:?} is not a regular expression: {error}"))
+        };
+        let whole = compile(pattern).and_then(|_| compile(&format!("^(?:{pattern})$")))?;
+        let own = if self.path.is_empty() { 0 } else { self.path.len() + 1 };
+        let mut found: Vec<_> = self.descendants().filter(|node| whole.is_match(&node.path[own..])).collect();
+        found.sort_by(|a, b| a.path.cmp(&b.path));
+        Ok(found)
     }
 
     #[doc(hidden)]

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use crateway_text::FileError;
 
-use crate::node::{Element, Firmware, Mode, Permission, Shape};
+use crate::node::{Element, Mode, Permission, Shape};
+use crate::notes::Notes;
 use crate::xml::{Document, Tag};
 use crate::{Library, MAX_DEPTH, MAX_NODES};
 
@@ -68,7 +69,7 @@ impl Parser<'_> {
             id: id(tag, position)?.into(),
             offset: offset.into(),
             shape: shape(tag, offset)?,
-            firmware: tag.get("fwinfo").map(firmware).transpose()?.unwrap_or_default(),
+            notes: Notes::of(tag)?,
             children: self.no_children.clone(),
             descendants: 0,
             depth: 0,
@@ -86,14 +87,11 @@ impl Parser<'_> {
     ) -> Result<Element, FileError> {
         self.document.skip(tag)?;
         let inner = self.library.include(expression, &self.file, tag.line, depth)?.0;
-        let firmware = Firmware {
-            is_endpoint: inner.firmware.is_endpoint.or(own.firmware.is_endpoint),
-            width: inner.firmware.width.or(own.firmware.width),
-        };
+        let notes = Notes::merged(own.notes, inner.notes.clone());
         // uHAL combines the two offsets by OR, not by adding.
         let offset = own.offset | inner.offset;
         check_fit(&inner.shape, offset as u32).map_err(|cause| self.fault(tag, cause))?;
-        Ok(Element { id: own.id, offset, firmware, file: own.file, line: own.line, ..Element::clone(&inner) })
+        Ok(Element { id: own.id, offset, notes, file: own.file, line: own.line, ..Element::clone(&inner) })
     }
 
     fn fill_from_children(&mut self, mut own: Element, tag: &Tag, depth: usize) -> Result<Element, FileError> {
@@ -188,18 +186,4 @@ fn check_fit(shape: &Shape, offset: u32) -> Result<(), String> {
         true => Err(format!("a block of size {} at {offset:#x} does not fit in the address space", shape.size)),
         false => Ok(()),
     }
-}
-
-fn firmware(text: &str) -> Result<Firmware, String> {
-    let compact: String = text.split_whitespace().collect();
-    let mut items = compact.split(';').filter(|item| !item.is_empty());
-    let mut firmware = Firmware { is_endpoint: items.next().map(|kind| kind == "endpoint"), width: None };
-    for item in items {
-        match item.split_once('=') {
-            Some(("width", width)) => firmware.width = firmware.width.or(crateway_text::parse_word(width).ok()),
-            Some(_) => {}
-            None => return Err(format!("the item {item:?} of fwinfo has no \"=\"")),
-        }
-    }
-    Ok(firmware)
 }

@@ -136,6 +136,8 @@ pub enum Cause {
     BusStuck = 42,
     #[error("the bus master is not set up; give the device a prescale")]
     MasterNotSetUp = 43,
+    #[error("a value that the step needs has not been read, or does not fit")]
+    BadValue = 44,
 }
 
 impl Cause {

@@ -3,11 +3,12 @@
 use crateway::{FileError, Mode, Register, internal};
 use toml::Value;
 
+use super::chips::Device;
 use super::keys::Keys;
 use super::{Compiler, Fault, text_of};
 use crate::action::Kind;
-use crate::cell::in_width;
 use crate::settings::Order;
+use crateway_text::cell::in_width;
 
 impl Compiler<'_, '_> {
     pub(super) fn load(&mut self, keys: &Keys, name: &str, register: Register) -> Result<(), Fault> {
@@ -48,19 +49,16 @@ impl Compiler<'_, '_> {
 
     pub(super) fn apply(&mut self, keys: &Keys, subject: &Value) -> Result<(), Fault> {
         let path = self.path(subject)?;
-        let settings = self.source.files.settings(&path, self.source.roster, &mut self.source.budget).map_err(
-            |error| match error.line() {
-                Some(_) => Fault::Placed(error),
-                None => Fault::Here(error.to_string()),
-            },
-        )?;
+        let settings =
+            self.source.files.settings(&path, self.source.roster, &mut self.source.budget).map_err(Fault::in_file)?;
+        let device = self.device(keys)?;
         if settings.depends_on_board() {
             self.scope.depends_on_board.set(true);
         }
         let outer_context = self.context.take();
         for row in settings.rows_for(self.board.name()) {
             self.context = Some(format!("{}:{}", path.display(), row.line).into());
-            self.follow(&row.order, keys).map_err(|cause| {
+            self.follow(&row.order, keys, device.as_ref()).map_err(|cause| {
                 Fault::Placed(FileError::at(&path, row.line, format!("{cause} (board {})", self.board)))
             })?;
         }
@@ -68,9 +66,12 @@ impl Compiler<'_, '_> {
         Ok(())
     }
 
-    fn follow(&mut self, order: &Order, keys: &Keys) -> Result<(), String> {
+    fn follow(&mut self, order: &Order, keys: &Keys, device: Option<&Device>) -> Result<(), String> {
         match order {
             Order::Pause(time) => self.add(Kind::Sleep(*time), None, "", keys.line),
+            Order::Write { register, value } if let Some(device) = device => {
+                self.chip_write(keys, device, crateway_text::parse_word(register)?, [*value].into_iter())
+            }
             Order::Write { register: name, value } => {
                 let register = Register::parse(name, self.board);
                 self.add_verified(self.write_signed(register, *value)?, keys, name, register)
@@ -84,6 +85,6 @@ impl Compiler<'_, '_> {
     }
 
     fn path(&self, value: &Value) -> Result<std::path::PathBuf, String> {
-        Ok(self.source.path.with_file_name("").join(self.text(value)?))
+        Ok(self.document.beside(self.text(value)?))
     }
 }

@@ -3,28 +3,34 @@
 use toml::Value;
 use toml_spanner::Item;
 
-use crate::format::value_of;
+use crate::format::{Variables, value_of, variables};
 
 pub const CONDITIONS: &str = "equals below above less greater";
 pub const CHANGES: &str = "add subtract and or xor invert";
 /// Each kind of step, and the other keys that it takes.
-const KINDS: [(&str, &[&str]); 10] = [
-    ("write", &["value values verify fifo falling"]),
-    ("check", &[CONDITIONS, "mask"]),
-    ("wait", &[CONDITIONS, "mask timeout"]),
+const KINDS: [(&str, &[&str]); 13] = [
+    ("write", &["value values verify fifo falling device"]),
+    ("check", &[CONDITIONS, "mask device"]),
+    ("wait", &[CONDITIONS, "mask timeout device"]),
     ("modify", &[CHANGES]),
     ("sleep", &[]),
     ("load", &["file radix verify fifo falling"]),
-    ("apply", &["verify"]),
-    ("read", &["count as fifo falling"]),
+    ("apply", &["verify device"]),
+    ("read", &["count as fifo falling device"]),
     ("repeat", &[]),
-    ("for", &["in"]),
+    ("for", &["in rows"]),
+    ("call", &["with"]),
+    ("retry", &[]),
+    ("group", &[]),
 ];
+const ON_ANY_STEP: &str = "when optional audit";
 
 pub struct Keys<'a> {
     pub kind: &'static str,
     pub line: usize,
-    /// Of a loop.
+    /// Of a call.
+    pub with: Variables,
+    /// Of a loop, a retry or a group.
     pub steps: &'a [Item<'a>],
     values: Vec<(&'a str, Value)>,
 }
@@ -42,22 +48,28 @@ impl<'a> Keys<'a> {
                 return Err(format!("a step needs one of {known}; this one has {:?}", names().collect::<Vec<_>>()));
             }
         };
-        let allowed = || allowed.iter().flat_map(|keys| keys.split(' '));
+        let allowed = || allowed.iter().chain([&ON_ANY_STEP]).flat_map(|keys| keys.split(' '));
         if let Some(key) = names().find(|&key| key != kind && !allowed().any(|allowed| allowed == key)) {
             return Err(format!("a {kind} step has no key {key:?}; it takes {:?}", allowed().collect::<Vec<_>>()));
         }
-        let steps = match (matches!(kind, "repeat" | "for"), table.get("steps")) {
+        let steps = match (matches!(kind, "repeat" | "for" | "retry" | "group"), table.get("steps")) {
             (true, Some(steps)) => steps.as_array().ok_or("\"steps\" must be a list")?.as_slice(),
             (true, None) => return Err(format!("a {kind} step needs \"steps\"")),
             (false, Some(_)) => return Err(format!("a {kind} step has no key \"steps\"")),
             (false, None) => &[],
         };
         let values = names().filter_map(|name| Some((name, value_of(table.get(name)?)))).collect();
-        Ok(Keys { kind, line, steps, values })
+        let with = table.get("with").map(|with| variables(with).ok_or("\"with\" must be a table of names and values"));
+        Ok(Keys { kind, line, with: with.transpose()?.unwrap_or_default(), steps, values })
     }
 
     pub fn get(&self, key: &str) -> Option<&Value> {
         self.values.iter().find(|(name, _)| *name == key).map(|(_, value)| value)
+    }
+
+    /// Puts a number in the place of a key's value.
+    pub fn stand_in(&mut self, key: &str) {
+        self.values.iter_mut().filter(|(name, _)| *name == key).for_each(|(_, value)| *value = Value::Integer(0));
     }
 
     pub fn need(&self, key: &str) -> Result<&Value, String> {

@@ -1,37 +1,37 @@
 //! From one step of the file to the actions of one board, with every check that needs no packet.
 
+mod chips;
+mod control;
 mod files;
 mod keys;
+mod loops;
 
-use std::collections::BTreeMap;
-use std::path::Path;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway::{Board, Change, Condition, FileError, Job, Mode, Register, internal};
-use crateway_text::LineIndex;
+use crateway::{Board, Change, Chip, Condition, FileError, Mode, Register, internal};
 use num_bigint::BigUint;
 use toml::Value;
 use toml_spanner::Item;
 
-use crate::action::{Action, Kind};
+use crate::action::{Action, ChipOrder, JobBuilder, Kind};
 use crate::data::Files;
-use crate::expression::Scope;
-use crate::format::Placed;
+use crate::expression::{Scope, Shape, Term};
+use crate::includes::{Definitions, Document};
 use crate::memory::{BYTES_PER_VALUE_READ, BYTES_PER_WORD_READ, Budget};
 use crate::select::Roster;
 use keys::{CHANGES, CONDITIONS, Keys};
 
 /// Actions and loop rounds in a whole plan. Boards that do the same count once.
 pub const MAX_EXPANSION: usize = 8_000_000;
-const MAX_LOOP_DEPTH: usize = 100;
 const MAX_DURATION: Duration = Duration::from_secs(3600);
 const DEFAULT_WAIT: Duration = Duration::from_secs(1);
 
 /// What all steps of a plan share.
 pub struct Source<'a> {
-    pub path: &'a Path,
-    pub lines: LineIndex,
+    pub plan: &'a Document<'a>,
+    pub definitions: &'a Definitions<'a>,
     pub roster: &'a Roster,
     pub files: Files,
     pub emulate_modify: bool,
@@ -41,22 +41,27 @@ pub struct Source<'a> {
     pub warnings: BTreeMap<usize, FileError>,
 }
 
-impl Source<'_> {
-    pub fn fault_at<T>(&self, place: &Placed<T>, cause: String) -> FileError {
-        FileError::at(self.path, self.lines.line_of(place.offset), cause)
-    }
-}
-
 /// Turns the steps of a stage into one board's actions.
 pub struct Compiler<'a, 's> {
     pub source: &'a mut Source<'s>,
     pub board: &'a Board,
     pub scope: Scope<'a>,
     pub actions: Vec<Action>,
-    pub context: Option<Arc<str>>,
     /// What the actions will add to the report of each board that runs them.
     pub report_bytes: u64,
-    pub loop_depth: usize,
+    /// The values that they read under a name.
+    pub defined: Vec<(String, Shape)>,
+    /// The file of the step in hand.
+    document: &'s Document<'s>,
+    context: Option<Arc<str>>,
+    depth: usize,
+    is_audited: bool,
+    /// The number of the step in hand, if it uses a value that is read.
+    later: Option<Term>,
+    /// Within a group: how many of `defined` came before it.
+    group: Option<usize>,
+    /// Each device once it has been used, unless it depends on variables.
+    chips: HashMap<String, Arc<Chip>>,
 }
 
 /// A fault of the step in hand, or one that already names its place.
@@ -71,15 +76,34 @@ impl<T: Into<String>> From<T> for Fault {
     }
 }
 
-impl Compiler<'_, '_> {
+impl<'a, 's> Compiler<'a, 's> {
+    pub fn new(source: &'a mut Source<'s>, board: &'a Board, scope: Scope<'a>) -> Compiler<'a, 's> {
+        Compiler {
+            document: source.plan,
+            source,
+            board,
+            scope,
+            actions: Vec::new(),
+            report_bytes: 0,
+            defined: Vec::new(),
+            context: None,
+            depth: 0,
+            is_audited: true,
+            later: None,
+            group: None,
+            chips: HashMap::new(),
+        }
+    }
+
     pub fn step<'i>(&mut self, section: &'i Item<'i>) -> Result<(), FileError> {
-        let line = self.source.lines.line_of(section.span().start as usize);
-        let result = Keys::new(section, line).map_err(Fault::from).and_then(|keys| self.expand(&keys));
+        let document = self.document;
+        let line = document.lines.line_of(section.span().start as usize);
+        let result = Keys::new(section, line).map_err(Fault::from).and_then(|keys| self.expand_guarded(keys));
         result.map_err(|fault| match fault {
             Fault::Placed(error) => error,
             Fault::Here(cause) => {
                 let context = self.context.as_ref().map(|context| format!(", {context}")).unwrap_or_default();
-                FileError::at(self.source.path, line, format!("{cause} (board {}{context})", self.board))
+                FileError::at(&document.path, line, format!("{cause} (board {}{context})", self.board))
             }
         })
     }
@@ -91,9 +115,15 @@ impl Compiler<'_, '_> {
                 return self.repeat(keys, &[], (0..self.scope.word(subject)?).map(|_| Value::Array(Vec::new())));
             }
             "for" => return self.for_each(keys, subject),
+            "call" => return self.call(keys, subject),
+            "retry" => return self.retry(keys, subject),
+            "group" => return self.group(keys),
             "apply" => return self.apply(keys, subject),
             "sleep" => return Ok(self.add(Kind::Sleep(self.duration(subject)?), None, "", keys.line)?),
             _ => {}
+        }
+        if let Some(device) = self.device(keys)? {
+            return Ok(self.chip_step(keys, subject, &device)?);
         }
         let name = self.register_name(subject)?;
         let register = self.register(keys, &name)?;
@@ -109,10 +139,7 @@ impl Compiler<'_, '_> {
             },
             "load" => return self.load(keys, &name, register),
             "check" => self.check(keys, register)?,
-            "wait" => Kind::Wait(
-                self.condition(keys)?,
-                keys.get("timeout").map_or(Ok(DEFAULT_WAIT), |value| self.duration(value))?,
-            ),
+            "wait" => Kind::Wait(self.condition(keys)?, self.timeout(keys)?),
             "modify" => Kind::Modify(self.change(keys)?),
             _ => self.read(keys, subject)?,
         };
@@ -164,6 +191,10 @@ impl Compiler<'_, '_> {
         crateway_text::parse_duration(&self.text(value).unwrap_or_else(|_| value.to_string()), MAX_DURATION)
     }
 
+    fn timeout(&self, keys: &Keys) -> Result<Duration, String> {
+        keys.get("timeout").map_or(Ok(DEFAULT_WAIT), |value| self.duration(value))
+    }
+
     fn condition(&self, keys: &Keys) -> Result<Condition, String> {
         let (key, value) = keys.one_of(CONDITIONS)?;
         let signed =
@@ -199,80 +230,35 @@ impl Compiler<'_, '_> {
         })
     }
 
-    fn read(&self, keys: &Keys, subject: &Value) -> Result<Kind, String> {
-        let name = self.register_name(subject)?;
+    /// The count and the label of a `read`. From here on, expressions can use the label.
+    fn count_and_label(&mut self, keys: &Keys) -> Result<(Shape, Option<String>), String> {
         let count = keys.get("count").map(|count| self.scope.word(count)).transpose()?.map(|count| count as usize);
         let label = keys.get("as").map(|label| self.text(label)).transpose()?;
+        if let Some(label) = &label {
+            if self.scope.common.contains_key(label) || self.scope.own.iter().any(|own| own.contains_key(label)) {
+                self.warn(
+                    keys.line,
+                    format!("{label:?} is a variable too, so expressions get that and not the value read"),
+                );
+            }
+            self.scope.read.insert(label.clone(), count);
+            self.defined.push((label.clone(), count));
+        }
+        Ok((count, label))
+    }
+
+    fn warn(&mut self, line: usize, cause: String) {
+        self.source.warnings.entry(line).or_insert_with(|| FileError::at(&self.document.path, line, cause));
+    }
+
+    fn read(&mut self, keys: &Keys, subject: &Value) -> Result<Kind, String> {
+        let name = self.register_name(subject)?;
+        let (count, label) = self.count_and_label(keys)?;
         let is_group = self.board.table().and_then(|table| table.node(&name)).is_some_and(|node| node.is_group());
         Ok(match label {
             None if is_group && count.is_none() => Kind::ReadGroup,
             _ => Kind::Read { count, label: label.unwrap_or(name).into() },
         })
-    }
-
-    /// A list, a variable that holds one, or a range such as `"0..16"` or `"1..=4"`.
-    fn list(&self, value: &Value) -> Result<Box<dyn Iterator<Item = Value>>, String> {
-        let value = value.as_str().and_then(|name| self.scope.named(name)).unwrap_or(value);
-        if let Value::Array(items) = value {
-            return Ok(Box::new(items.clone().into_iter()));
-        }
-        let not_a_list = || format!("{value} is not a list, a variable that holds one, or a range such as \"0..16\"");
-        let text = self.text(value).map_err(|_| not_a_list())?;
-        let (first, end) = text.split_once("..").ok_or_else(not_a_list)?;
-        let first = self.scope.evaluate(first)?;
-        let end = match end.strip_prefix('=') {
-            Some(last) => self.scope.evaluate(last)?.saturating_add(1),
-            None => self.scope.evaluate(end)?,
-        };
-        match usize::try_from(end.saturating_sub(first)) {
-            Ok(..=MAX_EXPANSION) => Ok(Box::new((first..end).map(Value::Integer))),
-            _ => Err(format!("the range {text:?} runs backwards, or exceeds the limit of {MAX_EXPANSION}")),
-        }
-    }
-
-    fn for_each(&mut self, keys: &Keys, subject: &Value) -> Result<(), Fault> {
-        let items = self.list(keys.need("in")?)?;
-        match subject {
-            Value::String(name) => self.repeat(keys, &[name], items.map(|item| Value::Array(vec![item]))),
-            _ => {
-                let names =
-                    subject.as_array().and_then(|names| names.iter().map(Value::as_str).collect::<Option<Vec<_>>>());
-                self.repeat(keys, &names.ok_or("\"for\" takes a variable's name, or a list of names")?, items)
-            }
-        }
-    }
-
-    /// Each round is a list with a value for each of `names`.
-    fn repeat(&mut self, keys: &Keys, names: &[&str], rounds: impl Iterator<Item = Value>) -> Result<(), Fault> {
-        self.spend(rounds.size_hint().0)?;
-        if self.loop_depth == MAX_LOOP_DEPTH {
-            return Err(format!("loops are nested more than the limit of {MAX_LOOP_DEPTH} deep").into());
-        }
-        self.loop_depth += 1;
-        let outer_variables = self.scope.loops.len();
-        let outer_context = self.context.clone();
-        for (round, values) in (1..).zip(rounds) {
-            let values = values.as_array().filter(|values| values.len() == names.len());
-            let values =
-                values.ok_or_else(|| format!("item {round} of \"in\" is not a list of {} values", names.len()))?;
-            let mut context: Vec<_> = outer_context.iter().map(|context| context.to_string()).collect();
-            for (name, value) in names.iter().zip(values) {
-                let value = if value.is_str() { Value::String(self.text(value)?) } else { value.clone() };
-                context.push(if value.is_array() {
-                    format!("item {round} of {name}")
-                } else {
-                    format!("{name} = {value}")
-                });
-                self.scope.loops.push((name.to_string(), value));
-            }
-            context.extend(names.is_empty().then(|| format!("round {round}")));
-            self.context = Some(context.join(", ").into());
-            keys.steps.iter().try_for_each(|step| self.step(step)).map_err(Fault::Placed)?;
-            self.scope.loops.truncate(outer_variables);
-        }
-        self.loop_depth -= 1;
-        self.context = outer_context;
-        Ok(())
     }
 
     fn add_verified(&mut self, kind: Kind, keys: &Keys, name: &str, register: Register) -> Result<(), String> {
@@ -281,7 +267,7 @@ impl Compiler<'_, '_> {
         if mode == Some(Mode::Group) && matches!(kind, Kind::Write(_) | Kind::Load(_) | Kind::Modify(_)) {
             let cause =
                 format!("{name:?} is a group of several registers, and only the word at its own address is written");
-            self.source.warnings.entry(line).or_insert_with(|| FileError::at(self.source.path, line, cause));
+            self.warn(line, cause);
         }
         let check = match &kind {
             _ if !keys.flag("verify")? => None,
@@ -300,21 +286,38 @@ impl Compiler<'_, '_> {
     fn add(&mut self, kind: Kind, register: Option<Register>, name: &str, line: usize) -> Result<(), String> {
         self.spend(1)?;
         let register = register.unwrap_or(0.into());
-        let mut trial = Job::new(self.board);
-        trial.emulate_modify(self.source.emulate_modify);
-        let mut readings = Vec::new();
-        let checked = kind.add_to(&mut trial, register, name, &mut readings).and_then(|()| trial.validate());
+        let mut trial = JobBuilder::new(self.board);
+        trial.job.emulate_modify(self.source.emulate_modify);
+        let checked =
+            trial.add(&kind, register, name).and_then(|()| trial.finish()).and_then(|()| trial.job.validate());
         let register = checked.and_then(|()| register.look_up(self.board)).map_err(text_of)?;
-        let labels: u64 = readings.iter().map(|reading| BYTES_PER_VALUE_READ + 3 * reading.label.len() as u64).sum();
-        let words_read = if let Kind::Read { count: Some(count), .. } = kind { count as u64 } else { 0 };
-        self.report_bytes += labels + BYTES_PER_WORD_READ * words_read;
+        let labels = trial.readings.iter().flat_map(|reading| &reading.label);
+        self.report_bytes += labels.map(|label| BYTES_PER_VALUE_READ + 3 * label.len() as u64).sum::<u64>();
+        self.report_bytes += match &kind {
+            Kind::Read { count: Some(count), .. } => BYTES_PER_WORD_READ * *count as u64,
+            Kind::Chip(access) if matches!(access.order, ChipOrder::Read { .. }) => BYTES_PER_WORD_READ * kind.weight(),
+            _ => 0,
+        };
+        if kind.chip_test().is_some() {
+            self.refuse_in_group("a check of a device")?;
+        }
+        let kind = match &self.later {
+            Some(term) => Kind::Later(Box::new((term.clone(), kind))),
+            None => kind,
+        };
+        self.push(kind, register, name, line)
+    }
+
+    fn push(&mut self, kind: Kind, register: Register<'static>, name: &str, line: usize) -> Result<(), String> {
         self.source.budget.take(self.bytes_held(&kind, name) as u64)?;
+        let context = self.context.clone();
         self.actions.push(Action {
             kind,
             register,
             name: name.into(),
             line: line as u32,
-            context: self.context.clone(),
+            is_audited: self.is_audited,
+            context,
         });
         Ok(())
     }
@@ -322,7 +325,12 @@ impl Compiler<'_, '_> {
     /// By one action. The words of a block are counted where they are made.
     fn bytes_held(&self, kind: &Kind, name: &str) -> usize {
         const FOR_THE_ALLOCATOR: usize = 64;
-        let own = if let Kind::Read { label, .. } = kind { label.len() } else { 0 };
+        const BOXED: usize = 512;
+        let own = match kind {
+            Kind::Read { label, .. } => label.len(),
+            Kind::Chip(_) | Kind::Later(_) | Kind::When(..) => BOXED,
+            _ => 0,
+        };
         size_of::<Action>() + FOR_THE_ALLOCATOR + name.len() + self.context.as_deref().map_or(0, str::len) + own
     }
 

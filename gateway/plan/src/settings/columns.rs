@@ -5,8 +5,8 @@ use std::path::Path;
 use crateway::FileError;
 use crateway_text::{DELIMITERS, Row, is_spreadsheet_error, rows};
 
-use crate::cell::cell_value;
 use crate::select::Roster;
+use crateway_text::cell::cell_value;
 
 /// Titles and notes above the header. Comments are not counted: ClockBuilder writes a whole report.
 const MAX_PREAMBLE_ROWS: usize = 50;

@@ -12,9 +12,9 @@ use columns::Columns;
 use crateway::FileError;
 use crateway_text::{Row, is_spreadsheet_error, parse_duration, rows};
 
-use crate::cell::{cell_value, is_digits, is_zero_padded, split_sign, spreadsheet_error};
 use crate::memory::Budget;
 use crate::select::Roster;
+use crateway_text::cell::{cell_value, is_digits, is_zero_padded, split_sign, spreadsheet_error};
 
 /// Counting a row once for each board that its pattern matches.
 const MAX_ASSIGNMENTS: usize = 8_000_000;

@@ -3,7 +3,7 @@
 use crateway_text::is_spreadsheet_error;
 
 use super::Remark;
-use crate::cell::spreadsheet_error;
+use crateway_text::cell::spreadsheet_error;
 
 /// How one format writes its comments.
 pub struct Syntax {

@@ -1,7 +1,7 @@
 //! The numbers of one file, and whether their radix is certain.
 
 use super::{MAX_WORDS, Remark, WordFile, too_many_words};
-use crate::cell::{cell_value, is_digits, is_zero_padded, split_sign};
+use crateway_text::cell::{cell_value, is_digits, is_zero_padded, split_sign};
 
 /// What digits without a prefix or a radix mean.
 #[derive(Clone, Copy, PartialEq, Eq)]

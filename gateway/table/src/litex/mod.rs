@@ -10,7 +10,7 @@ use std::sync::Arc;
 use crateway_proto::job::{Layout, WordOrder};
 use crateway_text::FileError;
 
-use crate::node::{Element, Firmware, LitexRole, Mode, Permission, Shape};
+use crate::node::{Element, LitexRole, Mode, Permission, Shape};
 
 /// What LiteX gives each `csr_base`, unless the SoC asks for another size.
 const PAGE_BYTES: u64 = 0x800;
@@ -118,7 +118,7 @@ impl Soc {
             id: "".into(),
             offset: 0,
             shape: Shape { mask: u32::MAX, mode: Mode::Group, size: 1, permission: Permission::ReadWrite, litex: None },
-            firmware: Firmware::default(),
+            notes: None,
             children: Arc::new([]),
             descendants: 0,
             depth: 0,

@@ -1,7 +1,11 @@
 //! One number in a file, as a spreadsheet may have saved it.
 
-use crateway_text::{is_spreadsheet_error, parse_wide};
+use std::borrow::Cow;
+
 use num_bigint::BigUint;
+
+use crate::rows::is_spreadsheet_error;
+use crate::values::{parse_number, parse_wide};
 
 /// The sign, and the rest.
 pub fn split_sign(cell: &str) -> (i128, &str) {
@@ -29,7 +33,7 @@ pub fn cell_value(cell: &str) -> Result<i128, String> {
         _ => unsigned,
     };
     // Nearly all are short, and files have millions.
-    let magnitude = match crateway_text::parse_number(whole) {
+    let magnitude = match parse_number(whole) {
         Ok(number) => number.into(),
         Err(_) => i128::try_from(parse_wide(whole)?).map_err(|_| format!("{cell:?} has more than 127 bits"))?,
     };
@@ -60,4 +64,19 @@ pub fn in_width(number: i128, bits: u32) -> Result<BigUint, String> {
         true => Ok(modulus - magnitude),
         false => Err(format!("{number} does not fit in {bits} bits")),
     }
+}
+
+/// A spreadsheet would take a name that starts with one of these for a formula, a number or a comment.
+fn needs_guard(name: &str) -> bool {
+    name.starts_with(|first: char| first.is_ascii_digit() || first.is_whitespace() || "=+-@#'.".contains(first))
+}
+
+/// A name as a cell that every spreadsheet keeps as text.
+pub fn guarded(name: &str) -> Cow<'_, str> {
+    if needs_guard(name) { format!("'{name}").into() } else { name.into() }
+}
+
+/// The name in such a cell, whether or not a spreadsheet has kept the apostrophe.
+pub fn unguarded(cell: &str) -> &str {
+    cell.strip_prefix('\'').filter(|name| needs_guard(name)).unwrap_or(cell)
 }

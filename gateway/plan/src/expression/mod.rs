@@ -1,20 +1,27 @@
 //! Variables in text, and integer arithmetic on them.
 
+mod parser;
+mod term;
+
 use std::borrow::Cow;
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 
 use num_bigint::BigUint;
+pub use term::Term;
 use toml::Value;
 
 use crate::format::Variables;
 
 const MAX_TEXT_BYTES: usize = 4096;
-const MAX_NESTING: usize = 32;
-/// Loosest first, as in Rust and Python.
-const OPERATORS: [&[&str]; 6] = [&["|"], &["^"], &["&"], &["<<", ">>"], &["+", "-"], &["*", "/", "%"]];
+
+/// What `read … as` has named: one value, or so many words.
+pub type Shape = Option<usize>;
 
 /// The variables that one board's steps can see.
 pub struct Scope<'a> {
+    /// Those of the command line, which override all of the plan's.
+    pub set: &'a HashMap<String, (Value, Cell<bool>)>,
     pub common: &'a Variables,
     /// Of the sections that match the board, the latest first.
     pub own: Vec<&'a Variables>,
@@ -23,14 +30,26 @@ pub struct Scope<'a> {
     pub loops: Vec<(String, Value)>,
     /// Something has been used that another board may see differently.
     pub depends_on_board: Cell<bool>,
+    /// The values that the board will have read by now. A variable of the same name hides one.
+    pub read: HashMap<String, Shape>,
+    /// Those of them that expressions have used.
+    pub used: RefCell<Vec<(String, Shape)>>,
 }
 
 impl Scope<'_> {
     pub fn get(&self, name: &str) -> Result<&Value, String> {
-        if let Some((_, value)) = self.loops.iter().rfind(|(variable, _)| variable == name) {
+        // The headings of a file's columns may be in any case.
+        let is_it = |variable: &String| variable == name || (name.contains('.') && variable.eq_ignore_ascii_case(name));
+        if let Some((_, value)) = self.loops.iter().rfind(|(variable, _)| is_it(variable)) {
+            let is_empty_cell = name.contains('.') && value.as_str() == Some("");
+            return if is_empty_cell { Err(format!("{name} is empty in this row")) } else { Ok(value) };
+        }
+        let is_varying = (self.varying)(name);
+        if let Some((value, is_used)) = self.set.get(name) {
+            is_used.set(true);
             return Ok(value);
         }
-        if (self.varying)(name) {
+        if is_varying {
             self.depends_on_board.set(true);
         }
         self.own
@@ -114,85 +133,25 @@ impl Scope<'_> {
         number.try_into().map_err(|_| format!("{number} is negative"))
     }
 
+    /// For what must be known before the first packet.
     pub fn evaluate(&self, text: &str) -> Result<i64, String> {
-        let mut parser = Parser { scope: self, rest: text.trim_start(), nesting: 0 };
-        let result = parser.binary(0).and_then(|number| match parser.rest {
-            "" => Ok(number),
-            rest => Err(format!("{rest:?} is unexpected")),
-        });
-        result.map_err(|cause| format!("in {text:?}: {cause}"))
-    }
-}
-
-struct Parser<'a> {
-    scope: &'a Scope<'a>,
-    rest: &'a str,
-    nesting: usize,
-}
-
-impl Parser<'_> {
-    fn take(&mut self, token: &str) -> bool {
-        let rest = self.rest.strip_prefix(token);
-        self.rest = rest.map_or(self.rest, str::trim_start);
-        rest.is_some()
-    }
-
-    fn binary(&mut self, level: usize) -> Result<i64, String> {
-        let Some(operators) = OPERATORS.get(level) else { return self.operand() };
-        let mut left = self.binary(level + 1)?;
-        while let Some(&operator) = operators.iter().find(|operator| self.take(operator)) {
-            let right = self.binary(level + 1)?;
-            left = apply(operator, left, right)
-                .ok_or_else(|| format!("{left} {operator} {right} has no 64-bit result"))?;
+        match self.parse(text)? {
+            Term::Number(number) => Ok(number),
+            _ => Err(format!("{text:?} uses a value that is read, and only \"when\", \"value\" and conditions can")),
         }
-        Ok(left)
     }
 
-    fn operand(&mut self) -> Result<i64, String> {
-        self.nesting += 1;
-        let number = if self.nesting > MAX_NESTING {
-            return Err(format!("it is nested more than {MAX_NESTING} deep"));
-        } else if self.take("(") {
-            let inner = self.binary(0)?;
-            self.take(")").then_some(inner).ok_or("a \")\" is missing")?
-        } else if self.take("-") {
-            self.operand()?.checked_neg().ok_or("the number is too large")?
-        } else {
-            self.number_or_variable()?
+    /// None unless it is an expression that uses a value which is read.
+    pub fn later(&self, value: &Value) -> Result<Option<Term>, String> {
+        let is_plain = |text: &&str| self.named(text).is_some() || crateway_text::parse_wide(text).is_ok();
+        let Some(text) = value.as_str().filter(|text| !self.read.is_empty() && !is_plain(text)) else {
+            return Ok(None);
         };
-        self.nesting -= 1;
-        Ok(number)
+        Ok(Some(self.parse(&self.fill(text)?)?).filter(|term| !matches!(term, Term::Number(_))))
     }
 
-    fn number_or_variable(&mut self) -> Result<i64, String> {
-        let end = self.rest.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(self.rest.len());
-        let (word, rest) = self.rest.split_at(end);
-        self.rest = rest.trim_start();
-        let number = |text| crateway_text::parse_number(text)?.try_into().map_err(|_| format!("{text} is too large"));
-        match word.chars().next() {
-            None => Err("a number is missing".to_owned()),
-            Some('0'..='9') => number(word),
-            Some(_) => match self.scope.get(word)? {
-                Value::Integer(number) => Ok(*number),
-                Value::String(text) => number(text),
-                _ => Err(format!("the variable {word:?} is not a whole number")),
-            },
-        }
-    }
-}
-
-fn apply(operator: &str, left: i64, right: i64) -> Option<i64> {
-    match operator {
-        "|" => Some(left | right),
-        "^" => Some(left ^ right),
-        "&" => Some(left & right),
-        "<<" => left.checked_mul(2i64.checked_pow(right.try_into().ok()?)?),
-        ">>" => left.checked_shr(right.try_into().ok()?),
-        "+" => left.checked_add(right),
-        "-" => left.checked_sub(right),
-        "*" => left.checked_mul(right),
-        "/" => left.checked_div(right),
-        _ => left.checked_rem(right),
+    pub fn parse(&self, text: &str) -> Result<Term, String> {
+        parser::parse(self, text).map_err(|cause| format!("in {text:?}: {cause}"))
     }
 }
 
@@ -201,8 +160,11 @@ mod tests {
     use super::*;
 
     fn fill(text: &str) -> Result<String, String> {
-        let common = toml::from_str("ch = 5\nname = 'adc'\naddress = '0x68'").unwrap();
+        let common = toml::from_str("ch = 5\nname = 'adc'\naddress = '0x68'\ngains = [3, 4]").unwrap();
         let scope = Scope {
+            set: &HashMap::new(),
+            read: HashMap::from([("uid".to_owned(), Some(6))]),
+            used: RefCell::default(),
             common: &common,
             own: Vec::new(),
             varying: &|_| false,
@@ -216,6 +178,7 @@ mod tests {
     fn fields_are_filled() {
         assert_eq!(fill("{name}{ch:02}.x{{}}").unwrap(), "adc05.x{}");
         assert_eq!(fill("{address << 1 | 1:x} {2 + ch * (7 - 4) % 4} {-ch}").unwrap(), "d1 5 -5");
+        assert_eq!(fill("{ch & 4 == 4 && !(ch < 5) || 0} {ch << 1 >= 11} {gains[ch - 4]}").unwrap(), "1 0 4");
     }
 
     #[test]
@@ -226,6 +189,9 @@ mod tests {
             ("{ch / 0}", "no 64-bit result"),
             ("{1 << 70}", "no 64-bit result"),
             ("{ch 1}", "unexpected"),
+            ("{1 < ch < 9}", "cannot be chained"),
+            ("{uid[6]}", "has 6 words"),
+            ("{uid[0]}", "uses a value that is read"),
             (&format!("{{{}1}}", "(".repeat(5000)), "nested"),
         ] {
             assert!(fill(text).unwrap_err().contains(fault), "{text}");

@@ -1,0 +1,72 @@
+//! What a plan would write to one board, in words.
+
+use std::io::{self, Write};
+
+use crateway::{Board, Change, internal};
+use crateway_text::printable;
+
+use crate::action::{Action, ChipOrder, Kind};
+use crate::plan::Plan;
+
+/// Of a longer block, only so many words are shown.
+const SHOWN_WORDS: usize = 8;
+
+impl Plan {
+    /// For `--dry-run --list`: a line for each write, board by board.
+    #[doc(hidden)]
+    pub fn list_writes(&self, out: &mut impl Write) -> io::Result<()> {
+        for (stage, (board, program)) in
+            self.stages.iter().flat_map(|stage| stage.boards.iter().map(move |it| (stage, it)))
+        {
+            writeln!(out, "{board}, {}:", printable(&stage.name))?;
+            for actions in program.iter() {
+                let mut undecided_until = 0;
+                for (place, action) in actions.iter().enumerate() {
+                    if let Kind::When(_, length) = action.kind {
+                        undecided_until = undecided_until.max(place + 1 + length);
+                    }
+                    let Some(what) = describe(&action.kind) else { continue };
+                    let condition = if place < undecided_until { ", if its \"when\" holds" } else { "" };
+                    writeln!(
+                        out,
+                        "    {}{} {what}  (line {}{condition})",
+                        printable(&action.name),
+                        address(board, action),
+                        action.line
+                    )?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn address(board: &Board, action: &Action) -> String {
+    let is_chip = matches!(&action.kind, Kind::Chip(_))
+        || matches!(&action.kind, Kind::Later(later) if matches!(later.1, Kind::Chip(_)));
+    let span = internal::span_of(board, action.register).ok().filter(|span| !is_chip && !span.is_on_sdb_device);
+    span.map(|span| format!(" at {:#010x}", span.address)).unwrap_or_default()
+}
+
+fn words(words: impl ExactSizeIterator<Item = u32>) -> String {
+    let count = words.len();
+    let shown: Vec<_> = words.take(SHOWN_WORDS).map(|word| format!("{word:#x}")).collect();
+    format!("= {}{}", shown.join(" "), if count > SHOWN_WORDS { format!(" … ({count} words)") } else { String::new() })
+}
+
+/// None if it writes nothing.
+fn describe(kind: &Kind) -> Option<String> {
+    Some(match kind {
+        Kind::Write(word) => words([*word].into_iter()),
+        Kind::Load(block) => words(block.iter().copied()),
+        Kind::Modify(Change::Bits { and, or }) => format!("= itself & {and:#x} | {or:#x}"),
+        Kind::Modify(Change::Add(addend)) => format!("+= {addend:#x}"),
+        Kind::Modify(Change::Xor(bits)) => format!("^= {bits:#x}"),
+        Kind::Chip(access) => match &access.order {
+            ChipOrder::Write(bytes) => words(bytes.iter().map(|&byte| byte.into())),
+            _ => return None,
+        },
+        Kind::Later(later) => describe(&later.1).map(|_| format!("= a value from {}", later.0.names().join(", ")))?,
+        _ => return None,
+    })
+}

@@ -1,0 +1,263 @@
+//! One board's way through one stage: its jobs, what they read, and what follows when one fails.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+use crateway::internal::{self, ChipFault, Locator};
+use crateway::{Board, Cause, Failure, Job, Outcome, Report};
+
+use super::batch::{Batch, Cursor, Place, Unusable};
+use crate::action::{ChipOrder, JobBuilder};
+use crate::plan::{Plan, Program, Stage};
+use crate::report::{BoardReport, Stop, Value};
+use crate::runner::Task;
+
+/// Between two reads of a chip that is waited for.
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
+
+/// Of all boards of a stage.
+#[derive(Default)]
+pub struct Tally {
+    pub ended: Cell<usize>,
+    pub failed: Cell<usize>,
+    pub weight: Cell<u64>,
+    pub weight_done: Cell<u64>,
+}
+
+/// Why nothing more is submitted.
+#[derive(Clone)]
+pub struct Halt {
+    pub cause: Cause,
+    pub message: String,
+}
+
+impl Halt {
+    pub fn because(cause: Cause) -> Halt {
+        Halt { cause, message: cause.to_string() }
+    }
+}
+
+/// What the board's open job is for.
+enum State {
+    Free,
+    /// It reads an SDB table, which the batch needs.
+    Locating(Batch, Job<'static>),
+    Running(Batch),
+    /// It leaves an I2C bus idle after a failure.
+    CleaningUp(Job<'static>, Box<(Cursor, Failure, ChipFault)>),
+    Ended,
+}
+
+pub struct Track<'a> {
+    plan: &'a Plan,
+    stage: &'a Stage,
+    place: Place<'a>,
+    report: BoardReport,
+    tally: &'a Tally,
+    weight_left: u64,
+    state: State,
+    halt: Option<Halt>,
+    /// What the board's SDB tables say. They are read once in a stage.
+    locator: Option<Locator>,
+    /// Since when a chip's register has been waited for, and when it was last asked.
+    waiting: Option<(Instant, Instant)>,
+}
+
+impl<'a> Track<'a> {
+    pub fn new(
+        plan: &'a Plan,
+        stage: &'a Stage,
+        (board, program): (&'a Board, &'a Program),
+        report: BoardReport,
+        tally: &'a Tally,
+        halt: Option<Halt>,
+    ) -> Track<'a> {
+        let weight_left = program.iter().flat_map(|actions| actions.iter()).map(|action| action.kind.weight()).sum();
+        tally.weight.update(|weight| weight + weight_left);
+        let place = Place { board, program, next: Cursor::default(), attempts: Vec::new() };
+        Track { plan, stage, place, report, tally, weight_left, state: State::Free, halt, locator: None, waiting: None }
+    }
+
+    pub fn into_report(self) -> (String, BoardReport) {
+        (self.place.board.name().to_owned(), self.report)
+    }
+
+    fn begin_batch(&mut self) {
+        let mut builder = JobBuilder::new(self.place.board);
+        builder.job.emulate_modify(self.plan.emulate_modify).repeatable(self.stage.is_repeatable);
+        if let Some((_, asked)) = &mut self.waiting {
+            *asked = Instant::now();
+            // The job is empty, so this fits.
+            let _ = builder.job.delay(POLL_INTERVAL);
+        }
+        match self.place.next_batch(builder, &self.report) {
+            Ok(Some(batch)) if internal::needs_locating(&batch.builder.job) => self.locate(batch),
+            Ok(Some(batch)) => self.state = State::Running(batch),
+            Ok(None) => self.end(),
+            Err(Unusable { at, cause, message }) => self.fail(Outcome::NotRun, self.stop_at(at, Some(cause), message)),
+        }
+    }
+
+    fn locate(&mut self, mut batch: Batch) {
+        let locator = self.locator.get_or_insert_with(|| Locator::new(self.place.board));
+        let (operation, cause, message) = match locator.next_job() {
+            Ok(Some(job)) => return self.state = State::Locating(batch, job),
+            Ok(None) => match locator.place_steps(&mut batch.builder.job) {
+                Ok(()) => return self.state = State::Running(batch),
+                Err(operation) => (operation, Cause::NoSuchDevice, Cause::NoSuchDevice.to_string()),
+            },
+            Err(fault) => (0, fault.cause, fault.message),
+        };
+        self.fail(Outcome::NotRun, self.stop_at(batch.action_at(operation), Some(cause), message));
+    }
+
+    fn take_batch(&mut self, batch: Batch, report: &Report) {
+        let mut tested = None;
+        for reading in &batch.builder.readings {
+            match &reading.label {
+                Some(label) => self.report.add_value(label, reading.value(report)),
+                None => tested = reading.value(report),
+            }
+        }
+        let Some(failure) = report.failure() else {
+            self.report.outcome = self.report.outcome.max(report.outcome());
+            self.report.has_run = true;
+            self.count_weight(batch.weight);
+            if let Some((order, value)) = batch.chip_test.as_ref().and_then(|kind| kind.chip_test()).zip(tested) {
+                self.judge(batch.last_action(), order, &value);
+            }
+            return;
+        };
+        let at = batch.action_at(failure.step);
+        let Some(mut fault) = batch.builder.transfers.explain(&failure) else {
+            return self.fail_job(at, failure, None);
+        };
+        match fault.clean_up.take() {
+            Some(job) => self.state = State::CleaningUp(job, Box::new((at, failure, fault))),
+            None => self.fail_job(at, failure, Some(&fault)),
+        }
+    }
+
+    fn judge(&mut self, at: Cursor, order: &ChipOrder, value: &Value) {
+        let words = value.words();
+        let (holds, timeout) = match order {
+            ChipOrder::Check(condition, timeout) => (words.iter().all(|&word| condition.holds(word)), *timeout),
+            ChipOrder::Verify(bytes) => (bytes.iter().map(|&byte| u32::from(byte)).eq(words.iter().copied()), None),
+            ChipOrder::Write(_) | ChipOrder::Read { .. } => (true, None),
+        };
+        let now = Instant::now();
+        let (since, asked) = self.waiting.take().unwrap_or((now, now));
+        let cause = match timeout {
+            _ if holds => return,
+            // Only a read that was sent after the end may fail the wait.
+            Some(timeout) if asked - since < timeout => {
+                self.waiting = Some((since, asked));
+                return self.place.next = at;
+            }
+            Some(_) => Cause::WaitTimedOut,
+            None => Cause::Mismatch,
+        };
+        let read: Vec<_> = words.iter().map(|byte| format!("{byte:#04x}")).collect();
+        self.fail(Outcome::Failed, self.stop_at(at, Some(cause), format!("{cause} (read {})", read.join(" "))));
+    }
+
+    fn fail_job(&mut self, at: Cursor, mut failure: Failure, fault: Option<&ChipFault>) {
+        fault.into_iter().for_each(|fault| fault.apply_to(&mut failure));
+        let stop = self.stop_at(at, failure.cause, String::new());
+        failure.register.clone_from(&stop.register);
+        self.fail(failure.outcome, Stop { address: failure.address, message: failure.reason(), ..stop });
+    }
+
+    fn stop_at(&self, at: Cursor, cause: Option<Cause>, message: String) -> Stop {
+        let action = at.action(self.place.program);
+        Stop {
+            stage: self.stage.name.clone(),
+            step: at.step + 1,
+            line: action.map_or(0, |action| action.line as usize),
+            context: action.and_then(|action| action.context.as_deref()).map(str::to_owned),
+            register: action.map(|action| action.name.to_string()).filter(|name| !name.is_empty()),
+            address: None,
+            cause,
+            message,
+        }
+    }
+
+    /// The innermost attempt that can takes the failure. Nothing is tried again, or passed over, that may have run.
+    fn fail(&mut self, outcome: Outcome, stop: Stop) {
+        self.waiting = None;
+        self.locator = None;
+        self.report.has_run |= outcome != Outcome::NotRun;
+        let is_final = outcome == Outcome::Unknown || self.halt.is_some() || stop.cause == Some(Cause::GatewayLost);
+        while !is_final && let Some(mut attempt) = self.place.attempts.pop() {
+            if attempt.retries_left > 0 {
+                attempt.retries_left -= 1;
+                self.place.next = attempt.start;
+                return self.place.attempts.push(attempt);
+            }
+            if attempt.is_optional {
+                self.place.next = attempt.end;
+                return self.report.add_optional_failure(stop);
+            }
+        }
+        self.report.end(outcome, stop);
+        self.tally.failed.update(|failed| failed + 1);
+        self.end();
+    }
+
+    fn count_weight(&mut self, weight: u64) {
+        let weight = weight.min(self.weight_left);
+        self.weight_left -= weight;
+        self.tally.weight_done.update(|done| done + weight);
+    }
+
+    fn end(&mut self) {
+        self.count_weight(self.weight_left);
+        self.tally.ended.update(|ended| ended + 1);
+        self.state = State::Ended;
+    }
+}
+
+impl Task for Track<'_> {
+    fn next_job(&mut self) -> Option<&Job<'static>> {
+        if let Some(Halt { cause, message }) = self.halt.clone() {
+            let unsent = match &self.state {
+                State::Free => self.place.peek().map(|_| self.place.next),
+                State::Locating(batch, _) | State::Running(batch) => Some(batch.action_at(0)),
+                State::CleaningUp(..) | State::Ended => None,
+            };
+            unsent
+                .into_iter()
+                .for_each(|at| self.fail(Outcome::NotRun, self.stop_at(at, Some(cause), message.clone())));
+        }
+        while matches!(self.state, State::Free) {
+            self.begin_batch();
+        }
+        match &self.state {
+            State::Locating(_, job) | State::CleaningUp(job, _) => Some(job),
+            State::Running(batch) => Some(&batch.builder.job),
+            State::Free | State::Ended => None,
+        }
+    }
+
+    fn take(&mut self, report: &Report) {
+        match std::mem::replace(&mut self.state, State::Free) {
+            State::Running(batch) => self.take_batch(batch, report),
+            State::Locating(batch, _) => match self.locator.as_mut().and_then(|locator| locator.take(report).err()) {
+                None => self.locate(batch),
+                Some(fault) => {
+                    self.fail(Outcome::NotRun, self.stop_at(batch.action_at(0), Some(fault.cause), fault.message))
+                }
+            },
+            State::CleaningUp(_, failed) => {
+                let (at, failure, mut fault) = *failed;
+                fault.note_clean_up(report);
+                self.fail_job(at, failure, Some(&fault));
+            }
+            State::Free | State::Ended => unreachable!("only a job that was given has a report"),
+        }
+    }
+
+    fn halt(&mut self, cause: Cause) {
+        self.halt.get_or_insert_with(|| Halt::because(cause));
+    }
+}
