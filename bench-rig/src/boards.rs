@@ -2,15 +2,19 @@
 
 use std::io::BufRead;
 use std::net::SocketAddrV4;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum, value_parser};
-use crateway_emulator::bus::map;
+use crateway_emulator::bus::{Bus, map};
+use crateway_emulator::chips::ChipPlace;
 use crateway_emulator::ipbus1::Ipbus1;
 use crateway_emulator::ipbus2::Build;
 use crateway_emulator::rack::{Faults, Rack, RunningRack};
 use crateway_emulator::slow::Process;
+use crateway_emulator::table::{Chips, Layout, TableBoard, load_values};
 use crateway_emulator::{e2bus, etherbone, liteeth};
 
 const COMMANDS: &str = "Lines on standard input act on a board, counted from 0:
@@ -38,14 +42,16 @@ enum Revision {
 #[derive(Args)]
 #[command(after_help = COMMANDS)]
 pub struct Arguments {
-    #[arg(long)]
+    #[arg(long, default_value = "ipbus2")]
     protocol: Protocol,
     /// Exchange whole frames on this interface, ARP included [default: a UDP socket for each board]
     #[arg(long, value_name = "IF")]
     interface: Option<String>,
-    /// IP:PORT or MAC of the first board; further boards count up the address
-    #[arg(long, value_name = "ADDRESS")]
+    /// IP:PORT or MAC of the first board; further boards count up the address. Port 0 takes a free one
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:0")]
     first: String,
+    #[command(flatten)]
+    contents: Contents,
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=16384))]
     count: u16,
     /// The share of frames lost in each direction, such as 0.01 or 1%
@@ -111,6 +117,41 @@ pub struct Arguments {
     echo_write_length: bool,
 }
 
+#[derive(Args)]
+struct Contents {
+    /// Give the boards the registers, blocks, ports and permissions of this address table, and nothing else
+    #[arg(long, value_name = "FILE")]
+    table: Option<PathBuf>,
+    /// A CSV file of first values, with the columns register, value and perhaps board
+    #[arg(long, value_name = "FILE", requires = "table")]
+    values: Option<PathBuf>,
+    /// A chip behind an OpenCores I2C master: NODE@ADDRESS[,page=REGISTER][,bytes=N]
+    #[arg(long, value_name = "CHIP", requires = "table")]
+    i2c: Vec<ChipPlace>,
+    /// The same on SPI, with the select line as the address
+    #[arg(long, value_name = "CHIP", requires = "table")]
+    spi: Vec<ChipPlace>,
+    /// What an I2C byte takes
+    #[arg(long, value_name = "TIME", default_value = "90us", value_parser = parse_time)]
+    i2c_byte_time: Duration,
+}
+
+impl Contents {
+    fn put_into(&self, rack: &mut Rack, protocol: Protocol) -> Result<()> {
+        let Some(table) = &self.table else { return Ok(()) };
+        let address_step = if matches!(protocol, Protocol::Etherbone | Protocol::Litex) { 4 } else { 1 };
+        let layout = Arc::new(Layout::new(crateway::Table::load(table)?, address_step));
+        let chips = Chips { i2c: self.i2c.clone(), spi: self.spi.clone(), i2c_byte_time: self.i2c_byte_time };
+        let board = |_| TableBoard::new(layout.clone(), &chips).map_err(anyhow::Error::msg);
+        let mut boards = rack.identities().map(board).collect::<Result<Vec<_>>>()?;
+        self.values.iter().try_for_each(|values| load_values(values, &mut boards))?;
+        for (index, board) in boards.into_iter().enumerate() {
+            *rack.bus(index) = Bus::of_device(Arc::new(Mutex::new(board)));
+        }
+        Ok(())
+    }
+}
+
 fn parse_share(text: &str) -> Result<f64, &'static str> {
     let share =
         text.strip_suffix('%').map_or(text.parse(), |percent| percent.parse::<f64>().map(|percent| percent / 100.0));
@@ -121,10 +162,14 @@ fn parse_time(text: &str) -> Result<Duration, String> {
     crateway_text::parse_duration(text, Duration::from_secs(3600))
 }
 
+fn parse_address(first: &str) -> Result<SocketAddrV4> {
+    first.parse().with_context(|| format!("--first {first:?} is not IP:PORT"))
+}
+
 impl Arguments {
-    fn rack(&self) -> Result<Rack> {
-        let first =
-            || self.first.parse::<SocketAddrV4>().with_context(|| format!("--first {:?} is not IP:PORT", self.first));
+    fn rack(&self, first: &str) -> Result<Rack> {
+        let first_mac = first;
+        let first = || parse_address(first);
         let build = Build {
             buffers: self.buffers.into(),
             buffer_bytes: self.buffer_bytes.into(),
@@ -136,14 +181,13 @@ impl Arguments {
         };
         let mut rack = match self.protocol {
             Protocol::E2bus => {
-                ensure!(self.interface.is_some(), "E2Bus boards need --interface");
                 let build = e2bus::Build {
                     is_ext: self.revision == Revision::Ext,
                     is_paced: self.paced,
                     has_short_acks: self.short_acks,
                     ..Default::default()
                 };
-                Rack::default().with_e2bus(self.first.parse().map_err(anyhow::Error::msg)?, self.count.into(), build)
+                Rack::default().with_e2bus(first_mac.parse().map_err(anyhow::Error::msg)?, self.count.into(), build)
             }
             Protocol::Ipbus1 => Rack::default().with_datagrams(
                 first()?,
@@ -166,6 +210,7 @@ impl Arguments {
             }
             Protocol::Ipbus2 => Rack::ipbus2(first()?, self.count.into(), build),
         };
+        self.contents.put_into(&mut rack, self.protocol)?;
         if !self.service_time.is_zero() {
             rack = rack.slowed(|| Process::taking(self.service_time));
         }
@@ -184,11 +229,20 @@ impl Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<bool> {
     crateway_core::os::raise_descriptor_limit();
-    let rack = match &arguments.interface {
-        Some(interface) => RunningRack::on_interface(arguments.rack()?, interface)?,
-        None => RunningRack::on_sockets(arguments.rack()?)?,
+    let (rack, first) = match &arguments.interface {
+        Some(interface) => {
+            let has_no_port = parse_address(&arguments.first).is_ok_and(|first| first.port() == 0);
+            ensure!(!has_no_port, "boards on an interface need --first, with a port that is not 0");
+            (RunningRack::on_interface(arguments.rack(&arguments.first)?, interface)?, arguments.first.clone())
+        }
+        None => {
+            ensure!(!matches!(arguments.protocol, Protocol::E2bus), "E2Bus boards need --interface");
+            let make = |first: SocketAddrV4| arguments.rack(&first.to_string());
+            let (rack, first) = RunningRack::on_sockets_from(parse_address(&arguments.first)?, make)?;
+            (rack, first.to_string())
+        }
     };
-    println!("ready boards={} first={}", arguments.count, arguments.first);
+    println!("ready boards={} first={first}", arguments.count);
     // A background job that read its terminal would be stopped.
     let is_background =
         rustix::termios::tcgetpgrp(std::io::stdin()).is_ok_and(|group| group != rustix::process::getpgrp());

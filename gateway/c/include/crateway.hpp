@@ -6,6 +6,7 @@
 
 #include <chrono>
 #include <functional>
+#include <map>
 #include <memory>
 #include <optional>
 #include <stdexcept>
@@ -18,6 +19,7 @@
 namespace crateway {
 
 using Duration = std::chrono::microseconds;
+using Bytes = std::vector<uint8_t>;
 using Words = std::vector<uint32_t>;
 inline constexpr Duration forever{CRATEWAY_FOREVER};
 
@@ -114,16 +116,75 @@ class Register {
 struct Change { uint32_t kind, a, b = 0; };
 struct Condition { uint32_t kind, a, b = 0; };
 
+// As crateway_node.
+struct Node {
+  explicit Node(const crateway_node &node)
+      : path(node.path), id(node.id), address(node.address), mask(node.mask), size(node.size), mode(node.mode),
+        permission(node.permission), tags(node.tags), description(node.description) {
+    for (auto pair = node.parameters; *pair; pair += 2) parameters[pair[0]] = pair[1];
+    for (auto pair = node.firmware_info; *pair; pair += 2) firmware_info[pair[0]] = pair[1];
+  }
+  std::string path, id;
+  uint64_t address;
+  uint32_t mask, size;
+  std::string mode, permission, tags, description;
+  std::map<std::string, std::string> parameters, firmware_info;
+};
+
 class Board {
  public:
   explicit Board(const std::string &uri, const std::string &table = "")
       : handle_(detail::make(crateway_board_free, crateway_board_new, uri.c_str(), detail::or_null(table))) {}
   explicit Board(std::shared_ptr<const crateway_board> handle) : handle_(std::move(handle)) {}
   std::string name() const { return detail::or_empty(crateway_board_name(get())); }
+  // An empty path is the root's.
+  Node node(const std::string &path = "") const { return nodes(crateway_board_node, path.c_str()).at(0); }
+  std::vector<Node> children(const std::string &path = "") const { return nodes(crateway_board_children, path.c_str()); }
+  // Those below `path` whose path from there matches a regular expression whole.
+  std::vector<Node> find(const std::string &pattern, const std::string &path = "") const {
+    return nodes(crateway_board_find, path.c_str(), pattern.c_str());
+  }
+  // The same board, with register names that count from this node.
+  Board subtree(const std::string &path) const {
+    return Board(detail::make(crateway_board_free, crateway_board_subtree, get(), path.c_str()));
+  }
   const crateway_board *get() const { return handle_.get(); }
 
  private:
+  template <class Function, class... Arguments>
+  std::vector<Node> nodes(Function function, Arguments... arguments) const {
+    auto list = detail::make(crateway_nodes_free, function, get(), arguments...);
+    std::vector<Node> all;
+    while (const crateway_node *node = crateway_nodes_at(list.get(), all.size())) all.emplace_back(*node);
+    return all;
+  }
   std::shared_ptr<const crateway_board> handle_;
+};
+
+// Start from crateway_chip_defaults().
+using ChipSettings = crateway_chip_settings;
+
+// A chip behind an OpenCores master, for Gateway::chip_read and chip_write.
+class Chip {
+ public:
+  static Chip i2c(const Board &board, const Register &master, uint8_t address, ChipSettings settings = crateway_chip_defaults()) {
+    return Chip(detail::make(crateway_chip_free, crateway_chip_i2c, board.get(), crateway_register(master), address, settings));
+  }
+  static Chip spi(const Board &board, const Register &master, uint8_t select, ChipSettings settings = crateway_chip_defaults()) {
+    return Chip(detail::make(crateway_chip_free, crateway_chip_spi, board.get(), crateway_register(master), select, settings));
+  }
+  const crateway_chip *get() const { return handle_.get(); }
+
+ private:
+  explicit Chip(std::shared_ptr<crateway_chip> handle) : handle_(std::move(handle)) {}
+  std::shared_ptr<crateway_chip> handle_;
+};
+
+// See crateway_timing_send.
+struct TimingMessage { uint64_t id, parameter, deadline; };
+struct TimingOptions {
+  std::optional<Board> clock;
+  Duration lead{1000}, ahead = forever;
 };
 
 class Connections {
@@ -172,6 +233,9 @@ class Job {
   }
   size_t delay(Duration duration) { return added(crateway_job_delay(get(), duration.count())); }
   size_t fence() { return added(crateway_job_fence(get())); }
+  // No other client's packet comes between the steps of a group.
+  void begin_group() { detail::check(crateway_job_begin_group(get())); }
+  void end_group() { detail::check(crateway_job_end_group(get())); }
   crateway_job *get() const { return handle_.get(); }
 
  private:
@@ -269,6 +333,40 @@ class Gateway {
     return detail::check(crateway_write_block(get(), board.get(), at, words.data(), words.size(), nullptr));
   }
 
+  Bytes chip_read(const Board &board, const Chip &chip, uint32_t number, size_t count = 1) {
+    Bytes bytes(count);
+    detail::check(crateway_chip_read(get(), board.get(), chip.get(), number, bytes.data(), count));
+    return bytes;
+  }
+  void chip_write(const Board &board, const Chip &chip, uint32_t number, const Bytes &bytes = {}) {
+    detail::check(crateway_chip_write(get(), board.get(), chip.get(), number, bytes.data(), bytes.size()));
+  }
+
+  uint64_t timing_now(const Board &board) {
+    uint64_t now = 0;
+    detail::check(crateway_timing_now(get(), board.get(), &now));
+    return now;
+  }
+  std::optional<uint64_t> timing_latch(const Board &board, uint32_t channel) {
+    uint64_t stamp = 0;
+    crateway_status status = crateway_timing_latch(get(), board.get(), channel, &stamp);
+    if (status == CRATEWAY_NOTHING) return std::nullopt;
+    detail::check(status);
+    return stamp;
+  }
+  // What became of each message, in the order given.
+  std::vector<Outcome> timing_send(const Board &board, const std::vector<TimingMessage> &messages, const TimingOptions &options = {}) {
+    std::vector<crateway_timing_message> records;
+    for (const TimingMessage &message : messages) records.push_back({message.id, message.parameter, message.deadline, 0});
+    const crateway_board *clock = options.clock ? options.clock->get() : nullptr;
+    crateway_status status = crateway_timing_send(get(), board.get(), records.data(), records.size(), clock,
+                                                  options.lead.count(), options.ahead.count());
+    if (status < 0) detail::check(status);
+    std::vector<Outcome> outcomes;
+    for (const crateway_timing_message &record : records) outcomes.push_back(Outcome(record.outcome));
+    return outcomes;
+  }
+
   // A job that fails still gives a report: see Report::check.
   Report run(const Job &job) { return Report(detail::make(crateway_report_free, crateway_run, get(), job.get())); }
   uint64_t submit(const Job &job) {
@@ -338,10 +436,28 @@ class PlanReport {
   std::shared_ptr<crateway_plan_report> handle_;
 };
 
+// Options of `crateway configure`, such as PlanOptions().add("boards", "crate01.*").add("set", "gain=3").
+class PlanOptions {
+ public:
+  PlanOptions() : handle_(detail::make(crateway_plan_options_free, crateway_plan_options_new)) {}
+  PlanOptions(PlanOptions &&) = default;
+  PlanOptions &operator=(PlanOptions &&) = default;
+  PlanOptions &add(const std::string &name, const std::string &value = "") {
+    detail::check(crateway_plan_options_add(handle_.get(), name.c_str(), detail::or_null(value)));
+    return *this;
+  }
+  const crateway_plan_options *get() const { return handle_.get(); }
+
+ private:
+  std::shared_ptr<crateway_plan_options> handle_;
+};
+
 class Plan {
  public:
   explicit Plan(const std::string &path, const std::string &connections = "")
       : handle_(detail::make(crateway_plan_free, crateway_plan_load, path.c_str(), detail::or_null(connections))) {}
+  Plan(const std::string &path, const PlanOptions &options)
+      : handle_(detail::make(crateway_plan_free, crateway_plan_load_with_options, path.c_str(), options.get())) {}
   std::vector<Board> boards() const {
     std::vector<Board> all;
     while (const crateway_board *board = crateway_plan_board(handle_.get(), all.size())) {

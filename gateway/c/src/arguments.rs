@@ -47,6 +47,26 @@ pub struct WordsIn(*const u32);
 #[repr(transparent)]
 pub struct WordsOut(*mut u32);
 
+#[repr(transparent)]
+pub struct BytesIn(*const u8);
+
+#[repr(transparent)]
+pub struct BytesOut(*mut u8);
+
+#[repr(transparent)]
+pub struct Messages(*mut MessageRecord);
+
+/// One event for timing receivers.
+#[repr(C)]
+pub struct MessageRecord {
+    pub id: u64,
+    pub parameter: u64,
+    /// In nanoseconds of the receivers' own clock. That is TAI, not the host's UTC.
+    pub deadline: u64,
+    /// Set by crateway_timing_send, to a crateway_status.
+    pub outcome: i32,
+}
+
 /// Whatever the caller wants its callback to be given.
 #[repr(transparent)]
 #[derive(Clone, Copy)]
@@ -128,32 +148,59 @@ impl Text {
     }
 }
 
-fn check_words(start: *const u32, count: usize) -> Result<(), Error> {
-    match !start.is_null() && start.is_aligned() && count <= isize::MAX as usize / 4 {
+fn check_array<T>(start: *const T, count: usize) -> Result<(), Error> {
+    match !start.is_null() && start.is_aligned() && count <= isize::MAX as usize / size_of::<T>() {
         true => Ok(()),
         false => Err(Error::Input("the words are NULL, not aligned, or far too many".to_owned())),
     }
 }
 
+/// `start` must be inside one of the pointer types above.
+fn array<T>(start: &*const T, count: usize) -> Result<&[T], Error> {
+    if count == 0 {
+        return Ok(&[]);
+    }
+    check_array(*start, count)?;
+    // SAFETY: the pointer has been checked, and the caller said how many items are there.
+    Ok(unsafe { std::slice::from_raw_parts(*start, count) })
+}
+
+fn array_mut<T>(start: &mut *mut T, count: usize) -> Result<&mut [T], Error> {
+    if count == 0 {
+        return Ok(&mut []);
+    }
+    check_array(*start, count)?;
+    // SAFETY: as above. What the caller has left uninitialised is not read before it is written.
+    Ok(unsafe { std::slice::from_raw_parts_mut(*start, count) })
+}
+
 impl WordsIn {
     pub fn slice(&self, count: usize) -> Result<&[u32], Error> {
-        if count == 0 {
-            return Ok(&[]);
-        }
-        check_words(self.0, count)?;
-        // SAFETY: the pointer has been checked, and the caller said how many words are there.
-        Ok(unsafe { std::slice::from_raw_parts(self.0, count) })
+        array(&self.0, count)
     }
 }
 
 impl WordsOut {
     pub fn slice(&mut self, count: usize) -> Result<&mut [u32], Error> {
-        if count == 0 {
-            return Ok(&mut []);
-        }
-        check_words(self.0, count)?;
-        // SAFETY: as above. The words may be uninitialised, and none is read before it is written.
-        Ok(unsafe { std::slice::from_raw_parts_mut(self.0, count) })
+        array_mut(&mut self.0, count)
+    }
+}
+
+impl BytesIn {
+    pub fn slice(&self, count: usize) -> Result<&[u8], Error> {
+        array(&self.0, count)
+    }
+}
+
+impl BytesOut {
+    pub fn slice(&mut self, count: usize) -> Result<&mut [u8], Error> {
+        array_mut(&mut self.0, count)
+    }
+}
+
+impl Messages {
+    pub fn slice(&mut self, count: usize) -> Result<&mut [MessageRecord], Error> {
+        array_mut(&mut self.0, count)
     }
 }
 

@@ -177,3 +177,23 @@ pub extern "C" fn crateway_job_delay(job: Option<&mut JobHandle>, duration_us: i
 pub extern "C" fn crateway_job_fence(job: Option<&mut JobHandle>) -> Status {
     add(job, None, Job::fence)
 }
+
+/// The steps from here to crateway_job_end_group are a group: no other client's packet comes between them. Neither
+/// call is a step. A group fails if it holds its board for longer than half of the board's timeout. On EtherBone, one
+/// that only reads and writes is one bus cycle.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_job_begin_group(job: Option<&mut JobHandle>) -> Status {
+    mark(job, Job::begin_group)
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_job_end_group(job: Option<&mut JobHandle>) -> Status {
+    mark(job, Job::end_group)
+}
+
+fn mark(job: Option<&mut JobHandle>, change: fn(&mut Job<'static>) -> Result<(), Error>) -> Status {
+    guard(|| {
+        let handle = required(job, "the job")?;
+        change(&mut handle.job).inspect_err(|error| _ = handle.refusal.get_or_insert_with(|| error.to_string()))
+    })
+}

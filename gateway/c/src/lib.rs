@@ -5,11 +5,14 @@
 
 mod arguments;
 mod board;
+mod chips;
 mod details;
 mod gateway;
 mod job;
+mod nodes;
 mod plan;
 mod report;
 mod shortcuts;
 mod status;
 mod text;
+mod timing;

@@ -3,13 +3,13 @@
 use std::ffi::{CString, c_char};
 use std::mem::MaybeUninit;
 
-use crateway::Connections;
-use crateway_plan::Plan;
+use crateway::{Connections, Error};
+use crateway_plan::{Plan, PlanOptions};
 
 use crate::arguments::{Text, required};
 use crate::board::BoardHandle;
 use crate::gateway::GatewayHandle;
-use crate::status::{Status, create, deliver, explain, free, quietly};
+use crate::status::{Status, create, deliver, explain, free, guard, quietly};
 use crate::text::c_string;
 
 /// A plan whose every name, value and file has been checked. It can be run many times.
@@ -34,13 +34,67 @@ pub extern "C" fn crateway_plan_load(
     plan: Option<&mut MaybeUninit<*mut PlanHandle>>,
 ) -> Status {
     create(plan, || {
-        let path = required(path.path(), "the path")?;
-        let plan = match connections.path() {
-            Some(file) => Plan::load_with(path, Connections::load(file)?)?,
-            None => Plan::load(path)?,
-        };
-        Ok(PlanHandle { boards: plan.boards().into_iter().map(|board| board.clone().into()).collect(), plan })
+        let mut options = PlanOptions::default();
+        options.connections = connections.path().map(Connections::load).transpose()?;
+        load(&path, &options)
     })
+}
+
+fn load(path: &Text, options: &PlanOptions) -> Result<PlanHandle, Error> {
+    let plan = Plan::load_with_options(required(path.path(), "the path")?, options)?;
+    Ok(PlanHandle { boards: plan.boards().into_iter().map(|board| board.clone().into()).collect(), plan })
+}
+
+/// Which boards of a plan take part, and with which values.
+pub struct PlanOptionsHandle(PlanOptions);
+
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_plan_options_new(options: Option<&mut MaybeUninit<*mut PlanOptionsHandle>>) -> Status {
+    create(options, || Ok(PlanOptionsHandle(PlanOptions::default())))
+}
+
+/// Takes an option of `crateway configure`: "connections", "boards", "except", "set" or "redo" with its value, or
+/// "redo-unknown" with NULL.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_plan_options_add(
+    options: Option<&mut PlanOptionsHandle>,
+    name: Text,
+    value: Text,
+) -> Status {
+    guard(|| {
+        let options = &mut required(options, "the options")?.0;
+        let text = || required(value.text()?, "the value");
+        let path = || required(value.path(), "the value");
+        match required(name.text()?, "the name")? {
+            "connections" => options.connections = Some(Connections::load(path()?)?),
+            "boards" => options.boards.push(text()?.to_owned()),
+            "except" => options.except.push(text()?.to_owned()),
+            "set" => {
+                let form = || Error::Input("\"set\" takes NAME=VALUE".to_owned());
+                let (name, value) = text()?.split_once('=').ok_or_else(form)?;
+                options.set.push((name.to_owned(), value.to_owned()));
+            }
+            "redo" => options.redo = Some(path()?.to_owned()),
+            "redo-unknown" if value.path().is_none() => options.redo_unknown = true,
+            other => return Err(Error::Input(format!("there is no option {other:?} that takes this value"))),
+        }
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_plan_options_free(options: Option<Box<PlanOptionsHandle>>) {
+    free(options);
+}
+
+/// crateway_plan_load, for some of the plan's boards or with other values.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_plan_load_with_options(
+    path: Text,
+    options: Option<&PlanOptionsHandle>,
+    plan: Option<&mut MaybeUninit<*mut PlanHandle>>,
+) -> Status {
+    create(plan, || load(&path, &required(options, "the options")?.0))
 }
 
 /// Its boards in the order in which the stages name them, and NULL beyond the last. The plan owns them.

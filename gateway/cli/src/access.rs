@@ -1,12 +1,14 @@
 //! The commands that act on one register or block.
 
 use std::io::Write as _;
+use std::num::NonZeroUsize;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use crateway::{Board, Change, Condition, Job, Outcome, Register, Report, internal};
+use crateway_proto::job::Stride;
 use crateway_text::{parse_wide, parse_word, printable};
 use num_bigint::BigUint;
 
@@ -64,6 +66,9 @@ pub struct Write {
     values: Vec<BigUint>,
     #[command(flatten)]
     addressing: Addressing,
+    /// Keep every N words together as a group. On EtherBone, each is one bus cycle
+    #[arg(long, value_name = "N", conflicts_with = "falling")]
+    group: Option<NonZeroUsize>,
     /// Write a field as a read and a write where the protocol has no atomic way
     #[arg(long)]
     emulate_modify: bool,
@@ -234,11 +239,27 @@ pub fn write(arguments: &Write, socket: Option<&Path>) -> Result<Exit> {
     let mut job = Job::new(&board);
     let register = arguments.addressing.apply(Register::parse(&place.register, &board));
     job.emulate_modify(arguments.emulate_modify);
-    match &arguments.values[..] {
-        [value] => internal::write_value(&mut job, register, value)?,
-        values => job.write_block(register, values.iter().map(word).collect::<Result<Vec<_>>>()?)?,
-    };
+    let words = || arguments.values.iter().map(word).collect::<Result<Vec<_>>>();
+    match (&arguments.values[..], arguments.group) {
+        (_, Some(size)) => write_groups(&mut job, &board, register, &words()?, size.get())?,
+        ([value], None) => _ = internal::write_value(&mut job, register, value)?,
+        _ => _ = job.write_block(register, words()?)?,
+    }
     Ok(place.run(&board, &mut job, socket)?.outcome().into())
+}
+
+fn write_groups(job: &mut Job, board: &Board, first: Register, words: &[u32], size: usize) -> Result<()> {
+    if !words.len().is_multiple_of(size) {
+        return Err(bad_input(format!("{} words are not a whole number of groups of {size}", words.len())));
+    }
+    let is_fifo = internal::span_of(board, first)?.stride == Stride::Fixed;
+    for (index, group) in words.chunks(size).enumerate() {
+        let register = if is_fifo { first } else { internal::skip_words(board, first, (index * size) as u32)? };
+        job.begin_group()?;
+        job.write_block(register, group.to_vec())?;
+        job.end_group()?;
+    }
+    Ok(())
 }
 
 pub fn modify(arguments: &Modify, socket: Option<&Path>) -> Result<Exit> {

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use anyhow::Result;
 use clap::Args;
 use crateway::{Connections, Outcome};
-use crateway_plan::{FileSummary, Plan, PlanReport, Progress, Value};
+use crateway_plan::{FileSummary, Plan, PlanOptions, PlanReport, Progress, Value};
 use crateway_text::printable;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
@@ -28,20 +28,56 @@ pub struct Arguments {
     /// A uHAL connection file, in place of the plan's own
     #[arg(long, value_name = "FILE")]
     connections: Option<PathBuf>,
+    /// Only these boards: an id, a URI or a pattern
+    #[arg(long, value_name = "PATTERN")]
+    boards: Vec<String>,
+    /// Not these boards
+    #[arg(long, value_name = "PATTERN")]
+    except: Vec<String>,
+    /// Give one of the plan's variables this value on all boards
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_assignment)]
+    set: Vec<(String, String)>,
+    /// Only the boards that this report of --json shows as failed or not run, each from its first step
+    #[arg(long, value_name = "REPORT")]
+    redo: Option<PathBuf>,
+    /// With --redo: also those whose outcome is unknown, although a write may then run twice
+    #[arg(long, requires = "redo")]
+    redo_unknown: bool,
     /// Check the plan and all that it names, and send nothing
     #[arg(long)]
     dry_run: bool,
+    /// With --dry-run: list what would be written to each board
+    #[arg(long, requires = "dry_run", conflicts_with = "json")]
+    list: bool,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
 }
 
+fn parse_assignment(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE")?;
+    Ok((name.trim().to_owned(), value.trim().to_owned()))
+}
+
+impl Arguments {
+    fn options(&self) -> Result<PlanOptions> {
+        let mut options = PlanOptions::default();
+        options.connections = self.connections.as_ref().map(Connections::load).transpose()?;
+        options.boards.clone_from(&self.boards);
+        options.except.clone_from(&self.except);
+        options.set.clone_from(&self.set);
+        options.redo.clone_from(&self.redo);
+        options.redo_unknown = self.redo_unknown;
+        Ok(options)
+    }
+}
+
 pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
-    let plan = match &arguments.connections {
-        Some(file) => Plan::load_with(&arguments.plan, Connections::load(file)?)?,
-        None => Plan::load(&arguments.plan)?,
-    };
+    let plan = Plan::load_with_options(&arguments.plan, &arguments.options()?)?;
     plan.warnings().iter().for_each(note);
+    if arguments.list {
+        exit::print(|out| plan.list_writes(out))?;
+    }
     if arguments.dry_run {
         exit::print(
             |out| if arguments.json { writeln!(out, "{:#}", dry_run_json(&plan)) } else { describe(&plan, out) },
@@ -134,6 +170,7 @@ fn summarise(report: &PlanReport, out: &mut impl Write) -> io::Result<()> {
         *counts.entry(board.outcome).or_default() += 1;
         let stop = board.stop.as_ref().map(|stop| format!(": {stop}")).unwrap_or_default();
         writeln!(out, "{:width$}  {}{stop}", printable(name), board.outcome)?;
+        board.optional_failures.iter().try_for_each(|failure| writeln!(out, "    optional, and failed: {failure}"))?;
         for (label, value) in &board.values {
             writeln!(out, "    {} = {}", printable(label), show(value))?;
         }

@@ -1,6 +1,7 @@
 //! The `crateway` command.
 
 mod access;
+mod chips;
 mod configure;
 mod exit;
 mod manual;
@@ -10,6 +11,7 @@ mod serve;
 mod session;
 mod status;
 mod table;
+mod timing;
 mod top;
 mod trace;
 mod uhal;
@@ -47,6 +49,13 @@ enum Command {
     Check(access::Check),
     /// Wait until a register meets a condition, and print how many reads that took
     Wait(access::Wait),
+    /// Talk to chips behind a board's OpenCores I2C master
+    I2c(chips::Arguments),
+    /// Talk to chips behind a board's OpenCores SPI master
+    Spi(chips::Arguments),
+    /// Send accelerator timing messages, and read a receiver's clock and latch unit
+    #[command(subcommand)]
+    Timing(timing::Command),
     /// Print a board's interrupts until stopped
     Watch(watch::Arguments),
     /// Examine this host and a board, without touching a register
@@ -81,6 +90,9 @@ fn main() -> ExitCode {
         Command::Modify(arguments) => access::modify(&arguments, socket),
         Command::Check(arguments) => access::check(&arguments, socket),
         Command::Wait(arguments) => access::wait(&arguments, socket),
+        Command::I2c(arguments) => chips::run(&arguments, chips::Bus::I2c, socket),
+        Command::Spi(arguments) => chips::run(&arguments, chips::Bus::Spi, socket),
+        Command::Timing(command) => timing::run(&command, socket),
         Command::Watch(arguments) => watch::run(&arguments, socket),
         Command::Probe(arguments) => probe::run(&arguments, socket),
         Command::Configure(arguments) => configure::run(&arguments, socket),

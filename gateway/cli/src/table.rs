@@ -13,7 +13,12 @@ use crate::exit::{self, Exit, note};
 #[derive(Subcommand)]
 pub enum Command {
     /// Print every node of an address table, as tab-separated values
-    Dump { file: PathBuf },
+    Dump {
+        file: PathBuf,
+        /// Print JSON, with tags, description, parameters and firmware info too
+        #[arg(long)]
+        json: bool,
+    },
     /// Print the devices of a connection file, as tab-separated values
     Devices { file: PathBuf },
     /// Report overlapping nodes, and endpoints that are too narrow
@@ -22,7 +27,16 @@ pub enum Command {
 
 pub fn run(command: &Command) -> Result<Exit> {
     match command {
-        Command::Dump { file } => {
+        Command::Dump { file, json: true } => {
+            let table = Table::load(file)?;
+            exit::print(|out| {
+                let mut serializer = serde_json::Serializer::pretty(&mut *out);
+                serde::Serializer::collect_seq(&mut serializer, table.nodes().map(|node| object(&node)))?;
+                writeln!(out)
+            })?;
+            Ok(Exit::Success)
+        }
+        Command::Dump { file, json: false } => {
             let mut rows: Vec<_> = Table::load(file)?.nodes().map(|node| row(&node)).collect();
             rows.sort_unstable();
             print_rows("path\taddress\tmask\tmode\tsize\tpermission", rows)
@@ -52,6 +66,21 @@ fn row(node: &Node) -> String {
     let address = node.address();
     let mask = node.mask();
     format!("{path}\t{address:#010x}\t{mask:#010x}\t{}\t{}\t{}", node.mode(), node.size(), node.permission())
+}
+
+fn object(node: &Node) -> serde_json::Value {
+    serde_json::json!({
+        "path": node.path(),
+        "address": node.address(),
+        "mask": node.mask(),
+        "mode": node.mode().to_string(),
+        "size": node.size(),
+        "permission": node.permission().to_string(),
+        "tags": node.tags(),
+        "description": node.description(),
+        "parameters": node.parameters(),
+        "firmware_info": node.firmware_info(),
+    })
 }
 
 fn print_rows(header: &str, rows: impl IntoIterator<Item = String>) -> Result<Exit> {

@@ -83,6 +83,12 @@ pub fn refuse(gateway: &mut Gateway, job: &Job, cause: Cause) -> Report {
     gateway.refuse(job, cause)
 }
 
+/// The root if the path is empty.
+pub fn node_of<'a>(board: &'a Board, path: &str) -> Result<crate::Node<'a>, Error> {
+    let find = |table: &'a crate::Table| if path.is_empty() { Some(table.root()) } else { table.node(path) };
+    board.table().and_then(find).ok_or_else(|| board.no_node(path))
+}
+
 /// With names that may have been meant.
 pub fn no_node(board: &Board, name: &str) -> Error {
     board.no_node(name)

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +19,12 @@ pub struct Cycle {
     pub address: u32,
     pub data: u32,
     pub fault: Option<Fault>,
+}
+
+/// A slave with behaviour of its own. Addresses count from its first.
+pub trait Device: std::fmt::Debug + Send {
+    fn read(&mut self, address: u32) -> Result<u32, Fault>;
+    fn write(&mut self, address: u32, data: u32) -> Result<(), Fault>;
 }
 
 /// What answers at a range of addresses.
@@ -42,6 +49,8 @@ pub enum Slave {
         on_write: Fault,
     },
     Faulty(Fault),
+    /// It cannot be peeked at; its owner keeps a handle for that.
+    Device(Arc<Mutex<dyn Device>>),
     /// Reads as 1 for so long after a write, in real time.
     Busy {
         takes: Duration,
@@ -127,6 +136,13 @@ impl Bus {
         bus
     }
 
+    /// One device at all addresses.
+    pub fn of_device(device: Arc<Mutex<dyn Device>>) -> Bus {
+        let mut bus = Bus::default();
+        bus.add(0, u32::MAX, Slave::Device(device));
+        bus
+    }
+
     pub fn add(&mut self, start: u32, words: u32, slave: Slave) {
         self.slaves.push((start..start + words, slave));
     }
@@ -167,6 +183,9 @@ impl Bus {
                 Ok(*state)
             }
             Some((_, Slave::Fifo { words, .. })) => words.pop_front().ok_or(Fault::Error),
+            Some((index, Slave::Device(device))) => {
+                device.lock().unwrap_or_else(PoisonError::into_inner).read(index as u32)
+            }
             _ => self.peek(address),
         };
         self.record(Cycle { is_write: false, address, data: result.unwrap_or(0), fault: result.err() });
@@ -190,7 +209,7 @@ impl Bus {
             (index, Slave::Sparse(ram)) => Ok(ram.get(&index).copied().unwrap_or(0)),
             (_, Slave::Faulty(fault)) => Err(*fault),
             (_, Slave::Busy { until, .. }) => Ok(until.is_some_and(|until| Instant::now() < until).into()),
-            (_, Slave::Witness { .. }) => Err(Fault::Error),
+            (_, Slave::Witness { .. } | Slave::Device(_)) => Err(Fault::Error),
         }
     }
 
@@ -203,6 +222,9 @@ impl Bus {
             Some((index, Slave::Sparse(ram))) => _ = ram.insert(index, data),
             Some((_, Slave::Busy { takes, until })) => *until = Some(Instant::now() + *takes),
             Some((index, Slave::Witness { period, fails_at, .. })) if index as u32 % *period != *fails_at => {}
+            Some((index, Slave::Device(device))) => {
+                result = device.lock().unwrap_or_else(PoisonError::into_inner).write(index as u32, data)
+            }
             Some((_, Slave::Byte(byte))) => *byte = data & 0xff,
             Some((_, Slave::Fifo { words, depth })) if words.len() < *depth => words.push_back(data),
             Some((_, Slave::Constant { on_write: fault, .. } | Slave::Faulty(fault))) => result = Err(*fault),

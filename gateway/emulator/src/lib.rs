@@ -4,6 +4,7 @@
 //! interface or to UDP sockets. This crate is internal.
 
 pub mod bus;
+pub mod chips;
 pub mod datagram;
 pub mod e2bus;
 pub mod etherbone;
@@ -13,6 +14,7 @@ pub mod liteeth;
 pub mod rack;
 pub mod slow;
 mod stack;
+pub mod table;
 pub mod timing;
 pub mod wishbone;
 

@@ -7,6 +7,7 @@ with crateway.connect() as gateway:  # or crateway.embed()
 """
 
 from . import _native
+from ._emulator import Emulator
 from ._errors import (
     DisconnectedError,
     Error,
@@ -18,13 +19,15 @@ from ._errors import (
     QueueFullError,
     UnknownError,
 )
-from ._native import Board, Gateway, Job, Plan, Register, Report, connect, embed
+from ._native import Board, Chip, Gateway, Job, Node, Plan, Register, Report, connect, embed
 from ._records import Interrupt, Outcome, PlanReport
 
 __version__: str = _native.VERSION
 __all__ = [
     "Board",
+    "Chip",
     "DisconnectedError",
+    "Emulator",
     "Error",
     "FailedError",
     "Gateway",
@@ -33,6 +36,7 @@ __all__ = [
     "Job",
     "JobError",
     "NoGatewayError",
+    "Node",
     "NotRunError",
     "Outcome",
     "Plan",

@@ -12,9 +12,9 @@ from __future__ import annotations
 import asyncio
 import threading
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import crateway
 
@@ -23,7 +23,7 @@ from ._errors import job_error
 if TYPE_CHECKING:
     from typing_extensions import Self, Unpack
 
-    from ._native import _Change, _Path, _Place, _Words
+    from ._native import _Change, _Condition, _Path, _Place, _Words
 
 __all__ = ["Board", "Gateway"]
 
@@ -63,6 +63,20 @@ class Gateway:
         if self._collector is None or self._collector.done():
             self._collector = asyncio.create_task(self._collect())
         return await report
+
+    async def run_all(self, jobs: Iterable[crateway.Job]) -> list[crateway.Report]:
+        """Runs any number of jobs, on all their boards at once. The reports are in the same order.
+
+        If a job cannot be submitted, its exception is raised once all the others have ended.
+        """
+        running = [asyncio.ensure_future(self.run(job)) for job in jobs]
+        await asyncio.gather(*running, return_exceptions=True)
+        return [task.result() for task in running]
+
+    async def status(self) -> dict[str, Any]:
+        """As `crateway status --json` prints it."""
+        with await _in_thread(self._connection.clone) as connection:
+            return await _in_thread(connection.status)
 
     async def run_plan(self, plan: crateway.Plan) -> crateway.PlanReport:
         """Runs it on a thread and a connection of its own. Cancelling the task stops the plan."""
@@ -157,6 +171,10 @@ class Board:
     def __init__(self, gateway: Gateway, board: crateway.Board) -> None:
         self._gateway, self._board = gateway, board
         self.name, self.uri, self.protocol, self.job = board.name, board.uri, board.protocol, board.job
+        self.node = board.node
+
+    def subtree(self, path: str) -> Board:
+        return Board(self._gateway, self._board.subtree(path))
 
     async def _run(self, add: Callable[[crateway.Job], int]) -> crateway.Report:
         job = self.job()
@@ -173,6 +191,9 @@ class Board:
 
     async def modify(self, register: _Place, **change: Unpack[_Change]) -> int | None:
         return (await self._run(lambda job: job.modify(register, **change))).value(0)
+
+    async def wait_until(self, register: _Place, *, timeout: float, **condition: Unpack[_Condition]) -> None:
+        await self._run(lambda job: job.wait_until(register, timeout=timeout, **condition))
 
     async def read_block(self, register: _Place, count: int, *, fifo: bool = False) -> memoryview:
         return (await self._run(lambda job: job.read_block(register, count, fifo=fifo))).words(0)

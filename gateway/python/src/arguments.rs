@@ -54,6 +54,7 @@ pub fn seconds(time: f64) -> PyResult<Duration> {
     Duration::try_from_secs_f64(time).map_err(|_| input(format!("{time} is not a time in seconds")))
 }
 
+/// An address or name, with a way to move through it. `bytes` enables bytes on EtherBone and LiteX.
 #[pyclass(frozen, module = "crateway")]
 #[derive(Clone, Default)]
 pub struct Register {

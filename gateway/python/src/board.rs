@@ -1,19 +1,21 @@
 //! A board on a connection, and one operation at a time.
 
-use crateway::{Error, Outcome, internal};
+use crateway::{ChipSettings, Error, Outcome, TimingMessage, TimingOptions, internal};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PySlice};
 
 use crate::arguments::{self, Register, Value};
 use crate::buffers::{self, Words};
+use crate::chip::Chip;
 use crate::connection::Gateway;
 use crate::errors::{self, exception, input};
 use crate::job::Job;
+use crate::node::Node;
 
 /// 1 GiB, as in the Rust client. It is checked here too, before the buffer is allocated.
 const MAX_BLOCK_WORDS: usize = 1 << 28;
 
-/// A board, with the connection that its methods use.
+/// Its methods wait, and raise a JobError unless the operation is done or unconfirmed.
 #[pyclass(frozen, module = "crateway")]
 pub struct Board {
     pub board: Result<crateway::Board, Unusable>,
@@ -30,6 +32,10 @@ impl Board {
     #[inline]
     pub fn usable(&self) -> PyResult<&crateway::Board> {
         self.board.as_ref().map_err(|unusable| input(&unusable.cause))
+    }
+
+    fn with_chip(&self, py: Python, chip: Result<crateway::Chip, Error>) -> PyResult<Chip> {
+        Ok(Chip { chip: chip.map_err(exception)?, board: self.usable()?.clone(), gateway: self.gateway.clone_ref(py) })
     }
 }
 
@@ -82,6 +88,7 @@ impl Board {
         })
     }
 
+    /// Changes a register atomically, and returns its old value if the protocol tells it.
     #[pyo3(signature = (register, **change))]
     fn modify(
         &self,
@@ -95,6 +102,7 @@ impl Board {
         self.gateway.get().call(py, |connection| connection.modify(board, register.get(), change))
     }
 
+    /// 32-bit words. numpy.asarray takes them without a copy.
     #[pyo3(signature = (register, count, *, fifo = false))]
     fn read_block<'py>(
         &self,
@@ -123,6 +131,7 @@ impl Board {
         result?.finish(py, convert, |_| None)
     }
 
+    /// Takes a buffer of 32-bit integers, little-endian bytes, or any integers one by one.
     #[pyo3(signature = (register, words, *, fifo = false))]
     fn write_block(
         &self,
@@ -139,6 +148,117 @@ impl Board {
             .call(py, |connection| connection.write_block(board, register.get(), words.as_slice()).map(Outcome::name))
     }
 
+    /// Has the gateway read a register until it meets the condition, for at most `timeout` seconds.
+    #[pyo3(signature = (register, *, timeout, **condition))]
+    fn wait_until(
+        &self,
+        py: Python,
+        register: &Bound<'_, PyAny>,
+        timeout: f64,
+        condition: Option<&Bound<'_, PyDict>>,
+    ) -> PyResult<()> {
+        let board = self.usable()?;
+        let register = Register::of(register)?;
+        let mut job = crateway::Job::new(board);
+        job.wait_until(register.get(), arguments::condition(condition)?, arguments::seconds(timeout)?)
+            .map_err(exception)?;
+        self.gateway.get().call(py, |connection| {
+            let failure = internal::failure_at(&connection.run(&job)?, register.name.as_deref());
+            failure.map_or(Ok(()), |failure| Err(Error::Job(Box::new(failure))))
+        })
+    }
+
+    /// A node of its address table. The default is the root.
+    #[pyo3(signature = (path = ""))]
+    fn node(&self, path: &str) -> PyResult<Node> {
+        internal::node_of(self.usable()?, path).map(Node::from).map_err(exception)
+    }
+
+    /// The same board, with register names that count from this node.
+    fn subtree(&self, py: Python, path: &str) -> PyResult<Board> {
+        Ok(Board { board: Ok(self.usable()?.subtree(path).map_err(exception)?), gateway: self.gateway.clone_ref(py) })
+    }
+
+    /// The chip with this 7-bit address behind an OpenCores I2C master. Nothing is sent.
+    ///
+    /// With `prescale`, the master is set up and enabled before use. With `page_register`, the high byte of a
+    /// register's number is first written there.
+    #[pyo3(signature = (master, address, *, prescale = None, page_register = None, register_bytes = 1))]
+    fn i2c(
+        &self,
+        master: &Bound<'_, PyAny>,
+        address: u8,
+        prescale: Option<u16>,
+        page_register: Option<u8>,
+        register_bytes: u8,
+    ) -> PyResult<Chip> {
+        let mut settings = ChipSettings::default();
+        settings.prescale = prescale;
+        settings.page_register = page_register;
+        settings.register_bytes = register_bytes;
+        self.with_chip(master.py(), crateway::Chip::i2c(self.usable()?, Register::of(master)?.get(), address, settings))
+    }
+
+    /// The same for SPI. A register's number is sent as it is, so it must hold the chip's own bit for reading.
+    #[pyo3(signature = (master, select, *, prescale = None, page_register = None, register_bytes = 1, mode = 0))]
+    fn spi(
+        &self,
+        master: &Bound<'_, PyAny>,
+        select: u8,
+        prescale: Option<u16>,
+        page_register: Option<u8>,
+        register_bytes: u8,
+        mode: u8,
+    ) -> PyResult<Chip> {
+        let mut settings = ChipSettings::default();
+        settings.prescale = prescale;
+        settings.page_register = page_register;
+        settings.register_bytes = register_bytes;
+        settings.mode = mode;
+        self.with_chip(master.py(), crateway::Chip::spi(self.usable()?, Register::of(master)?.get(), select, settings))
+    }
+
+    /// A timing receiver's time, in nanoseconds since 1970 in TAI.
+    fn timing_now(&self, py: Python) -> PyResult<u64> {
+        let board = self.usable()?;
+        self.gateway.get().call(py, |connection| connection.timing_now(board))
+    }
+
+    /// Takes the oldest timestamp from a channel of a receiver's latch unit. None if it has none.
+    #[pyo3(signature = (channel = 0))]
+    fn timing_latch(&self, py: Python, channel: u32) -> PyResult<Option<u64>> {
+        let board = self.usable()?;
+        self.gateway.get().call(py, |connection| connection.timing_latch(board, channel))
+    }
+
+    /// Sends (id, parameter, deadline) messages by their deadlines, and returns each one's outcome. Look at them:
+    /// one that cannot leave `lead` seconds before its deadline is "not_run", and nothing is raised.
+    ///
+    /// `clock` is the receiver whose time counts; a broadcast has none by default. With `ahead`, each message is
+    /// held back until that long before its deadline.
+    #[pyo3(signature = (messages, *, clock = None, lead = 0.001, ahead = None))]
+    fn timing_send(
+        &self,
+        py: Python,
+        messages: Vec<(u64, u64, u64)>,
+        clock: Option<&Board>,
+        lead: f64,
+        ahead: Option<f64>,
+    ) -> PyResult<Vec<&'static str>> {
+        let board = self.usable()?;
+        let mut options = TimingOptions::default();
+        options.clock = clock.map(Board::usable).transpose()?.cloned();
+        options.lead = arguments::seconds(lead)?;
+        options.ahead = ahead.map(arguments::seconds).transpose()?;
+        let message = |(id, parameter, deadline)| TimingMessage { id, parameter, deadline };
+        let messages: Vec<_> = messages.into_iter().map(message).collect();
+        self.gateway.get().call(py, |connection| {
+            let deliveries = connection.timing_send(board, &messages, &options)?;
+            Ok(deliveries.iter().map(|delivery| delivery.outcome.name()).collect())
+        })
+    }
+
+    /// Starts a job: several operations that share packets.
     #[pyo3(signature = (*, timeout = None, pipelined = false, emulate_modify = false, repeatable = false, unchecked_writes = false))]
     fn job(
         &self,

@@ -18,6 +18,7 @@ use crate::errors::{exception, input};
 /// A wait looks for signals, and lets other threads have the connection, this often.
 const SLICE: Duration = Duration::from_millis(50);
 
+/// One client's connection. Threads take turns on it; to work at once, each needs a clone.
 #[pyclass(frozen, module = "crateway")]
 pub struct Gateway {
     /// None once closed. A signal handler may come back here from inside a call, and gets an error.

@@ -15,6 +15,7 @@ use crate::errors::exception;
 use crate::job::Job;
 use crate::report::Report;
 
+/// Connects to the daemon at `socket`, at $CRATEWAY_SOCKET, or at the default path.
 #[pyfunction]
 #[pyo3(signature = (socket = None))]
 pub fn connect(py: Python, socket: Option<PathBuf>) -> PyResult<Gateway> {
@@ -23,6 +24,7 @@ pub fn connect(py: Python, socket: Option<PathBuf>) -> PyResult<Gateway> {
         .map_err(exception)
 }
 
+/// Starts a gateway inside this process: by default one unpinned worker on kernel sockets.
 #[pyfunction]
 #[pyo3(signature = (config = None, *, interfaces = Vec::new(), workers = None, cpus = None))]
 pub fn embed(
@@ -43,6 +45,7 @@ pub fn embed(
 
 #[pymethods]
 impl Gateway {
+    /// By URI, or by its id in a connection file. Nothing is sent.
     #[pyo3(signature = (board, table = None, *, connections = None))]
     fn board(
         this: Py<Self>,
@@ -61,6 +64,7 @@ impl Gateway {
         Ok(Board { board: Ok(py.detach(load).map_err(exception)?), gateway: this })
     }
 
+    /// Every board of a connection file, by id. One that cannot be served raises InputError when it is used.
     fn boards<'py>(this: Py<Self>, py: Python<'py>, connections: PathBuf) -> PyResult<Bound<'py, PyDict>> {
         let load = || -> Result<Vec<_>, Error> {
             let connections = Connections::load(connections)?;
@@ -77,11 +81,13 @@ impl Gateway {
         Ok(boards)
     }
 
+    /// A job that fails still gives a report: see Report.check.
     fn run(&self, py: Python, job: &Job) -> PyResult<Report> {
         let report = self.interruptible(py, |connection| connection.run(job.lending.job()))?;
         report.finish(py, |report| Ok(Report::new(report.map_err(exception)?, job.steps.clone())), failure_in)
     }
 
+    /// Runs any number of jobs, on all their boards at once. The reports are in the same order.
     fn run_all(&self, py: Python, jobs: &Bound<'_, PyAny>) -> PyResult<Vec<Report>> {
         let jobs = jobs.try_iter()?.map(|job| Ok(job?.extract::<PyRef<Job>>()?)).collect::<PyResult<Vec<_>>>()?;
         let plain: Vec<_> = jobs.iter().map(|job| job.lending.job()).collect();
@@ -96,6 +102,7 @@ impl Gateway {
         )
     }
 
+    /// Queues a job, and returns the ticket that its report will have.
     fn submit(&self, py: Python, job: &Job) -> PyResult<u64> {
         self.call(py, |connection| {
             let ticket = connection.submit(job.lending.job())?;
@@ -104,6 +111,7 @@ impl Gateway {
         })
     }
 
+    /// The next report of a submitted job. None if the timeout passes first, or if no job is open.
     #[pyo3(signature = (timeout = None))]
     fn wait(&self, py: Python, timeout: Option<f64>) -> PyResult<Option<Report>> {
         let convert = |report: crateway::Report| {
@@ -122,15 +130,18 @@ impl Gateway {
         self.call(py, |connection| Ok(connection.open_jobs()))
     }
 
+    /// Stops every open job. Collect their reports before submitting more.
     fn cancel(&self, py: Python) -> PyResult<()> {
         self.interruptible(py, crateway::Gateway::cancel).map(drop)
     }
 
+    /// How long to spin for a report before sleeping. The default is 250 µs.
     fn set_spin(&self, py: Python, spin: f64) -> PyResult<()> {
         let spin = seconds(spin)?;
         self.interruptible(py, |connection| connection.set_spin(spin)).map(drop)
     }
 
+    /// Asks for a board's interrupts. If the board does not answer, the subscription still stands.
     fn subscribe(&self, py: Python, board: &Board) -> PyResult<()> {
         let board = board.usable()?;
         self.call(py, |connection| connection.subscribe(board))
@@ -141,6 +152,7 @@ impl Gateway {
         self.call(py, |connection| connection.unsubscribe(board))
     }
 
+    /// None if the timeout passes first, or if there is no subscription.
     #[pyo3(signature = (timeout = None))]
     fn wait_interrupt<'py>(&self, py: Python<'py>, timeout: Option<f64>) -> PyResult<Option<Bound<'py, PyAny>>> {
         let convert = |came: Option<crateway::Interrupt>| match came {
@@ -158,6 +170,7 @@ impl Gateway {
         self.call(py, |connection| Ok(connection.as_fd().as_raw_fd()))
     }
 
+    /// After True, fileno() becomes readable when there is news. After False, collect it, or reconnect.
     fn prepare_to_poll(&self, py: Python) -> PyResult<bool> {
         self.call(py, |connection| Ok(connection.prepare_to_poll()))
     }
@@ -167,21 +180,25 @@ impl Gateway {
         Ok(self.lock(py, |connection| Ok(connection.as_ref().is_some_and(crateway::Gateway::is_connected)))?.0)
     }
 
+    /// Boards and subscriptions stay valid. Open jobs end as unknown, and fileno() changes.
     fn reconnect(&self, py: Python) -> PyResult<()> {
         self.call(py, |connection| {
             connection.reconnect().map(|()| self.process.store(std::process::id(), Ordering::Relaxed))
         })
     }
 
+    /// A further, independent connection to the same gateway.
     #[pyo3(name = "clone")]
     fn try_clone(&self, py: Python) -> PyResult<Gateway> {
         self.call(py, |connection| connection.try_clone().map(Gateway::new))
     }
 
+    /// As `crateway status --json` prints it.
     fn status<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         py.import("json")?.call_method1("loads", (self.call(py, |connection| connection.status_json())?,))
     }
 
+    /// Cancels the open jobs. An embedded gateway stops with its last connection.
     fn close(&self, py: Python) -> PyResult<()> {
         if self.is_locked_for_good() {
             return Ok(());

@@ -9,6 +9,9 @@ use crate::arguments::{self, Register, Value, seconds};
 use crate::buffers::LendingJob;
 use crate::errors::exception;
 
+/// Operations for one board, run in order up to the first that fails. Each returns its step's number.
+///
+/// Words are copied when they are added. Only a read-only buffer is lent instead, and must not change.
 #[pyclass(module = "crateway")]
 pub struct Job {
     pub lending: LendingJob,
@@ -45,6 +48,7 @@ impl Job {
         self.steps.count()
     }
 
+    /// Returns the number of the step, not a value: see Report.value.
     fn read(&mut self, register: &Bound<'_, PyAny>) -> PyResult<usize> {
         self.add(Register::of(register)?, |job, at| job.read(at))
     }
@@ -108,6 +112,19 @@ impl Job {
         self.add(Register::default(), |job, _| job.delay(duration))
     }
 
+    /// The steps up to end_group are a group: no other client's packet comes between them.
+    ///
+    /// A group fails if it holds its board for longer than half of the board's timeout. On EtherBone, one that only
+    /// reads and writes is one bus cycle.
+    fn begin_group(&mut self) -> PyResult<()> {
+        self.lending.change(|job| job.begin_group()).map_err(exception)
+    }
+
+    fn end_group(&mut self) -> PyResult<()> {
+        self.lending.change(|job| job.end_group()).map_err(exception)
+    }
+
+    /// Sends nothing that follows until everything before is done, even in a pipelined job.
     fn fence(&mut self) -> PyResult<usize> {
         self.add(Register::default(), |job, _| job.fence())
     }

@@ -1,12 +1,16 @@
-//! `crateway._native`. The package in `crateway/` adds the rest, and `_native.pyi` documents this.
+//! `crateway._native`. The package in `crateway/` adds the rest, and `_native.pyi` has the types.
+//! The doc comments on what Python sees become its `help()`.
 
 mod arguments;
 mod board;
 mod buffers;
+mod chip;
 mod connection;
+mod emulator;
 mod errors;
 mod gateway;
 mod job;
+mod node;
 mod plan;
 mod report;
 
@@ -16,9 +20,12 @@ mod _native {
     use crate::{
         arguments::Register,
         board::Board,
+        chip::Chip,
         connection::Gateway,
+        emulator::EmulatedBoard,
         gateway::{connect, embed},
         job::Job,
+        node::Node,
         plan::Plan,
         report::Report,
     };

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use crateway::Connections;
-use crateway_plan::Progress;
+use crateway_plan::{PlanOptions, Progress};
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 
 use crate::board::Board;
 use crate::connection::{Gateway, failure_in};
@@ -15,17 +16,40 @@ use crate::errors::exception;
 /// Taking the GIL for every report would slow the plan down behind other threads.
 const LOOK_UP_EVERY: Duration = Duration::from_millis(20);
 
+/// A plan whose every name, value and file has been checked. Loading it sends nothing.
+///
+/// The keywords are the options of `crateway configure`: `boards` and `except_` are lists of ids or patterns, `set`
+/// maps variables to values, and `redo` is the path of a JSON report.
 #[pyclass(frozen, module = "crateway")]
 pub struct Plan(crateway_plan::Plan);
 
 #[pymethods]
 impl Plan {
     #[new]
-    #[pyo3(signature = (path, connections = None))]
-    fn new(py: Python, path: PathBuf, connections: Option<PathBuf>) -> PyResult<Plan> {
-        let load = || match connections {
-            Some(file) => crateway_plan::Plan::load_with(path, Connections::load(file)?),
-            None => crateway_plan::Plan::load(path),
+    #[pyo3(signature = (path, connections = None, *, boards = Vec::new(), except_ = Vec::new(), set = None, redo = None, redo_unknown = false))]
+    fn new(
+        path: &Bound<'_, PyAny>,
+        connections: Option<PathBuf>,
+        boards: Vec<String>,
+        except_: Vec<String>,
+        set: Option<&Bound<'_, PyDict>>,
+        redo: Option<PathBuf>,
+        redo_unknown: bool,
+    ) -> PyResult<Plan> {
+        let py = path.py();
+        let path: PathBuf = path.extract()?;
+        let mut options = PlanOptions::default();
+        options.boards = boards;
+        options.except = except_;
+        options.redo = redo;
+        options.redo_unknown = redo_unknown;
+        for (name, value) in set.into_iter().flatten() {
+            // JSON writes numbers, texts and lists as TOML does.
+            options.set.push((name.extract()?, py.import("json")?.call_method1("dumps", (value,))?.extract()?));
+        }
+        let load = || {
+            options.connections = connections.map(Connections::load).transpose()?;
+            crateway_plan::Plan::load_with_options(path, &options)
         };
         py.detach(load).map(Plan).map_err(exception)
     }
@@ -38,6 +62,7 @@ impl Plan {
             .collect()
     }
 
+    /// The connection must have no job open. `cancel_when` is asked every 20 ms.
     #[pyo3(signature = (gateway, *, cancel_when = None))]
     fn run<'py>(
         &self,

@@ -50,6 +50,7 @@ impl Report {
         self.report.failure()?.cause.map(Cause::name)
     }
 
+    /// Board, outcome, place and cause in words. None if the job succeeded.
     #[getter]
     fn failure(&self) -> Option<String> {
         self.named_failure().map(|failure| failure.to_string())
@@ -71,16 +72,19 @@ impl Report {
         Ok(self.report.outcome_of(self.step(step)?).name())
     }
 
+    /// The value read, the old value of a modify, or what a failed test or wait last saw.
     fn value(&self, step: usize) -> PyResult<Option<Value>> {
         let step = self.step(step)?;
         let wide = || crateway::internal::value_of(&self.report, step).map(Value::Wide);
         Ok(self.report.value(step).map(Value::Word).or_else(wide))
     }
 
+    /// The words of a read, up to the first that failed.
     fn words<'py>(this: &Bound<'py, Self>, step: usize) -> PyResult<Bound<'py, PyAny>> {
         buffers::view(this, this.get().report.words(this.get().step(step)?))
     }
 
+    /// Raises a JobError unless the job is done or unconfirmed.
     fn check(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
         let Some(failure) = this.get().named_failure() else { return Ok(this) };
         let error = errors::of_failure(&failure, Report::words(&this, failure.step).ok());

@@ -15,7 +15,7 @@ mod xml;
 pub use check::check;
 pub use connections::{Connections, Device};
 pub use library::Library;
-pub use node::{LitexRole, Mode, Node, Permission, Table};
+pub use node::{LitexRole, Mode, Node, OwnedNode, Permission, Table};
 
 /// Of one file, and of a table with all its modules filled in.
 const MAX_FILE_BYTES: u64 = 64 << 20;

@@ -286,3 +286,24 @@ impl<'a> Node<'a> {
             .sort_by_key(|node| std::cmp::Reverse((node.address, node.mask().trailing_zeros(), node.element.line)));
     }
 }
+
+/// A node that keeps its part of the table alive, for the bindings of other languages.
+#[derive(Clone, Debug)]
+pub struct OwnedNode {
+    path: String,
+    address: u64,
+    element: Element,
+}
+
+impl From<Node<'_>> for OwnedNode {
+    fn from(node: Node) -> OwnedNode {
+        OwnedNode { path: node.path, address: node.address, element: node.element.clone() }
+    }
+}
+
+impl OwnedNode {
+    /// The node itself.
+    pub fn get(&self) -> Node<'_> {
+        Node { path: self.path.clone(), address: self.address, element: &self.element }
+    }
+}

@@ -1,6 +1,6 @@
 //! A rack on a thread of its own, attached to an interface or to UDP sockets.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddrV4, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -45,6 +45,10 @@ pub struct RunningRack {
     thread: Option<JoinHandle<()>>,
 }
 
+fn bind(address: SocketAddrV4) -> Result<UdpSocket> {
+    UdpSocket::bind(address).with_context(|| format!("cannot bind {address}"))
+}
+
 impl RunningRack {
     pub fn on_interface(rack: Rack, interface: &str) -> Result<RunningRack> {
         let index = os::interface_index(interface)?;
@@ -55,12 +59,22 @@ impl RunningRack {
     }
 
     pub fn on_sockets(rack: Rack) -> Result<RunningRack> {
-        let bind = |identity: Identity| {
-            let socket =
-                UdpSocket::bind(identity.address).with_context(|| format!("cannot bind {}", identity.address))?;
-            Ok((socket, identity))
-        };
-        let sockets = rack.identities().map(bind).collect::<Result<_>>()?;
+        RunningRack::bind_and_start(rack, None)
+    }
+
+    /// The port of `first` may be 0. The rack is then made for the port that was obtained, which is returned.
+    pub fn on_sockets_from(
+        first: SocketAddrV4,
+        make: impl FnOnce(SocketAddrV4) -> Result<Rack>,
+    ) -> Result<(RunningRack, SocketAddrV4)> {
+        let socket = bind(first)?;
+        let first = SocketAddrV4::new(*first.ip(), socket.local_addr()?.port());
+        Ok((RunningRack::bind_and_start(make(first)?, Some(socket))?, first))
+    }
+
+    fn bind_and_start(rack: Rack, mut first: Option<UdpSocket>) -> Result<RunningRack> {
+        let with_socket = |identity: Identity| Ok((first.take().map_or_else(|| bind(identity.address), Ok)?, identity));
+        let sockets = rack.identities().map(with_socket).collect::<Result<_>>()?;
         RunningRack::start(rack, Attachment::Sockets(sockets))
     }
 
@@ -101,9 +115,7 @@ impl RunningRack {
         self.shared.waker.wake();
         result
     }
-}
 
-impl RunningRack {
     /// Detaches the rack, with its boards as they are. Frames still held back are lost.
     pub fn stop(self) -> Rack {
         let mut rack = self.with(std::mem::take);

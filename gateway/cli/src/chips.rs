@@ -1,0 +1,116 @@
+//! `i2c` and `spi`.
+
+use std::io::Write;
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use crateway::{Board, Chip, ChipSettings, Error, Register};
+use crateway_text::parse_word;
+
+use crate::exit::{self, Exit, bad_input};
+use crate::naming::BoardArguments;
+use crate::session::Session;
+
+/// The I2C standard reserves the others.
+const SCANNED: RangeInclusive<u8> = 0x08..=0x77;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Bus {
+    I2c,
+    Spi,
+}
+
+#[derive(Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    board: BoardArguments,
+    /// The OpenCores master: its node, or its first register
+    master: String,
+    /// Set the master's clock divider, and enable it, first
+    #[arg(long, global = true, value_name = "N", value_parser = parse_within::<u16>)]
+    prescale: Option<u16>,
+    /// First write the high byte of a register's number to this register
+    #[arg(long, global = true, value_name = "REGISTER", value_parser = parse_within::<u8>)]
+    page_register: Option<u8>,
+    /// The bytes of a register's number
+    #[arg(long, global = true, value_name = "N", default_value_t = 1)]
+    register_bytes: u8,
+    /// The SPI mode: 0 or 1
+    #[arg(long, global = true, default_value_t = 0)]
+    mode: u8,
+    #[command(subcommand)]
+    order: Order,
+}
+
+#[derive(Subcommand)]
+enum Order {
+    /// Print the I2C addresses that are acknowledged. Each is asked for one byte
+    Scan,
+    /// Print bytes from a register on
+    Read {
+        #[command(flatten)]
+        at: ChipRegister,
+        #[arg(long, value_name = "N", default_value_t = 1)]
+        count: usize,
+    },
+    /// Write bytes from a register on. A multiplexer takes its one byte as the register
+    Write {
+        #[command(flatten)]
+        at: ChipRegister,
+        #[arg(value_name = "VALUE", value_parser = parse_within::<u8>)]
+        values: Vec<u8>,
+    },
+}
+
+#[derive(Args)]
+struct ChipRegister {
+    /// The 7-bit I2C address, or the SPI select line
+    #[arg(value_parser = parse_within::<u8>)]
+    address: u8,
+    #[arg(value_parser = parse_word)]
+    register: u32,
+}
+
+fn parse_within<T: TryFrom<u32>>(text: &str) -> Result<T, String> {
+    parse_word(text)?.try_into().map_err(|_| format!("it does not fit in {} bits", 8 * size_of::<T>()))
+}
+
+impl Arguments {
+    fn chip(&self, bus: Bus, board: &Board, address: u8) -> Result<Chip, Error> {
+        let mut settings = ChipSettings::default();
+        settings.prescale = self.prescale;
+        settings.page_register = self.page_register;
+        settings.register_bytes = self.register_bytes;
+        settings.mode = self.mode;
+        let master = Register::parse(&self.master, board);
+        match bus {
+            Bus::I2c => Chip::i2c(board, master, address, settings),
+            Bus::Spi => Chip::spi(board, master, address, settings),
+        }
+    }
+}
+
+pub fn run(arguments: &Arguments, bus: Bus, socket: Option<&Path>) -> Result<Exit> {
+    let board = arguments.board.board()?;
+    let chip = |address| arguments.chip(bus, &board, address);
+    let connect = || Session::open(socket, &[&board]).map(|session| session.gateway);
+    let bytes = match &arguments.order {
+        Order::Scan if bus == Bus::Spi => return Err(bad_input("SPI chips do not acknowledge, so none can be found")),
+        Order::Scan => {
+            let mut gateway = connect()?;
+            let mut found = Vec::new();
+            for address in SCANNED {
+                found.extend(gateway.chip_answers(&board, &chip(address)?)?.then_some(address));
+            }
+            found
+        }
+        Order::Read { at, count } => connect()?.chip_read(&board, &chip(at.address)?, at.register, *count)?,
+        Order::Write { at, values } => {
+            connect()?.chip_write(&board, &chip(at.address)?, at.register, values)?;
+            Vec::new()
+        }
+    };
+    exit::print(|out| bytes.iter().try_for_each(|byte| writeln!(out, "{byte:#04x}"))).map(|()| Exit::Success)
+}

@@ -1,0 +1,71 @@
+//! The OpenCores SPI master. Its chips take the top bit of their first byte to mean reading, as most do.
+
+use std::collections::BTreeMap;
+
+use super::PlainChip;
+
+const CONTROL: u32 = 4;
+const DIVIDER: u32 = 5;
+const GO: u32 = 1 << 8;
+const LENGTH: u32 = 0x7f;
+const READING: u8 = 0x80;
+
+/// A transfer takes no time.
+#[derive(Debug, Default)]
+pub struct SpiMaster {
+    /// By select line.
+    pub chips: BTreeMap<u8, PlainChip>,
+    shifter: u128,
+    control: u32,
+    divider: u32,
+    select: u32,
+}
+
+impl SpiMaster {
+    pub const REGISTERS: u32 = 7;
+
+    pub fn read(&self, register: u32) -> u32 {
+        match register {
+            0..CONTROL => (self.shifter >> (32 * register)) as u32,
+            CONTROL => self.control,
+            DIVIDER => self.divider,
+            _ => self.select,
+        }
+    }
+
+    pub fn write(&mut self, register: u32, word: u32) {
+        match register {
+            0..CONTROL => {
+                let shift = 32 * register;
+                self.shifter = self.shifter & !(u128::from(u32::MAX) << shift) | u128::from(word) << shift;
+            }
+            CONTROL => {
+                // As in the real core, the lowest bit stays set.
+                self.control = word & 0x3fff & !GO | self.control & 1;
+                if word & GO != 0 {
+                    self.transfer();
+                }
+            }
+            DIVIDER => self.divider = word & 0xffff,
+            _ => self.select = word & 0xff,
+        }
+    }
+
+    fn transfer(&mut self) {
+        let count = ((self.control & LENGTH).wrapping_sub(1) & LENGTH) as usize / 8 + 1;
+        let mut all = self.shifter.to_be_bytes();
+        let bytes = &mut all[16 - count..];
+        let is_reading = bytes[0] & READING != 0;
+        bytes[0] &= !READING;
+        let mut chip = self.chips.get_mut(&(self.select.trailing_zeros() as u8));
+        for (place, byte) in bytes.iter_mut().enumerate() {
+            let sent = std::mem::replace(byte, 0xff);
+            match &mut chip {
+                Some(chip) if is_reading && place >= chip.register_bytes.into() => *byte = chip.read(),
+                Some(chip) => chip.write(place, sent),
+                None => {}
+            }
+        }
+        self.shifter = u128::from_be_bytes(all);
+    }
+}

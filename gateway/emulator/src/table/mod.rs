@@ -1,0 +1,112 @@
+//! The registers of a board that is made from a user's address table.
+
+mod layout;
+mod names;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use layout::Layout;
+pub use names::{Found, load_values};
+use rustc_hash::FxHashMap;
+
+use crate::bus::{Device, Fault};
+use crate::chips::{ChipPlace, I2cMaster, PlainChip, SpiMaster};
+
+const PAGE_WORDS: u32 = 256;
+/// A port that can be read gives a bus error when it is this full. Any other forgets its oldest word.
+const PORT_DEPTH: usize = 1 << 20;
+
+/// The chips that each board gets.
+#[derive(Clone, Debug, Default)]
+pub struct Chips {
+    pub i2c: Vec<ChipPlace>,
+    pub spi: Vec<ChipPlace>,
+    pub i2c_byte_time: Duration,
+}
+
+/// Registers and blocks are memory, and a port is a FIFO. Whatever the table lacks or forbids gives a bus error.
+#[derive(Debug)]
+pub struct TableBoard {
+    layout: Arc<Layout>,
+    /// Only those that have been written.
+    pages: FxHashMap<u32, Box<[u32; PAGE_WORDS as usize]>>,
+    ports: FxHashMap<u32, VecDeque<u32>>,
+    /// By the address of their first register.
+    pub i2c: BTreeMap<u32, I2cMaster>,
+    pub spi: BTreeMap<u32, SpiMaster>,
+}
+
+/// The master that has this address among its registers, and the register's number.
+fn master_at<M>(masters: &mut BTreeMap<u32, M>, registers: u32, address: u32) -> Option<(&mut M, u32)> {
+    let (first, master) = masters.range_mut(address.saturating_sub(registers - 1)..=address).next_back()?;
+    Some((master, address - first))
+}
+
+impl TableBoard {
+    pub fn new(layout: Arc<Layout>, chips: &Chips) -> Result<TableBoard, String> {
+        let mut i2c = BTreeMap::new();
+        for place in &chips.i2c {
+            let master = i2c.entry(layout.find(&place.master)?.address);
+            let master = master.or_insert_with(|| I2cMaster::new(chips.i2c_byte_time));
+            master.chips.insert(place.address, PlainChip::new(place));
+        }
+        let mut spi: BTreeMap<u32, SpiMaster> = BTreeMap::new();
+        for place in &chips.spi {
+            let master = spi.entry(layout.find(&place.master)?.address).or_default();
+            master.chips.insert(place.address, PlainChip::new(place));
+        }
+        Ok(TableBoard { layout, pages: FxHashMap::default(), ports: FxHashMap::default(), i2c, spi })
+    }
+
+    fn stored(&self, address: u32) -> u32 {
+        self.pages.get(&(address / PAGE_WORDS)).map_or(0, |page| page[(address % PAGE_WORDS) as usize])
+    }
+
+    fn store(&mut self, address: u32, word: u32, mask: u32) {
+        let page = self.pages.entry(address / PAGE_WORDS).or_insert_with(|| Box::new([0; _]));
+        let stored = &mut page[(address % PAGE_WORDS) as usize];
+        *stored = *stored & !mask | word & mask;
+    }
+}
+
+impl Device for TableBoard {
+    fn read(&mut self, address: u32) -> Result<u32, Fault> {
+        if let Some((master, register)) = master_at(&mut self.i2c, I2cMaster::REGISTERS, address) {
+            return Ok(master.read(register));
+        }
+        if let Some((master, register)) = master_at(&mut self.spi, SpiMaster::REGISTERS, address) {
+            return Ok(master.read(register));
+        }
+        match self.layout.at(address).filter(|word| word.is_readable).ok_or(Fault::Error)?.is_port {
+            true => self.ports.get_mut(&address).and_then(VecDeque::pop_front).ok_or(Fault::Error),
+            false => Ok(self.stored(address)),
+        }
+    }
+
+    fn write(&mut self, address: u32, data: u32) -> Result<(), Fault> {
+        if let Some((master, register)) = master_at(&mut self.i2c, I2cMaster::REGISTERS, address) {
+            master.write(register, data);
+            return Ok(());
+        }
+        if let Some((master, register)) = master_at(&mut self.spi, SpiMaster::REGISTERS, address) {
+            master.write(register, data);
+            return Ok(());
+        }
+        let word = self.layout.at(address).filter(|word| word.is_writable).ok_or(Fault::Error)?;
+        if !word.is_port {
+            self.store(address, data, !word.fixed_bits());
+            return Ok(());
+        }
+        let port = self.ports.entry(address).or_default();
+        if port.len() >= PORT_DEPTH {
+            if word.is_readable {
+                return Err(Fault::Error);
+            }
+            port.pop_front();
+        }
+        port.push_back(data);
+        Ok(())
+    }
+}

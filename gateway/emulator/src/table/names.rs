@@ -1,0 +1,113 @@
+//! Looking at and setting a board's contents by name, past the bus and its permissions.
+
+use std::path::Path;
+
+use crateway_table::Mode;
+use crateway_text::cell::unguarded;
+use crateway_text::{FileError, MAX_SHEET_BYTES, Sheet, parse_word, read_text};
+
+use super::{Layout, TableBoard};
+use crate::chips::PlainChip;
+
+/// The word of the bus that a name stands for.
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub address: u32,
+    pub mask: u32,
+}
+
+/// `NAME[5]` becomes the name and the number.
+fn split_index(name: &str) -> Result<(&str, Option<u32>), String> {
+    match name.strip_suffix(']').and_then(|rest| rest.rsplit_once('[')) {
+        Some((name, index)) => Ok((name, Some(parse_word(index)?))),
+        None => Ok((name, None)),
+    }
+}
+
+impl Layout {
+    /// An address, a node's name, or `NAME[5]` for a word of a block.
+    pub fn find(&self, name: &str) -> Result<Found, String> {
+        let word_of = |address: u64| (address / self.address_step) as u32;
+        if let Ok(address) = parse_word(name) {
+            return Ok(Found { address: word_of(address.into()), mask: u32::MAX });
+        }
+        let (path, index) = if self.table.node(name).is_some() { (name, None) } else { split_index(name)? };
+        let node = self.table.node(path).ok_or_else(|| format!("the table has no node {path:?}"))?;
+        if index.is_some_and(|index| node.mode() != Mode::Block || index >= node.size()) {
+            return Err(format!("{name:?} is not a word of a block"));
+        }
+        Ok(Found { address: word_of(node.address()).wrapping_add(index.unwrap_or(0)), mask: node.mask() })
+    }
+}
+
+impl TableBoard {
+    /// For a name such as `MASTER@0x50[0xfa]`.
+    fn chip_register(&mut self, name: &str) -> Result<Option<(&mut PlainChip, u32)>, String> {
+        let Ok((chip, Some(register))) = split_index(name) else { return Ok(None) };
+        let Some((master, address)) = chip.rsplit_once('@') else { return Ok(None) };
+        let master = self.layout.find(master)?.address;
+        let on_i2c = self.i2c.get_mut(&master).map(|master| &mut master.chips);
+        let chips = on_i2c.or(self.spi.get_mut(&master).map(|master| &mut master.chips));
+        let found = u8::try_from(parse_word(address)?).ok().zip(chips).and_then(|(at, chips)| chips.get_mut(&at));
+        Ok(Some((found.ok_or_else(|| format!("there is no chip {chip:?}"))?, register)))
+    }
+
+    fn find_word(&self, name: &str) -> Result<(Found, bool), String> {
+        let found = self.layout.find(name)?;
+        let word = self.layout.at(found.address).ok_or_else(|| format!("the table has no register at {name:?}"))?;
+        Ok((found, word.is_port))
+    }
+
+    /// From a port, this takes the oldest word.
+    pub fn get(&mut self, name: &str) -> Result<u32, String> {
+        if let Some((chip, register)) = self.chip_register(name)? {
+            return Ok(chip.registers.get(&register).copied().unwrap_or(0).into());
+        }
+        let (Found { address, mask }, is_port) = self.find_word(name)?;
+        if is_port {
+            return self.ports.entry(address).or_default().pop_front().ok_or_else(|| format!("{name:?} is empty"));
+        }
+        Ok((self.stored(address) & mask).unbounded_shr(mask.trailing_zeros()))
+    }
+
+    /// To a port, this adds a word.
+    pub fn set(&mut self, name: &str, value: u32) -> Result<(), String> {
+        let does_not_fit = || format!("{value:#x} does not fit in {name:?}");
+        if let Some((chip, register)) = self.chip_register(name)? {
+            chip.registers.insert(register, value.try_into().map_err(|_| does_not_fit())?);
+            return Ok(());
+        }
+        let (Found { address, mask }, is_port) = self.find_word(name)?;
+        let shifted = u64::from(value) << mask.trailing_zeros();
+        if shifted & !u64::from(mask) != 0 {
+            return Err(does_not_fit());
+        }
+        match is_port {
+            true => self.ports.entry(address).or_default().push_back(value),
+            false => self.store(address, shifted as u32, mask),
+        }
+        Ok(())
+    }
+}
+
+/// A CSV file with the columns `register` and `value`, and perhaps `board`: a board's number from 0, or `*`.
+pub fn load_values(path: &Path, boards: &mut [TableBoard]) -> Result<(), FileError> {
+    let text = read_text(path, MAX_SHEET_BYTES)?;
+    let sheet = Sheet::find(path, &text, &["register", "value"])?;
+    sheet.refuse_other_columns(&["board", "register", "value"])?;
+    for row in sheet.rows() {
+        let row = row?;
+        let register = unguarded(sheet.needed(&row, "register")?);
+        let value = sheet.number(&row, "value")?;
+        let chosen = match sheet.column("board").map(|column| row.cell(column)) {
+            None | Some("*") => &mut *boards,
+            Some(_) => {
+                let number: usize = sheet.number(&row, "board")?;
+                let missing = || sheet.fault(&row, format!("there is no board {number}; they count from 0"));
+                std::slice::from_mut(boards.get_mut(number).ok_or_else(missing)?)
+            }
+        };
+        chosen.iter_mut().try_for_each(|board| board.set(register, value)).map_err(|cause| sheet.fault(&row, cause))?;
+    }
+    Ok(())
+}
