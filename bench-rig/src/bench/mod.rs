@@ -1,6 +1,7 @@
 //! `crateway-rig bench`: every contender in turn, on one network and the same boards, round after
 //! round. `docs/performance.md` gives the method.
 
+mod bring_up;
 mod driver;
 mod e2bus;
 mod first_contact;
@@ -20,7 +21,9 @@ mod shared_link;
 mod simulated;
 mod slow_boards;
 mod stage;
+mod table_boards;
 mod targets;
+mod timing;
 mod workloads;
 
 use std::path::PathBuf;
@@ -52,6 +55,15 @@ const GATEWAYS: [(&str, [&str; 2]); 3] = [
     ("--link xdp", [QUEUE_XDP, PORT_XDP]),
     ("--link socket --idle spin", [QUEUE_SPINNING, "port, spinning sockets"]),
     ("--link socket --idle sleep", [QUEUE_SLEEPING, "port, sleeping sockets"]),
+];
+
+/// The workloads that each build their own network.
+const ON_OWN_NETWORKS: [(&str, stage::Measure); 5] = [
+    ("shared", shared_link::measure),
+    ("slow", slow_boards::measure),
+    ("contact", first_contact::measure),
+    ("timing", timing::measure),
+    ("bring-up", bring_up::measure),
 ];
 
 #[derive(Args)]
@@ -104,7 +116,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let known: Vec<_> = WORKLOADS
         .iter()
         .map(|workload| workload.name)
-        .chain(["plan", "growth", "e2bus", "litex", "libraries", "metrics", "shared", "slow", "contact", "simulated"])
+        .chain(["plan", "growth", "e2bus", "litex", "libraries", "metrics", "simulated"])
+        .chain(ON_OWN_NETWORKS.map(|(name, _)| name))
         .collect();
     ensure!(arguments.only.iter().all(|name| known.contains(&name.as_str())), "the workloads are {}", known.join(", "));
     let rounds = if arguments.quick { 1 } else { arguments.rounds.into() };
@@ -225,11 +238,10 @@ impl Bench<'_> {
             cores: self.cores,
             folder: self.folder.path().to_owned(),
             controlhub: self.arguments.controlhub.clone().filter(|_| self.enters(CONTROLHUB)),
+            python: self.arguments.python.clone(),
             is_quick: self.arguments.quick,
         };
-        let workloads: [(&str, stage::Measure); 3] =
-            [("shared", shared_link::measure), ("slow", slow_boards::measure), ("contact", first_contact::measure)];
-        for (name, measure) in workloads {
+        for (name, measure) in ON_OWN_NETWORKS {
             if self.runs(name) {
                 let result = measure(&stage, &mut self.results);
                 self.network.gateway.enter().and(result).context(name)?;

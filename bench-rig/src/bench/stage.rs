@@ -22,6 +22,7 @@ pub struct Stage {
     pub cores: Cores,
     pub folder: PathBuf,
     pub controlhub: Option<String>,
+    pub python: Option<PathBuf>,
     pub is_quick: bool,
 }
 

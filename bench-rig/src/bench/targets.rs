@@ -11,7 +11,7 @@ use super::results::{
     BASELINES, CONTROLHUB, Metric, PORT_XDP, QUEUE_SLEEPING, QUEUE_SPINNING, QUEUE_XDP, Results, Spread,
 };
 use super::workloads::*;
-use super::{FLOOR, first_contact, shared_link, simulated, slow_boards};
+use super::{FLOOR, bring_up, first_contact, shared_link, simulated, slow_boards, timing};
 
 #[derive(Clone, Copy)]
 enum Against {
@@ -74,6 +74,10 @@ fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
         (CALL, PYTHON, Against::Rival(CONTROLHUB), 10.0),
         (READ_CALL, PYTHON, Against::Rival(RUST), 0.8),
         (WRITE_CALL, PYTHON, Against::Rival(RUST), 0.8),
+        (timing::LOADED_P99, QUEUE_XDP, Against::Own(timing::IDLE_P99), 1.0 / 3.0),
+        (bring_up::OVER_BUS_TIME, QUEUE_XDP, Against::Limit, 2.0),
+        (bring_up::TWELVE, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
+        (bring_up::CRATE, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
         (METRICS_COST, QUEUE_XDP, Against::Limit, 3.0),
         (IDLE_CPU, PORT_XDP, Against::Limit, 0.5),
         (TABLE_TIME, QUEUE_XDP, Against::Limit, 1.0),

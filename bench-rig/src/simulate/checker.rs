@@ -30,7 +30,9 @@ struct Seen {
 struct Gap {
     job: usize,
     client: usize,
-    /// The first job that its client submitted in knowledge of it.
+    /// The first job that its client submitted after it had this one's report.
+    told_from: usize,
+    /// The first that it submitted in knowledge of the gap, which may be sooner.
     known_from: usize,
     /// No job behind it can have been on its way already.
     stops_all: bool,
@@ -44,14 +46,15 @@ impl Gaps {
     /// A client that is told of a gap knows that all that it had queued behind it is stopped too.
     fn add(&mut self, gap: Gap) {
         let earlier = self.0.iter().filter(|earlier| earlier.client == gap.client);
-        let known_from = earlier.map(|earlier| earlier.known_from).fold(gap.known_from, usize::min);
+        let known_from = earlier.map(|earlier| earlier.told_from).fold(gap.known_from, usize::min);
         self.0.push(Gap { known_from, ..gap });
     }
 
     /// The job whose gap forbids this one to run. Jobs must be asked about in their order.
     fn ahead_of(&mut self, work: &Work) -> Option<usize> {
-        self.0.retain(|gap| work.number < gap.known_from);
-        self.0.iter().find(|gap| gap.client == work.purpose.client && gap.stops_all).map(|gap| gap.job)
+        self.0.retain(|gap| work.number < gap.told_from);
+        let forbids = |gap: &&Gap| gap.client == work.purpose.client && gap.stops_all && work.number < gap.known_from;
+        self.0.iter().find(forbids).map(|gap| gap.job)
     }
 }
 
@@ -100,7 +103,11 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
                     work.groups.iter().any(|group| group.contains(&failed) && group.contains(&index))
                 });
             let mut check = || {
-                ensure!(gap.is_none() || cycles.is_empty(), "it ran behind a gap, of {:x?}", gap.map(job_numbered));
+                ensure!(
+                    gap.is_none() || cycles.is_empty(),
+                    "it ran behind a gap, of {:x?}",
+                    gap.and_then(job_numbered)
+                );
                 ensure!(
                     work.is_pipelined
                         || first_failure.is_none()
@@ -148,7 +155,8 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
         // taking its packet id, can then keep it from running while they do.
         if was_cut_short(work) {
             let stops_all = !has_reached_its_end && !history.met_second_master;
-            gaps.add(Gap { job: work.number, client, known_from: work.unknown_to_jobs_before, stops_all });
+            let told_from = work.unknown_to_jobs_before;
+            gaps.add(Gap { job: work.number, client, told_from, known_from: told_from, stops_all });
         }
     }
     ensure!(rest.is_empty(), "a cycle that nobody asked for: {:x?}", rest[0]);

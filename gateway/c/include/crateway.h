@@ -98,6 +98,9 @@ typedef enum crateway_status {
 // A board, and perhaps its address table. It holds no connection.
 typedef struct crateway_board crateway_board;
 
+// One chip behind an OpenCores master. Each transfer is a group, so two clients cannot garble it.
+typedef struct crateway_chip crateway_chip;
+
 // The devices of a uHAL connection file.
 typedef struct crateway_connections crateway_connections;
 
@@ -109,14 +112,42 @@ typedef struct crateway_gateway crateway_gateway;
 // Once an operation has been refused the job is too, so that it cannot run with a step missing.
 typedef struct crateway_job crateway_job;
 
+// A list of nodes.
+typedef struct crateway_nodes crateway_nodes;
+
 // A plan whose every name, value and file has been checked. It can be run many times.
 typedef struct crateway_plan crateway_plan;
+
+// Which boards of a plan take part, and with which values.
+typedef struct crateway_plan_options crateway_plan_options;
 
 // What a run of a plan did. Its boards are numbered as the plan's are.
 typedef struct crateway_plan_report crateway_plan_report;
 
 // What became of a job and of each of its steps.
 typedef struct crateway_report crateway_report;
+
+// What differs from chip to chip. Start from crateway_chip_defaults.
+typedef struct crateway_chip_settings {
+  // Sets the master's clock divider, and enables it, before use. Negative to leave the master as it is.
+  int32_t prescale;
+  // The high byte of a register's number is first written to this register. Negative for none.
+  int32_t page_register;
+  // The bytes of a register's number, 0 to 4.
+  uint8_t register_bytes;
+  // SPI: 0 or 1.
+  uint8_t mode;
+} crateway_chip_settings;
+
+// Where an operation acts. crateway_at and crateway_named make one.
+typedef struct crateway_register {
+  // A path in the board's table, or NULL to use the address.
+  const char* name;
+  uint64_t address;
+  uint32_t flags;
+  // EtherBone and LiteX: only these bytes of each word; bit 0 is the least significant. 0 means all.
+  uint32_t bytes;
+} crateway_register;
 
 // How far a job that did not succeed had come. The library owns it, and later releases may add fields at its end.
 typedef struct crateway_details {
@@ -148,15 +179,35 @@ typedef struct crateway_interrupt {
   uint64_t reserved[4];
 } crateway_interrupt;
 
-// Where an operation acts. crateway_at and crateway_named make one.
-typedef struct crateway_register {
-  // A path in the board's table, or NULL to use the address.
-  const char* name;
+// One node. It and its texts last as long as its list. Later releases may add members at the end.
+typedef struct crateway_node {
+  // The ids below the board's root, joined by dots.
+  const char *path;
+  const char *id;
   uint64_t address;
-  uint32_t flags;
-  // EtherBone and LiteX: only these bytes of each word; bit 0 is the least significant. 0 means all.
-  uint32_t bytes;
-} crateway_register;
+  uint32_t mask;
+  uint32_t size;
+  // As uHAL names it: "SINGLE", "INCREMENTAL", "NON_INCREMENTAL" or "HIERARCHICAL".
+  const char *mode;
+  // "READ", "WRITE" or "READWRITE".
+  const char *permission;
+  const char *tags;
+  const char *description;
+  // A name, its value, the next name and so on, and then NULL.
+  const char *const *parameters;
+  // The same for the attribute `fwinfo`, whose first word is under "type".
+  const char *const *firmware_info;
+} crateway_node;
+
+// One event for timing receivers.
+typedef struct crateway_timing_message {
+  uint64_t id;
+  uint64_t parameter;
+  // In nanoseconds of the receivers' own clock. That is TAI, not the host's UTC.
+  uint64_t deadline;
+  // Set by crateway_timing_send, to a crateway_status.
+  int32_t outcome;
+} crateway_timing_message;
 
 #ifdef __cplusplus
 extern "C" {
@@ -181,6 +232,41 @@ enum crateway_status crateway_connections_load(const char* path, struct crateway
 const char *crateway_connections_id(const struct crateway_connections *connections, size_t index);
 
 void crateway_connections_free(struct crateway_connections *connections);
+
+// No prescale, no pages, one byte for a register's number, and mode 0.
+struct crateway_chip_settings crateway_chip_defaults(void);
+
+// The chip with this 7-bit address. `master` is the core's node, or its first register. Nothing is sent.
+enum crateway_status crateway_chip_i2c(const struct crateway_board *board,
+                                       struct crateway_register master,
+                                       uint8_t address,
+                                       struct crateway_chip_settings settings,
+                                       struct crateway_chip **chip);
+
+// The chip on this select line. A register's number is sent as it is, with the chip's own bit for reading.
+enum crateway_status crateway_chip_spi(const struct crateway_board *board,
+                                       struct crateway_register master,
+                                       uint8_t select,
+                                       struct crateway_chip_settings settings,
+                                       struct crateway_chip **chip);
+
+void crateway_chip_free(struct crateway_chip *chip);
+
+// Reads from a register on, in one transfer: at most 256 bytes on I2C, and on SPI 16 with the register's number.
+enum crateway_status crateway_chip_read(struct crateway_gateway *gateway,
+                                        const struct crateway_board *board,
+                                        const struct crateway_chip *chip,
+                                        uint32_t number,
+                                        uint8_t* bytes,
+                                        size_t count);
+
+// Writes a register's number and then the bytes, in one transfer. A multiplexer takes just the number.
+enum crateway_status crateway_chip_write(struct crateway_gateway *gateway,
+                                         const struct crateway_board *board,
+                                         const struct crateway_chip *chip,
+                                         uint32_t number,
+                                         const uint8_t* bytes,
+                                         size_t count);
 
 // The details of what crateway_last_error tells, for as long. NULL unless that is a job's failure.
 const struct crateway_details *crateway_last_details(void);
@@ -313,8 +399,56 @@ enum crateway_status crateway_job_delay(struct crateway_job *job, int64_t durati
 // Sends nothing that follows until everything before is done, even in a pipelined job.
 enum crateway_status crateway_job_fence(struct crateway_job *job);
 
+// The steps from here to crateway_job_end_group are a group: no other client's packet comes between them. Neither
+// call is a step. A group fails if it holds its board for longer than half of the board's timeout. On EtherBone, one
+// that only reads and writes is one bus cycle.
+enum crateway_status crateway_job_begin_group(struct crateway_job *job);
+
+enum crateway_status crateway_job_end_group(struct crateway_job *job);
+
+// A list of just the node with this path. Here and below, a path that is NULL or empty is the root's.
+enum crateway_status crateway_board_node(const struct crateway_board *board,
+                                         const char* path,
+                                         struct crateway_nodes **nodes);
+
+// The nodes right below this one, by address.
+enum crateway_status crateway_board_children(const struct crateway_board *board,
+                                             const char* path,
+                                             struct crateway_nodes **nodes);
+
+// The nodes below this one whose path from there matches a regular expression whole, sorted by path.
+enum crateway_status crateway_board_find(const struct crateway_board *board,
+                                         const char* path,
+                                         const char* pattern,
+                                         struct crateway_nodes **nodes);
+
+// The same board, with register names that count from this node.
+enum crateway_status crateway_board_subtree(const struct crateway_board *board,
+                                            const char* path,
+                                            struct crateway_board **subtree);
+
+// NULL beyond the last.
+const struct crateway_node *crateway_nodes_at(const struct crateway_nodes *nodes, size_t index);
+
+void crateway_nodes_free(struct crateway_nodes *nodes);
+
 // `connections` replaces the plan's own connection file, unless NULL. Nothing is sent.
 enum crateway_status crateway_plan_load(const char* path, const char* connections, struct crateway_plan **plan);
+
+enum crateway_status crateway_plan_options_new(struct crateway_plan_options **options);
+
+// Takes an option of `crateway configure`: "connections", "boards", "except", "set" or "redo" with its value, or
+// "redo-unknown" with NULL.
+enum crateway_status crateway_plan_options_add(struct crateway_plan_options *options,
+                                               const char* name,
+                                               const char* value);
+
+void crateway_plan_options_free(struct crateway_plan_options *options);
+
+// crateway_plan_load, for some of the plan's boards or with other values.
+enum crateway_status crateway_plan_load_with_options(const char* path,
+                                                     const struct crateway_plan_options *options,
+                                                     struct crateway_plan **plan);
 
 // Its boards in the order in which the stages name them, and NULL beyond the last. The plan owns them.
 const struct crateway_board *crateway_plan_board(const struct crateway_plan *plan, size_t index);
@@ -416,6 +550,29 @@ const char *crateway_last_error(void);
 
 // The library's release, such as "0.1.0".
 const char *crateway_version(void);
+
+// A timing receiver's time, in nanoseconds since 1970 in TAI.
+enum crateway_status crateway_timing_now(struct crateway_gateway *gateway,
+                                         const struct crateway_board *board,
+                                         uint64_t *now);
+
+// Takes the oldest timestamp from a channel of a receiver's latch unit. CRATEWAY_NOTHING if it has none.
+enum crateway_status crateway_timing_latch(struct crateway_gateway *gateway,
+                                           const struct crateway_board *board,
+                                           uint32_t channel,
+                                           uint64_t *stamp);
+
+// Sends messages in the order of their deadlines, before all other traffic. It sets each one's `outcome`, and
+// returns the worst. `clock` is the receiver whose time counts; NULL stands for the board itself, and for no clock
+// with a broadcast. A message that cannot leave `lead_us` before its deadline is not run. Each is held back until
+// `ahead_us` before its deadline, unless that is CRATEWAY_FOREVER.
+enum crateway_status crateway_timing_send(struct crateway_gateway *gateway,
+                                          const struct crateway_board *board,
+                                          crateway_timing_message* messages,
+                                          size_t count,
+                                          const struct crateway_board *clock,
+                                          int64_t lead_us,
+                                          int64_t ahead_us);
 
 #ifdef __cplusplus
 }  // extern "C"

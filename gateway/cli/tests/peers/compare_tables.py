@@ -1,5 +1,6 @@
 """Gives odd and faulty address tables to uHAL and to Crateway, which must agree: CRATEWAY COUNT"""
 
+import json
 import os
 import random
 import subprocess
@@ -85,9 +86,24 @@ def read_with_uhal(path):
         found = device.getNode(name)
         mode, permission = (str(value).split(".")[-1] for value in (found.getMode(), found.getPermission()))
         rows.append(
-            f"{name}\t{found.getAddress():#010x}\t{found.getMask():#010x}\t{mode}\t{found.getSize()}\t{permission}"
+            {
+                "path": name,
+                "address": found.getAddress(),
+                "mask": found.getMask(),
+                "mode": mode,
+                "size": found.getSize(),
+                "permission": permission,
+                "tags": found.getTags(),
+                "description": found.getDescription(),
+                "parameters": dict(found.getParameters()),
+                "firmware_info": dict(found.getFirmwareInfo()),
+            }
         )
-    return sorted(rows, key=str.encode)
+    return by_path(rows)
+
+
+def by_path(rows):
+    return sorted(rows, key=lambda row: row["path"])
 
 
 def compare(crateway, folder, seed):
@@ -99,8 +115,10 @@ def compare(crateway, folder, seed):
         encoding="utf-8",
     )
     expected = read_with_uhal(top)
-    ours = subprocess.run([crateway, "table", "dump", top], capture_output=True, encoding="utf-8", check=False)
-    rows = ours.stdout.splitlines()[1:] if ours.returncode == 0 else None
+    ours = subprocess.run(
+        [crateway, "table", "dump", "--json", top], capture_output=True, encoding="utf-8", check=False
+    )
+    rows = by_path(json.loads(ours.stdout)) if ours.returncode == 0 else None
     assert ours.returncode in (0, 2) and rows == expected, (seed, top.read_text(), module.read_text(), expected, ours)
     return expected is not None
 
