@@ -1,10 +1,12 @@
 """Builds the wheel with maturin, which builds one library only. This adds the second, libcrateway_uhal.so."""
 
+from __future__ import annotations
+
 import json
 import shutil
 import subprocess
 from pathlib import Path
-from typing import Any, Optional
+from typing import Any
 
 import maturin
 from maturin import build_sdist, get_requires_for_build_sdist, get_requires_for_build_wheel
@@ -15,7 +17,7 @@ LIBRARY = "libcrateway_uhal.so"
 
 
 def build_wheel(
-    wheel_directory: str, config_settings: Optional[dict[str, Any]] = None, metadata_directory: Optional[str] = None
+    wheel_directory: str, config_settings: dict[str, Any] | None = None, metadata_directory: str | None = None
 ) -> str:
     subprocess.run(["cargo", "build", "--release", "--locked", "-p", "crateway-uhal"], check=True)
     workspace = json.loads(subprocess.check_output(["cargo", "metadata", "--format-version=1", "--no-deps"]))

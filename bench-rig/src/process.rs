@@ -95,6 +95,17 @@ impl Child {
         Duration::from_nanos(files.filter_map(|text| text.split(' ').next()?.parse::<u64>().ok()).sum())
     }
 
+    /// Watches it until it ends.
+    pub fn peak_memory_bytes(&mut self) -> Result<u64> {
+        let mut peak = 0;
+        let began = Instant::now();
+        while self.process.try_wait()?.is_none() && began.elapsed() < Duration::from_secs(300) {
+            peak = peak.max(self.memory_bytes("VmHWM"));
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        Ok(peak)
+    }
+
     /// A field of `/proc/PID/status`, such as `VmRSS`, summed over the family.
     pub fn memory_bytes(&self, field: &str) -> u64 {
         let kibibytes = |id| {

@@ -18,6 +18,7 @@ mod report;
 mod responder;
 mod results;
 mod shared_link;
+mod shift;
 mod simulated;
 mod slow_boards;
 mod stage;
@@ -58,12 +59,13 @@ const GATEWAYS: [(&str, [&str; 2]); 3] = [
 ];
 
 /// The workloads that each build their own network.
-const ON_OWN_NETWORKS: [(&str, stage::Measure); 5] = [
+const ON_OWN_NETWORKS: [(&str, stage::Measure); 6] = [
     ("shared", shared_link::measure),
     ("slow", slow_boards::measure),
     ("contact", first_contact::measure),
     ("timing", timing::measure),
     ("bring-up", bring_up::measure),
+    ("shift", shift::measure),
 ];
 
 #[derive(Args)]

@@ -101,13 +101,7 @@ impl Plans {
             None => command.arg("--dry-run"),
         };
         let seconds = self.seconds(&mut command)?;
-        let mut child = self.cores.on_both(|| Child::spawn(&mut command))?;
-        let mut peak = 0;
-        let began = Instant::now();
-        while child.process.try_wait()?.is_none() && began.elapsed() < RUN_TIMEOUT {
-            peak = peak.max(child.memory_bytes("VmHWM"));
-            std::thread::sleep(Duration::from_micros(200));
-        }
+        let peak = self.cores.on_both(|| Child::spawn(&mut command))?.peak_memory_bytes()?;
         Ok((seconds, peak as f64 / f64::from(1 << 20)))
     }
 

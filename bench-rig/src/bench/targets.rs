@@ -11,7 +11,7 @@ use super::results::{
     BASELINES, CONTROLHUB, Metric, PORT_XDP, QUEUE_SLEEPING, QUEUE_SPINNING, QUEUE_XDP, Results, Spread,
 };
 use super::workloads::*;
-use super::{FLOOR, bring_up, first_contact, shared_link, simulated, slow_boards, timing};
+use super::{FLOOR, bring_up, first_contact, shared_link, shift, simulated, slow_boards, timing};
 
 #[derive(Clone, Copy)]
 enum Against {
@@ -78,6 +78,11 @@ fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
         (bring_up::OVER_BUS_TIME, QUEUE_XDP, Against::Limit, 2.0),
         (bring_up::TWELVE, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
         (bring_up::CRATE, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
+        (shift::SNAPSHOT_TIME, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
+        (shift::SNAPSHOT_MEMORY, QUEUE_XDP, Against::Limit, 100.0),
+        (shift::SNAPSHOT_GROWTH, QUEUE_XDP, Against::Limit, 10.0),
+        (shift::MONITOR_CPU, QUEUE_XDP, Against::Limit, 2.0),
+        (shift::FIFO_RATE, QUEUE_XDP, Against::Own(shift::BLOCK_RATE), 0.9),
         (METRICS_COST, QUEUE_XDP, Against::Limit, 3.0),
         (IDLE_CPU, PORT_XDP, Against::Limit, 0.5),
         (TABLE_TIME, QUEUE_XDP, Against::Limit, 1.0),

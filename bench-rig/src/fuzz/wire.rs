@@ -1,7 +1,7 @@
 //! What boards and clients send, into a simulated gateway.
 
 use std::io::{self, Read, Write};
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -90,6 +90,7 @@ pub fn fronts(input: &[u8]) {
         0 => _ = Request::parse(stream, if choice >= 128 { Latch::Set } else { Latch::Clear }),
         1 => controlhub_port(stream),
         2 => tcp_front(litex::serve, stream),
+        _ if choice >= 128 => udp_front(stream),
         _ => tcp_front(etherbone::serve, stream),
     }
 }
@@ -125,15 +126,27 @@ impl Write for Script<'_> {
     }
 }
 
+const PEER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 1));
+
 fn tcp_front(serve: fn(&mut tcp::Client) -> anyhow::Result<()>, stream: &[u8]) {
+    beside_a_board(|handle, board| {
+        tcp::Client::new(&mut Script(stream), PEER, handle, board).and_then(|mut client| serve(&mut client))
+    });
+}
+
+fn udp_front(datagram: &[u8]) {
+    beside_a_board(|handle, board| {
+        let mut gateway = internal::attach(handle, String::new())?;
+        etherbone::udp::answer(datagram, PEER, handle, &mut gateway, &board).map(drop)
+    });
+}
+
+fn beside_a_board(front: impl FnOnce(&crateway_core::Handle, crateway::Board) -> anyhow::Result<()> + Send) {
     let mut bench = single_board(3);
     let handle = bench.gateway.handle().clone();
     let board = bench.model.board.clone();
     std::thread::scope(|scope| {
-        let front = scope.spawn(|| {
-            tcp::Client::new(&mut Script(stream), (Ipv4Addr::LOCALHOST, 1).into(), &handle, board)
-                .and_then(|mut client| serve(&mut client))
-        });
+        let front = scope.spawn(|| front(&handle, board));
         while !front.is_finished() {
             if !bench.step(|_| {}) {
                 std::thread::yield_now();

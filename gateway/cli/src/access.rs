@@ -2,7 +2,7 @@
 
 use std::io::Write as _;
 use std::num::NonZeroUsize;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -13,8 +13,11 @@ use crateway_text::{parse_wide, parse_word, printable};
 use num_bigint::BigUint;
 
 use crate::exit::{self, Exit, bad_input, note};
+use crate::fifo;
 use crate::naming::BoardArguments;
 use crate::session::Session;
+use crate::shift::many;
+use crate::times::parse_time;
 
 #[derive(Args)]
 struct Place {
@@ -55,6 +58,21 @@ pub struct Read {
     count: Option<u32>,
     #[command(flatten)]
     addressing: Addressing,
+    /// Print JSON, with a row for each board and register
+    #[arg(long, conflicts_with_all = ["count", "Addressing", "output"])]
+    json: bool,
+    /// The same as CSV, in the form of a snapshot
+    #[arg(long, conflicts_with_all = ["count", "Addressing", "output", "json"])]
+    csv: bool,
+    /// With --fifo: put the words into this new file, as little-endian binary
+    #[arg(long, value_name = "FILE", requires = "fifo", conflicts_with_all = ["config_space", "bytes", "repeatable"])]
+    output: Option<PathBuf>,
+    /// With --output: read as many words as this register says are waiting
+    #[arg(long, value_name = "REGISTER", requires = "output")]
+    level: Option<String>,
+    /// With --level: go on until stopped, or until --count words have come
+    #[arg(long, requires = "level")]
+    follow: bool,
 }
 
 #[derive(Args)]
@@ -156,10 +174,6 @@ fn word(value: &BigUint) -> Result<u32> {
     value.try_into().map_err(|_| bad_input(format!("{value:#x} does not fit in 32 bits")))
 }
 
-pub fn parse_time(text: &str) -> Result<Duration, String> {
-    crateway_text::parse_duration(text, Duration::from_secs(3600))
-}
-
 impl Addressing {
     fn apply<'a>(&self, register: Register<'a>) -> Register<'a> {
         let register = register.bytes(self.bytes.try_into().unwrap_or(0));
@@ -179,7 +193,7 @@ impl Place {
 
     fn run_as_is(&self, board: &Board, job: &mut Job, socket: Option<&Path>) -> Result<Report> {
         job.repeatable(self.repeatable).validate()?;
-        let report = Session::open(socket, &[board])?.gateway.run(job)?;
+        let report = Session::open(socket, [board])?.gateway.run(job)?;
         let name = Some(self.register.as_str()).filter(|text| crateway_text::parse_number(text).is_err());
         if let Some(failure) = internal::failure_at(&report, name) {
             note(failure);
@@ -192,7 +206,25 @@ impl Place {
 
 pub fn read(arguments: &Read, socket: Option<&Path>) -> Result<Exit> {
     let place = &arguments.place;
-    let board = arguments.place.board.board()?;
+    let mut boards = place.board.matching()?;
+    let is_node = |board: &Board| board.table().is_some_and(|table| table.node(&place.register).is_some());
+    let is_register_pattern = place.register.contains(['*', '?']) && !is_node(&boards[0]);
+    if arguments.json || arguments.csv || is_register_pattern || !place.board.is(&boards[0]) {
+        return read_many(arguments, &boards, socket);
+    }
+    let board = boards.swap_remove(0);
+    if let Some(output) = &arguments.output {
+        let order = fifo::Order {
+            board: &board,
+            fifo: &place.register,
+            level: arguments.level.as_deref(),
+            follows: arguments.follow,
+            count: arguments.count.map(u64::from),
+            timeout: place.timeout,
+            output,
+        };
+        return fifo::run(&order, socket);
+    }
     let is_group = board.table().and_then(|table| table.node(&place.register)).is_some_and(|node| node.is_group());
     if is_group && arguments.count.is_none() && !arguments.addressing.config_space {
         return read_group(place, &board, socket);
@@ -211,6 +243,21 @@ pub fn read(arguments: &Read, socket: Option<&Path>) -> Result<Exit> {
         later_words.into_iter().try_for_each(|word| writeln!(out, "{word:#010x}"))
     });
     Ok(exit::after_printing(printed, report.outcome()))
+}
+
+fn read_many(arguments: &Read, boards: &[Board], socket: Option<&Path>) -> Result<Exit> {
+    let Addressing { fifo, falling, config_space, bytes } = arguments.addressing;
+    if arguments.count.is_some() || fifo || falling || config_space || bytes != 0xf {
+        return Err(bad_input(
+            "--count and the ways of addressing are for one register of one board, not for a pattern",
+        ));
+    }
+    let form = match (arguments.json, arguments.csv) {
+        (true, _) => many::Form::Json,
+        (_, true) => many::Form::Csv,
+        _ => many::Form::Table,
+    };
+    many::read(boards, vec![arguments.place.register.clone()], arguments.place.timeout, form, socket)
 }
 
 fn read_group(place: &Place, board: &Board, socket: Option<&Path>) -> Result<Exit> {

@@ -95,7 +95,7 @@ impl Arguments {
 pub fn run(arguments: &Arguments, bus: Bus, socket: Option<&Path>) -> Result<Exit> {
     let board = arguments.board.board()?;
     let chip = |address| arguments.chip(bus, &board, address);
-    let connect = || Session::open(socket, &[&board]).map(|session| session.gateway);
+    let connect = || Session::open(socket, [&board]).map(|session| session.gateway);
     let bytes = match &arguments.order {
         Order::Scan if bus == Bus::Spi => return Err(bad_input("SPI chips do not acknowledge, so none can be found")),
         Order::Scan => {

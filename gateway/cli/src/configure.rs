@@ -16,6 +16,7 @@ use serde_json::json;
 
 use crate::exit::{self, Exit, note};
 use crate::session::Session;
+use crate::shift::differences::{Form, print_audit};
 
 const BAR_STEPS: f64 = 1000.0;
 /// The summary shows this much of a block; the JSON report has all of it.
@@ -43,6 +44,9 @@ pub struct Arguments {
     /// With --redo: also those whose outcome is unknown, although a write may then run twice
     #[arg(long, requires = "redo")]
     redo_unknown: bool,
+    /// Write nothing, and list what differs from what the plan would leave
+    #[arg(long, conflicts_with = "dry_run")]
+    audit: bool,
     /// Check the plan and all that it names, and send nothing
     #[arg(long)]
     dry_run: bool,
@@ -84,7 +88,10 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         )?;
         return Ok(Exit::Success);
     }
-    let Session { mut gateway, interrupted } = Session::open(socket, &plan.boards())?;
+    let Session { mut gateway, interrupted } = Session::open(socket, plan.boards())?;
+    if arguments.audit {
+        return print_audit(&plan.audit(&mut gateway)?, Form::json_if(arguments.json));
+    }
     let mut bars = Bars::default();
     let report = plan.run_observed(&mut gateway, |progress| {
         bars.show(progress);

@@ -2,15 +2,20 @@
 
 mod access;
 mod chips;
+mod columns;
 mod configure;
 mod exit;
+mod fifo;
+mod keys;
 mod manual;
 mod naming;
 mod probe;
 mod serve;
 mod session;
+mod shift;
 mod status;
 mod table;
+mod times;
 mod timing;
 mod top;
 mod trace;
@@ -39,7 +44,7 @@ struct Arguments {
 enum Command {
     /// Run the gateway
     Serve(Box<serve::Arguments>),
-    /// Read a register, a block, or the fields of a group
+    /// Read a register, a block or a group; with patterns, many registers of many boards
     Read(access::Read),
     /// Write a register or a block
     Write(access::Write),
@@ -62,6 +67,14 @@ enum Command {
     Probe(probe::Arguments),
     /// Configure many boards at once from a plan
     Configure(configure::Arguments),
+    /// Save the registers of many boards as CSV
+    Snapshot(shift::snapshot::Take),
+    /// List what has changed since a snapshot
+    Diff(shift::snapshot::Diff),
+    /// Read registers at a fixed period, for the terminal, a CSV file or Prometheus
+    Monitor(shift::monitor::Arguments),
+    /// Find the boards of a subnet, without touching a register
+    Scan(shift::scan::Arguments),
     /// Inspect uHAL address tables and connection files
     #[command(subcommand)]
     Table(table::Command),
@@ -96,6 +109,10 @@ fn main() -> ExitCode {
         Command::Watch(arguments) => watch::run(&arguments, socket),
         Command::Probe(arguments) => probe::run(&arguments, socket),
         Command::Configure(arguments) => configure::run(&arguments, socket),
+        Command::Snapshot(arguments) => shift::snapshot::take(&arguments, socket),
+        Command::Diff(arguments) => shift::snapshot::diff(&arguments, socket),
+        Command::Monitor(arguments) => shift::monitor::run(&arguments, socket),
+        Command::Scan(arguments) => shift::scan::run(&arguments, socket),
         Command::Table(command) => table::run(&command),
         Command::Top(arguments) => top::run(&arguments, socket),
         Command::Trace(arguments) => trace::run(&arguments, socket),

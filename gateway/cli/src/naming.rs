@@ -1,10 +1,12 @@
 //! The flags that name boards and their registers.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
 use crateway::{Board, Connections, Table};
+use crateway_plan::Roster;
 
 use crate::exit::bad_input;
 
@@ -19,7 +21,7 @@ pub struct BoardArguments {
 #[derive(Args)]
 pub struct Naming {
     /// A uHAL connection file, for boards named by id
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", env = "CRATEWAY_CONNECTIONS")]
     connections: Option<PathBuf>,
     /// A uHAL address table or LiteX's csr.csv or csr.json, for registers named by name
     #[arg(long, value_name = "FILE")]
@@ -27,16 +29,55 @@ pub struct Naming {
 }
 
 impl BoardArguments {
+    /// All that it stands for, if it is a pattern.
+    pub fn matching(&self) -> Result<Vec<Board>> {
+        self.naming.matching(std::slice::from_ref(&self.board))
+    }
+
+    pub fn is(&self, board: &Board) -> bool {
+        self.board == board.name()
+    }
+
     pub fn board(&self) -> Result<Board> {
         Ok(self.naming.boards(std::slice::from_ref(&self.board))?.swap_remove(0))
     }
 }
 
+fn is_uri(name: &str) -> bool {
+    name.contains("://")
+}
+
 impl Naming {
+    pub fn has_connections(&self) -> bool {
+        self.connections.is_some()
+    }
+
+    fn connections_for(&self, names: &[String]) -> Result<Option<Connections>> {
+        let is_needed = !names.iter().all(|name| is_uri(name));
+        Ok(self.connections.as_ref().filter(|_| is_needed).map(Connections::load).transpose()?)
+    }
+
+    /// Each board once.
+    pub fn matching(&self, patterns: &[String]) -> Result<Vec<Board>> {
+        let connections = self.connections_for(patterns)?;
+        let roster = Roster::new(connections.clone(), std::iter::empty());
+        let mut names = Vec::new();
+        for pattern in patterns {
+            match connections.is_some() && !is_uri(pattern) && pattern.contains(['*', '?', '[']) {
+                true => names.extend(roster.matching(pattern).map_err(bad_input)?),
+                false => names.push(pattern.clone()),
+            }
+        }
+        let mut seen = HashSet::new();
+        names.retain(|name| seen.insert(name.clone()));
+        self.open(&names, connections)
+    }
+
     pub fn boards(&self, names: &[String]) -> Result<Vec<Board>> {
-        let is_uri = |name: &String| name.contains("://");
-        let connections =
-            self.connections.as_ref().filter(|_| !names.iter().all(is_uri)).map(Connections::load).transpose()?;
+        self.open(names, self.connections_for(names)?)
+    }
+
+    fn open(&self, names: &[String], connections: Option<Connections>) -> Result<Vec<Board>> {
         let table = self.table.as_ref().map(Table::load).transpose()?;
         let board = |name: &String| {
             let board = match &connections {

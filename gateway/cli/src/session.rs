@@ -27,9 +27,9 @@ pub struct Session {
 
 impl Session {
     /// Uses the gateway that is named or running, and otherwise embeds one.
-    pub fn open(socket: Option<&Path>, boards: &[&Board]) -> Result<Session> {
+    pub fn open<'a>(socket: Option<&Path>, boards: impl IntoIterator<Item = &'a Board>) -> Result<Session> {
         let mut gateway = match connect(socket) {
-            Err(Error::NoGateway(_)) if socket.is_none() => embed(boards)?,
+            Err(Error::NoGateway(_)) if socket.is_none() => embed(&boards.into_iter().collect::<Vec<_>>())?,
             connected => connected?,
         };
         let interrupted = Arc::new(AtomicBool::new(false));

@@ -8,6 +8,7 @@ use clap::Args;
 use crateway_core::status::{BoardStatus, ClientCounts, InterfaceStatus, Status};
 use crateway_text::printable;
 
+use crate::columns::print_table;
 use crate::exit::{self, Exit};
 
 const BOARD_COLUMNS: [(&str, &str); 6] = [
@@ -84,7 +85,15 @@ fn describe(status: &Status, out: &mut impl Write) -> io::Result<()> {
         "REPEATED",
         "LAST FAILURE",
     ]);
-    print_table(out, heading.map(str::to_owned).collect(), status.boards.iter().map(board_row))?;
+    let has_ids = !status.board_ids.is_empty();
+    let heading = has_ids.then_some("ID").into_iter().chain(heading);
+    let with_id = |board: &BoardStatus| {
+        let id = has_ids.then(|| status.board_ids.get(&board.uri).cloned().unwrap_or("-".to_owned()));
+        id.into_iter().chain(board_row(board)).collect()
+    };
+    writeln!(out)?;
+    print_table(out, heading.map(str::to_owned).collect(), status.boards.iter().map(with_id))?;
+    writeln!(out)?;
     let clients = status.clients.iter().map(|client| client_row(&client.name, &client.counts));
     let troubled = status
         .departed_in_trouble
@@ -126,16 +135,4 @@ pub fn microseconds(time: Option<f64>) -> String {
 pub fn client_row(name: &str, counts: &ClientCounts) -> Vec<String> {
     let counts = [counts.requests, counts.done, counts.failed, counts.not_run, counts.unknown, counts.malformed];
     [name.to_owned()].into_iter().chain(counts.map(|count| count.to_string())).collect()
-}
-
-fn print_table(out: &mut impl Write, heading: Vec<String>, rows: impl Iterator<Item = Vec<String>>) -> io::Result<()> {
-    let rows: Vec<_> = [heading].into_iter().chain(rows).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
-    writeln!(out)?;
-    rows.iter().try_for_each(|row| {
-        let cells: Vec<_> =
-            row.iter().zip(&widths).map(|(cell, &width)| format!("{:width$}", printable(cell))).collect();
-        writeln!(out, "{}", cells.join("  ").trim_end())
-    })
 }

@@ -10,10 +10,10 @@ use clap::{Args, Subcommand};
 use crateway::{Board, Delivery, FileError, Outcome, TimingMessage, TimingOptions};
 use crateway_text::{MAX_SHEET_BYTES, Sheet, parse_number, read_text};
 
-use crate::access::parse_time;
 use crate::exit::{self, Exit, bad_input, note};
 use crate::naming::{BoardArguments, Naming};
 use crate::session::Session;
+use crate::times::parse_time;
 
 /// So many messages that did not succeed are named one by one.
 const NAMED_FAILURES: usize = 20;
@@ -72,12 +72,12 @@ pub fn run(command: &Command, socket: Option<&Path>) -> Result<Exit> {
         Command::Send(arguments) => send(arguments, socket),
         Command::Now(board) => {
             let board = board.board()?;
-            let now = Session::open(socket, &[&board])?.gateway.timing_now(&board)?;
+            let now = Session::open(socket, [&board])?.gateway.timing_now(&board)?;
             exit::print(|out| writeln!(out, "{now}")).map(|()| Exit::Success)
         }
         Command::Latch { board, channel, count } => {
             let board = board.board()?;
-            let mut gateway = Session::open(socket, &[&board])?.gateway;
+            let mut gateway = Session::open(socket, [&board])?.gateway;
             // Each is printed at once, since it then exists nowhere else.
             for stamp in std::iter::from_fn(|| gateway.timing_latch(&board, *channel).transpose()).take(*count) {
                 let stamp = stamp?;
@@ -125,7 +125,7 @@ fn send(arguments: &Send, socket: Option<&Path>) -> Result<Exit> {
         }
         note("without --clock, every message is sent, even one that is late");
     }
-    let mut gateway = Session::open(socket, &boards.iter().collect::<Vec<_>>())?.gateway;
+    let mut gateway = Session::open(socket, &boards)?.gateway;
     let start = match arguments.after {
         Some(after) => {
             let now = gateway.timing_now(options.clock.as_ref().unwrap_or(board));

@@ -12,7 +12,7 @@ use anyhow::Result;
 use clap::Args;
 use crateway_core::status::{BoardStatus, Status};
 use crateway_text::printable;
-use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use ratatui::crossterm::event::{self, Event, KeyCode};
 use ratatui::layout::{Constraint, Layout};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::Line;
@@ -20,9 +20,10 @@ use ratatui::widgets::{Paragraph, Row, Table};
 use ratatui::{DefaultTerminal, Frame};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::access::parse_time;
 use crate::exit::{Exit, bad_input};
+use crate::keys::{self, Scroll};
 use crate::status::{self, CLIENT_COLUMNS, client_row, microseconds};
+use crate::times::parse_time;
 
 /// What matters most comes first, since a narrow terminal loses the last.
 const BOARD_COLUMNS: [&str; 12] = [
@@ -58,6 +59,7 @@ enum Health {
     Recovered,
     Lossy,
     Fine,
+    Unused,
 }
 
 struct BoardRow {
@@ -66,7 +68,7 @@ struct BoardRow {
 }
 
 impl BoardRow {
-    fn new(board: &BoardStatus, before: Option<&BoardStatus>, seconds: f64) -> BoardRow {
+    fn new(name: &str, board: &BoardStatus, before: Option<&BoardStatus>, seconds: f64) -> BoardRow {
         let sum = |board: &BoardStatus, names: &[&str]| {
             names.iter().filter_map(|&name| board.counters.get(name)).sum::<u64>()
         };
@@ -74,6 +76,7 @@ impl BoardRow {
         let failures = ["jobs_unknown", "jobs_failed", "jobs_not_run"];
         let retries = recent(&["retransmissions", "resend_requests"]);
         let (health, state) = match () {
+            () if board.unused => (Health::Unused, "unused"),
             () if !board.answering && board.last_failure.is_some() => (Health::Silent, "silent"),
             () if recent(&failures) > 0 => (Health::Failing, "failing"),
             () if sum(board, &failures) > 0 => (Health::Recovered, "failed"),
@@ -85,7 +88,7 @@ impl BoardRow {
         latency.buckets.iter_mut().zip(earlier).for_each(|(count, earlier)| *count = count.saturating_sub(earlier));
         let rates =
             [recent(&failures) + recent(&["jobs_done"]), retries].map(|count| format!("{:.0}", count as f64 / seconds));
-        let cells = [board.uri.clone(), state.to_owned()]
+        let cells = [name.to_owned(), state.to_owned()]
             .into_iter()
             .chain(failures.map(|name| sum(board, &[name]).to_string()))
             .chain(rates)
@@ -102,6 +105,7 @@ impl BoardRow {
             Health::Silent | Health::Failing => Style::new().fg(Color::Red),
             Health::Recovered | Health::Lossy => Style::new().fg(Color::Yellow),
             Health::Fine => Style::new(),
+            Health::Unused => Style::new().dim(),
         }
     }
 }
@@ -113,15 +117,14 @@ struct View {
     /// Why the last refresh failed.
     trouble: Option<String>,
     shows_clients: bool,
-    first_row: usize,
-    page: usize,
+    scroll: Scroll,
 }
 
 impl View {
     fn new(status: Status) -> View {
         // Until there is a second look, rates are averages since the start.
         let boards = rows(&status, &[], status.uptime_seconds.max(1) as f64);
-        View { status, fetched: Instant::now(), boards, trouble: None, shows_clients: false, first_row: 0, page: 1 }
+        View { status, fetched: Instant::now(), boards, trouble: None, shows_clients: false, scroll: Scroll::default() }
     }
 
     fn refresh(&mut self, fetched: Result<Status>) {
@@ -149,27 +152,13 @@ impl View {
             ),
             false => (&BOARD_COLUMNS, self.boards.iter().map(|board| (board.cells.clone(), board.style())).collect()),
         };
-        self.page = usize::from(body.height.saturating_sub(1)).max(1);
-        self.first_row = self.first_row.min(rows.len().saturating_sub(self.page));
-        let shown = &rows[self.first_row..rows.len().min(self.first_row + self.page)];
-
-        // A column that does not fit is left out whole, since half a number would mislead.
+        let range = self.scroll.shown(rows.len(), body.height.saturating_sub(1));
+        let shown = &rows[range.clone()];
         let width = |column: usize| {
-            shown
-                .iter()
-                .map(|(cells, _)| cells[column].as_str())
-                .chain([headings[column]])
-                .map(|cell| cell.chars().count() as u16)
-                .max()
+            let cells = shown.iter().map(|(cells, _)| cells[column].as_str());
+            cells.chain([headings[column]]).map(|cell| cell.chars().count()).max()
         };
-        let mut used = 0;
-        let widths: Vec<_> = (0..headings.len())
-            .filter_map(width)
-            .take_while(|width| {
-                used += width + 1;
-                used <= body.width + 1
-            })
-            .collect();
+        let widths = keys::columns_that_fit((0..headings.len()).filter_map(width), body.width);
         let table = shown
             .iter()
             .map(|(cells, style)| Row::new(cells.iter().take(widths.len()).map(|cell| printable(cell))).style(*style));
@@ -177,8 +166,8 @@ impl View {
         let troubled = self.boards.iter().filter(|board| board.rank.0 <= Health::Failing).count();
         let footer = format!(
             "{}-{} of {}; {troubled} boards in trouble.  q: quit  tab: boards/clients  arrows: scroll",
-            self.first_row + shown.len().min(1),
-            self.first_row + shown.len(),
+            range.start + shown.len().min(1),
+            range.end,
             rows.len()
         );
         frame.render_widget(Paragraph::new(lines), head);
@@ -189,26 +178,29 @@ impl View {
     /// False to quit.
     fn obey(&mut self, event: &Event) -> bool {
         let Some(key) = event.as_key_press_event() else { return true };
-        match key.code {
-            KeyCode::Char('q') | KeyCode::Esc => return false,
-            KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => return false,
-            KeyCode::Tab => (self.shows_clients, self.first_row) = (!self.shows_clients, 0),
-            KeyCode::Up => self.first_row = self.first_row.saturating_sub(1),
-            KeyCode::Down => self.first_row += 1,
-            KeyCode::PageUp => self.first_row = self.first_row.saturating_sub(self.page),
-            KeyCode::PageDown => self.first_row += self.page,
-            KeyCode::Home => self.first_row = 0,
-            KeyCode::End => self.first_row = usize::MAX / 2,
-            _ => {}
+        if key.code == KeyCode::Tab {
+            self.shows_clients = !self.shows_clients;
+            self.scroll = Scroll::default();
         }
-        true
+        self.scroll.obey(&key);
+        !keys::is_quit(&key)
     }
 }
 
 fn rows(status: &Status, before: &[BoardStatus], seconds: f64) -> Vec<BoardRow> {
     let before: HashMap<_, _> = before.iter().map(|board| (&board.uri, board)).collect();
-    let mut rows: Vec<_> =
-        status.boards.iter().map(|board| BoardRow::new(board, before.get(&board.uri).copied(), seconds)).collect();
+    let mut rows: Vec<_> = status
+        .boards
+        .iter()
+        .map(|board| {
+            BoardRow::new(
+                status.board_ids.get(&board.uri).unwrap_or(&board.uri),
+                board,
+                before.get(&board.uri).copied(),
+                seconds,
+            )
+        })
+        .collect();
     rows.sort_by_key(|row| row.rank);
     rows
 }

@@ -27,7 +27,7 @@ use crate::session;
 
 #[derive(Args)]
 pub struct Arguments {
-    /// URIs, or ids from the connection file
+    /// URIs, or ids from the connection file or known to the gateway
     #[arg(required = true, value_name = "BOARD")]
     boards: Vec<String>,
     #[command(flatten)]
@@ -70,7 +70,7 @@ impl Names {
     }
 }
 
-fn decode(board: &Board, names: &Names, record: &Record, frame: &[u8]) -> String {
+fn decode(board: &Board, label: &str, names: &Names, record: &Record, frame: &[u8]) -> String {
     let protocol = internal::target_of(board).protocol.capabilities();
     let name_of = |address| names.at(address, protocol.address_step);
     let mut description = Description::new(&name_of);
@@ -83,7 +83,7 @@ fn decode(board: &Board, names: &Names, record: &Record, frame: &[u8]) -> String
     }
     let time = humantime::format_rfc3339_micros(UNIX_EPOCH + Duration::from_nanos(record.nanoseconds));
     format!(
-        "{time} {} {board}  {}\n",
+        "{time} {} {label}  {}\n",
         if direction == Direction::ToBoard { "to  " } else { "from" },
         description.lines.join("\n    ")
     )
@@ -114,8 +114,16 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     if arguments.boards.len() > TRACED_BOARDS {
         return Err(bad_input(format!("one trace takes at most {TRACED_BOARDS} boards")));
     }
-    let boards = arguments.naming.boards(&arguments.boards)?;
+    let ids = crate::status::fetch(socket).map(|status| status.board_ids).unwrap_or_default();
+    let uri_of = |name: &String| {
+        ids.iter()
+            .find(|(_, id)| *id == name && !arguments.naming.has_connections())
+            .map_or(name, |(uri, _)| uri)
+            .clone()
+    };
+    let boards = arguments.naming.boards(&arguments.boards.iter().map(uri_of).collect::<Vec<_>>())?;
     let mut gateway = session::connect(socket)?;
+    let mut labels = Vec::new();
     let mut targets = Vec::new();
     for board in &boards {
         let target = internal::target_for(&mut gateway, board);
@@ -125,6 +133,8 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         if matches!(target.endpoint, Endpoint::Tcp(_)) {
             return Err(bad_input(format!("{board} is reached over TCP, which is not traced; tcpdump can capture it")));
         }
+        let id = ids.get(&target.to_string()).filter(|_| board.name().contains("://"));
+        labels.push(printable(id.map_or(board.name(), String::as_str)).into_owned());
         targets.push(TargetRecord::new(target));
     }
     let mut capture = arguments.pcap.as_deref().map(Capture::create).transpose()?;
@@ -136,16 +146,21 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     ));
 
     let mut names = HashMap::new();
+    let mut senders = HashMap::new();
     let mut frame = Vec::new();
     let mut lost = 0;
     let mut count = 0;
     while arguments.count.is_none_or(|wanted| count < wanted) {
         let record = Record::read(&mut stream, &mut frame).map_err(|_| Error::Disconnected)?;
         if record.lost > lost {
+            senders.clear();
             note(format_args!(
                 "{} frames are missing here, because the output is too slow",
                 record.lost - std::mem::replace(&mut lost, record.lost)
             ));
+        }
+        if let Some(board) = record.names_sender_for() {
+            senders.insert(board, format!(" [{}]", printable(&String::from_utf8_lossy(&frame))));
         }
         let Some(board) = boards.get(record.board as usize).filter(|_| !frame.is_empty()) else { continue };
         let written = match &mut capture {
@@ -153,7 +168,8 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
             None => {
                 let names =
                     names.entry(record.board).or_insert_with(|| board.table().map(Names::of).unwrap_or_default());
-                io::stdout().write_all(decode(board, names, &record, &frame).as_bytes()).map_err(Into::into)
+                let label = labels[record.board as usize].clone() + &senders.remove(&record.board).unwrap_or_default();
+                io::stdout().write_all(decode(board, &label, names, &record, &frame).as_bytes()).map_err(Into::into)
             }
         };
         match written {

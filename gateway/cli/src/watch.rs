@@ -33,7 +33,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     if !crateway::internal::target_of(&board).protocol.capabilities().has_interrupts {
         return Err(bad_input(format!("{board} speaks {}, which has no interrupts", board.protocol())));
     }
-    let Session { mut gateway, interrupted } = Session::open(socket, &[&board])?;
+    let Session { mut gateway, interrupted } = Session::open(socket, [&board])?;
     gateway.subscribe(&board)?;
     gateway.set_spin(Duration::ZERO);
     note(format_args!("watching {board}"));

@@ -42,7 +42,7 @@ pub fn skip_words<'r>(board: &Board, register: Register<'r>, words: u32) -> Resu
 
 /// The words of the bus that an access to a register touches.
 #[expect(missing_docs, reason = "only Crateway's own crates can reach it")]
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Span {
     pub address: u64,
     pub stride: Stride,
@@ -101,6 +101,11 @@ pub fn target_of(board: &Board) -> Target {
 /// As the gateway knows it: a board behind the gateway's own ControlHub port is one of its own.
 pub fn target_for(gateway: &mut Gateway, board: &Board) -> Target {
     gateway.own_hub.shorten(board.target())
+}
+
+/// The same for a gateway whose ControlHub port is at `listen`.
+pub fn target_behind(listen: Option<SocketAddrV4>, board: &Board) -> Target {
+    crate::board::OwnHub::new(listen).shorten(board.target())
 }
 
 /// A client of a gateway that something else in this process owns.

@@ -22,6 +22,7 @@ pub struct Shared {
     /// Turns of the control thread's loop.
     pub control_turns: AtomicU64,
     pub interfaces: Mutex<Vec<InterfaceStatus>>,
+    pub board_ids: std::collections::BTreeMap<String, String>,
 }
 
 impl Shared {
@@ -33,6 +34,6 @@ impl Shared {
         let snapshots = self.mailboxes.ask(Command::Snapshot)?;
         let interfaces = self.interfaces().clone();
         let uptime = self.clock.now() - Time::ZERO;
-        Ok(Status::gather(uptime, interfaces, &snapshots, |cause| self.reporter.drops(cause)))
+        Ok(Status::gather(uptime, interfaces, self.board_ids.clone(), &snapshots, |cause| self.reporter.drops(cause)))
     }
 }

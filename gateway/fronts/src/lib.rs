@@ -10,6 +10,7 @@ mod listener;
 pub mod litex;
 mod metrics;
 mod relay;
+pub mod scrape;
 pub mod tcp;
 mod tls;
 

@@ -12,7 +12,7 @@ use socket2::{SockRef, TcpKeepalive};
 
 use crate::Run;
 
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+pub const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// A client's host that vanishes sends no FIN.
 pub const KEEPALIVE: Duration = Duration::from_secs(120);
 

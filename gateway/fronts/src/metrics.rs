@@ -1,101 +1,20 @@
 //! Prometheus metrics. They are the counters of `status`, which workers keep anyway and copy out when asked.
 
-use std::fmt;
-use std::io::{Read, Write};
-use std::net::TcpStream;
-use std::time::{Duration, Instant};
-
-use anyhow::{Result, ensure};
-use crateway_core::Handle;
 use crateway_core::status::{BoardStatus, Status};
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
-use prometheus_client::registry::Registry;
+use std::fmt;
 
 use crate::Run;
-use crate::listener::{Listener, allow_until};
+use crate::listener::Listener;
+use crate::scrape::{Labels, MAX_SCRAPERS, answer, counter, encode, gauge, labels};
 
-const MAX_SCRAPERS: usize = 8;
-const MAX_REQUEST_BYTES: usize = 8 << 10;
-const REQUEST_TIME: Duration = Duration::from_secs(10);
 /// Of the status's buckets, each twice as wide as the last. More would only burden Prometheus.
 const BUCKETS_MERGED: usize = 3;
 
 pub fn serve(listener: Listener) -> Run {
-    listener.serve_each(MAX_SCRAPERS, |gateway, socket, _| answer(gateway, socket))
-}
-
-fn answer(gateway: &Handle, mut socket: &TcpStream) -> Result<()> {
-    let deadline = Instant::now() + REQUEST_TIME;
-    let (status, kind, body) = match is_for_metrics(socket, deadline)?.then(|| gateway.status()) {
-        Some(Ok(status)) => ("200 OK", "application/openmetrics-text; version=1.0.0", encode(status)?),
-        Some(Err(error)) => ("503 Service Unavailable", "text/plain", format!("{error}\n")),
-        None => ("404 Not Found", "text/plain", "GET /metrics\n".to_owned()),
-    };
-    let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
-        body.len()
-    );
-    for mut rest in [head.as_bytes(), body.as_bytes()] {
-        while !rest.is_empty() {
-            allow_until(socket, deadline)?;
-            rest = &rest[socket.write(rest)?..];
-        }
-    }
-    Ok(())
-}
-
-fn is_for_metrics(mut socket: &TcpStream, deadline: Instant) -> Result<bool> {
-    let mut bytes = vec![0; MAX_REQUEST_BYTES];
-    let mut length = 0;
-    loop {
-        allow_until(socket, deadline)?;
-        let more = socket.read(&mut bytes[length..])?;
-        ensure!(more > 0, "the request is cut short, or longer than {MAX_REQUEST_BYTES} bytes");
-        length += more;
-        let mut headers = [httparse::EMPTY_HEADER; 64];
-        let mut request = httparse::Request::new(&mut headers);
-        if request.parse(&bytes[..length])?.is_complete() {
-            return Ok(request.method == Some("GET")
-                && request.path.and_then(|path| path.split('?').next()) == Some("/metrics"));
-        }
-    }
-}
-
-fn encode(status: Status) -> Result<String, fmt::Error> {
-    let mut registry = Registry::with_prefix("crateway");
-    let mut body = String::new();
-    registry.register_collector(Box::new(Snapshot(status)));
-    text::encode(&mut body, &registry).map(|()| body)
-}
-
-type Labels = Vec<(&'static str, String)>;
-
-fn labels<const N: usize>(pairs: [(&'static str, &str); N]) -> Labels {
-    pairs.map(|(name, value)| (name, value.to_owned())).into()
-}
-
-fn counter(
-    out: &mut DescriptorEncoder,
-    name: &str,
-    help: &str,
-    series: impl IntoIterator<Item = (Labels, u64)>,
-) -> fmt::Result {
-    let mut family = out.encode_descriptor(name, help, None, MetricType::Counter)?;
-    series.into_iter().try_for_each(|(labels, count)| {
-        family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&count, None)
-    })
-}
-
-fn gauge(
-    out: &mut DescriptorEncoder,
-    name: &str,
-    help: &str,
-    series: impl IntoIterator<Item = (Labels, f64)>,
-) -> fmt::Result {
-    let mut family = out.encode_descriptor(name, help, None, MetricType::Gauge)?;
-    series.into_iter().try_for_each(|(labels, value)| family.encode_family(&labels)?.encode_gauge(&value))
+    listener.serve_each(MAX_SCRAPERS, |gateway, socket, _| answer(socket, || encode(Snapshot(gateway.status()?))))
 }
 
 #[derive(Debug)]
@@ -147,8 +66,10 @@ impl Snapshot {
             out,
             "board_answering",
             "Whether it answered when last asked.",
-            each(|board| Some(board.answering.into())),
+            each(|board| (!board.unused).then_some(board.answering.into())),
         )?;
+        let ids = self.0.board_ids.iter().map(|(uri, id)| (labels([("board", uri), ("id", id)]), 1.0));
+        gauge(out, "board_info", "Its id in the connection file.", ids)?;
         gauge(out, "board_open_jobs", "Accepted and not ended.", each(|board| Some(board.open_jobs as f64)))?;
         gauge(out, "board_round_trip_seconds", "Smoothed.", each(|board| Some(board.round_trip_microseconds? / 1e6)))?;
         gauge(

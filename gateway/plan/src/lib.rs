@@ -1,4 +1,4 @@
-//! Configure a whole crate of boards from a plan. `docs/plans.md` describes the format.
+//! Configure a whole crate of boards from a plan, and see whether it has changed since. `docs/plans.md` describes the format.
 //!
 //! ```no_run
 //! # fn main() -> Result<(), crateway::Error> {
@@ -19,6 +19,7 @@ mod data;
 mod expression;
 mod format;
 mod includes;
+mod inspect;
 mod json;
 mod listing;
 mod load;
@@ -35,7 +36,12 @@ mod words;
 
 #[doc(hidden)]
 pub use data::FileSummary;
+#[doc(hidden)]
+pub use inspect::Sampler;
+pub use inspect::{Audit, Difference, Reading, Snapshot, SnapshotOptions, Unchecked};
 pub use options::PlanOptions;
 pub use plan::{Plan, StageSummary};
 pub use report::{BoardReport, PlanReport, Stop, Value};
 pub use run::Progress;
+#[doc(hidden)]
+pub use select::Roster;

@@ -17,7 +17,7 @@ use crate::includes::{self, Document};
 use crate::memory::Budget;
 use crate::options::{Choice, PlanOptions};
 use crate::plan::{Plan, Program, Stage};
-use crate::select::{Roster, is_uri};
+use crate::select::{Roster, is_alike, is_uri};
 
 /// Boards times steps as written, over all stages.
 const MAX_BOARD_STEPS: usize = 64_000_000;
@@ -313,12 +313,4 @@ impl<'a> Loader<'a> {
         self.read.insert(board.name().to_owned(), compiler.scope.read);
         Ok(if is_common { common.program.get_or_insert_with(|| steps.into()).clone() } else { steps.into() })
     }
-}
-
-fn is_alike(one: &Board, other: &Board) -> bool {
-    let same_table = match (one.table(), other.table()) {
-        (Some(one), Some(other)) => one.is_same(other),
-        (one, other) => one.is_none() && other.is_none(),
-    };
-    same_table && one.protocol() == other.protocol()
 }

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use crateway::Connections;
+use crateway::{Board, Connections};
 
 /// Every board that a plan can name: the ids of its connection file, and the URIs in its stages.
 pub struct Roster {
-    pub connections: Option<Connections>,
+    pub(crate) connections: Option<Connections>,
     names: BTreeSet<String>,
 }
 
@@ -15,6 +15,7 @@ pub fn is_uri(name: &str) -> bool {
 }
 
 impl Roster {
+    /// `uris` are the boards that have no id.
     pub fn new<'a>(connections: Option<Connections>, uris: impl Iterator<Item = &'a str>) -> Roster {
         let ids = connections.iter().flat_map(Connections::devices).map(|device| device.id().to_owned());
         let names = ids.chain(uris.map(str::to_owned)).collect();
@@ -42,4 +43,13 @@ impl Roster {
         };
         Err(format!("no board matches {pattern:?}{hint}"))
     }
+}
+
+/// Whatever is worked out from the table of one holds for the other.
+pub fn is_alike(one: &Board, other: &Board) -> bool {
+    let same_table = match (one.table(), other.table()) {
+        (Some(one), Some(other)) => one.is_same(other),
+        (one, other) => one.is_none() && other.is_none(),
+    };
+    same_table && one.protocol() == other.protocol()
 }

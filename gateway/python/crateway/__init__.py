@@ -19,13 +19,15 @@ from ._errors import (
     QueueFullError,
     UnknownError,
 )
-from ._native import Board, Chip, Gateway, Job, Node, Plan, Register, Report, connect, embed
-from ._records import Interrupt, Outcome, PlanReport
+from ._native import Board, Chip, Gateway, Job, Node, Plan, Register, Report, Snapshot, connect, embed
+from ._records import Audit, Difference, Interrupt, Outcome, PlanReport, Unchecked
 
 __version__: str = _native.VERSION
 __all__ = [
+    "Audit",
     "Board",
     "Chip",
+    "Difference",
     "DisconnectedError",
     "Emulator",
     "Error",
@@ -44,6 +46,8 @@ __all__ = [
     "QueueFullError",
     "Register",
     "Report",
+    "Snapshot",
+    "Unchecked",
     "UnknownError",
     "connect",
     "embed",

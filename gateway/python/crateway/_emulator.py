@@ -101,6 +101,6 @@ class _Hooks:
             return word
         except Emulator.BusError:
             return None
-        except BaseException as error:
+        except BaseException as error:  # noqa: BLE001 - close() raises it again.
             self.raised = self.raised or error
             return None

@@ -4,7 +4,7 @@ from typing import Any, SupportsIndex, TypedDict, final
 
 from typing_extensions import Buffer, Self, TypeAlias, Unpack
 
-from ._records import Interrupt, Outcome, PlanReport
+from ._records import Audit, Difference, Interrupt, Outcome, PlanReport
 
 __all__ = [
     "VERSION",
@@ -16,6 +16,7 @@ __all__ = [
     "Plan",
     "Register",
     "Report",
+    "Snapshot",
     "_EmulatedBoard",
     "connect",
     "embed",
@@ -193,6 +194,7 @@ class Plan:
         redo: _Path | None = None,
         redo_unknown: bool = False,
     ) -> Self: ...
+    def audit(self, gateway: Gateway) -> Audit: ...
     def boards(self, gateway: Gateway) -> list[Board]: ...
     def run(self, gateway: Gateway, *, cancel_when: Callable[[], bool] | None = None) -> PlanReport: ...
 
@@ -244,3 +246,21 @@ class _EmulatedBoard:
     def set(self, name: str, value: int) -> None: ...
     def watch(self, name: str) -> tuple[int, int]: ...
     def close(self) -> None: ...
+
+@final
+class Snapshot:
+    @staticmethod
+    def take(
+        gateway: Gateway,
+        boards: Iterable[Board],
+        *,
+        only: Sequence[str] = ...,
+        except_: Sequence[str] = ...,
+        blocks: bool = False,
+    ) -> Snapshot: ...
+    @staticmethod
+    def load(path: _Path) -> Snapshot: ...
+    def retake(self, gateway: Gateway, boards: Iterable[Board]) -> Snapshot: ...
+    def save(self, path: _Path) -> None: ...
+    def values(self) -> dict[str, dict[str, int | None]]: ...
+    def diff(self, newer: Snapshot) -> list[Difference]: ...

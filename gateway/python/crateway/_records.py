@@ -22,6 +22,41 @@ class Interrupt:
     """Interrupts dropped just before this one, because too many were waiting."""
 
 
+@dataclass(frozen=True)
+class Difference:
+    """A register that is not as it was or should be, or that could not be read to tell."""
+
+    board: str
+    register: str
+    expected: int | None
+    """What the older snapshot has, or what the plan leaves there."""
+    found: int | None
+    cause: str | None
+    """Why one of the two is None, such as "bus_error" or "absent"."""
+    more_words: int
+    """In an audit: so many later words of the same block differ too."""
+
+
+@dataclass(frozen=True)
+class Unchecked:
+    """Something that a plan writes, and an audit cannot check."""
+
+    board: str
+    register: str
+    line: int
+    reason: str
+
+
+@dataclass(frozen=True)
+class Audit:
+    """How a crate differs from its plan."""
+
+    differences: list[Difference]
+    unchecked: list[Unchecked]
+    agreeing: int
+    """Registers, fields and blocks that are as the plan would leave them."""
+
+
 class PlanReport:
     """What a run of a plan did."""
 

@@ -13,6 +13,7 @@ mod job;
 mod node;
 mod plan;
 mod report;
+mod snapshot;
 
 #[pyo3::pymodule]
 mod _native {
@@ -28,6 +29,7 @@ mod _native {
         node::Node,
         plan::Plan,
         report::Report,
+        snapshot::Snapshot,
     };
 
     #[pymodule_export]

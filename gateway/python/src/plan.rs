@@ -54,6 +54,12 @@ impl Plan {
         py.detach(load).map(Plan).map_err(exception)
     }
 
+    /// Writes nothing, and tells how the boards differ from what the plan would leave there.
+    fn audit<'py>(&self, py: Python<'py>, gateway: &Gateway) -> PyResult<Bound<'py, PyAny>> {
+        let audit = gateway.interruptible(py, |connection| self.0.audit(connection))?;
+        audit.finish(py, |audit| crate::snapshot::audit(py, &audit.map_err(exception)?), |_| None)
+    }
+
     fn boards(&self, gateway: &Bound<'_, Gateway>) -> Vec<Board> {
         self.0
             .boards()

@@ -71,7 +71,7 @@ fn status_of(gateway: &Gateway, target: Target) -> Option<BoardStatus> {
 }
 
 fn examine(board: &Board, socket: Option<&Path>, lines: &mut Vec<String>) -> Result<()> {
-    let gateway = &mut Session::open(socket, &[board])?.gateway;
+    let gateway = &mut Session::open(socket, [board])?.gateway;
     let target = internal::target_for(gateway, board);
     let opened = knock(gateway, board);
     lines.push(String::new());

@@ -1,10 +1,12 @@
 //! The flags of `serve`, laid over its configuration files.
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
+use crateway::{Board, Connections, internal};
 use crateway_core::config::{Config, IdlePolicy, LinkChoice};
 use crateway_core::os::cpus;
 use crateway_proto::controlhub::wire::DEFAULT_PORT;
@@ -35,6 +37,9 @@ pub struct Arguments {
     /// Serve only the boards in this file; SIGHUP reloads it
     #[arg(long, value_name = "FILE")]
     allow_list: Option<PathBuf>,
+    /// A uHAL connection file, whose ids then name the boards in status, top, trace and the metrics
+    #[arg(long, value_name = "FILE")]
+    connections: Option<PathBuf>,
     /// Let this group use the job socket too
     #[arg(long, value_name = "GROUP")]
     socket_group: Option<String>,
@@ -64,6 +69,20 @@ fn parse_cpus(text: &str) -> Result<CpuList, &'static str> {
     cpus::parse_list(text).map(CpuList).ok_or("write CPU numbers and ranges, such as 2,4-6")
 }
 
+/// By the URI that the gateway knows each board by. Of several ids for one board, the first counts.
+fn board_ids(connections: &Connections, listen: Option<SocketAddrV4>) -> BTreeMap<String, String> {
+    let mut ids = BTreeMap::new();
+    for device in connections.devices() {
+        match Board::new(device.uri()) {
+            Ok(board) => {
+                _ = ids.entry(internal::target_behind(listen, &board).to_string()).or_insert(device.id().to_owned())
+            }
+            Err(error) => tracing::warn!("the id {:?} is not used: {error}", device.id()),
+        }
+    }
+    ids
+}
+
 impl Arguments {
     pub fn into_config(self, socket: Option<&Path>) -> Result<Config> {
         let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
@@ -82,6 +101,9 @@ impl Arguments {
             config.inherit_from_controlhub(&file)?.iter().for_each(|remark| tracing::info!("{remark}"));
         }
         config.listen.get_or_insert(SocketAddrV4::new(Ipv4Addr::LOCALHOST, DEFAULT_PORT));
+        if let Some(file) = self.connections.or(config.connections.take()) {
+            config.board_ids = board_ids(&Connections::load(file)?, config.listen);
+        }
         config.drops_privileges = true;
         let default_socket = || crateway_queue::handshake::default_sockets().into_iter().next();
         config.socket = socket.map(Path::to_owned).or(config.socket).or_else(default_socket);

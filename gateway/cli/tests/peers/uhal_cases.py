@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+from pathlib import Path
 
 import uhal
 
@@ -19,7 +20,7 @@ def report(name, client, *values):
     try:
         client.dispatch()
         print(name, [value.value() for value in values], flush=True)
-    except Exception as error:
+    except Exception as error:  # noqa: BLE001 - its type is what is compared.
         # The first line of a hub's or board's error is uHAL's own on either path.
         is_uhals_own = type(error).__name__ != "TcpTimeout" and "onnection" not in str(error)
         text = str(error).splitlines()[0].replace(client.uri(), "URI") if is_uhals_own else ""
@@ -140,7 +141,9 @@ def late_import(uri):
     words = client.readBlock(RAM, 600)
     client.dispatch()
     print(list(words) == list(range(600)))
-    print([line.split()[1] for line in open("/proc/self/maps") if "/_core" in line].count("rw-p"))
+    print(
+        [line.split()[1] for line in Path("/proc/self/maps").read_text().splitlines() if "/_core" in line].count("rw-p")
+    )
 
 
 def on_request(uri):

@@ -100,7 +100,7 @@ fn the_example_gives_each_board_the_clock_that_its_prom_asks_for() {
 fn each_fault_of_an_i2c_bus_is_named_and_the_bus_is_left_idle() {
     let rig = Crate::start(Link::Loopback.options());
     let run = |order: &str| rig.setup.run(&format!("{I2C} {order}"));
-    run("read 0x50 0xff").fails(1, &["enabled"]);
+    run("read 0x50 0xff").fails(1, &["not set up"]);
     assert_eq!(run("scan --prescale 64").success(), "0x50\n0x74\n");
     run("write 0x74 4").success();
     run("write 0x50 0xfc 7 8").success();
@@ -202,7 +202,7 @@ fn faults_in_any_branch_are_refused_with_their_place_before_the_first_packet() {
         ("{ write = 'nothing', value = 1, when = '0' }", "", ["test.toml:4", "nothing"]),
         ("{ read = 'id', as = 'n' }, { write = 'ctrl', value = 'm', when = 'n == 3' }", "", ["test.toml:4", "\"m\""]),
         ("{ read = 'id', as = 'n' }, { write = 'channels.ch{n}.threshold', value = 1 }", "", ["test.toml:4", "read"]),
-        ("{ call = 'a' }", circle, ["test.toml:8", "\"a\""]),
+        ("{ call = 'a' }", circle, ["test.toml:8", "a -> b -> a"]),
         ("{ read = '0', device = 'd' }", device, ["test.toml:", "too small"]),
     ] {
         rig.configure(steps, rest, "").fails(2, &words);

@@ -211,6 +211,7 @@ fn the_queue_layout() {
         "chtcp-2.0://1.2.3.4:5?target=6.7.8.9:10",
         "ipbustcp-2.0://1.2.3.4:5",
         "e2bus://eth1/02:03:04:05:06:07",
+        "etherbone-broadcast://eth1:5",
     ] {
         let target = Uri::parse(uri).unwrap().resolve(numeric).unwrap();
         add(
@@ -243,9 +244,14 @@ fn the_queue_layout() {
         ("wide wait", wide(WordOrder::LeastSignificantFirst, Some(2))),
         ("delay", Op::Delay { micros: 1 }),
         ("fence", Op::Fence),
+        ("urgent", Op::Urgent { not_after: 1 << 32 | 2 }),
+        ("settles", test(Condition::Settles { busy: 1, mask: 2, equals: 3 })),
         ("raw", Op::Raw(RawPacket { request: 1, request_words: 2, reply: 3, reply_room: 4 })),
     ] {
         add(name, OpRecord::new(&op).as_bytes());
+    }
+    for grouping in [crateway_proto::job::Grouping::Continues, crateway_proto::job::Grouping::Ends] {
+        add(&format!("group {grouping:?}"), OpRecord::new(&Op::Fence).grouped(grouping).as_bytes());
     }
     for outcome in (0..=u8::MAX).filter_map(crateway_proto::job::outcome_numbered) {
         add(

@@ -65,6 +65,7 @@ fn a_cycle_through_the_front_stays_one_cycle_over_tcp_and_udp() {
     let read = "080f00010000800000000004";
 
     let mut stream = TcpStream::connect(listen).unwrap();
+    stream.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
     stream.write_all(&hex::decode(format!("4e6f11ff00000001{message}{read}")).unwrap()).unwrap();
     stream.read_exact(&mut [0; 20]).unwrap();
     eventually("the message has come", || events[0].lock().len() == 1);
@@ -86,21 +87,22 @@ fn two_clients_cycles_of_writes_and_read_backs_do_not_mix() {
         let pair =
             |index: u32| format!("{:02x}0f010100000004{:08x}0000800000000004", 8 * u8::from(index == 19), mine + index);
         let mut stream = TcpStream::connect(listen).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
         stream
             .write_all(&hex::decode("4e6f11ff00000001").unwrap())
             .and_then(|()| stream.read_exact(&mut [0; 8]))
             .unwrap();
         for _ in 0..50 {
             stream.write_all(&hex::decode((0..20).map(pair).collect::<String>()).unwrap()).unwrap();
-            let mut reply = [0; 20 * 20];
+            let mut reply = [0; 20 * 12];
             stream.read_exact(&mut reply).unwrap();
             assert!(
-                reply.chunks(20).map(|record| u32::from_be_bytes(record[16..].try_into().unwrap())).eq(mine..mine + 20)
+                reply.chunks(12).map(|record| u32::from_be_bytes(record[8..].try_into().unwrap())).eq(mine..mine + 20)
             );
         }
     };
     std::thread::scope(|scope| [100, 200].map(|mine| scope.spawn(move || client(mine))).map(|it| it.join().unwrap()));
-    assert!(setup.counter("packets_sent") < 110, "{}", setup.counter("packets_sent"));
+    assert!(setup.counter("packets") < 110, "{}", setup.counter("packets"));
 }
 
 #[test]
@@ -111,6 +113,6 @@ fn forty_messages_in_one_write_all_arrive_as_groups_and_a_cycle_that_cannot_fit_
     setup.run(&format!("{write} --group 8 {}", words(320))).success();
     assert!(events[0].lock().iter().flat_map(|event| event.words).eq(0..320));
     setup.run(&format!("{write} --group 8 {}", words(9))).fails(2, &["groups of 8"]);
-    setup.run(&format!("{write} --group 800 {}", words(800))).fails(1, &["not run", "group"]);
+    setup.run(&format!("{write} --group 8000 {}", words(8000))).fails(1, &["not run", "group"]);
     assert_eq!(events[0].lock().len(), 40);
 }

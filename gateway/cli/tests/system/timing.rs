@@ -120,7 +120,7 @@ fn sixty_four_receivers_each_take_ten_thousand_broadcast_messages_whole_and_in_o
             let seen = |event: &timing::Event| (event.id(), event.words[3], event.deadline());
             assert!(events.lock().iter().map(seen).eq((0..10_000).map(|index| (index, !index as u32, start + index))));
         }
-        setup.run(&format!("read {uri} 0")).fails(1, &["not run"]);
+        setup.run(&format!("read {uri} 0")).fails(2, &["no such operation"]);
 
         let message = [TimingMessage { id: 1, parameter: 0, deadline: start }];
         for (list, cause) in [("10.200.0.0/16", Some(Cause::NotAllowed)), (&uri, None), ("*", None)] {

@@ -9,6 +9,7 @@ pub mod limits;
 mod pattern;
 mod rate;
 
+use std::collections::BTreeMap;
 use std::net::{SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 
@@ -67,6 +68,11 @@ pub struct Config {
     pub arp_rate: Within<1, 1_000_000>,
     /// A ControlHub `sys.config`, whose settings apply where this file has none.
     pub controlhub_config: Option<PathBuf>,
+    /// A uHAL connection file, whose ids the daemon puts into `board_ids`.
+    pub connections: Option<PathBuf>,
+    /// By URI, for `status` and the metrics.
+    #[serde(skip)]
+    pub board_ids: BTreeMap<String, String>,
     pub allow_list: Option<PathBuf>,
     pub allow_list_mode: Option<allow_list::Mode>,
     #[serde(rename = "board")]
@@ -90,6 +96,8 @@ impl Default for Config {
             idle: IdlePolicy::Adaptive,
             socket: None,
             listen: None,
+            connections: None,
+            board_ids: BTreeMap::new(),
             allow_list: None,
             allow_list_mode: None,
             socket_group: None,
@@ -113,7 +121,7 @@ impl Config {
         let keys =
             config.fronts.iter_mut().flat_map(|front| [&mut front.curve_secret_key, &mut front.curve_client_keys]);
         let tls = config.tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key, &mut tls.client_ca]);
-        let own = [&mut config.socket, &mut config.allow_list, &mut config.controlhub_config];
+        let own = [&mut config.socket, &mut config.allow_list, &mut config.controlhub_config, &mut config.connections];
         for relative in own.into_iter().chain(keys).flatten().chain(tls) {
             *relative = folder.join(&*relative);
         }

@@ -11,6 +11,7 @@ use slab::Slab;
 use super::connection::{Connection, Need};
 use super::{FrontContext, UNWATCHABLE};
 use crate::os::Trigger;
+use crate::scheduler::ClientId;
 use crate::scheduler::Finished;
 use crate::status::{ClientStatus, Departed};
 use crate::token::Token;
@@ -38,6 +39,7 @@ impl ControlHubFront {
     pub fn add(&mut self, connection: Box<Connection>, cx: &mut FrontContext) {
         let id = self.connections.vacant_key();
         if cx.poller.add(&connection.stream, Token::Connection(id).into(), Trigger::Edges).is_ok() {
+            cx.scheduler.name_client(ClientId::Connection(id), &connection.status().name);
             self.connections.insert(connection);
             self.ready.reserve(self.connections.len());
             self.make_ready(id);

@@ -118,6 +118,7 @@ impl QueueFront {
             cx.reporter.turn_away(UNWATCHABLE);
             return;
         }
+        cx.scheduler.name_client(ClientId::Lane(id), &lane.identity.name);
         self.lanes.insert(Lane {
             end,
             identity: lane.identity,

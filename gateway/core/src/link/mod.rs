@@ -229,6 +229,19 @@ impl Links {
         self.taps.retain(|other| !Arc::ptr_eq(other, tap));
     }
 
+    #[inline]
+    pub fn is_traced(&self) -> bool {
+        !self.taps.is_empty()
+    }
+
+    /// Tells the traces whose work the board's next frame carries.
+    #[cold]
+    pub fn trace_sender(&self, id: BoardId, name: &str) {
+        if let Reach::Direct { endpoint, .. } = self.reaches[id] {
+            self.taps.iter().for_each(|tap| tap.record_sender(endpoint, name));
+        }
+    }
+
     /// Copies a frame for each trace of its board.
     #[cold]
     fn trace(&mut self, endpoint: Endpoint, direction: Direction, header: &[u8], payload: &[u8]) {

@@ -13,6 +13,8 @@ use super::frame_queue::FrameQueue;
 use super::handoff::Direction;
 
 const FRAMES: usize = 1024;
+/// In a record's `board`. Readers that do not know of it pass over a board that they have not asked for.
+const NAMES_SENDER: u32 = 1 << 31;
 
 /// Precedes each frame in the stream. One with no frame only tells of a loss.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
@@ -29,6 +31,11 @@ pub struct Record {
 }
 
 impl Record {
+    /// If it has a client's name in place of a frame: the board whose next request is that client's.
+    pub fn names_sender_for(&self) -> Option<u32> {
+        self.board.checked_sub(NAMES_SENDER)
+    }
+
     pub fn read(stream: &mut impl Read, frame: &mut Vec<u8>) -> io::Result<Record> {
         let mut record = Record::new_zeroed();
         stream.read_exact(record.as_mut_bytes())?;
@@ -53,6 +60,19 @@ impl Tap {
     /// Records that have found no room.
     pub fn lost(&self) -> u64 {
         self.lost.load(Relaxed)
+    }
+
+    /// Without room, the frame goes without a name.
+    pub fn record_sender(&self, endpoint: Endpoint, name: &str) {
+        let Some(&board) = self.boards.get(&endpoint) else { return };
+        let name = &name.as_bytes()[..name.len().min(MAX_FRAME_BYTES)];
+        let record = Record {
+            lost: self.lost(),
+            board: board | NAMES_SENDER,
+            length: name.len() as u16,
+            ..Record::new_zeroed()
+        };
+        self.records.push(record, &[], name);
     }
 
     /// False if it had to be dropped.

@@ -79,6 +79,7 @@ pub fn assemble(config: &Config, resources: Resources) -> io::Result<Assembly> {
         clock,
         is_stopped: false.into(),
         control_turns: 0.into(),
+        board_ids: config.board_ids.clone(),
         interfaces: resources.interfaces.into(),
     };
     let control_inbox = ControlInbox { route_requests: inboxes.route_requests, events };

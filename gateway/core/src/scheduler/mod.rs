@@ -43,7 +43,7 @@ pub enum Request {
     Log(Target, Notice),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ClientId {
     Lane(usize),
     Connection(usize),
@@ -93,6 +93,8 @@ struct Common {
     /// When a job last came from another client, or for another board, than the job before it.
     last_company: Time,
     hurried_until: Time,
+    /// For traces.
+    client_names: FxHashMap<ClientId, Box<str>>,
 }
 
 impl Common {
@@ -145,6 +147,7 @@ impl Scheduler {
                 last_stall: Time::ZERO,
                 last_company: Time::ZERO,
                 hurried_until: Time::ZERO,
+                client_names: FxHashMap::default(),
             },
             rules,
             allow_list,
@@ -159,8 +162,12 @@ impl Scheduler {
         &mut self.common.jobs
     }
 
-    pub fn snapshots(&self) -> impl Iterator<Item = (BoardId, BoardSnapshot)> {
-        self.boards.iter().map(|(id, board)| (id, board.snapshot(&self.common.congestion)))
+    pub fn name_client(&mut self, client: ClientId, name: &str) {
+        self.common.client_names.insert(client, name.into());
+    }
+
+    pub fn snapshots(&self, now: Time) -> impl Iterator<Item = (BoardId, BoardSnapshot)> {
+        self.boards.iter().map(move |(id, board)| (id, board.snapshot(now, &self.common.congestion)))
     }
 
     #[inline]

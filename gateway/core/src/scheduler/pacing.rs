@@ -21,6 +21,8 @@ pub(super) struct PacedWire<'a> {
     pub next_packet_at: &'a mut Time,
     /// When to try again, if the engine has been told that there is no room.
     pub retry_at: Time,
+    /// In a trace: the client whose work the next frame carries.
+    pub sender: Option<&'a str>,
 }
 
 impl Wire for PacedWire<'_> {
@@ -35,6 +37,9 @@ impl Wire for PacedWire<'_> {
 
     #[inline]
     fn send(&mut self, channel: u8, payload: &[u8]) {
+        if let Some(name) = self.sender.take() {
+            self.links.trace_sender(self.board, name);
+        }
         self.links.send(self.board, channel, payload);
         if !self.min_gap.is_zero() {
             // The gap must hold on the wire, however long the rest of the batch takes.

@@ -18,6 +18,7 @@ use super::{
 pub(crate) struct BoardSnapshot {
     pub target: Target,
     pub answering: bool,
+    pub unused: bool,
     pub open_jobs: usize,
     pub round_trip: Option<Duration>,
     pub window_bytes: Option<u64>,
@@ -54,6 +55,7 @@ impl Status {
     pub(crate) fn gather(
         uptime: Duration,
         interfaces: Vec<InterfaceStatus>,
+        board_ids: BTreeMap<String, String>,
         workers: &[WorkerSnapshot],
         other_drops: impl Fn(DropCause) -> u64,
     ) -> Status {
@@ -69,6 +71,7 @@ impl Status {
                 Medium::Xdp { interface } => interfaces[interface].link,
             }),
             answering: board.answering,
+            unused: board.unused,
             open_jobs: board.open_jobs,
             round_trip_microseconds: board.round_trip.map(microseconds),
             window_bytes: board.window_bytes,
@@ -102,6 +105,7 @@ impl Status {
             clients: by_name(workers.iter().flat_map(|worker| &worker.clients)),
             departed_in_trouble: by_name(departed().flat_map(|departed| &departed.troubled)),
             departed_clients,
+            board_ids,
             interfaces,
         }
     }

@@ -34,6 +34,9 @@ pub struct Status {
     /// Of jobs, from acceptance to completion, since the start.
     pub latency_microseconds: BTreeMap<String, f64>,
     pub boards: Vec<BoardStatus>,
+    /// By URI, from the connection file that the gateway was given.
+    #[serde(default)]
+    pub board_ids: BTreeMap<String, String>,
     pub clients: Vec<ClientStatus>,
     pub departed_clients: ClientCounts,
     /// The latest of them that had some failure.
@@ -60,6 +63,9 @@ pub struct BoardStatus {
     /// None while no way to it is known.
     pub link: Option<LinkMode>,
     pub answering: bool,
+    /// It has never answered, and nobody asks for it any more. So it is in no trouble.
+    #[serde(default)]
+    pub unused: bool,
     pub open_jobs: usize,
     pub round_trip_microseconds: Option<f64>,
     /// Its part of what the boards on its link may have in flight. None behind another hub.

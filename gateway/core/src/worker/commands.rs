@@ -43,7 +43,7 @@ impl Worker {
             Command::Untap(tap) => self.links.remove_tap(&tap),
             Command::Ping(answer) => _ = answer.send(()),
             Command::AllowList(list) => self.scheduler.set_allow_list(list),
-            Command::Snapshot(answer) => _ = answer.send(self.snapshot()),
+            Command::Snapshot(answer) => _ = answer.send(self.snapshot(now)),
             Command::Drain(drained) => {
                 self.is_draining = true;
                 self.drained = Some(drained);
@@ -71,11 +71,11 @@ impl Worker {
         }
     }
 
-    fn snapshot(&self) -> WorkerSnapshot {
+    fn snapshot(&self, now: Time) -> WorkerSnapshot {
         let mut frames = self.links.counts();
         frames.drops.add_all(&self.drops);
         WorkerSnapshot {
-            boards: self.scheduler.snapshots().map(|(id, board)| (board, self.links.medium_to(id))).collect(),
+            boards: self.scheduler.snapshots(now).map(|(id, board)| (board, self.links.medium_to(id))).collect(),
             clients: self.queue.clients().chain(self.controlhub.clients()).collect(),
             departed: [self.queue.departed.clone(), self.controlhub.departed.clone()],
             drops: frames.drops,

@@ -6,17 +6,23 @@ use crateway::FileError;
 use crateway_text::{DELIMITERS, Row, is_spreadsheet_error, rows};
 
 use crate::select::Roster;
-use crateway_text::cell::cell_value;
+use crateway_text::cell::{cell_value, unguarded};
 
 /// Titles and notes above the header. Comments are not counted: ClockBuilder writes a whole report.
 const MAX_PREAMBLE_ROWS: usize = 50;
 const NOTES: [&str; 9] = ["", "note", "notes", "comment", "comments", "description", "remark", "remarks", "unit"];
+
+/// The heading of a snapshot's fourth column, and the two things that it says of a row with a value.
+pub const SNAPSHOT_COLUMN: &str = "snapshot";
+pub const WRITABLE: &str = "writable";
+pub const READ_ONLY: &str = "read-only";
 
 pub struct Columns {
     pub delimiter: u8,
     pub board: Option<usize>,
     pub register: usize,
     pub value: usize,
+    pub snapshot: Option<usize>,
     pub width: usize,
     /// The header included.
     pub rows_before_data: usize,
@@ -83,6 +89,7 @@ impl Columns {
         Some(Columns {
             delimiter,
             board: column_named(row, "board"),
+            snapshot: column_named(row, SNAPSHOT_COLUMN).filter(|_| column_named(row, "board").is_some()),
             register,
             value,
             width: row.width(),
@@ -110,6 +117,7 @@ impl Columns {
         Some(Columns {
             delimiter,
             board: value.checked_sub(2),
+            snapshot: None,
             register: value - 1,
             value,
             width: first.width(),
@@ -117,6 +125,11 @@ impl Columns {
             has_numbers_after_value: false,
             is_clock_builder: false,
         })
+    }
+
+    /// A snapshot guards its names against spreadsheets.
+    pub fn name_in<'a>(&self, cell: &'a str) -> &'a str {
+        if self.snapshot.is_some() { unguarded(cell) } else { cell }
     }
 
     /// It comes again where files have been joined.

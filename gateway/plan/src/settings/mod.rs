@@ -9,6 +9,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use columns::Columns;
+pub use columns::{READ_ONLY, SNAPSHOT_COLUMN, WRITABLE};
 use crateway::FileError;
 use crateway_text::{Row, is_spreadsheet_error, parse_duration, rows};
 
@@ -46,11 +47,20 @@ impl Settings {
         let mut settings = Settings { by_board: columns.board.map(|_| HashMap::new()), ..Settings::default() };
         let mut matches: HashMap<String, Vec<String>> = HashMap::new();
         let mut assignments = 0;
+        let mut unread = 0;
         for row in rows(text, columns.delimiter).skip(columns.rows_before_data) {
             let at = |cause| FileError::at(path, row.line, cause);
+            match snapshot_state(&row, &columns).map_err(at)? {
+                State::Writable => {}
+                State::ReadOnly => continue,
+                State::Unread => {
+                    unread += 1;
+                    continue;
+                }
+            }
             let Some(order) = order_of(&row, &columns).map_err(at)? else { continue };
             if let Some((column, by_board)) = columns.board.zip(settings.by_board.as_mut()) {
-                let pattern = needed(&row, column, "board").map_err(at)?;
+                let pattern = columns.name_in(needed(&row, column, "board").map_err(at)?);
                 if !matches.contains_key(pattern) {
                     matches.insert(pattern.to_owned(), roster.matching(pattern).map_err(at)?);
                 }
@@ -72,6 +82,10 @@ impl Settings {
             budget.take((2 * size_of::<Setting>() + row.text.len()) as u64).map_err(at)?;
             settings.rows.push(Setting { line: row.line, order });
         }
+        if unread > 0 {
+            let cause = format!("{unread} registers of this snapshot could not be read then, and are not restored");
+            settings.warnings.push(FileError::of(path, cause));
+        }
         if settings.rows.is_empty() {
             settings.warnings.push(FileError::of(path, "it has no rows, so nothing is written"));
         }
@@ -89,6 +103,24 @@ impl Settings {
     }
 }
 
+enum State {
+    Writable,
+    ReadOnly,
+    Unread,
+}
+
+/// Any row that is not a snapshot's counts as writable.
+fn snapshot_state(row: &Row, columns: &Columns) -> Result<State, String> {
+    let Some(column) = columns.snapshot.filter(|_| !columns.is_header(row)) else { return Ok(State::Writable) };
+    refuse_swallowed_rows(row, columns)?;
+    match row.cell(column).to_lowercase().as_str() {
+        "" | WRITABLE => Ok(State::Writable),
+        READ_ONLY => Ok(State::ReadOnly),
+        _ if row.cell(columns.value).is_empty() => Ok(State::Unread),
+        other => Err(format!("the row has a value, so {other:?} must be {WRITABLE:?} or {READ_ONLY:?}")),
+    }
+}
+
 /// None for a row that asks for nothing.
 fn order_of(row: &Row, columns: &Columns) -> Result<Option<Order>, String> {
     refuse_swallowed_rows(row, columns)?;
@@ -103,7 +135,7 @@ fn order_of(row: &Row, columns: &Columns) -> Result<Option<Order>, String> {
     if row.cells().skip(columns.width).any(|cell| !cell.is_empty() && !cell.starts_with('#')) {
         return Err(format!("the row has more than the header's {} columns", columns.width));
     }
-    let register = needed(row, columns.register, "register")?;
+    let register = columns.name_in(needed(row, columns.register, "register")?);
     let value = needed(row, columns.value, "value")?;
     refuse_split_number(row, value, columns)?;
     let register =

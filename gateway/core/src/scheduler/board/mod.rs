@@ -24,6 +24,9 @@ use crate::config::BoardSettings;
 use crate::link::{BoardId, Links, RouteQuery};
 use crate::status::{BoardSnapshot, Latencies};
 
+/// Two minutes by default, which is longer than monitoring programs pause.
+const UNUSED_AFTER_TIMEOUTS: u32 = 120;
+
 /// Long enough for TCP to repeat a lost SYN.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// The control thread answers every request for a route, though `arp_rate` may make it take long. This
@@ -101,12 +104,16 @@ impl Board {
         }
     }
 
-    pub(super) fn snapshot(&self, congestion: &Congestion) -> BoardSnapshot {
+    pub(super) fn snapshot(&self, now: Time, congestion: &Congestion) -> BoardSnapshot {
         let round_trip = self.engine.round_trip();
         let has_window = self.has_window();
+        let has_ever_answered = self.engine.is_answering()
+            || self.counters.named().any(|(name, count)| count > 0 && ["jobs_done", "jobs_failed"].contains(&name));
+        let unused_from = self.last_used + UNUSED_AFTER_TIMEOUTS * self.settings.engine.timing.timeout;
         BoardSnapshot {
             target: self.target,
             answering: self.engine.is_answering(),
+            unused: !has_ever_answered && self.flows.is_empty() && !self.has_subscribers && now >= unused_from,
             open_jobs: self.flows.iter().map(Flow::len).sum(),
             round_trip,
             window_bytes: has_window.then(|| congestion.window_of(&self.member)),

@@ -37,7 +37,7 @@ impl Board {
             false => LONE_TURN_BYTES,
         };
         let is_controlled = self.has_window();
-        let Common { jobs, notices, congestion, last_stall, .. } = common;
+        let Common { jobs, notices, congestion, last_stall, client_names, .. } = common;
         let common_now = congestion.common_time(now);
         let mut wire = PacedWire {
             links,
@@ -47,6 +47,7 @@ impl Board {
             stalled: common_now - now,
             next_packet_at: &mut self.next_packet_at,
             retry_at: Time::NEVER,
+            sender: None,
         };
         let mut cx = Context {
             now,
@@ -103,7 +104,16 @@ impl Board {
                     break;
                 }
             }
-            let bytes = match self.engine.offer(&mut cx, &mut wire, job) {
+            // An engine that gathers work into one frame may still hold an earlier client's.
+            let earlier_sender = wire.sender;
+            if wire.links.is_traced() {
+                wire.sender = earlier_sender.or(client_names.get(&self.flows[0].client).map(|name| &**name));
+            }
+            let offer = self.engine.offer(&mut cx, &mut wire, job);
+            if !matches!(offer, Offer::Sent { .. }) {
+                wire.sender = wire.sender.and(earlier_sender);
+            }
+            let bytes = match offer {
                 Offer::Sent { bytes } => bytes,
                 Offer::NeededNoPacket => 0,
                 Offer::Busy => break,

@@ -1,0 +1,151 @@
+//! `monitor`. A value that could not be read is absent from every output.
+
+use std::fs::File;
+use std::io::{IsTerminal, Write};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use crateway_fronts::scrape;
+use crateway_plan::{Sampler, Snapshot, SnapshotOptions};
+use crateway_text::cell::guarded;
+use num_traits::ToPrimitive;
+
+use super::plots::Screen;
+use crate::exit::{Exit, bad_input, note};
+use crate::naming::Naming;
+use crate::session::Session;
+use crate::times::parse_time;
+
+const SHORTEST_PERIOD: Duration = Duration::from_millis(10);
+const HEADER: [&str; 5] = ["time", "board", "register", "value", "cause"];
+/// Signals and keys are looked for this often.
+const SLICE: Duration = Duration::from_millis(100);
+const MAX_SERIES: usize = 200_000;
+
+#[derive(Args)]
+pub struct Arguments {
+    /// An id, a pattern or a URI
+    boards: String,
+    /// Names, groups, patterns or addresses
+    #[arg(required = true, value_name = "REGISTER")]
+    registers: Vec<String>,
+    #[command(flatten)]
+    naming: Naming,
+    /// The period. A board that has not answered within four fifths of it has no value
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_time)]
+    every: Duration,
+    /// Serve the latest values for Prometheus here
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    metrics: Option<SocketAddr>,
+    /// Add every value to this file [default: standard output, if that is no terminal and there is no --metrics]
+    #[arg(long, value_name = "FILE")]
+    csv: Option<PathBuf>,
+    /// Stop after this many periods
+    #[arg(long, value_name = "N")]
+    count: Option<u64>,
+}
+
+/// The latest values, and until when they may be served.
+type Latest = Arc<Mutex<Option<(Arc<Snapshot>, Instant)>>>;
+
+fn serve_metrics(address: SocketAddr, latest: Latest) -> Result<()> {
+    let page = move || {
+        let latest = latest.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let fresh = latest.filter(|(_, until)| Instant::now() < *until).map(|(snapshot, _)| snapshot);
+        let readings = fresh.iter().flat_map(|snapshot| snapshot.readings());
+        scrape::register_values(
+            readings.filter_map(|(board, register, it)| Some((board, register, it.number()?.to_f64()?))),
+        )
+    };
+    note(format_args!("metrics at http://{}/metrics", scrape::serve_alone(address, page)?));
+    Ok(())
+}
+
+struct Log(csv::Writer<Box<dyn Write>>);
+
+impl Log {
+    fn open(path: Option<&Path>) -> Result<Log> {
+        let append = |path: &Path| {
+            File::options().append(true).create(true).open(path).with_context(|| path.display().to_string())
+        };
+        let file = path.map(append).transpose()?;
+        let has_header = file.as_ref().is_some_and(|file| file.metadata().is_ok_and(|it| it.len() > 0));
+        let out = file.map_or(Box::new(std::io::stdout()) as Box<dyn Write>, |file| Box::new(file));
+        let mut writer = csv::WriterBuilder::new().buffer_capacity(64 << 10).from_writer(out);
+        if !has_header {
+            writer.write_record(HEADER)?;
+        }
+        Ok(Log(writer))
+    }
+
+    fn add(&mut self, time: SystemTime, snapshot: &Snapshot) -> Result<()> {
+        let time = humantime::format_rfc3339_millis(time).to_string();
+        for (board, register, reading) in snapshot.readings() {
+            let value = reading.number().map(|number| number.to_string()).unwrap_or_default();
+            self.0.write_record([
+                &time,
+                &*guarded(board),
+                &guarded(register),
+                &value,
+                reading.cause().unwrap_or(""),
+            ])?;
+        }
+        Ok(self.0.flush()?)
+    }
+}
+
+pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
+    let period = arguments.every;
+    if period < SHORTEST_PERIOD {
+        return Err(bad_input(format!("the shortest period is {SHORTEST_PERIOD:?}")));
+    }
+    let boards = arguments.naming.matching(std::slice::from_ref(&arguments.boards))?;
+    let mut options = SnapshotOptions::default();
+    options.only.clone_from(&arguments.registers);
+    let sampler = Sampler::new(&boards, &options)?;
+    if sampler.values() > MAX_SERIES {
+        return Err(bad_input(format!("these are more than the limit of {MAX_SERIES} values in each period")));
+    }
+    let Session { mut gateway, interrupted } = Session::open(socket, &boards)?;
+    gateway.set_spin(Duration::ZERO);
+    let latest = Latest::default();
+    arguments.metrics.map(|address| serve_metrics(address, latest.clone())).transpose()?;
+    let is_terminal = std::io::stdout().is_terminal();
+    let logs = arguments.csv.is_some() || (!is_terminal && arguments.metrics.is_none());
+    let mut log = logs.then(|| Log::open(arguments.csv.as_deref())).transpose()?;
+    let mut screen = is_terminal.then(Screen::open).transpose()?;
+
+    let mut next = Instant::now();
+    for number in 1.. {
+        if !gateway.is_connected() {
+            // If this fails, the period's values say that the gateway is lost.
+            let _ = gateway.reconnect();
+        }
+        let time = SystemTime::now();
+        let snapshot = Arc::new(sampler.take(&mut gateway, Some(period * 4 / 5))?);
+        *latest.lock().unwrap_or_else(PoisonError::into_inner) = Some((snapshot.clone(), Instant::now() + 2 * period));
+        log.iter_mut().try_for_each(|log| log.add(time, &snapshot)).context("cannot write the values")?;
+        screen.iter_mut().try_for_each(|screen| screen.show(time, snapshot.clone()))?;
+        // Periods that have been missed are not made up for.
+        next = (next + period).max(Instant::now());
+        loop {
+            if arguments.count.is_some_and(|count| number >= count) || interrupted.load(Ordering::Relaxed) {
+                return Ok(Exit::Success);
+            }
+            let pause = next.saturating_duration_since(Instant::now()).min(SLICE);
+            match &mut screen {
+                Some(screen) => _ = interrupted.fetch_or(screen.is_told_to_quit(pause)?, Ordering::Relaxed),
+                None => std::thread::sleep(pause),
+            }
+            if pause.is_zero() {
+                break;
+            }
+        }
+    }
+    Ok(Exit::Success)
+}

@@ -1,0 +1,88 @@
+//! `snapshot` and `diff`.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use crateway_plan::{Sampler, Snapshot, SnapshotOptions};
+use crateway_text::printable;
+
+use super::differences::{Form, print_diff};
+use crate::exit::{Exit, note};
+use crate::naming::Naming;
+use crate::session::Session;
+
+#[derive(Args)]
+pub struct Take {
+    /// Ids, patterns or URIs
+    #[arg(required = true)]
+    boards: Vec<String>,
+    #[command(flatten)]
+    naming: Naming,
+    /// The CSV file to write
+    #[arg(long, value_name = "FILE")]
+    output: PathBuf,
+    /// Only these registers, groups or patterns. A port is read only if it is named here
+    #[arg(long, value_name = "PATTERN")]
+    only: Vec<String>,
+    /// Not these
+    #[arg(long, value_name = "PATTERN")]
+    except: Vec<String>,
+    /// Also every word of every block
+    #[arg(long)]
+    blocks: bool,
+}
+
+#[derive(Args)]
+pub struct Diff {
+    /// A snapshot
+    old: PathBuf,
+    /// A later one [default: the boards as they are now]
+    new: Option<PathBuf>,
+    #[command(flatten)]
+    naming: Naming,
+    #[arg(long)]
+    json: bool,
+}
+
+/// Says what could not be read, in a line for each board and cause.
+pub fn note_unread(snapshot: &Snapshot) -> Exit {
+    let mut unread: BTreeMap<_, (&str, usize)> = BTreeMap::new();
+    for (board, register, reading) in snapshot.readings() {
+        reading.cause().into_iter().for_each(|cause| unread.entry((board, cause)).or_insert((register, 0)).1 += 1);
+    }
+    for ((board, cause), (first, count)) in &unread {
+        note(printable(&format!("{board}: {cause}: {count} registers were not read, the first of them {first}")));
+    }
+    if unread.is_empty() { Exit::Success } else { Exit::Failed }
+}
+
+pub fn take(arguments: &Take, socket: Option<&Path>) -> Result<Exit> {
+    let boards = arguments.naming.matching(&arguments.boards)?;
+    let mut options = SnapshotOptions::default();
+    options.only.clone_from(&arguments.only);
+    options.except.clone_from(&arguments.except);
+    options.blocks = arguments.blocks;
+    let sampler = Sampler::new(&boards, &options)?;
+    let mut session = Session::open(socket, &boards)?;
+    let snapshot = sampler.take(&mut session.gateway, None)?;
+    ensure!(!session.interrupted.load(Ordering::Relaxed), "it was interrupted, so no file is written");
+    snapshot.save(&arguments.output).map_err(|error| anyhow::anyhow!("cannot save the snapshot: {error}"))?;
+    let exit = note_unread(&snapshot);
+    note(format_args!("saved {} registers of {} boards", snapshot.readings().count(), boards.len()));
+    Ok(exit)
+}
+
+pub fn diff(arguments: &Diff, socket: Option<&Path>) -> Result<Exit> {
+    let old = Snapshot::load(&arguments.old)?;
+    let new = match &arguments.new {
+        Some(file) => Snapshot::load(file)?,
+        None => {
+            let boards = arguments.naming.boards(&old.boards().map(str::to_owned).collect::<Vec<_>>())?;
+            old.retake(&mut Session::open(socket, &boards)?.gateway, &boards)?
+        }
+    };
+    print_diff(&old.diff(&new), Form::json_if(arguments.json))
+}

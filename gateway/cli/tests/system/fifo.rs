@@ -1,0 +1,55 @@
+//! A FIFO to a file.
+
+use std::time::Duration;
+
+use crateway_emulator::bus::{Slave, map};
+use crateway_emulator::rack::Faults;
+use rustix::process::Signal;
+use zerocopy::IntoBytes;
+
+use crate::setup::*;
+
+fn holds_count_to(setup: &Setup, file: &str, end: u32) -> bool {
+    std::fs::read(setup.path(file)).unwrap() == (0..end).collect::<Vec<_>>().as_bytes()
+}
+
+#[test]
+fn every_word_that_was_taken_is_on_disk_after_a_signal() {
+    for signal in [Signal::INT, Signal::TERM] {
+        let setup = Options { faults: Faults::loss(0.01), ..Link::Loopback.options() }.start();
+        setup.poke(0, 0, 100_000);
+        let arguments = format!("read {} {} --fifo --output data --level 0 --follow", setup.uri(0), map::COUNTER);
+        let mut reader = setup.spawn("reader", &mut setup.command(&arguments));
+        eventually("words flow", || setup.peek(0, map::COUNTER) > 300_000);
+        reader.signal(signal);
+        assert!(reader.wait(Duration::from_secs(20)).unwrap().success());
+        assert!(holds_count_to(&setup, "data", setup.peek(0, map::COUNTER)));
+        setup.run(&arguments).fails(2, &["holds data"]);
+    }
+}
+
+#[test]
+fn it_reads_what_the_level_says_and_keeps_what_came_before_a_bus_error() {
+    let setup = Link::Loopback.start();
+    let fill = || {
+        setup
+            .rack
+            .with(|rack| rack.bus(0).overlay(map::FIFO, 1, Slave::Fifo { words: (0..70_000).collect(), depth: 1 }))
+    };
+    let read = |flags: &str| setup.run(&format!("read {} {} --fifo {flags}", setup.uri(0), map::FIFO));
+    fill();
+    read("--output a --level 0x1002").success();
+    fill();
+    read("--output b --count 80000").fails(1, &["bus error", "70000 words are in b"]);
+    assert!(holds_count_to(&setup, "a", 70_000) && holds_count_to(&setup, "b", 70_000));
+    read("--output c").fails(2, &["--count"]);
+}
+
+#[test]
+fn a_full_disk_stops_it_and_the_lost_words_are_counted() {
+    let setup = Link::Loopback.start();
+    let ran = setup.run(&format!("read {} {} --fifo --output /dev/full --count 50000000", setup.uri(0), map::COUNTER));
+    let taken = setup.peek(0, map::COUNTER);
+    ran.fails(1, &["No space left", &format!("; {taken} words were taken")]);
+    assert!(taken <= 1 << 17);
+}

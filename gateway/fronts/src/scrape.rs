@@ -1,0 +1,128 @@
+//! Answering Prometheus, for the gateway and for `crateway monitor`.
+
+use std::fmt;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+use crate::listener::{ACCEPT_PAUSE, allow_until};
+
+pub(crate) const MAX_SCRAPERS: usize = 8;
+const MAX_REQUEST_BYTES: usize = 8 << 10;
+const REQUEST_TIME: Duration = Duration::from_secs(10);
+
+/// For a program that is no gateway. It serves for as long as the process runs, and returns the address obtained.
+pub fn serve_alone(
+    address: SocketAddr,
+    page: impl Fn() -> Result<String> + Send + Sync + 'static,
+) -> Result<SocketAddr> {
+    let listener = Arc::new((TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?, page));
+    for shared in std::iter::repeat_n(listener.clone(), MAX_SCRAPERS) {
+        std::thread::Builder::new().spawn(move || {
+            let (listener, page) = &*shared;
+            for client in listener.incoming() {
+                match client {
+                    // A scraper that fails sees so itself.
+                    Ok(client) => _ = answer(&client, page),
+                    Err(_) => std::thread::sleep(ACCEPT_PAUSE),
+                }
+            }
+        })?;
+    }
+    Ok(listener.0.local_addr()?)
+}
+
+#[derive(Debug)]
+struct RegisterValues(Vec<(Labels, f64)>);
+
+impl Collector for RegisterValues {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        gauge(&mut encoder, "register_value", "As last read.", self.0.iter().cloned())
+    }
+}
+
+/// Each with its board and its register.
+pub fn register_values<'a>(values: impl Iterator<Item = (&'a str, &'a str, f64)>) -> Result<String> {
+    let series = |(board, register, value)| (labels([("board", board), ("register", register)]), value);
+    encode(RegisterValues(values.map(series).collect()))
+}
+
+pub(crate) fn answer(mut socket: &TcpStream, page: impl FnOnce() -> Result<String>) -> Result<()> {
+    let deadline = Instant::now() + REQUEST_TIME;
+    let (status, kind, body) = match is_for_metrics(socket, deadline)?.then(page) {
+        Some(Ok(page)) => ("200 OK", "application/openmetrics-text; version=1.0.0", page),
+        Some(Err(error)) => ("503 Service Unavailable", "text/plain", format!("{error}\n")),
+        None => ("404 Not Found", "text/plain", "GET /metrics\n".to_owned()),
+    };
+    let head = format!(
+        "HTTP/1.1 {status}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    for mut rest in [head.as_bytes(), body.as_bytes()] {
+        while !rest.is_empty() {
+            allow_until(socket, deadline)?;
+            rest = &rest[socket.write(rest)?..];
+        }
+    }
+    Ok(())
+}
+
+fn is_for_metrics(mut socket: &TcpStream, deadline: Instant) -> Result<bool> {
+    let mut bytes = vec![0; MAX_REQUEST_BYTES];
+    let mut length = 0;
+    loop {
+        allow_until(socket, deadline)?;
+        let more = socket.read(&mut bytes[length..])?;
+        ensure!(more > 0, "the request is cut short, or longer than {MAX_REQUEST_BYTES} bytes");
+        length += more;
+        let mut headers = [httparse::EMPTY_HEADER; 64];
+        let mut request = httparse::Request::new(&mut headers);
+        if request.parse(&bytes[..length])?.is_complete() {
+            return Ok(request.method == Some("GET")
+                && request.path.and_then(|path| path.split('?').next()) == Some("/metrics"));
+        }
+    }
+}
+
+pub(crate) fn encode(collector: impl Collector) -> Result<String> {
+    let mut registry = Registry::with_prefix("crateway");
+    let mut body = String::new();
+    registry.register_collector(Box::new(collector));
+    text::encode(&mut body, &registry)?;
+    Ok(body)
+}
+
+pub(crate) type Labels = Vec<(&'static str, String)>;
+
+pub(crate) fn labels<const N: usize>(pairs: [(&'static str, &str); N]) -> Labels {
+    pairs.map(|(name, value)| (name, value.to_owned())).into()
+}
+
+pub(crate) fn counter(
+    out: &mut DescriptorEncoder,
+    name: &str,
+    help: &str,
+    series: impl IntoIterator<Item = (Labels, u64)>,
+) -> fmt::Result {
+    let mut family = out.encode_descriptor(name, help, None, MetricType::Counter)?;
+    series.into_iter().try_for_each(|(labels, count)| {
+        family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&count, None)
+    })
+}
+
+pub(crate) fn gauge(
+    out: &mut DescriptorEncoder,
+    name: &str,
+    help: &str,
+    series: impl IntoIterator<Item = (Labels, f64)>,
+) -> fmt::Result {
+    let mut family = out.encode_descriptor(name, help, None, MetricType::Gauge)?;
+    series.into_iter().try_for_each(|(labels, value)| family.encode_family(&labels)?.encode_gauge(&value))
+}

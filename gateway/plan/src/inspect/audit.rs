@@ -1,0 +1,127 @@
+//! Comparing a crate with what its plan would leave there.
+
+use std::collections::HashMap;
+use std::ops::ControlFlow;
+
+use crateway::{Board, Cause, Error, Gateway, internal};
+
+use super::expected::{Expected, Unchecked, Unreadable, Written};
+use super::reading::{Difference, Reading};
+use super::sweep::{Stretch, Stretches, Sweep, address_step};
+use crate::plan::{Plan, Program};
+use crate::report::Value;
+use crate::runner::{Task, check_is_free, run_tasks};
+use crate::select::is_alike;
+
+/// Boards are read together until they have this many words, or eight times fewer writes. That bounds the memory.
+const WORDS_AT_ONCE: usize = 1 << 23;
+
+/// How a crate differs from its plan.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Audit {
+    /// Board by board, in the plan's order. Those that could not be read are among them.
+    pub differences: Vec<Difference>,
+    /// One for each board, step and reason.
+    pub unchecked: Vec<Unchecked>,
+    /// Registers, fields and blocks that are as the plan would leave them.
+    pub agreeing: usize,
+}
+
+struct Examination<'a> {
+    board: &'a Board,
+    writes: Vec<Written<'a>>,
+    /// Of all writes, so that one that is not checked can hide an earlier one.
+    written: Stretches,
+    read: Stretches,
+}
+
+impl Plan {
+    /// Reads what the plan's last write to each bit would have left, on all boards at once. Nothing is written.
+    /// The connection must have no job open.
+    pub fn audit(&self, gateway: &mut Gateway) -> Result<Audit, Error> {
+        check_is_free(gateway)?;
+        let mut programs: HashMap<&str, Vec<&Program>> = HashMap::new();
+        for (board, program) in self.stages.iter().flat_map(|stage| &stage.boards) {
+            programs.entry(board.name()).or_default().push(program);
+        }
+        let mut audit = Audit::default();
+        let mut tables: Vec<(&Board, Unreadable)> = Vec::new();
+        let mut boards = self.boards().into_iter().peekable();
+        let mut is_cancelled = false;
+        while boards.peek().is_some() {
+            let mut examinations = Vec::new();
+            let mut size = 0;
+            while let Some(board) = boards.next_if(|_| size < WORDS_AT_ONCE) {
+                let table = tables.iter().position(|(other, _)| is_alike(board, other)).unwrap_or(tables.len());
+                tables.extend((table == tables.len()).then(|| (board, Unreadable::of(board))));
+                let mut expected = Expected::new(board);
+                let steps = programs[board.name()].iter().flat_map(|program| program.iter());
+                steps.for_each(|actions| expected.add_step(actions, &tables[table].1));
+                audit.unchecked.append(&mut expected.unchecked);
+                let examination = Examination::new(board, expected.writes);
+                size += examination.read.words + 8 * examination.writes.len();
+                examinations.push(examination);
+            }
+            let mut sweeps: Vec<_> = examinations.iter().map(|it| Sweep::new(it.board, &it.read, None)).collect();
+            if is_cancelled {
+                sweeps.iter_mut().for_each(|sweep| sweep.halt(Cause::Cancelled));
+            }
+            is_cancelled |= run_tasks(gateway, &mut sweeps, || ControlFlow::Continue(()));
+            examinations
+                .iter()
+                .zip(sweeps)
+                .for_each(|(examination, sweep)| examination.judge(&sweep.words, &mut audit));
+        }
+        Ok(audit)
+    }
+}
+
+impl<'a> Examination<'a> {
+    fn new(board: &'a Board, writes: Vec<Written<'a>>) -> Examination<'a> {
+        let covering = |is_wanted: fn(&&Written) -> bool| {
+            let stretch =
+                |write: &Written| Stretch { address: write.address, count: write.count, place: 0, is_port: false };
+            Stretches::covering(writes.iter().filter(is_wanted).map(stretch).collect(), address_step(board))
+        };
+        Examination { board, written: covering(|_| true), read: covering(|write| write.words.is_some()), writes }
+    }
+
+    /// From the last write back, since each hides the bits that it sets from those before it.
+    fn judge(&self, found: &[Result<u32, Cause>], audit: &mut Audit) {
+        let mut hidden = vec![0; self.written.words];
+        let first_difference = audit.differences.len();
+        for write in self.writes.iter().rev() {
+            let hidden = &mut hidden[self.written.place_of(write.address)..][..write.count as usize];
+            if let Some(words) = write.words.as_ref().filter(|_| hidden.iter().any(|bits| write.bits & !bits != 0)) {
+                let found = &found[self.read.place_of(write.address)..];
+                let mut wrong = (0..hidden.len()).filter_map(|index| {
+                    let bits = write.bits & !hidden[index];
+                    let expected = words.get(index) & bits | found[index].unwrap_or(0) & !bits;
+                    (bits != 0 && found[index] != Ok(expected)).then_some((index, expected))
+                });
+                let shown = |word| Reading::Value(Value::Word(internal::field_of(word, write.field)));
+                match wrong.next() {
+                    None => audit.agreeing += 1,
+                    Some((index, expected)) => audit.differences.push(Difference {
+                        board: self.board.name().to_owned(),
+                        register: word_name(write, index),
+                        expected: shown(expected),
+                        found: found[index].map_or_else(Reading::unread, shown),
+                        more_words: wrong.count(),
+                    }),
+                }
+            }
+            hidden.iter_mut().for_each(|bits| *bits |= write.bits);
+        }
+        audit.differences[first_difference..].reverse();
+    }
+}
+
+/// A write may itself start within a block.
+fn word_name(write: &Written, index: usize) -> String {
+    let within = write.name.strip_suffix(']').and_then(|name| name.rsplit_once('['));
+    let within = within.and_then(|(block, first)| Some((block, crateway_text::parse_word(first).ok()? as usize)));
+    let (block, first) = within.unwrap_or((write.name, 0));
+    if write.count == 1 { write.name.to_owned() } else { format!("{block}[{}]", first + index) }
+}

@@ -1,0 +1,15 @@
+//! Looking at a running crate without writing to it: snapshots, their differences, and audits.
+
+mod audit;
+mod catalog;
+mod expected;
+mod file;
+mod reading;
+mod snapshot;
+mod sweep;
+
+pub use audit::Audit;
+pub use catalog::SnapshotOptions;
+pub use expected::Unchecked;
+pub use reading::{Difference, Reading};
+pub use snapshot::{Sampler, Snapshot};

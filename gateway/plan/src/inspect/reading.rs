@@ -1,0 +1,81 @@
+//! What is known of one register, and how two such things differ.
+
+use std::fmt;
+use std::sync::Arc;
+
+use num_bigint::BigUint;
+
+use crate::report::Value;
+
+/// What is known of one register or field.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reading {
+    /// It was read.
+    Value(Value),
+    /// It could not be read. This is the cause's name, such as `bus_error`.
+    Unread(Arc<str>),
+    /// Only the other side of a [`Difference`] has this register.
+    Absent,
+}
+
+impl Reading {
+    pub(crate) fn unread(cause: crateway::Cause) -> Reading {
+        Reading::Unread(cause.name().into())
+    }
+
+    /// Its value, of any width.
+    #[doc(hidden)]
+    pub fn number(&self) -> Option<BigUint> {
+        if let Reading::Value(value) = self { Some(BigUint::from_slice(value.words())) } else { None }
+    }
+
+    /// Why it has no value, if it has none.
+    #[doc(hidden)]
+    pub fn cause(&self) -> Option<&str> {
+        match self {
+            Reading::Value(_) => None,
+            Reading::Unread(cause) => Some(cause),
+            Reading::Absent => Some("absent"),
+        }
+    }
+
+    /// A board that says the same twice is unchanged. One that was silent twice may hold anything.
+    pub(crate) fn is_surely(&self, other: &Reading) -> bool {
+        self == other && !matches!(self, Reading::Unread(cause) if !["bus_error", "bus_timeout"].contains(&&**cause))
+    }
+}
+
+impl fmt::Display for Reading {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Reading::Value(Value::Word(word)) => write!(f, "{word:#x}"),
+            Reading::Value(value) => write!(f, "{:#x}", BigUint::from_slice(value.words())),
+            Reading::Unread(cause) => write!(f, "({})", crateway_text::printable(cause)),
+            Reading::Absent => f.write_str("(absent)"),
+        }
+    }
+}
+
+/// A register that is not as it was or should be, or that could not be read to tell.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Difference {
+    /// Its id, or else its URI.
+    pub board: String,
+    /// A register, a field, or a word such as `ram[5]`.
+    pub register: String,
+    /// What the older snapshot has, or what the plan leaves there.
+    pub expected: Reading,
+    /// What the newer snapshot or the board has.
+    pub found: Reading,
+    /// In an audit: so many later words of the same block differ too.
+    pub more_words: usize,
+}
+
+impl Difference {
+    /// Why the two could not be compared. None if both have a value.
+    pub fn cause(&self) -> Option<&str> {
+        self.found.cause().or(self.expected.cause())
+    }
+}
