@@ -143,6 +143,8 @@ pub fn run(order: &Order, socket: Option<&Path>) -> Result<Exit> {
     let Session { mut gateway, interrupted } = Session::open(socket, [board])?;
     // After a signal, the job that is running ends by itself. Cancelling it could lose words on the wire.
     gateway.cancel_when(|| false);
+    // A limit on the size of files then fails the write, as a full disk does, and does not kill the process.
+    signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default())?;
     let mut sink = Sink::create(order.output, order.count)?;
 
     let mut unsaved: Option<(crateway::Report, Step)> = None;

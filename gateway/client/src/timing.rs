@@ -266,8 +266,10 @@ impl Schedule<'_> {
         // The job had the first message's time, and those that it did not reach may have more.
         let is_late = failure.as_ref().is_some_and(|failure| failure.cause == Some(Cause::TooLate));
         let reached = steps.into_iter().take_while(|&step| !is_late || report.outcome_of(step) != Outcome::NotRun);
-        self.deliveries
-            .extend(reached.map(|step| Delivery { outcome: report.outcome_of(step), cause: report.cause_of(step) }));
+        // A job that is refused whole names its first operation, which is no message.
+        let refusal = failure.as_ref().filter(|failure| failure.step == 0).and_then(|failure| failure.cause);
+        let delivery = |step| Delivery { outcome: report.outcome_of(step), cause: refusal.or(report.cause_of(step)) };
+        self.deliveries.extend(reached.map(delivery));
         Ok((failure.is_some() && !is_late).then_some(Cause::EarlierFailure))
     }
 }

@@ -41,6 +41,10 @@ impl Job {
         grouping_of(op) != Grouping::Alone && op.checked_sub(1).map(grouping_of) != Some(Grouping::Continues)
     }
 
+    pub(super) fn begins_group_with_effects(&self, op: u32) -> bool {
+        self.begins_group(op) && self.states(self.group_from(op)).iter().any(|state| state.op.has_effects())
+    }
+
     /// From this operation to the end of its group.
     fn group_from(&self, first: u32) -> Range<u32> {
         let continuing = self.ops[first as usize..].iter().take_while(|state| state.grouping == Grouping::Continues);

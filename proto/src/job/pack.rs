@@ -92,7 +92,9 @@ impl<'a> Packer<'a> {
     }
 
     fn may_follow(&self, op: &Op) -> bool {
-        let is_guarded = !self.earlier_packets && (self.after_error == AfterError::Stops || !op.has_effects());
+        // A group may be taken whole once its first operation is in the packet.
+        let has_effects = || op.has_effects() || self.job.begins_group_with_effects(self.job.progress.cursor.op);
+        let is_guarded = !self.earlier_packets && (self.after_error == AfterError::Stops || !has_effects());
         // Otherwise every packet could end within a group, and no other client would get a turn.
         let would_chain = self.continues_group && self.job.begins_group(self.job.progress.cursor.op);
         !matches!(op, Op::Raw(_)) && !would_chain && (self.job.options.pipelined || is_guarded)

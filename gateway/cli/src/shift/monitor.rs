@@ -75,6 +75,12 @@ impl Log {
         };
         let file = path.map(append).transpose()?;
         let has_header = file.as_ref().is_some_and(|file| file.metadata().is_ok_and(|it| it.len() > 0));
+        if let Some(path) = path.filter(|_| has_header) {
+            let mut reader = csv::Reader::from_path(path)?;
+            if !reader.headers().is_ok_and(|header| header == HEADER[..]) {
+                return Err(bad_input(format!("{} is there, and is no log of this command", path.display())));
+            }
+        }
         let out = file.map_or(Box::new(std::io::stdout()) as Box<dyn Write>, |file| Box::new(file));
         let mut writer = csv::WriterBuilder::new().buffer_capacity(64 << 10).from_writer(out);
         if !has_header {

@@ -69,6 +69,10 @@ pub fn take(arguments: &Take, socket: Option<&Path>) -> Result<Exit> {
     let mut session = Session::open(socket, &boards)?;
     let snapshot = sampler.take(&mut session.gateway, None)?;
     ensure!(!session.interrupted.load(Ordering::Relaxed), "it was interrupted, so no file is written");
+    if snapshot.readings().all(|(.., reading)| reading.cause().is_some()) {
+        note_unread(&snapshot);
+        anyhow::bail!("nothing could be read, so no file is written");
+    }
     snapshot.save(&arguments.output).map_err(|error| anyhow::anyhow!("cannot save the snapshot: {error}"))?;
     let exit = note_unread(&snapshot);
     note(format_args!("saved {} registers of {} boards", snapshot.readings().count(), boards.len()));

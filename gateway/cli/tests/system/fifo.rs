@@ -53,3 +53,14 @@ fn a_full_disk_stops_it_and_the_lost_words_are_counted() {
     ran.fails(1, &["No space left", &format!("; {taken} words were taken")]);
     assert!(taken <= 1 << 17);
 }
+
+#[test]
+fn a_limit_on_the_size_of_files_counts_as_a_full_disk() {
+    let setup = Link::Loopback.start();
+    let reader = format!("{CRATEWAY} read {} {} --fifo --output data --count 500000", setup.uri(0), map::COUNTER);
+    let mut shell = std::process::Command::new("bash");
+    shell.current_dir(setup.path("")).env("CRATEWAY_SOCKET", setup.daemon.socket());
+    let ran = Ran::of(shell.args(["-c", &format!("ulimit -f 8; exec {reader}")]));
+    ran.fails(1, &[&format!("; {} words were taken", setup.peek(0, map::COUNTER) - 2048)]);
+    assert!(holds_count_to(&setup, "data", 2048));
+}

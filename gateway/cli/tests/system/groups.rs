@@ -52,6 +52,16 @@ fn a_group_frees_its_board_at_the_limit_or_when_its_client_dies() {
 }
 
 #[test]
+fn a_cycle_that_begins_with_a_read_does_not_run_after_a_failure_before_it() {
+    let (setup, _) = receivers(Link::Loopback.options(), 1);
+    let mut job = Job::new(&crateway::Board::new(&format!("etherbone://{}", setup.first)).unwrap());
+    job.read(0x8000_0000u64).and_then(|_| job.begin_group()).unwrap();
+    job.read(0).and_then(|_| job.write(4, 9)).and_then(|_| job.end_group()).unwrap();
+    assert_eq!(verdict(setup.client().run(&job).unwrap().into_result()), (Outcome::Failed, Cause::BusError));
+    assert_eq!(setup.peek(0, 1), 0);
+}
+
+#[test]
 fn a_cycle_through_the_front_stays_one_cycle_over_tcp_and_udp() {
     let (mut setup, events) = receivers(Link::Loopback.options(), 1);
     let listen = setup.free_port();

@@ -76,7 +76,7 @@ fn a_snapshot_records_a_dead_board_shows_a_change_and_restores_it() {
     }
     assert!(!old.contains("lut") && !old.contains("fifo") && !old.contains("i2c"));
     rig.set(1, "channels.ch2.setup.gain", 6);
-    run(&rig.setup, "diff old.csv").fails(1, &["crate01.slot02  channels.ch2.setup.gain  0x5 -> 0x6\n", "1 differ"]);
+    run(&rig.setup, "diff old.csv").fails(1, &["crate01.slot02  channels.ch2.setup.gain  0x5 -> 0x6\n", "2 differ"]);
 
     // As a spreadsheet with other habits saves it.
     rig.setup.write_file(
@@ -84,8 +84,8 @@ fn a_snapshot_records_a_dead_board_shows_a_change_and_restores_it() {
         format!("\u{feff}{}", old.replace(',', ";").replace('\n', "\r\n").replace(";0x5;", ";5;")),
     );
     run(&rig.setup, "diff old.csv saved.csv").fails(1, &["0 differ"]);
-    let restored = rig.configure("{ apply = 'saved.csv' }", "", "--except *01");
-    assert!(restored.code == 0 && restored.err.contains("not restored"), "{restored:?}");
+    rig.configure("{ apply = 'saved.csv' }", "", "").fails(2, &["saved.csv:2", "crate01.slot01", "--except"]);
+    rig.configure("{ apply = 'saved.csv' }", "", "--except *01").success();
     assert_eq!((rig.get(1, "channels.ch2.setup.gain"), rig.get(1, "readout.fifo")), (5, 9));
     run(&rig.setup, "snapshot *02 --output live.csv --only channels --only lut[3]").success();
     assert!(run(&rig.setup, "diff live.csv").success().starts_with("0 differ, 0 could"));
@@ -110,7 +110,37 @@ fn neighbours_are_read_as_blocks_a_bus_error_costs_one_word_and_no_name_becomes_
         let rest = if matches!(at, 0 | 400..430 | 999) { ",bus_error".to_owned() } else { format!("{at:#x},writable") };
         assert_eq!(row, format!("{},'=r{at},{rest}", setup.uri(0)));
     }
-    setup.run("diff all.csv --table wide.xml").success();
+    setup.run("diff all.csv --table wide.xml").fails(1, &["0 differ, 32 could not be compared"]);
+}
+
+#[test]
+fn nothing_is_read_that_must_not_be_and_no_bit_without_a_name_goes_unseen() {
+    use crateway_emulator::bus::map;
+    let setup = Link::Loopback.start();
+    let fields = "<node id='low' mask='1'/><node id='busy' mask='2' permission='r'/>";
+    let nodes = format!("<node id='csr' address='0'>{fields}</node><node id='count' address='0x1000'>{fields}</node>");
+    setup.write_file("t.xml", format!("<node>{nodes}<node id='port' address='0x1001' mode='port'/></node>"));
+    let uri = setup.uri(0);
+    let audit = |table: &str, steps: &str| {
+        setup.write_file("plan.toml", format!("{table}\n[[stage]]\nboards = '{uri}'\nsteps = [{steps}]"));
+        setup.run("configure plan.toml --audit").success()
+    };
+    setup.poke(0, 0, 3);
+    (0..3).for_each(|word| setup.poke(0, map::FIFO, word));
+    audit("table = 't.xml'", "{ write = 'csr', value = 1 }");
+    audit("", "{ write = '0x1001', value = 7 }, { write = '0x1001', values = [2, 3], fifo = true }");
+
+    setup.run(&format!("snapshot {uri} --table t.xml --output s.csv --except count.busy")).success();
+    setup.poke(0, 0, 0x103);
+    setup.run("diff s.csv --table t.xml").fails(1, &["csr  0x3 -> 0x103", "1 differ"]);
+    setup.run(&format!("snapshot {uri} --table t.xml --output port.csv --only 0x1001")).success();
+    setup.run("diff port.csv").success();
+    assert_eq!([map::COUNTER, map::FIFO].map(|address| setup.peek(0, address)), [0, 1]);
+
+    let saved = setup.read_file("s.csv");
+    setup.run(&format!("monitor {uri} 0 --csv s.csv --count 1")).fails(2, &["no log"]);
+    setup.run(&format!("snapshot {} --table t.xml --output s.csv", setup.uri(2))).fails(1, &["no file"]);
+    assert_eq!(setup.read_file("s.csv"), saved);
 }
 
 #[test]
@@ -120,7 +150,7 @@ fn read_takes_patterns_and_prints_a_table_csv_or_json() {
     let rows: Vec<Vec<_>> = table.out.lines().map(|line| line.split_whitespace().collect()).collect();
     assert_eq!(
         (table.code, &rows[0][1..], &rows[2][..]),
-        (1, &["io.stat.locked", "io.stat.sfp_lost"][..], &["crate01.slot02", "0x1", "0x1"][..])
+        (1, &["io.stat", "io.stat.locked", "io.stat.sfp_lost"][..], &["crate01.slot02", "0x3", "0x1", "0x1"][..])
     );
     assert!(rows[1][1].starts_with('('), "{table:?}");
     assert_eq!(run(&rig.setup, "read *0[23] *.ch?.threshold --csv").success().lines().count(), 9);
@@ -192,10 +222,7 @@ fn ids_name_boards_a_trace_names_clients_and_a_mistyped_address_is_forgotten() {
     setup.run(&format!("read {} 0", setup.uri(0))).success();
     assert!(trace.wait(Duration::from_secs(20)).unwrap().success());
     let traced = setup.read_file("trace.out");
-    assert!(
-        traced.lines().next().is_some_and(|line| line.contains("a\"b\\c [") && line.contains("crateway")),
-        "{traced}"
-    );
+    assert!(traced.lines().next().is_some_and(|line| line.contains("a\"b\\c [") && line.contains("pid ")), "{traced}");
     assert!(
         setup.run("status").success().lines().any(|line| line.starts_with("a\"b\\c") && line.contains(&setup.uri(0)))
     );

@@ -68,6 +68,10 @@ impl Compiler<'_, '_> {
 
     fn follow(&mut self, order: &Order, keys: &Keys, device: Option<&Device>) -> Result<(), String> {
         match order {
+            Order::Unread => Err(
+                "the board could not be read for this snapshot, so it cannot be restored; leave it out with --except"
+                    .to_owned(),
+            ),
             Order::Pause(time) => self.add(Kind::Sleep(*time), None, "", keys.line),
             Order::Write { register, value } if let Some(device) = device => {
                 self.chip_write(keys, device, crateway_text::parse_word(register)?, [*value].into_iter())

@@ -58,6 +58,7 @@ impl Plan {
                 let mut expected = Expected::new(board);
                 let steps = programs[board.name()].iter().flat_map(|program| program.iter());
                 steps.for_each(|actions| expected.add_step(actions, &tables[table].1));
+                expected.spare_ports();
                 audit.unchecked.append(&mut expected.unchecked);
                 let examination = Examination::new(board, expected.writes);
                 size += examination.read.words + 8 * examination.writes.len();

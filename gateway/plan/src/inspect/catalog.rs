@@ -23,7 +23,7 @@ pub struct SnapshotOptions {
     /// Names, addresses, or patterns with `*` and `?`. A group stands for all below it. Reading a port consumes its
     /// data, so one is read only if its own name is here.
     pub only: Vec<String>,
-    /// Names or patterns to leave out.
+    /// Names or patterns to leave out. A field takes its whole word with it, which is then not read at all.
     pub except: Vec<String>,
     /// Also every word of the blocks that are not named in `only`.
     pub blocks: bool,
@@ -86,7 +86,9 @@ impl<'a> Chooser<'a> {
         }
         let ports = ports_of(board);
         let mut names: Vec<Arc<str>> = Vec::new();
-        for node in table.into_iter().flat_map(|table| table.nodes()).filter(is_readable_leaf) {
+        // Reading any field of a word reads all of it.
+        let mut spared = HashSet::new();
+        for node in table.into_iter().flat_map(|table| table.nodes()).filter(has_value) {
             let path = node.path();
             let matching = |texts: &'a [String], patterns: &[glob::Pattern]| -> Vec<&'a str> {
                 let matches = |pattern: &glob::Pattern| with_groups(path).any(|path| pattern.matches(path));
@@ -95,6 +97,7 @@ impl<'a> Chooser<'a> {
             let wanted_by = matching(&options.only, &self.only);
             let excepted_by = matching(&options.except, &self.except);
             self.used.extend(&excepted_by);
+            spared.extend(excepted_by.first().map(|_| node.address()));
             let is_named = wanted_by.contains(&path);
             let is_block =
                 node.mode() == Mode::Block && !matches!(node.litex_role(), Some(LitexRole::Register(Some(_))));
@@ -125,7 +128,12 @@ impl<'a> Chooser<'a> {
             }
         }
         let mut seen = HashSet::new();
-        names.retain(|name| seen.insert(name.clone()));
+        let is_spared = |name: &str| {
+            !spared.is_empty()
+                && internal::span_of(board, Register::parse(name, board))
+                    .is_ok_and(|span| spared.contains(&span.address))
+        };
+        names.retain(|name| seen.insert(name.clone()) && !is_spared(name));
         Ok(names)
     }
 
@@ -144,16 +152,30 @@ impl<'a> Chooser<'a> {
     }
 }
 
-fn is_readable_leaf(node: &Node) -> bool {
-    let gathers = node.is_group() || node.mode() == Mode::Group || node.litex_role() == Some(LitexRole::Base);
-    !gathers && node.permission() != Permission::Write
+/// A register with fields has a value of its own only if some of its bits have no name.
+fn has_value(node: &Node) -> bool {
+    let has_unnamed_bits = || {
+        let fields = node.children();
+        let named = fields.iter().fold(0, |bits, field| bits | field.mask());
+        node.mode() == Mode::Single && named != u32::MAX && fields.iter().any(|it| it.permission() != Permission::Write)
+    };
+    let only_gathers = node.mode() == Mode::Group || node.litex_role() == Some(LitexRole::Base);
+    !only_gathers && node.permission() != Permission::Write && (!node.is_group() || has_unnamed_bits())
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Writing its value back restores it.
+    Writable,
+    ReadOnly,
+    /// Its value is data that has been consumed, and no state. It is neither compared nor restored.
+    Port,
 }
 
 #[derive(Debug)]
 pub struct Chosen {
     pub name: Arc<str>,
-    /// Writing its value back restores it.
-    pub is_writable: bool,
+    pub role: Role,
     /// None if the table has no such register to read.
     span: Option<Span>,
 }
@@ -175,7 +197,17 @@ impl Catalog {
             let is_port = span.is_some_and(|span| ports.contains(&span.address));
             let count = span.and_then(|span| span.layout).map_or(1, |layout| layout.words());
             wanted.extend(span.map(|span| Stretch { address: span.address, count, place: 0, is_port }));
-            Chosen { name, is_writable: span.is_some_and(|span| span.is_writable) && !is_port, span }
+            // A status register's own node is often left with the default permission.
+            let fields =
+                board.table().and_then(|table| table.node(&name)).map(|node| node.children()).unwrap_or_default();
+            let has_only_status =
+                !fields.is_empty() && fields.iter().all(|field| field.permission() == Permission::Read);
+            let role = match span.is_some_and(|span| span.is_writable) && !has_only_status {
+                _ if is_port => Role::Port,
+                true => Role::Writable,
+                false => Role::ReadOnly,
+            };
+            Chosen { name, role, span }
         };
         let registers = names.map(chosen).collect();
         Catalog { registers, stretches: Stretches::covering(wanted, address_step(board)) }

@@ -1,6 +1,6 @@
 //! What a plan's steps leave in one board, as far as that can be known without running them.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use crateway::{Board, Change, Mode, Permission, internal};
@@ -9,6 +9,8 @@ use crateway_proto::job::Stride;
 use super::catalog::ports_of;
 use super::sweep::address_step;
 use crate::action::{Action, ChipOrder, Kind};
+
+const A_PORT: &str = "it is a port";
 
 /// Something that a plan writes, and an [`Audit`](super::Audit) cannot check.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +29,7 @@ pub struct Unchecked {
 /// What one action does to some words.
 pub struct Written<'a> {
     pub name: &'a str,
+    line: u32,
     pub address: u64,
     pub count: u32,
     /// The bits of each word that it sets.
@@ -58,6 +61,8 @@ impl Words {
 pub struct Unreadable {
     ports: BTreeSet<u64>,
     write_only: BTreeSet<u64>,
+    /// By address: the bits that can be both written and read, and those of other fields.
+    fields: HashMap<u64, (u32, u32)>,
 }
 
 impl Unreadable {
@@ -72,7 +77,17 @@ impl Unreadable {
         let readable: HashSet<_> =
             leaves().filter(|node| node.permission() != Permission::Write).map(|node| node.address()).collect();
         let write_only = leaves().map(|node| node.address()).filter(|address| !readable.contains(address));
-        Unreadable { ports: ports_of(board), write_only: write_only.collect() }
+        let mut fields: HashMap<u64, (u32, u32)> = HashMap::new();
+        for node in leaves().filter(|node| node.mask() != u32::MAX) {
+            let (two_way, one_way) = fields.entry(node.address()).or_default();
+            *if node.permission() == Permission::ReadWrite { two_way } else { one_way } |= node.mask();
+        }
+        Unreadable { ports: ports_of(board), write_only: write_only.collect(), fields }
+    }
+
+    /// Those that do not read back as they were written.
+    fn one_way_bits(&self, address: u64) -> u32 {
+        self.fields.get(&address).map_or(0, |(two_way, one_way)| one_way & !two_way)
     }
 }
 
@@ -83,11 +98,13 @@ pub struct Expected<'a> {
     pub writes: Vec<Written<'a>>,
     pub unchecked: Vec<Unchecked>,
     told: HashSet<(u32, &'static str)>,
+    /// The addresses that some step uses as a FIFO, whatever the table says.
+    fifos: BTreeSet<u64>,
 }
 
 impl<'a> Expected<'a> {
     pub fn new(board: &'a Board) -> Expected<'a> {
-        Expected { board, writes: Vec::new(), unchecked: Vec::new(), told: HashSet::new() }
+        Expected { board, writes: Vec::new(), unchecked: Vec::new(), told: HashSet::new(), fifos: BTreeSet::new() }
     }
 
     pub fn add_step(&mut self, actions: &'a [Action], unreadable: &Unreadable) {
@@ -105,16 +122,27 @@ impl<'a> Expected<'a> {
                 () if is_undecided => Some("it depends on a value that is read"),
                 () => None,
             };
-            if let Some(reason) =
-                self.add(action, kind, reason, unreadable).filter(|&it| self.told.insert((action.line, it)))
-            {
-                let board = self.board.name().to_owned();
-                self.unchecked.push(Unchecked {
-                    board,
-                    register: action.name.to_string(),
-                    line: action.line as usize,
-                    reason,
-                });
+            if let Some(reason) = self.add(action, kind, reason, unreadable) {
+                self.tell(&action.name, action.line, reason);
+            }
+        }
+    }
+
+    fn tell(&mut self, register: &str, line: u32, reason: &'static str) {
+        if self.told.insert((line, reason)) {
+            let board = self.board.name().to_owned();
+            self.unchecked.push(Unchecked { board, register: register.to_owned(), line: line as usize, reason });
+        }
+    }
+
+    /// After the last step, since any step may show that an address is a port.
+    pub fn spare_ports(&mut self) {
+        let step = address_step(self.board);
+        for index in 0..self.writes.len() {
+            let Written { name, line, address, count, .. } = self.writes[index];
+            if self.fifos.range(address..address + u64::from(count) * step).next().is_some() {
+                self.writes[index].words = None;
+                self.tell(name, line, A_PORT);
             }
         }
     }
@@ -132,6 +160,11 @@ impl<'a> Expected<'a> {
                 return matches!(access.order, ChipOrder::Write(_)).then_some("it is on a chip behind a bus");
             }
             Kind::Write(_) | Kind::Load(_) | Kind::Modify(_) => {}
+            Kind::Read { .. } => {
+                let span = internal::span_of(self.board, action.register).ok();
+                self.fifos.extend(span.filter(|span| span.stride == Stride::Fixed).map(|span| span.address));
+                return None;
+            }
             _ => return None,
         }
         let Some(span) = internal::span_of(self.board, action.register).ok().filter(|span| !span.is_on_sdb_device)
@@ -155,16 +188,26 @@ impl<'a> Expected<'a> {
         let address = if span.stride == Stride::Falling { span.address.saturating_sub(length) } else { span.address };
         let meets = |addresses: &BTreeSet<u64>| addresses.range(address..=address + length).next().is_some();
         if span.stride == Stride::Fixed {
-            return Some("it is a port");
+            self.fifos.insert(address);
+            return Some(A_PORT);
         }
         let reason = reason.or(match () {
-            () if meets(&unreadable.ports) => Some("it is a port"),
+            () if meets(&unreadable.ports) => Some(A_PORT),
             () if !span.is_readable || meets(&unreadable.write_only) => Some("it is write-only"),
             () if words.is_none() => Some("it depends on what was there before"),
             () => None,
         });
         let words = words.filter(|_| reason.is_none());
-        self.writes.push(Written { name: &action.name, address, count: count as u32, bits, field, words });
+        let bits = if count == 1 { bits & !unreadable.one_way_bits(address) } else { bits };
+        self.writes.push(Written {
+            name: &action.name,
+            line: action.line,
+            address,
+            count: count as u32,
+            bits,
+            field,
+            words,
+        });
         reason
     }
 }

@@ -10,11 +10,11 @@ use crateway::FileError;
 use crateway_text::cell::{guarded, unguarded};
 use crateway_text::{Row, Sheet, parse_wide, read_text};
 
-use super::catalog::MAX_VALUES;
+use super::catalog::{MAX_VALUES, Role};
 use super::reading::Reading;
 use super::snapshot::{Entry, Snapshot};
 use crate::report::Value;
-use crate::settings::{READ_ONLY, SNAPSHOT_COLUMN, WRITABLE};
+use crate::settings::{PORT, READ_ONLY, SNAPSHOT_COLUMN, WRITABLE};
 
 const COLUMNS: [&str; 4] = ["board", "register", "value", SNAPSHOT_COLUMN];
 const MAX_FILE_BYTES: u64 = 1 << 30;
@@ -46,8 +46,14 @@ impl Snapshot {
                 let state = match &entry.reading {
                     Reading::Value(_) => {
                         write!(value, "{}", entry.reading).map_err(io::Error::other)?;
-                        if entry.is_writable { WRITABLE.into() } else { READ_ONLY.into() }
+                        match entry.role {
+                            Role::Writable => WRITABLE,
+                            Role::ReadOnly => READ_ONLY,
+                            Role::Port => PORT,
+                        }
+                        .into()
                     }
+                    Reading::Unread(_) if entry.role == Role::Port => PORT.into(),
                     Reading::Unread(cause) => guarded(cause),
                     Reading::Absent => continue,
                 };
@@ -93,7 +99,11 @@ impl Snapshot {
 fn entry_in(sheet: &Sheet, row: &Row, register: Arc<str>) -> Result<Entry, FileError> {
     let cell = |heading| sheet.column(heading).map_or("", |column| row.cell(column));
     let state = unguarded(cell(SNAPSHOT_COLUMN)).to_lowercase();
-    let is_writable = state != READ_ONLY;
+    let role = match state.as_str() {
+        READ_ONLY => Role::ReadOnly,
+        PORT => Role::Port,
+        _ => Role::Writable,
+    };
     let reading = match cell("value") {
         "" if !["", WRITABLE, READ_ONLY].contains(&state.as_str()) => Reading::Unread(state.into()),
         text => {
@@ -101,5 +111,5 @@ fn entry_in(sheet: &Sheet, row: &Row, register: Arc<str>) -> Result<Entry, FileE
             Reading::Value(Value::of(&number))
         }
     };
-    Ok(Entry { register, reading, is_writable })
+    Ok(Entry { register, reading, role })
 }

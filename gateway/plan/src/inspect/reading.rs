@@ -40,9 +40,9 @@ impl Reading {
         }
     }
 
-    /// A board that says the same twice is unchanged. One that was silent twice may hold anything.
+    /// A register that could not be read either time may have changed.
     pub(crate) fn is_surely(&self, other: &Reading) -> bool {
-        self == other && !matches!(self, Reading::Unread(cause) if !["bus_error", "bus_timeout"].contains(&&**cause))
+        self == other && self.cause().is_none()
     }
 }
 

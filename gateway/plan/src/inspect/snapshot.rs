@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crateway::{Board, Error, Gateway};
 
-use super::catalog::{Catalog, Chooser, MAX_VALUES, SnapshotOptions, ports_of, too_many_values};
+use super::catalog::{Catalog, Chooser, MAX_VALUES, Role, SnapshotOptions, ports_of, too_many_values};
 use super::reading::{Difference, Reading};
 use super::sweep::Sweep;
 use crate::runner::{check_is_free, run_tasks};
@@ -17,7 +17,7 @@ use crate::select::is_alike;
 pub(super) struct Entry {
     pub register: Arc<str>,
     pub reading: Reading,
-    pub is_writable: bool,
+    pub role: Role,
 }
 
 /// The values of many boards' registers and fields, by name.
@@ -67,7 +67,7 @@ impl Sampler {
             let entries = catalog.registers.iter().map(|register| Entry {
                 register: register.name.clone(),
                 reading: catalog.reading_of(register, &sweep.words),
-                is_writable: register.is_writable,
+                role: register.role,
             });
             (board.name().to_owned(), entries.collect())
         };
@@ -88,7 +88,7 @@ impl Snapshot {
         let mut sampler = Sampler(Vec::new());
         for (name, entries) in &self.boards {
             let Some(&board) = by_name.get(name.as_str()) else { continue };
-            let names = || entries.iter().map(|entry| entry.register.clone());
+            let names = || entries.iter().filter(|entry| entry.role != Role::Port).map(|entry| entry.register.clone());
             let fits = |(other, catalog): &&(Board, Arc<Catalog>)| {
                 is_alike(board, other) && catalog.registers.iter().map(|it| it.name.clone()).eq(names())
             };
@@ -133,7 +133,7 @@ impl Snapshot {
 fn compare(board: &str, old: &[Entry], new: &[Entry], differences: &mut Vec<Difference>) {
     let mut unmatched: HashMap<_, _> = new.iter().map(|entry| (&entry.register, &entry.reading)).collect();
     let mut note = |entry: &Entry, expected: &Reading, found: &Reading| {
-        differences.extend((!expected.is_surely(found)).then(|| Difference {
+        differences.extend((entry.role != Role::Port && !expected.is_surely(found)).then(|| Difference {
             board: board.to_owned(),
             register: entry.register.to_string(),
             expected: expected.clone(),

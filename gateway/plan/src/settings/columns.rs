@@ -12,10 +12,11 @@ use crateway_text::cell::{cell_value, unguarded};
 const MAX_PREAMBLE_ROWS: usize = 50;
 const NOTES: [&str; 9] = ["", "note", "notes", "comment", "comments", "description", "remark", "remarks", "unit"];
 
-/// The heading of a snapshot's fourth column, and the two things that it says of a row with a value.
+/// The heading of a snapshot's fourth column, and what it says of a row with a value.
 pub const SNAPSHOT_COLUMN: &str = "snapshot";
 pub const WRITABLE: &str = "writable";
 pub const READ_ONLY: &str = "read-only";
+pub const PORT: &str = "port";
 
 pub struct Columns {
     pub delimiter: u8,

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use columns::Columns;
-pub use columns::{READ_ONLY, SNAPSHOT_COLUMN, WRITABLE};
+pub use columns::{PORT, READ_ONLY, SNAPSHOT_COLUMN, WRITABLE};
 use crateway::FileError;
 use crateway_text::{Row, is_spreadsheet_error, parse_duration, rows};
 
@@ -23,8 +23,13 @@ const MAX_PAUSE: Duration = Duration::from_secs(3600);
 
 /// What one row asks for.
 pub enum Order {
-    Write { register: String, value: i128 },
+    Write {
+        register: String,
+        value: i128,
+    },
     Pause(Duration),
+    /// A snapshot has no value here, so its board cannot be restored from it.
+    Unread,
 }
 
 pub struct Setting {
@@ -47,18 +52,19 @@ impl Settings {
         let mut settings = Settings { by_board: columns.board.map(|_| HashMap::new()), ..Settings::default() };
         let mut matches: HashMap<String, Vec<String>> = HashMap::new();
         let mut assignments = 0;
-        let mut unread = 0;
+        let mut bus_errors = 0;
         for row in rows(text, columns.delimiter).skip(columns.rows_before_data) {
             let at = |cause| FileError::at(path, row.line, cause);
-            match snapshot_state(&row, &columns).map_err(at)? {
-                State::Writable => {}
-                State::ReadOnly => continue,
-                State::Unread => {
-                    unread += 1;
-                    continue;
+            let order = match snapshot_state(&row, &columns).map_err(at)? {
+                State::Writable => order_of(&row, &columns).map_err(at)?,
+                State::ReadOnly => None,
+                State::BusError => {
+                    bus_errors += 1;
+                    None
                 }
-            }
-            let Some(order) = order_of(&row, &columns).map_err(at)? else { continue };
+                State::Unread => Some(Order::Unread),
+            };
+            let Some(order) = order else { continue };
             if let Some((column, by_board)) = columns.board.zip(settings.by_board.as_mut()) {
                 let pattern = columns.name_in(needed(&row, column, "board").map_err(at)?);
                 if !matches.contains_key(pattern) {
@@ -82,8 +88,8 @@ impl Settings {
             budget.take((2 * size_of::<Setting>() + row.text.len()) as u64).map_err(at)?;
             settings.rows.push(Setting { line: row.line, order });
         }
-        if unread > 0 {
-            let cause = format!("{unread} registers of this snapshot could not be read then, and are not restored");
+        if bus_errors > 0 {
+            let cause = format!("{bus_errors} registers of this snapshot gave bus errors, and are not restored");
             settings.warnings.push(FileError::of(path, cause));
         }
         if settings.rows.is_empty() {
@@ -106,6 +112,7 @@ impl Settings {
 enum State {
     Writable,
     ReadOnly,
+    BusError,
     Unread,
 }
 
@@ -115,7 +122,8 @@ fn snapshot_state(row: &Row, columns: &Columns) -> Result<State, String> {
     refuse_swallowed_rows(row, columns)?;
     match row.cell(column).to_lowercase().as_str() {
         "" | WRITABLE => Ok(State::Writable),
-        READ_ONLY => Ok(State::ReadOnly),
+        READ_ONLY | PORT => Ok(State::ReadOnly),
+        "bus_error" | "bus_timeout" if row.cell(columns.value).is_empty() => Ok(State::BusError),
         _ if row.cell(columns.value).is_empty() => Ok(State::Unread),
         other => Err(format!("the row has a value, so {other:?} must be {WRITABLE:?} or {READ_ONLY:?}")),
     }

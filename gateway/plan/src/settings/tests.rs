@@ -8,6 +8,7 @@ fn orders(text: &str) -> Result<Vec<String>, FileError> {
     let describe = |setting: &Setting| match &setting.order {
         Order::Write { register, value } => format!("{register}={value}"),
         Order::Pause(time) => format!("{time:?}"),
+        Order::Unread => "unread".to_owned(),
     };
     Ok(settings.rows_for("b1").into_iter().map(describe).collect())
 }
