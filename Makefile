@@ -59,7 +59,7 @@ dist: build $(VENV)/tools-installed
 # After `make build`, so that root need not run cargo.
 install:
 	scripts/stage $(RELEASE) $(DESTDIR)$(PREFIX)
-	sed -i 's|^ExecStart=/usr/|ExecStart=$(PREFIX)/|' $(DESTDIR)$(PREFIX)/lib/systemd/system/crateway.service
+	sed -i 's|^\(Exec[A-Za-z]*\)=/usr/|\1=$(PREFIX)/|' $(DESTDIR)$(PREFIX)/lib/systemd/system/crateway.service
 	[ -n "$(DESTDIR)" ] || [ "$$(id -u)" != 0 ] || ldconfig
 
 lint: $(VENV)/tools-installed

@@ -27,6 +27,8 @@ enum Command {
     Bench(bench::Arguments),
     /// Measure read latency on boards of your own, through one hub
     Latency(bench::own_hardware::Arguments),
+    /// Check exact results, latency and rate on scratch memory of a board of your own, and write a report
+    Qualify(bench::qualify::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -36,6 +38,7 @@ fn main() -> ExitCode {
         Command::Simulate(arguments) => crateway_rig::simulate::run(&arguments),
         Command::Soak(arguments) => crateway_rig::soak::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments).map(|()| true),
+        Command::Qualify(arguments) => bench::qualify::run(&arguments),
         Command::Latency(arguments) => bench::own_hardware::run(&arguments).map(|()| true),
     };
     match succeeded {

@@ -14,6 +14,7 @@ mod metrics;
 pub mod own_hardware;
 mod plans;
 mod plots;
+pub mod qualify;
 mod report;
 mod responder;
 mod results;

@@ -10,6 +10,7 @@ mod keys;
 mod manual;
 mod naming;
 mod probe;
+mod remarks;
 mod serve;
 mod session;
 mod shift;

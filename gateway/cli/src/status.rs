@@ -10,6 +10,7 @@ use crateway_text::printable;
 
 use crate::columns::print_table;
 use crate::exit::{self, Exit};
+use crate::remarks;
 
 const BOARD_COLUMNS: [(&str, &str); 6] = [
     ("DONE", "jobs_done"),
@@ -51,6 +52,7 @@ pub fn overview(status: &Status) -> Vec<String> {
         vec![format!("crateway {}, up {} s, {} workers", status.version, status.uptime_seconds, status.workers)];
     lines.extend(status.interfaces.is_empty().then(|| "link=socket".to_owned()));
     lines.extend(status.interfaces.iter().map(describe_interface));
+    lines.extend(remarks::on_sockets(status).into_iter().chain(remarks::on_workers(status)));
     lines.push(format!(
         "AF_XDP frames: {}, handed to another worker: {}",
         status.frames_received, status.frames_handed_off

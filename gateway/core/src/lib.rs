@@ -35,4 +35,4 @@ mod control;
 mod runtime;
 pub mod simulation;
 
-pub use runtime::{Handle, Runtime, StartError};
+pub use runtime::{Handle, Runtime, StartError, check_settings};

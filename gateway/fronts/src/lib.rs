@@ -34,6 +34,14 @@ pub struct Fronts {
 }
 
 impl Fronts {
+    /// Takes no port. The keys of ZeroMQ fronts are not read.
+    pub fn check(config: &Config) -> Result<()> {
+        let tls = config.tls.as_ref().map(Tls::load).transpose()?;
+        config.fronts.iter().try_for_each(|front| {
+            check(front, tls.as_ref()).map(drop).with_context(|| format!("the front at {:?}", front.listen()))
+        })
+    }
+
     pub fn bind(config: &Config) -> Result<Fronts> {
         let mut fronts = Fronts { runs: Vec::new(), metrics: None, tls: None };
         let tls = config.tls.as_ref().map(Tls::load).transpose()?;
@@ -65,7 +73,8 @@ impl Fronts {
     }
 }
 
-fn bind(config: &FrontConfig, tls: Option<&Tls>) -> Result<Vec<Run>> {
+/// Returns its board, and its TLS settings if it has any.
+fn check(config: &FrontConfig, tls: Option<&Tls>) -> Result<(Board, Option<Tls>)> {
     let is_zmq = config.kind == FrontKind::E2busZmq;
     for (key, is_given, is_allowed) in [
         ("interrupts", config.interrupts.is_some(), is_zmq),
@@ -81,7 +90,11 @@ fn bind(config: &FrontConfig, tls: Option<&Tls>) -> Result<Vec<Run>> {
         }
     }
     let tls = config.tls.then(|| tls.cloned().ok_or_else(|| bad_setting("tls needs a [tls] section"))).transpose()?;
-    let board = Board::new(&config.board)?;
+    Ok((Board::new(&config.board)?, tls))
+}
+
+fn bind(config: &FrontConfig, tls: Option<&Tls>) -> Result<Vec<Run>> {
+    let (board, tls) = check(config, tls)?;
     Ok(match config.kind {
         FrontKind::Etherbone => {
             let (tcp, address) = tcp::bind(config, board.clone(), tls, etherbone::serve)?;

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use crateway::FileError;
 use crateway_core::Handle;
 use crateway_core::config::TlsConfig;
@@ -36,6 +36,13 @@ fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>, FileError> 
         .ok_or_else(|| FileError::of(path, format!("it holds no {what} in PEM format")))
 }
 
+/// rustls has no case of its own for this one.
+fn explain(error: &impl std::fmt::Display) -> String {
+    let text = format!("{error:#}");
+    let remedy = "the certificate is of version 1; give `openssl x509 -req` an -extfile with a subjectAltName";
+    if text.contains("UnsupportedCertVersion") { format!("{text}: {remedy}") } else { text }
+}
+
 impl Tls {
     pub fn load(config: &TlsConfig) -> Result<Tls, FileError> {
         let mut authorities = RootCertStore::empty();
@@ -53,7 +60,9 @@ impl Tls {
             .with_safe_default_protocol_versions()
             .and_then(|server| server.with_client_cert_verifier(verifier).with_single_cert(chain, key));
         Ok(Tls(server
-            .map_err(|error| FileError::of(&config.key, format!("it cannot be used with the certificate: {error}")))?
+            .map_err(|error| {
+                FileError::of(&config.key, format!("it cannot be used with the certificate: {}", explain(&error)))
+            })?
             .into()))
     }
 
@@ -76,7 +85,7 @@ impl Tls {
         };
         shake_hands()
             .inspect_err(|_: &anyhow::Error| gateway.count_drop(DropCause::TlsRefused))
-            .context("the TLS handshake failed")?;
+            .map_err(|error| anyhow::anyhow!("the TLS handshake failed: {}", explain(&error)))?;
         Ok(tls)
     }
 

@@ -49,6 +49,9 @@ pub struct Arguments {
     /// Take the settings of ControlHub's sys.config, and listen on all addresses as it does
     #[arg(long, value_name = "FILE")]
     controlhub_config: Option<PathBuf>,
+    /// Only check the settings and the files that they name. No port, socket or interface is touched
+    #[arg(long)]
+    pub check: bool,
     #[arg(long, default_value = "text")]
     pub log_format: LogFormat,
     /// error, warn, info or debug

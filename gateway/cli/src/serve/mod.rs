@@ -31,7 +31,13 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
     let mut log = Log::start(arguments.log_format, arguments.log_level)?;
     crateway_core::os::raise_descriptor_limit();
     let signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
+    let only_checks = arguments.check;
     let config = arguments.into_config(socket)?;
+    if only_checks {
+        crateway_core::check_settings(&config)?;
+        Fronts::check(&config)?;
+        return exit::print(|out| writeln!(out, "The configuration is valid.")).map(|()| Exit::Success);
+    }
     let job_socket = config.socket.clone().unwrap_or_default();
     let fronts = Fronts::bind(&config)?;
     // This drops privileges, so no thread that has any may start before it.

@@ -17,6 +17,7 @@ mod fifo;
 mod files;
 mod fronts;
 mod groups;
+mod hosts;
 mod hubs;
 mod jobs;
 mod libraries;

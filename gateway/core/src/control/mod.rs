@@ -5,6 +5,7 @@ mod arp_schedule;
 pub mod interfaces;
 pub mod job_socket;
 mod log;
+mod route_changes;
 pub mod routes;
 
 use std::collections::VecDeque;

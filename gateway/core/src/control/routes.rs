@@ -13,6 +13,7 @@ use crateway_proto::target::{Endpoint, InterfaceName};
 
 use super::arp::{Ended, Searches};
 use super::interfaces::NamedInterfaces;
+use super::route_changes::GivenRoutes;
 use crate::config::{Marks, limits};
 use crate::link::sockets::BUFFER_BYTES;
 use crate::link::{Route, SocketKey};
@@ -38,6 +39,7 @@ pub struct Routes {
     claimed: HashSet<(u32, Ipv4Addr)>,
     sockets: HashSet<SocketKey>,
     searches: Searches,
+    given: GivenRoutes,
     /// Requests whose interface changed under them, to be sought anew.
     interrupted: Vec<RouteRequest>,
 }
@@ -59,12 +61,13 @@ impl Routes {
             claimed: HashSet::new(),
             sockets: HashSet::new(),
             searches: Searches::new(arp_rate),
+            given: GivenRoutes::default(),
             interrupted: Vec::new(),
         }
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
-        self.searches.next_timer().into_iter().chain(self.named.retry_at).min()
+        self.searches.next_timer().into_iter().chain(self.named.retry_at).chain(self.given.check_at).min()
     }
 
     /// After any interface has changed. Boards on one that matters find their way anew.
@@ -75,17 +78,21 @@ impl Routes {
             !self.netlink.interface_numbered(index).is_ok_and(|now| is_same(then, now))
         };
         changed.extend(self.interfaces.iter().filter(is_changed).map(|(&index, _)| index));
-        for index in changed {
-            self.interfaces.remove(&index);
-            self.claimed.retain(|&(interface, _)| interface != index);
-            self.interrupted.extend(self.searches.forget(index));
-            self.shared.mailboxes.broadcast(|| Command::Reroute(index));
-        }
+        changed.into_iter().for_each(|index| self.reroute(index));
+    }
+
+    fn reroute(&mut self, index: u32) {
+        self.interfaces.remove(&index);
+        self.claimed.retain(|&(interface, _)| interface != index);
+        self.given.forget(index);
+        self.interrupted.extend(self.searches.forget(index));
+        self.shared.mailboxes.broadcast(|| Command::Reroute(index));
     }
 
     /// The kernel has told of a change, such as a cable that is back.
     pub fn note_link_change(&mut self) {
         self.searches.forgive_silence();
+        self.given.note_news();
         self.review_interfaces();
     }
 
@@ -105,6 +112,7 @@ impl Routes {
         };
         let route = self.netlink.route_to(*board.ip())?;
         let interface = self.interface(route.interface)?;
+        self.given.note(*board.ip(), route);
         let is_local = route.source == *board.ip() || board.ip().is_loopback();
         if self.named.insist_on_xdp() && !is_local && self.named.xdp_on(interface.index).is_none() {
             return Err(io::Error::other(format!("its route is through {}", interface.name)));
@@ -301,6 +309,7 @@ impl Routes {
         if self.named.retry_at.is_some_and(|at| at <= Instant::now()) {
             self.review_interfaces();
         }
+        self.given.outdated_interfaces(&mut self.netlink).into_iter().for_each(|index| self.reroute(index));
         while let Some(request) = self.interrupted.pop() {
             self.seek(request, poller);
         }

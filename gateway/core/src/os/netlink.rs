@@ -60,10 +60,11 @@ impl Netlink {
         Ok(Netlink { socket, sequence: 0, buffer: vec![0; 32 << 10] })
     }
 
-    /// A socket that becomes readable whenever any interface changes.
+    /// A socket that becomes readable whenever any interface, IPv4 address or route changes.
     pub fn watch_links() -> io::Result<OwnedFd> {
         let socket = Netlink::open()?.socket;
-        rustix::net::bind(&socket, &rustix::net::netlink::SocketAddrNetlink::new(0, libc::RTMGRP_LINK as u32))?;
+        let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV4_ROUTE;
+        rustix::net::bind(&socket, &rustix::net::netlink::SocketAddrNetlink::new(0, groups as u32))?;
         Ok(socket)
     }
 

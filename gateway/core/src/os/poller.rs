@@ -6,6 +6,8 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::io::Errno;
 
 const MAX_EVENTS: usize = 256;
 
@@ -21,11 +23,17 @@ pub enum Trigger {
 pub struct Poller {
     epoll: OwnedFd,
     events: Vec<(u64, EventFlags)>,
+    /// False before Linux 5.11, and under valgrind and qemu-user. They lack `epoll_pwait2`.
+    has_fine_timeouts: bool,
 }
 
 impl Poller {
     pub fn new() -> io::Result<Poller> {
-        Ok(Poller { epoll: epoll::create(CreateFlags::CLOEXEC)?, events: Vec::with_capacity(MAX_EVENTS) })
+        Ok(Poller {
+            epoll: epoll::create(CreateFlags::CLOEXEC)?,
+            events: Vec::with_capacity(MAX_EVENTS),
+            has_fine_timeouts: true,
+        })
     }
 
     pub fn add(&self, source: impl AsFd, token: u64, trigger: Trigger) -> io::Result<()> {
@@ -45,11 +53,24 @@ impl Poller {
     pub fn wait(&mut self, timeout: Option<Duration>) -> usize {
         self.events.clear();
         let timeout = timeout.and_then(|timeout| timeout.try_into().ok());
-        let mut buffer = [MaybeUninit::uninit(); MAX_EVENTS];
-        if let Ok((events, _)) = epoll::wait(&self.epoll, &mut buffer, timeout.as_ref()) {
-            self.events.extend(events.iter().map(|&Event { data, flags, .. }| (data.u64(), flags)));
+        let mut result = if self.has_fine_timeouts { self.collect(timeout.as_ref()) } else { Err(Errno::NOSYS) };
+        if result == Err(Errno::NOSYS) {
+            self.has_fine_timeouts = false;
+            let waited = rustix::event::poll(&mut [PollFd::new(&self.epoll, PollFlags::IN)], timeout.as_ref());
+            result = waited.and_then(|_| self.collect(Some(&Timespec::default())));
         }
-        self.events.len()
+        match result {
+            Ok(()) | Err(Errno::INTR) => self.events.len(),
+            // The thread could only spin and serve nothing. Its end stops the daemon, and shows to clients.
+            Err(error) => panic!("cannot wait for descriptors: {error}"),
+        }
+    }
+
+    fn collect(&mut self, timeout: Option<&Timespec>) -> Result<(), Errno> {
+        let mut buffer = [MaybeUninit::uninit(); MAX_EVENTS];
+        let (events, _) = epoll::wait(&self.epoll, &mut buffer, timeout)?;
+        self.events.extend(events.iter().map(|&Event { data, flags, .. }| (data.u64(), flags)));
+        Ok(())
     }
 
     pub fn event(&self, index: usize) -> (u64, EventFlags) {

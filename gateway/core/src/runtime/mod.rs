@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use crateway_queue::handshake::Attachment;
 use crossbeam::channel::{self, RecvTimeoutError};
-pub use start::StartError;
+pub use start::{StartError, check_settings};
 
 use crate::config::{Config, FileError};
 use crate::mailbox::Command;

@@ -65,6 +65,13 @@ pub(super) fn prepare(config: &Config) -> Result<(Arc<Shared>, Control, Vec<Work
     join_all().map_err(failed("cannot set up the workers"))
 }
 
+/// All that can be known to be wrong without taking a port or an interface.
+pub fn check_settings(config: &Config) -> Result<(), StartError> {
+    check(config)?;
+    load_allow_list(config)?;
+    config.socket_group.as_deref().map(find_group).transpose().map(drop)
+}
+
 fn check(config: &Config) -> Result<(), StartError> {
     let workers = config.worker_count();
     let usable: Vec<usize> = core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect();
@@ -105,6 +112,11 @@ fn listen(config: &Config) -> Result<Listeners, StartError> {
     let controlhub = controlhub.transpose()?;
     let jobs = config.socket.as_ref().map(|path| {
         JobSocket::bind(path, group).map_err(|cause| {
+            // A service must not be restarted for this again and again.
+            if group.is_some() && cause.kind() == io::ErrorKind::PermissionDenied && cause.raw_os_error().is_none() {
+                let remedy = "put this user into socket_group; under systemd, with SupplementaryGroups=";
+                return StartError::Settings(format!("the job socket {}: {cause}; {remedy}", path.display()));
+            }
             let hint = match cause.raw_os_error() {
                 Some(libc::EACCES | libc::EROFS) => " (set CRATEWAY_SOCKET to a path that you can write)",
                 _ => "",
