@@ -71,6 +71,11 @@ FAULTS = {
     ),
     "gaps: jobs that were waiting go on": Edit(FLOW, "if !entry.is_gap &&", "if !BROKEN && !entry.is_gap &&"),
     "gaps: jobs that come later go on": Edit(FLOW, "if self.gaps > 0 {", "if !BROKEN && self.gaps > 0 {"),
+    "groups: a cycle that begins with a read follows a failure": Edit(
+        "proto/src/job/group.rs",
+        "self.begins_group(op) && self.states(",
+        "!BROKEN && self.begins_group(op) && self.states(",
+    ),
     "groups: a group does not hold its board": Edit(
         "proto/src/job/mod.rs", "|| self.hold_ends().is_some())", "|| (!BROKEN && self.hold_ends().is_some()))"
     ),

@@ -21,6 +21,8 @@ pub enum Grouping {
 pub(super) struct Hold {
     since: Time,
     last_op: u32,
+    /// Where the cursor stood at `since`.
+    op_reached: u32,
 }
 
 fn transfer_of(state: &OpState) -> Option<(Block, Transfer)> {
@@ -89,7 +91,18 @@ impl Job {
         let op = self.progress.cursor.op;
         if self.ops[op as usize].grouping != Grouping::Alone && self.progress.hold.is_none_or(|hold| op > hold.last_op)
         {
-            self.progress.hold = Some(Hold { since: self.progress.polled_at, last_op: self.group_from(op).end - 1 });
+            self.progress.hold =
+                Some(Hold { since: self.progress.polled_at, last_op: self.group_from(op).end - 1, op_reached: op });
+        }
+    }
+
+    /// While nobody else wants the board, only each operation has the limit, so that a full link fails no group.
+    #[inline]
+    pub fn renew_hold(&mut self, now: Time) {
+        let op = self.progress.cursor.op;
+        if let Some(hold) = self.progress.hold.as_mut().filter(|hold| op > hold.op_reached) {
+            hold.since = now;
+            hold.op_reached = op;
         }
     }
 

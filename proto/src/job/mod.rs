@@ -323,6 +323,10 @@ impl Job {
         }
         let mut summary = Summary { outcome: Outcome::Done, cause: None, op: 0 };
         let (stop_cause, stop_op) = self.progress.stopped.unwrap_or((Cause::EarlierFailure, 0));
+        // The wait that a group's limit found in flight may have passed since.
+        let has_passed = |state: &OpState| state.result.outcome == Outcome::Done;
+        let stop_op = stop_op
+            + u32::from(stop_cause == Cause::GroupTooLong && self.ops.get(stop_op as usize).is_some_and(has_passed));
         let mut others = OtherParts::NoneRan;
         for (index, state) in (0..).zip(&mut self.ops) {
             let result = &mut state.result;

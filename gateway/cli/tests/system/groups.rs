@@ -52,6 +52,24 @@ fn a_group_frees_its_board_at_the_limit_or_when_its_client_dies() {
 }
 
 #[test]
+fn a_slow_link_fails_a_group_only_if_another_client_waits() {
+    let faults = Faults { delay: Duration::from_millis(15), ..Faults::default() };
+    let setup = Options { faults, ..Link::Loopback.options() }.start();
+    let mut job = Job::new(&setup.board(0));
+    job.begin_group().unwrap();
+    for round in 1..=60 {
+        job.write(1, round).and_then(|_| job.test(1, Condition::Equals(round))).unwrap();
+    }
+    job.end_group().unwrap();
+    let mut holder = setup.client();
+    holder.run(&job).unwrap().into_result().unwrap();
+    holder.submit(&job).unwrap();
+    eventually("the group runs again", || setup.peek(0, 1) < 60);
+    setup.client().write(&setup.board(0), 2, 1).unwrap();
+    assert_eq!(verdict(holder.wait(None).unwrap().into_result()), (Outcome::Failed, Cause::GroupTooLong));
+}
+
+#[test]
 fn a_cycle_that_begins_with_a_read_does_not_run_after_a_failure_before_it() {
     let (setup, _) = receivers(Link::Loopback.options(), 1);
     let mut job = Job::new(&crateway::Board::new(&format!("etherbone://{}", setup.first)).unwrap());

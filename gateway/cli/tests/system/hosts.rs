@@ -35,7 +35,13 @@ fn boards_follow_the_hosts_address_and_status_says_when_they_use_sockets() {
     if !has_root() {
         return;
     }
-    let setup = Link::Xdp.start();
+    let mut setup = Link::Xdp.start();
+    // With the default link, which may fall back.
+    setup.daemon.child.signal(rustix::process::Signal::TERM);
+    setup.daemon.child.wait(std::time::Duration::from_secs(20)).unwrap();
+    let mut serve =
+        setup.command(&format!("serve --interface {GATEWAY_INTERFACE} --listen 127.0.0.1:0 --log-level error"));
+    setup.daemon.child = crateway_rig::process::Child::spawn_ready(&mut serve).unwrap().0;
     let ip = |arguments: &str| setup.network.as_ref().unwrap().gateway.ip(arguments).unwrap();
     let (sender, sources) = std::sync::mpsc::channel();
     setup.rack.with(|rack| {
@@ -65,8 +71,9 @@ fn boards_follow_the_hosts_address_and_status_says_when_they_use_sockets() {
         setup.run("status").success().contains("1 boards use kernel sockets")
     });
     ip(&format!("address add 10.200.0.1/16 dev {GATEWAY_INTERFACE}"));
-    eventually("it is back", || gateway.read(&setup.board(0), 0).is_ok());
-    assert_eq!(setup.daemon.status().boards[0].link, Some(LinkMode::XdpCopy));
+    eventually("it is back on AF_XDP", || {
+        gateway.read(&setup.board(0), 0).is_ok() && setup.daemon.status().boards[0].link == Some(LinkMode::XdpCopy)
+    });
 }
 
 #[test]

@@ -108,7 +108,9 @@ fn broadcasts_are_the_data_masters_frames_byte_for_byte() {
 #[test]
 fn sixty_four_receivers_each_take_ten_thousand_broadcast_messages_whole_and_in_order() {
     for link in [Link::Xdp, Link::Socket].into_iter().filter(|_| has_root()) {
-        let (mut setup, events) = receivers(link.options(), 64);
+        // One thread plays all receivers, so the one with the clock can be far behind.
+        let config = "[[board]]\nmatch = '*'\ntimeout = '60s'".to_owned();
+        let (mut setup, events) = receivers(Options { config, ..link.options() }, 64);
         let uri = format!("etherbone-broadcast://{GATEWAY_INTERFACE}:{}", setup.first.port());
         let start = timing::now() + 600 * SECOND;
         let rows: String = (0..10_000).rev().map(|index| format!("{index},{},{index}\n", !(index as u64))).collect();

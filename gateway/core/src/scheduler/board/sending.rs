@@ -120,6 +120,9 @@ impl Board {
             };
             self.waits_for_rate_since = Time::NEVER;
             self.flows[0].spend(bytes);
+            if self.flows.len() == 1 {
+                cx.jobs.get(job).renew_hold(now);
+            }
             // However few its bytes, a group may have taken long.
             self.flows[0].has_had_turn |= cx.jobs.get(job).holds_board();
             if not_after.is_some() {
