@@ -1,8 +1,15 @@
 //! What the live tables share: keys, scrolling, and the width of the terminal.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
+
+/// SIGHUP then ends the process at once, since waiting for a key from a terminal that is gone spins for ever.
+pub fn open_terminal() -> std::io::Result<ratatui::DefaultTerminal> {
+    signal_hook::flag::register_conditional_shutdown(signal_hook::consts::SIGHUP, 0, Arc::new(true.into()))?;
+    ratatui::try_init()
+}
 
 pub fn is_quit(key: &KeyEvent) -> bool {
     let is_control_c = key.code == KeyCode::Char('c') && key.modifiers.contains(KeyModifiers::CONTROL);

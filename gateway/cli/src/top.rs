@@ -18,7 +18,7 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Paragraph, Row, Table};
 use ratatui::{DefaultTerminal, Frame};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::exit::{Exit, bad_input};
 use crate::keys::{self, Scroll};
@@ -211,7 +211,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     }
     let mut view = View::new(status::fetch(socket)?);
     let is_stopped = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM, SIGHUP] {
+    for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, is_stopped.clone())?;
     }
     let mut show = |mut terminal: DefaultTerminal| {
@@ -228,7 +228,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         }
         Ok(Exit::Success)
     };
-    let result = show(ratatui::try_init()?);
+    let result = show(keys::open_terminal()?);
     let _ = ratatui::try_restore();
     result
 }

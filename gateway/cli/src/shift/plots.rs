@@ -43,7 +43,7 @@ fn plot(values: &VecDeque<f64>) -> String {
 
 impl Screen {
     pub fn open() -> Result<Screen> {
-        let terminal = ratatui::try_init()?;
+        let terminal = keys::open_terminal()?;
         Ok(Screen {
             terminal,
             latest: Arc::default(),

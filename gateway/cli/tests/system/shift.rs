@@ -248,3 +248,13 @@ fn python_takes_compares_and_audits() {
     let rig = Crate::start(Link::Loopback.options());
     python(&rig.setup, "gateway/cli/tests/programs/shift.py").iter_mut().for_each(assert_passes_silently);
 }
+
+#[test]
+fn the_live_tables_end_when_their_terminal_goes() {
+    let setup = Link::Loopback.start();
+    for arguments in ["top".to_owned(), format!("monitor {} 0", setup.uri(0))] {
+        let Some(mut terminal) = peer("hang_up.py") else { return };
+        terminal.env("CRATEWAY_SOCKET", setup.daemon.socket()).arg(CRATEWAY).args(arguments.split(' '));
+        assert_passes_silently(&mut terminal);
+    }
+}
