@@ -1,20 +1,23 @@
 VENV := target/venv
 PEERS := gateway/cli/tests/peers/requirements.txt
-RELEASE := $(or $(CARGO_TARGET_DIR),target)/release
+# With ARCH, a build is that of the packages: for an old glibc, or for another architecture.
+TOOLCHAIN := $(if $(ARCH),scripts/toolchain $(ARCH))
+TRIPLE := $(if $(ARCH),/$(ARCH)-unknown-linux-gnu$(if $(filter armv7,$(ARCH)),eabihf))
+RELEASE := $(or $(CARGO_TARGET_DIR),target)$(TRIPLE)/release
 PREFIX ?= /usr/local
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
-.PHONY: build demo test test-checker test-installs test-vm fuzz soak bench dist install lint
+.PHONY: build demo test test-checker test-installs test-vm test-arm test-released fuzz soak bench dist install lint check-arm
 
 build:
 	@scripts/install-packages build
-	cargo build --release --locked -p crateway-cli -p crateway-rig -p crateway-c
+	$(TOOLCHAIN) cargo build --release --locked -p crateway-cli -p crateway-rig -p crateway-c
 	@# Apart, or it would get the others' features, and with them an embedded gateway.
-	cargo build --release --locked -p crateway-uhal
+	$(TOOLCHAIN) cargo build --release --locked -p crateway-uhal
 
 demo: build
 	@[ "$$(id -u)" != 0 ] || scripts/install-packages network
-	@scripts/demo
+	@scripts/demo $(RELEASE)
 
 # Without root, a test whose tools are missing says that it was skipped.
 test: $(VENV)/peers-installed
@@ -27,13 +30,26 @@ test-checker:
 	@scripts/install-packages build python
 	scripts/break_engines.py
 
-# These two need root.
+# These four need root.
 test-installs: dist $(VENV)/peers-installed
 	@scripts/install-packages network test
 	scripts/test-installs
 
-test-vm: build
-	scripts/vm/run $(RELEASE)
+# GUESTS may name some of those in scripts/vm/run.
+test-vm: dist
+	scripts/vm/run $(GUESTS)
+
+test-arm: build
+	@scripts/install-packages network
+	$(MAKE) dist ARCH=aarch64
+	$(MAKE) dist ARCH=armv7
+	scripts/toolchain aarch64 scripts/test-arm $(RELEASE)
+	scripts/toolchain armv7 scripts/test-arm $(RELEASE)
+	scripts/vm/run aarch64
+
+test-released: dist $(VENV)/peers-installed
+	@scripts/install-packages network test
+	scripts/test-released
 
 # Each target runs for SECONDS, 300 by default.
 fuzz:
@@ -46,15 +62,20 @@ soak: build
 	$(RELEASE)/crateway-rig soak $(FLAGS)
 
 # Needs root. CONTROLHUB is a command that runs ControlHub; FLAGS go to `crateway-rig bench`.
-bench: dist $(VENV)/peers-installed
+bench: build dist $(VENV)/peers-installed
 	@scripts/install-packages network
 	$(VENV)/bin/pip install --quiet --force-reinstall --no-index dist/*.whl
 	$(RELEASE)/crateway-rig bench --python $(abspath $(VENV))/bin/python \
 		$(if $(CONTROLHUB),--controlhub '$(CONTROLHUB)') $(FLAGS)
 
+ifdef ARCH
 dist: build $(VENV)/tools-installed
 	@scripts/install-packages dist
-	scripts/dist
+	$(TOOLCHAIN) scripts/dist $(ARCH)
+else
+dist:
+	$(MAKE) dist ARCH=$$(uname -m | sed 's/armv7.*/armv7/')
+endif
 
 # After `make build`, so that root need not run cargo.
 install:
@@ -72,6 +93,11 @@ lint: $(VENV)/tools-installed
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy --strict --ignore-missing-imports --cache-dir target/mypy \
 		gateway/python/crateway examples/python bench-rig/src packaging scripts
+
+check-arm:
+	@scripts/install-packages build
+	scripts/toolchain aarch64 cargo check --workspace --locked
+	scripts/toolchain armv7 cargo check --workspace --locked
 
 $(VENV)/bin/python:
 	@scripts/install-packages python

@@ -7,7 +7,8 @@ pub fn bpf_object(source: &str, object: &str) {
     let folder = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
     let architecture = env::var("CARGO_CFG_TARGET_ARCH").expect("cargo sets the architecture");
     // Debian keeps asm/types.h where clang does not look when it targets BPF.
-    let multiarch = format!("-I/usr/include/{architecture}-linux-gnu");
+    let abi = env::var("CARGO_CFG_TARGET_ABI").unwrap_or_default();
+    let multiarch = format!("-I/usr/include/{architecture}-linux-gnu{abi}");
     libbpf_cargo::SkeletonBuilder::new()
         .source(source)
         .obj(folder.join(object))

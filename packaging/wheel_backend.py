@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -23,8 +24,8 @@ def build_wheel(
     workspace = json.loads(subprocess.check_output(["cargo", "metadata", "--format-version=1", "--no-deps"]))
     copy = Path("gateway/python/crateway", LIBRARY)
     try:
-        shutil.copy(Path(workspace["target_directory"], "release", LIBRARY), copy)
-        subprocess.run(["strip", copy], check=True)
+        shutil.copy(Path(workspace["target_directory"], os.environ.get("CARGO_BUILD_TARGET", ""), "release", LIBRARY), copy)
+        subprocess.run([os.environ.get("BINUTILS", "") + "strip", copy], check=True)
         return str(maturin.build_wheel(wheel_directory, config_settings, metadata_directory))
     finally:
         copy.unlink(missing_ok=True)

@@ -12,7 +12,7 @@ use fastrand::Rng;
 
 use crate::bench::hubs;
 use crate::hub_client::{HubClient, packet};
-use crate::network::{BOARD_INTERFACE, FIRST_BOARD, FIRST_MAC, GATEWAY_INTERFACE, Network};
+use crate::network::{BOARD_INTERFACE, Bridge, FIRST_BOARD, FIRST_MAC, GATEWAY_INTERFACE, Network, Shape};
 use crate::process::Child;
 use crateway_emulator::bus::{e2bus_map, map};
 use crateway_emulator::ipbus1::Ipbus1;
@@ -33,6 +33,9 @@ const MAX_BLOCK_WORDS: usize = 600;
 pub struct Arguments {
     #[arg(long, value_name = "N", default_value_t = 1200, value_parser = value_parser!(u32).range(1..=86_400))]
     seconds: u32,
+    /// Put a switch port of this rate, with 64 kB of buffer, between the gateway and the boards
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(10..=10_000))]
+    megabits: Option<u32>,
 }
 
 /// One client's dealings with one board.
@@ -140,6 +143,11 @@ fn visit(socket: &Path, accounts: &mut [Account], counts: &Counts, random: &mut 
 
 pub fn run(arguments: &Arguments) -> Result<bool> {
     let network = Network::create(2, 1500)?;
+    let shaped = |megabits| {
+        let bridge = Bridge::insert(&network, 2)?;
+        bridge.shape(Shape { megabits, buffer_bytes: 64_000 }).map(|()| bridge)
+    };
+    let _bridge = arguments.megabits.map(shaped).transpose()?;
     let folder = tempfile::tempdir()?;
     let (mut rack, accounts) = crate_of_boards()?;
     network.gateway.enter()?;

@@ -256,3 +256,16 @@ fn a_pause_counts_from_the_end_of_the_clients_earlier_job() {
     bench.run_for(SECOND / 10);
     assert_eq!(word_at(&mut bench, 2), 1);
 }
+
+#[test]
+fn a_queue_that_was_bound_without_a_carrier_is_woken_once_that_is_back() {
+    let (mut bench, mut client) = ipbus_board(1, "");
+    bench.gateway.bind_anew_without_carrier();
+    bench.run_for(SECOND);
+    submit_write(&bench, &mut client, 0, 1, SECOND);
+    assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::NotRun);
+    bench.gateway.restore_carrier();
+    bench.run_for(SECOND);
+    submit_write(&bench, &mut client, 0, 2, SECOND);
+    assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Done);
+}

@@ -108,7 +108,7 @@ pub enum Effect {
 }
 
 /// The operator's settings for one board, as far as engines use them.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct EngineSettings {
     pub window: Option<usize>,
     pub timing: Timing,
@@ -165,6 +165,9 @@ pub trait Engine {
 
     /// The route is gone, and with it every packet in flight.
     fn route_lost(&mut self, cx: &mut Context, cause: Cause);
+
+    /// Between two turns. False if it cannot take them until its packets in flight have been answered.
+    fn reconfigure(&mut self, settings: EngineSettings) -> bool;
 
     fn next_timer(&self) -> Time;
 

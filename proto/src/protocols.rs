@@ -44,3 +44,9 @@ pub fn create_engine(target: Target, settings: EngineSettings, seed: u32) -> Box
         (Protocol::E2bus, None) => Box::new(e2bus::E2bus::new(settings)),
     }
 }
+
+/// True if [`create_engine`] makes another kind of engine for the second settings than for the first.
+pub fn engine_differs(target: Target, first: &EngineSettings, second: &EngineSettings) -> bool {
+    let has_choice = target.protocol == Protocol::Ipbus2 && matches!(target.endpoint, Endpoint::Udp(_));
+    has_choice && first.lacks_packet_ids != second.lacks_packet_ids
+}

@@ -43,7 +43,7 @@ pub fn measure(stage: &Stage, results: &mut Results) -> Result<()> {
     for (metric, count) in [(TWELVE, 12), (CRATE, 256)].into_iter().take(if stage.is_quick { 1 } else { 2 }) {
         let seconds = time_on_fresh_boards(stage, count, || {
             let _hub = stage.start_crateway("")?;
-            stage.seconds(&mut stage.command("configure clock.toml")?)
+            stage.cores.seconds_of(&mut stage.command("configure clock.toml")?)
         })?;
         results.record(metric, Contender::named(QUEUE_XDP), seconds);
         if metric == TWELVE {
@@ -52,7 +52,7 @@ pub fn measure(stage: &Stage, results: &mut Results) -> Result<()> {
         if let Some(mut script) = stage.uhal_script(include_str!("uhal_i2c.py"), count)? {
             let seconds = time_on_fresh_boards(stage, count, || {
                 let _hub = stage.start_controlhub(Some(RAISED_TIMEOUT))?;
-                stage.seconds(&mut script)
+                stage.cores.seconds_of(&mut script)
             })?;
             results.record(metric, Contender::named(CONTROLHUB), seconds);
         }

@@ -85,7 +85,7 @@ impl Driver for Floor {
         self.staged += 1;
         if self.staged == BATCH {
             self.staged = 0;
-            self.socket.flush();
+            self.socket.flush()?;
         }
         Ok(())
     }
@@ -102,7 +102,7 @@ impl Driver for Floor {
                 if std::mem::take(&mut self.staged) == 0 {
                     ensure!(began.get_or_insert_with(Instant::now).elapsed() < Duration::from_secs(5), "no reply");
                 }
-                self.socket.flush();
+                self.socket.flush()?;
             }
             ensure!(is_right, "wrong data from the responder");
         }

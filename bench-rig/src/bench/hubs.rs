@@ -15,6 +15,7 @@ use crate::process::Child;
 pub const PORT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::LOCALHOST, DEFAULT_PORT);
 /// For lossless workloads in which the default of 20 ms made ControlHub resend.
 pub const RAISED_TIMEOUT: Duration = Duration::from_millis(500);
+const RUN_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Which processors the hub and its client are pinned to.
 #[derive(Clone, Copy, Debug)]
@@ -40,6 +41,14 @@ impl Cores {
 
     pub fn on_both<R>(self, act: impl FnOnce() -> Result<R>) -> Result<R> {
         self.on(&[self.client, self.hub], act)
+    }
+
+    /// Runs a command on both, and times it from its start to its end.
+    pub fn seconds_of(self, command: &mut Command) -> Result<f64> {
+        let began = Instant::now();
+        let mut child = self.on_both(|| Child::spawn(command))?;
+        ensure!(child.wait(RUN_TIMEOUT)?.success(), "{command:?} failed");
+        Ok(began.elapsed().as_secs_f64())
     }
 }
 

@@ -4,9 +4,8 @@ use std::fmt::Write;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use zerocopy::IntoBytes;
 
 use super::hubs::{self, Cores};
@@ -26,8 +25,6 @@ pub const STEPS_MEMORY: Metric = on_emulator("10× the steps: memory", "×");
 pub const NODES_TIME: Metric = Metric { boards: "no boards", name: "10× the table's nodes: time", unit: "×" };
 pub const NODES_MEMORY: Metric = Metric { name: "10× the table's nodes: memory", ..NODES_TIME };
 pub const TABLE_TIME: Metric = Metric { name: "loading a table of 100,000 nodes", unit: "s", ..NODES_TIME };
-
-const RUN_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// The files of a plan with so many boards, masked writes and table nodes.
 #[derive(Clone, Copy)]
@@ -84,13 +81,6 @@ impl Plans {
         Ok(fs::write(self.folder.join("plan.toml"), plan + load + "]")?)
     }
 
-    fn seconds(&self, command: &mut Command) -> Result<f64> {
-        let began = Instant::now();
-        let mut child = self.cores.on_both(|| Child::spawn(command.stdout(Stdio::null())))?;
-        ensure!(child.wait(RUN_TIMEOUT)?.success(), "{command:?} failed");
-        Ok(began.elapsed().as_secs_f64())
-    }
-
     /// The whole command's time, and from a second run its peak memory in MiB.
     fn cost(&self, size: Size, socket: Option<&Path>) -> Result<(f64, f64)> {
         self.write(size)?;
@@ -100,7 +90,7 @@ impl Plans {
             Some(socket) => command.arg("--socket").arg(socket),
             None => command.arg("--dry-run"),
         };
-        let seconds = self.seconds(&mut command)?;
+        let seconds = self.cores.seconds_of(command.stdout(Stdio::null()))?;
         let peak = self.cores.on_both(|| Child::spawn(&mut command))?.peak_memory_bytes()?;
         Ok((seconds, peak as f64 / f64::from(1 << 20)))
     }
@@ -115,7 +105,7 @@ impl Plans {
         let mut command = Command::new(python);
         command.arg(self.folder.join("uhal_plan.py")).arg(&self.folder).env("TMPDIR", &self.folder);
         command.args([hubs::PORT.to_string(), FIRST_BOARD.ip().to_string(), self.standard.boards.to_string()]);
-        Ok(vec![(PLAN_TIME, self.seconds(&mut command)?)])
+        Ok(vec![(PLAN_TIME, self.cores.seconds_of(command.stdout(Stdio::null()))?)])
     }
 
     pub fn growth(&self, socket: &Path) -> Result<Figures> {

@@ -73,7 +73,7 @@ impl Trial {
     /// Each client writes blocks of any length to its own part, and reads them back.
     fn blocks(&self, gateway: &mut Gateway) -> Result<serde_json::Value> {
         let share = self.words / CLIENTS;
-        let step = internal::target_of(&self.board).protocol.capabilities().address_step;
+        let step = internal::address_step(&self.board);
         let rounds = self.on_all_clients(gateway, |gateway, client| {
             let address = self.scratch + u64::from(client * share) * step;
             let words = random_words(fastrand::u32(1..=share));

@@ -35,7 +35,7 @@ pub fn measure(stage: &Stage, results: &mut Results) -> Result<()> {
     let mut figures = through_crateway(stage)?;
     if let Some(mut script) = stage.uhal_script(include_str!("uhal_snapshot.py"), CRATE_BOARDS)? {
         let _hub = stage.start_controlhub(Some(RAISED_TIMEOUT))?;
-        results.record(SNAPSHOT_TIME, Contender::named(CONTROLHUB), stage.seconds(&mut script)?);
+        results.record(SNAPSHOT_TIME, Contender::named(CONTROLHUB), stage.cores.seconds_of(&mut script)?);
     }
     drop(boards);
     figures.extend(fifo(stage)?);
@@ -51,10 +51,10 @@ fn through_crateway(stage: &Stage) -> Result<Figures> {
         command.stderr(Stdio::null());
         Ok(command)
     };
-    let seconds = stage.seconds(&mut snapshot("*")?)?;
+    let seconds = stage.cores.seconds_of(&mut snapshot("*")?)?;
     let rows = fs::read_to_string(stage.folder.join("snapshot.csv"))?.lines().count();
     ensure!(rows == 1 + CRATE_BOARDS * REGISTERS, "the snapshot has {rows} rows");
-    let tenth = stage.seconds(&mut snapshot("b? b1? b2[0-5]")?)?;
+    let tenth = stage.cores.seconds_of(&mut snapshot("b? b1? b2[0-5]")?)?;
     let memory = stage.cores.on_both(|| Child::spawn(&mut snapshot("*")?))?.peak_memory_bytes()?;
 
     let mut command = stage.command("monitor * r000? r001? --connections boards.xml --csv monitor.csv")?;
@@ -90,7 +90,7 @@ fn fifo(stage: &Stage) -> Result<Figures> {
 
     let file = tempfile::NamedTempFile::new_in(FOLDER_IN_MEMORY)?;
     let mut command = stage.command(&format!("read {} {} --fifo --count {words}", board.uri(), map::RAM))?;
-    let seconds = stage.seconds(command.arg("--output").arg(file.path()).stderr(Stdio::null()))?;
+    let seconds = stage.cores.seconds_of(command.arg("--output").arg(file.path()).stderr(Stdio::null()))?;
     ensure!(file.path().metadata()?.len() == 4 * words as u64, "the file is not whole");
     Ok(vec![(BLOCK_RATE, block_rate), (FIFO_RATE, megabytes / seconds)])
 }

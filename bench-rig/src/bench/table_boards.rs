@@ -3,9 +3,8 @@
 use std::fs;
 use std::process::{Command, Stdio};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use crateway_emulator::bus::Bus;
 use crateway_emulator::ipbus2::Build;
 use crateway_emulator::rack::{Rack, RunningRack, addresses};
@@ -14,9 +13,6 @@ use crateway_emulator::table::{Chips, Layout, TableBoard};
 use super::hubs;
 use super::stage::{self, Stage};
 use crate::network::{FIRST_BOARD, Network};
-use crate::process::Child;
-
-const RUN_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// Its connection file is `boards.xml` in the stage's folder, and its boards are `b0`, `b1` and so on.
 pub struct TableBoards {
@@ -63,13 +59,5 @@ impl Stage {
         command.arg(self.folder.join("script.py")).arg(&self.folder).env("TMPDIR", &self.folder);
         command.args([hubs::PORT.to_string(), FIRST_BOARD.ip().to_string(), boards.to_string()]);
         Ok(Some(command))
-    }
-
-    /// From its start to its end, on both cores.
-    pub fn seconds(&self, command: &mut Command) -> Result<f64> {
-        let began = Instant::now();
-        let mut child = self.cores.on_both(|| Child::spawn(command))?;
-        ensure!(child.wait(RUN_TIMEOUT)?.success(), "{command:?} failed");
-        Ok(began.elapsed().as_secs_f64())
     }
 }

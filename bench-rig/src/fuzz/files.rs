@@ -2,11 +2,14 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 
-use crateway::{Connections, Table};
+use crateway::{Board, Connections, Register, Table, internal};
 use crateway_core::config::Config;
 use crateway_core::config::allow_list::AllowList;
-use crateway_plan::Plan;
+use crateway_emulator::chips::ChipPlace;
+use crateway_emulator::table::{Chips, Layout, TableBoard, load_values};
+use crateway_plan::{Plan, Snapshot};
 use crateway_proto::uri::Uri;
 
 const CONNECTIONS: &str = "<connections>
@@ -47,17 +50,71 @@ pub fn plans(input: &[u8]) {
         return;
     }
     let loaded = ["lut.bin", "lut.txt", "lut.mem", "lut.mif", "lut.coe"];
-    in_files(&input, &[&["plan.toml"], &["thresholds.csv"], &loaded], |folder| {
-        let fixed = [
-            ("connections.xml", CONNECTIONS),
-            ("board.xml", include_str!("../../../examples/crate/board.xml")),
-            ("channel.xml", include_str!("../../../examples/crate/channel.xml")),
-        ];
-        fixed.iter().for_each(|(name, text)| fs::write(folder.join(name), text).expect("there is room for a file"));
-        let _ = Plan::load_with(
-            folder.join("plan.toml"),
-            Connections::load(folder.join("connections.xml")).expect("it is valid"),
+    in_files(&input, &[&["plan.toml"], &["thresholds.csv", "clock_a.txt"], &loaded, &["common.toml"]], |folder| {
+        add_crate(folder);
+        load_plan(folder, "plan.toml");
+    });
+}
+
+fn add_crate(folder: &Path) {
+    let fixed = [
+        ("connections.xml", CONNECTIONS),
+        ("board.xml", include_str!("../../../examples/crate/board.xml")),
+        ("channel.xml", include_str!("../../../examples/crate/channel.xml")),
+    ];
+    fixed.iter().for_each(|(name, text)| fs::write(folder.join(name), text).expect("there is room for a file"));
+}
+
+fn load_plan(folder: &Path, name: &str) {
+    let connections = Connections::load(folder.join("connections.xml")).expect("it is valid");
+    if let Ok(plan) = Plan::load_with(folder.join(name), connections) {
+        plan.list_writes(&mut std::io::sink()).expect("a sink takes everything");
+    }
+}
+
+/// A plan of one step for the IPbus board.
+fn load_step(folder: &Path, step: &str) {
+    let clock = "[device.clock]\nkind = 'opencores-i2c'\nmaster = 'io.pll_i2c'\naddress = 0x68\npage_register = 1";
+    let plan = format!("{clock}\n[[stage]]\nboards = 'crate01.*'\nsteps = [{{ {step} }}]");
+    fs::write(folder.join("step.toml"), plan).expect("there is room for a file");
+    load_plan(folder, "step.toml");
+}
+
+/// Files for `load`. The first byte chooses the name and the radix.
+pub fn words(input: &[u8]) {
+    let Some((&choice, text)) = input.split_first() else { return };
+    let name = ["lut.txt", "lut.mem", "lut.mif", "lut.coe"][usize::from(choice) % 4];
+    let radix = ["", ", radix = 2", ", radix = 10", ", radix = 16"][usize::from(choice) / 4 % 4];
+    in_files(text, &[&[name]], |folder| {
+        add_crate(folder);
+        load_step(folder, &format!("load = 'lut', file = '{name}'{radix}"));
+    });
+}
+
+/// One file as a snapshot, a schedule, a board's values, settings, a chip's settings and rows, and its text as a name.
+pub fn sheets(input: &[u8]) {
+    in_files(input, &[&["sheet.csv"]], |folder| {
+        let sheet = folder.join("sheet.csv");
+        add_crate(folder);
+        if let Ok(snapshot) = Snapshot::load(&sheet) {
+            snapshot.write_csv(std::io::sink()).expect("a sink takes everything");
+        }
+        let _ = internal::read_schedule(&sheet);
+        let table = Table::load(folder.join("board.xml")).expect("it is valid");
+        let chips = Chips { i2c: vec!["io.uid_i2c@0x50".parse().expect("it is valid")], ..Chips::default() };
+        let board =
+            TableBoard::new(Arc::new(Layout::new(table.clone(), 1)), &chips).expect("the table has that master");
+        let _ = load_values(&sheet, &mut [board]);
+        load_step(folder, "apply = 'sheet.csv'");
+        load_step(folder, "apply = 'sheet.csv', device = 'clock'");
+        load_step(
+            folder,
+            "for = 'row', rows = 'sheet.csv', steps = [{ write = 'lut[{row.index}]', value = 'row.value' }]",
         );
+
+        let name = String::from_utf8_lossy(input);
+        let board = Board::new("etherbone://127.0.0.1:1").expect("it is valid").with_table(table);
+        let _ = (name.parse::<ChipPlace>(), internal::span_of(&board, Register::parse(&name, &board)));
     });
 }
 

@@ -2,18 +2,22 @@
 //! them on the seeds and on every input that once found a fault. None sends anything anywhere.
 
 mod files;
+mod sdb;
 mod wire;
 
 pub use wire::submit_read;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 6] = [
+pub const TARGETS: [(&str, Target); 9] = [
     ("frames", wire::frames),
     ("fronts", wire::fronts),
     ("queue", wire::queue),
     ("tables", files::tables),
     ("plans", files::plans),
+    ("words", files::words),
+    ("sheets", files::sheets),
+    ("sdb", sdb::tables),
     ("settings", files::settings),
 ];
 

@@ -32,9 +32,8 @@ impl Exit {
         note(format_args!("{error:#}"));
         match (error.downcast_ref(), error.downcast_ref()) {
             (Some(Error::Job(failure)), _) => failure.outcome.into(),
-            (Some(Error::Input(_) | Error::File(_)), _) | (_, Some(StartError::Settings(_) | StartError::File(_))) => {
-                Exit::BadInput
-            }
+            (Some(Error::Input(_) | Error::File(_)), _)
+            | (_, Some(StartError::Settings(_) | StartError::File(_) | StartError::Interface { .. })) => Exit::BadInput,
             _ if error.is::<FileError>() => Exit::BadInput,
             _ => Exit::Failed,
         }

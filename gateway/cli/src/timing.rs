@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
-use crateway::{Board, Delivery, FileError, Outcome, TimingMessage, TimingOptions};
-use crateway_text::{MAX_SHEET_BYTES, Sheet, parse_number, read_text};
+use crateway::{Board, Delivery, Outcome, TimingMessage, TimingOptions};
+use crateway_text::parse_number;
 
 use crate::exit::{self, Exit, bad_input, note};
 use crate::naming::{BoardArguments, Naming};
@@ -88,24 +88,6 @@ pub fn run(command: &Command, socket: Option<&Path>) -> Result<Exit> {
     }
 }
 
-fn read_schedule(path: &Path) -> Result<Vec<TimingMessage>, FileError> {
-    let text = read_text(path, MAX_SHEET_BYTES)?;
-    let sheet = Sheet::find(path, &text, &["id", "deadline"])?;
-    sheet.refuse_other_columns(&["id", "parameter", "deadline"])?;
-    let has_parameters = sheet.column("parameter").is_some();
-    let mut messages = Vec::new();
-    for row in sheet.rows() {
-        let row = row?;
-        let parameter = if has_parameters { sheet.number(&row, "parameter")? } else { 0 };
-        messages.push(TimingMessage {
-            id: sheet.number(&row, "id")?,
-            parameter,
-            deadline: sheet.number(&row, "deadline")?,
-        });
-    }
-    if messages.is_empty() { Err(FileError::of(path, "it has no messages")) } else { Ok(messages) }
-}
-
 fn send(arguments: &Send, socket: Option<&Path>) -> Result<Exit> {
     let names: Vec<_> = [&arguments.board].into_iter().chain(&arguments.clock).cloned().collect();
     let boards = arguments.naming.boards(&names)?;
@@ -116,7 +98,7 @@ fn send(arguments: &Send, socket: Option<&Path>) -> Result<Exit> {
     options.ahead = arguments.ahead;
     let single = |id| TimingMessage { id, parameter: arguments.parameter, deadline: 0 };
     let mut messages = match &arguments.file {
-        Some(file) => read_schedule(file)?,
+        Some(file) => crateway::internal::read_schedule(file)?,
         None => arguments.id.map(single).into_iter().collect(),
     };
     if options.clock.is_none() && crateway::internal::target_of(board).protocol.capabilities().is_one_way {

@@ -58,7 +58,7 @@ impl Board {
         let Some(table) = self.table() else {
             return Error::Input(format!("{name:?} is not an address, and {self} has no address table"));
         };
-        let block = name.strip_suffix(']').and_then(|name| name.rsplit_once('[')).map_or(name, |(block, _)| block);
+        let block = crateway_text::split_index(name).map_or(name, |(block, _)| block);
         let near: Vec<_> = table.nearest(block).iter().map(|path| format!("{path:?}")).collect();
         let hint = if near.is_empty() { String::new() } else { format!("; did you mean {}?", near.join(" or ")) };
         Error::Input(format!("the table has no register {name:?}{hint}"))
@@ -93,6 +93,12 @@ impl Board {
     #[inline]
     pub(crate) fn target(&self) -> Target {
         self.0.target
+    }
+
+    /// How far apart the addresses of neighbouring words are.
+    #[inline]
+    pub(crate) fn address_step(&self) -> u64 {
+        self.0.target.protocol.capabilities().address_step
     }
 }
 

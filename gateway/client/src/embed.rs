@@ -68,7 +68,9 @@ impl Embed {
         let core = crateway_core::Runtime::start(self.0).map_err(|error| match error {
             StartError::Settings(fault) => Error::Input(fault),
             StartError::File(fault) => Error::File(fault),
-            StartError::System { ref cause, .. } => io::Error::new(cause.kind(), error.to_string()).into(),
+            StartError::Interface { ref cause, .. } | StartError::System { ref cause, .. } => {
+                io::Error::new(cause.kind(), error.to_string()).into()
+            }
         })?;
         Gateway::attach(Origin::Inside {
             handle: core.handle().clone(),

@@ -135,7 +135,7 @@ impl Gateway {
         }
         job.check_groups_are_ended()?;
         if !self.greeting.has(feature::GROUPS) && job.needs_groups() {
-            return Err(Error::Input("this gateway is too old for groups, broadcasts and timing messages".to_owned()));
+            self.check_has_groups()?;
         }
         if !job.on_devices.is_empty() {
             return self.locate_and_submit(job);
@@ -155,6 +155,16 @@ impl Gateway {
         self.lanes[owner].submit(job, target, ticket).ok_or(Error::QueueFull)?;
         self.tickets += 1;
         Ok(ticket)
+    }
+
+    #[inline]
+    pub(crate) fn check_has_groups(&self) -> Result<(), Error> {
+        match self.greeting.has(feature::GROUPS) {
+            true => Ok(()),
+            false => Err(Error::Input(
+                "this gateway is too old for groups, chips, broadcasts and timing messages".to_owned(),
+            )),
+        }
     }
 
     /// Takes a job only to report that it was not run.

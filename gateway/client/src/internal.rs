@@ -13,6 +13,7 @@ pub use crate::devices::{Locator, WalkFault, needs_locating};
 use crate::job::{Source, word_count};
 use crate::origin::{self, Origin};
 use crate::register::{Mask, Purpose};
+pub use crate::schedule::read_schedule;
 pub use crate::step_names::{NamedSteps, failure_at};
 pub use crate::timing::{EVENT_INPUT, make_urgent};
 pub use crate::wide::{read_value, test_value, value_of, words_for, write_value};
@@ -22,6 +23,16 @@ use crate::{Board, Cause, Error, Gateway, Job, Register, Report, Step};
 #[inline]
 pub fn known<'r>(board: &Board, register: Register<'r>) -> Result<Register<'r>, Error> {
     register.known(board)
+}
+
+/// How far apart the addresses of a board's neighbouring words are.
+pub fn address_step(board: &Board) -> u64 {
+    board.address_step()
+}
+
+/// So that work of many jobs can be refused before the first.
+pub fn check_has_groups(gateway: &Gateway) -> Result<(), Error> {
+    gateway.check_has_groups()
 }
 
 /// How many bits the value of a register or field has.

@@ -42,6 +42,7 @@ mod origin;
 mod register;
 mod report;
 mod running;
+mod schedule;
 mod shortcuts;
 mod step_names;
 mod timing;

@@ -48,7 +48,7 @@ pub(crate) fn at_default_socket<T>(attempt: impl Fn(&Path) -> Result<T, Error>) 
         return attempt(path.as_ref());
     }
     let mut last = Err(Error::Disconnected);
-    for path in handshake::default_sockets() {
+    for path in crateway_queue::socket_paths::for_clients() {
         last = attempt(&path);
         if !matches!(last, Err(Error::NoGateway(_))) {
             break;

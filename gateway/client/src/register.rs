@@ -200,7 +200,7 @@ impl<'a> Register<'a> {
         let place = match self.place {
             _ if words == 0 => Some(self.place),
             Place::Address(address) => {
-                let step = board.target().protocol.capabilities().address_step;
+                let step = board.address_step();
                 address.checked_add(u64::from(words) * step).map(Place::Address)
             }
             Place::Known(known) => further(known).map(Place::Known),
@@ -216,8 +216,7 @@ impl<'a> Register<'a> {
             Place::Known(known) => known,
             _ => return self.look_up(board),
         };
-        let address =
-            known.address + u64::from(known.offset.unwrap_or(0)) * board.target().protocol.capabilities().address_step;
+        let address = known.address + u64::from(known.offset.unwrap_or(0)) * board.address_step();
         let block = Known { address, size, device: known.device, ..Known::PLAIN };
         Ok(Register { place: Place::Known(block), ..Register::from(0) })
     }
@@ -251,7 +250,7 @@ impl<'a> Register<'a> {
         }
         check_permission(&known, purpose).map_err(|cause| self.fault(cause))?;
         check_size(&known, count, self.stride).map_err(|cause| self.fault(&cause))?;
-        let offset = u64::from(known.offset.unwrap_or(0)) * board.target().protocol.capabilities().address_step;
+        let offset = u64::from(known.offset.unwrap_or(0)) * board.address_step();
         let stride = if matches!(known.mode, Mode::Block | Mode::Single) { Stride::Rising } else { Stride::Fixed };
         Ok((block(known.address.saturating_add(offset), stride), Mask(known.mask)))
     }
@@ -296,10 +295,9 @@ fn on_device(board: &Board, text: &str) -> Result<Known, &'static str> {
 
 pub(crate) fn find_node<'t>(board: &'t Board, name: &str) -> Result<(Node<'t>, Option<u32>), Error> {
     let table = board.table().ok_or_else(|| board.no_node(name))?;
-    let indexed = name.strip_suffix(']').and_then(|name| name.rsplit_once('['));
     let word_of_block = || {
-        let (block, index) = indexed?;
-        Some((table.node(block)?, Some(crateway_text::parse_word(index).ok()?)))
+        let (block, index) = crateway_text::split_index(name)?;
+        Some((table.node(block)?, Some(index.ok()?)))
     };
     table.node(name).map(|node| (node, None)).or_else(word_of_block).ok_or_else(|| board.no_node(name))
 }

@@ -86,7 +86,7 @@ impl Report {
         let result = self.result(self.summary.op as usize);
         let is_block = matches!(self.culprit, Some(Op::Read(_) | Op::Write(_) | Op::Verify(_)));
         let (words_done, words_after) = if is_block { (result.words, result.extra) } else { (0, 0) };
-        let step_size = self.board.target().protocol.capabilities().address_step;
+        let step_size = self.board.address_step();
         Some(Failure {
             board: self.board.clone(),
             outcome: self.outcome(),

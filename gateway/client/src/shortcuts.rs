@@ -169,7 +169,7 @@ fn resolve(register: &Register, board: &Board, purpose: Purpose, count: usize) -
 
 /// Each part's `data` is its first word's place in the whole.
 fn parts(block: Block, board: &Board) -> impl Iterator<Item = Block> + use<> {
-    let step = board.target().protocol.capabilities().address_step;
+    let step = board.address_step();
     (0..block.count.max(1)).step_by(WORDS_PER_JOB as usize).filter_map(move |done| {
         Some(Block {
             address: block.address_of(done, step)?,

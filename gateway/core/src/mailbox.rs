@@ -9,6 +9,7 @@ use crateway_proto::job::Cause;
 use crateway_proto::target::Endpoint;
 use crossbeam::channel::{self, Receiver, Sender};
 
+use crate::config::BoardRules;
 use crate::config::allow_list::AllowList;
 use crate::front::connection::Connection;
 use crate::front::queue::NewLane;
@@ -20,7 +21,7 @@ use crate::status::WorkerSnapshot;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// What the control thread can tell a worker.
+/// What the other threads can tell a worker.
 pub enum Command {
     Lane(NewLane),
     Connection(Box<Connection>),
@@ -35,6 +36,7 @@ pub enum Command {
     Untap(Arc<Tap>),
     Ping(Sender<()>),
     AllowList(Arc<AllowList>),
+    Rules(BoardRules),
     Snapshot(Sender<WorkerSnapshot>),
     /// Refuse new jobs, and say on the channel when the open ones have ended.
     Drain(Sender<()>),

@@ -11,7 +11,7 @@ use crateway_proto::target::Target;
 use crossbeam::channel::{self, Receiver, Sender};
 use strum::EnumCount;
 
-use crate::os::SharedWaker;
+use crate::os::{FailedCall, SharedWaker};
 use crate::status::DropCause;
 
 const MAX_WAITING_EVENTS: usize = 1024;
@@ -31,6 +31,7 @@ pub enum Event {
     Job { target: Target, outcome: Outcome, cause: Cause },
     Client { peer: IpAddr, drop: DropCause },
     NoSocket { target: Target, errno: i32 },
+    FailedCall(FailedCall),
     TurnedAway { reason: &'static str },
 }
 

@@ -1,16 +1,39 @@
 //! What the threads other than the workers have in common.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use crateway_proto::time::Time;
 
 use crate::admission::Admission;
 use crate::mailbox::{Command, Mailboxes};
-use crate::os::Clock;
+use crate::os::{Clock, SharedWaker};
 use crate::reporting::Reporter;
 use crate::status::{InterfaceStatus, Status};
+
+/// Shows that a thread still goes round its loop.
+pub struct Pulse {
+    pub waker: Arc<SharedWaker>,
+    pub turns: AtomicU64,
+}
+
+impl Pulse {
+    pub fn new(waker: Arc<SharedWaker>) -> Pulse {
+        Pulse { waker, turns: AtomicU64::new(0) }
+    }
+
+    /// Wakes the thread, and waits up to two seconds for its turn.
+    pub fn beats(&self) -> bool {
+        let before = self.turns.load(Ordering::Relaxed);
+        self.waker.wake();
+        (0..200).any(|_| {
+            std::thread::sleep(Duration::from_millis(10));
+            self.turns.load(Ordering::Relaxed) != before
+        })
+    }
+}
 
 /// What all threads of a gateway can reach.
 pub struct Shared {
@@ -19,8 +42,8 @@ pub struct Shared {
     pub admission: Admission,
     pub clock: Clock,
     pub is_stopped: AtomicBool,
-    /// Turns of the control thread's loop.
-    pub control_turns: AtomicU64,
+    pub control: Pulse,
+    pub acceptor: Pulse,
     pub interfaces: Mutex<Vec<InterfaceStatus>>,
     pub board_ids: std::collections::BTreeMap<String, String>,
 }

@@ -92,6 +92,26 @@ impl Simulation {
         }
     }
 
+    /// As on ice, whose queues sleep after a bind, and cannot be woken while the carrier is away.
+    pub fn bind_anew_without_carrier(&mut self) {
+        let asleep = |_| {
+            Nic::Simulated(Rings { room: self.host.ring, is_asleep: true, lacks_carrier: true, ..Rings::default() })
+        };
+        let queues = QueueSet { sockets: (0..self.host.queues).map(asleep).collect(), senders: self.host.queues };
+        for (share, mailbox) in queues.deal(0, self.workers.len()).into_iter().zip(&self.handle.0.mailboxes.workers) {
+            mailbox.send(Command::Queues(share, crossbeam::channel::bounded(1).0));
+        }
+    }
+
+    /// Nobody is told, and no queue wakes by itself.
+    pub fn restore_carrier(&mut self) {
+        for nic in self.workers.iter_mut().flat_map(|simulated| simulated.worker.links.nics()) {
+            if let Nic::Simulated(rings) = nic {
+                rings.lacks_carrier = false;
+            }
+        }
+    }
+
     /// As when the interface goes down and comes back.
     pub fn lose_routes(&self) {
         self.handle.0.mailboxes.broadcast(|| Command::Reroute(INDEX));

@@ -46,6 +46,24 @@ pub enum Kind {
     EndGroup,
 }
 
+impl Kind {
+    /// What it does, once the values that it waits for have been read.
+    pub fn once_decided(&self) -> &Kind {
+        if let Kind::Later(later) = self { &later.1 } else { self }
+    }
+}
+
+/// Each action of a step, with whether it lies under a `when` that only a board can decide.
+pub fn with_conditions(actions: &[Action]) -> impl Iterator<Item = (&Action, bool)> {
+    let mut undecided_until = 0;
+    actions.iter().enumerate().map(move |(place, action)| {
+        if let Kind::When(_, length) = action.kind {
+            undecided_until = undecided_until.max(place + 1 + length);
+        }
+        (action, place < undecided_until)
+    })
+}
+
 #[derive(Clone, Debug)]
 pub struct ChipAccess {
     pub chip: Arc<Chip>,

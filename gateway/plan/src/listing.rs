@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use crateway::{Board, Change, internal};
 use crateway_text::printable;
 
-use crate::action::{Action, ChipOrder, Kind};
+use crate::action::{Action, ChipOrder, Kind, with_conditions};
 use crate::plan::Plan;
 
 /// Of a longer block, only so many words are shown.
@@ -20,13 +20,9 @@ impl Plan {
         {
             writeln!(out, "{board}, {}:", printable(&stage.name))?;
             for actions in program.iter() {
-                let mut undecided_until = 0;
-                for (place, action) in actions.iter().enumerate() {
-                    if let Kind::When(_, length) = action.kind {
-                        undecided_until = undecided_until.max(place + 1 + length);
-                    }
+                for (action, is_conditional) in with_conditions(actions) {
                     let Some(what) = describe(&action.kind) else { continue };
-                    let condition = if place < undecided_until { ", if its \"when\" holds" } else { "" };
+                    let condition = if is_conditional { ", if its \"when\" holds" } else { "" };
                     writeln!(
                         out,
                         "    {}{} {what}  (line {}{condition})",
@@ -42,8 +38,7 @@ impl Plan {
 }
 
 fn address(board: &Board, action: &Action) -> String {
-    let is_chip = matches!(&action.kind, Kind::Chip(_))
-        || matches!(&action.kind, Kind::Later(later) if matches!(later.1, Kind::Chip(_)));
+    let is_chip = matches!(action.kind.once_decided(), Kind::Chip(_));
     let span = internal::span_of(board, action.register).ok().filter(|span| !is_chip && !span.is_on_sdb_device);
     span.map(|span| format!(" at {:#010x}", span.address)).unwrap_or_default()
 }

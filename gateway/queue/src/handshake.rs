@@ -1,11 +1,10 @@
 //! The job socket: one request and one answer for each `SOCK_SEQPACKET` connection.
 
-use std::env;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::net::SocketAddrV4;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use rustix::net::sockopt::{self, Timeout};
@@ -20,16 +19,9 @@ use crate::layout::{MAGIC, VERSION};
 
 pub const MAX_WORKERS: usize = 64;
 pub const SOCKET_VARIABLE: &str = "CRATEWAY_SOCKET";
-const SYSTEM_SOCKET: &str = "/run/crateway/jobs.sock";
 const MAX_MESSAGE_BYTES: usize = 32 << 10;
 pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(2 * MAX_WORKERS));
-
-/// Where a gateway listens when no path is named: the user's own first, then the system's.
-pub fn default_sockets() -> Vec<PathBuf> {
-    let own = env::var_os("XDG_RUNTIME_DIR").filter(|_| !rustix::process::geteuid().is_root());
-    own.map(|folder| Path::new(&folder).join("crateway/jobs.sock")).into_iter().chain([SYSTEM_SOCKET.into()]).collect()
-}
 
 pub mod request {
     /// The body may say, as text, what the client is. Answered with a [`Greeting`](super::Greeting) and two descriptors for each lane.

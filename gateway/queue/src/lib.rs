@@ -16,6 +16,7 @@ mod memory;
 pub mod records;
 mod ring;
 pub mod sleep;
+pub mod socket_paths;
 
 /// `tests/loom.rs` puts its own in place of this.
 use std::sync::atomic as sync;

@@ -44,6 +44,12 @@ pub fn parse_word(text: &str) -> Result<u32, String> {
     parse_number(text)?.try_into().map_err(|_| format!("{text:?} does not fit in 32 bits"))
 }
 
+/// `lut[5]` becomes `lut` and 5.
+pub fn split_index(name: &str) -> Option<(&str, Result<u32, String>)> {
+    let (block, index) = name.strip_suffix(']')?.rsplit_once('[')?;
+    Some((block, parse_word(index)))
+}
+
 /// Such as `500ms`, `1.5s` or `80us`.
 pub fn parse_duration(text: &str, most: Duration) -> Result<Duration, String> {
     match humantime::parse_duration(&text.trim().replace(['µ', 'μ'], "u")) {

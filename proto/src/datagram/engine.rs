@@ -395,6 +395,16 @@ impl<D: Dialect> Engine for Datagrams<D> {
         self.close(cx, cause);
     }
 
+    fn reconfigure(&mut self, settings: EngineSettings) -> bool {
+        if !self.flights.is_empty() {
+            return false;
+        }
+        self.retry.timing = settings.timing;
+        self.dialect.reconfigure(&settings);
+        self.settings = settings;
+        true
+    }
+
     fn next_timer(&self) -> Time {
         self.retry.due()
     }

@@ -125,6 +125,8 @@ pub(crate) trait Dialect {
     /// The most packets that may be in flight, whatever the settings say.
     const MAX_WINDOW: usize;
 
+    fn reconfigure(&mut self, _: &EngineSettings) {}
+
     /// A packet that is safe to send at any time, and that the board answers.
     fn probe(&self, packet: &mut Packet);
 

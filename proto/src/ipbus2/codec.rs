@@ -34,6 +34,11 @@ impl Codec {
         Codec { tag: seed as u16 & 0xfff, runs_past_errors: settings.runs_past_errors }
     }
 
+    /// A board may have shown that it runs past errors, so no setting takes that back.
+    pub fn reconfigure(&mut self, settings: &EngineSettings) {
+        self.runs_past_errors |= settings.runs_past_errors;
+    }
+
     /// Never 0, the first id of every uHAL client, nor the small numbers after it.
     #[inline]
     pub fn next_tag(&mut self) -> u16 {

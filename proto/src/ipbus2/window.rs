@@ -62,10 +62,15 @@ impl Window {
     /// The window must be empty.
     pub fn open(&mut self, first_id: u16, span: usize, max_payload: usize) {
         self.oldest = number_from(self.oldest, first_id);
-        self.span = span;
         self.max_payload = max_payload;
+        self.resize(span);
+    }
+
+    /// The window must be empty.
+    pub fn resize(&mut self, span: usize) {
+        self.span = span;
         self.packets.reserve(span);
-        self.store.resize(2 * span, max_payload);
+        self.store.resize(2 * span, self.max_payload);
     }
 
     #[inline]

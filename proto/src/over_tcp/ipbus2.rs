@@ -157,6 +157,17 @@ impl Engine for Ipbus2OverTcp {
         self.retry.stop();
     }
 
+    fn reconfigure(&mut self, settings: EngineSettings) -> bool {
+        if !self.sent.is_empty() {
+            return false;
+        }
+        self.retry.timing = settings.timing;
+        self.codec.reconfigure(&settings);
+        self.window = settings.window.unwrap_or(DEFAULT_WINDOW).clamp(1, DEFAULT_WINDOW);
+        self.store.resize(self.window, self.framing.header_bytes() + MAX_PACKET_BYTES);
+        true
+    }
+
     fn next_timer(&self) -> Time {
         self.retry.due()
     }

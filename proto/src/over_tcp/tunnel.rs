@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::framing::{Framing, MAX_PACKET_BYTES, ReplyStream};
 use crate::controlhub::wire::{self, code};
-use crate::engine::{Context, Engine, Notice, Offer, Wire};
+use crate::engine::{Context, Engine, EngineSettings, Notice, Offer, Wire};
 use crate::job::{Cause, JobId};
 use crate::time::Time;
 
@@ -79,6 +79,10 @@ impl<E: Engine> Engine for Tunnel<E> {
     fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
         self.replies = ReplyStream::default();
         self.inner.route_lost(cx, cause);
+    }
+
+    fn reconfigure(&mut self, settings: EngineSettings) -> bool {
+        self.inner.reconfigure(settings)
     }
 
     fn next_timer(&self) -> Time {

@@ -2,7 +2,10 @@
 
 use std::fs;
 
-use crateway_core::link::xsk::UMEM_BYTES;
+use crateway_core::link::drivers;
+use crateway_core::link::umem::UMEM_BYTES;
+use crateway_core::os::Poller;
+use crateway_core::os::card::Card;
 use crateway_core::os::netlink::Interface;
 use crateway_core::os::privileges::{self, Capabilities};
 use crateway_core::status::{LinkMode, Status};
@@ -28,9 +31,25 @@ fn setting(name: &str) -> String {
     fs::read_to_string(format!("/proc/sys/{name}")).map_or("unknown".to_owned(), |text| text.trim().to_owned())
 }
 
+/// What this kernel, or what stands in for it, lacks.
+fn missing_features() -> impl Iterator<Item = &'static str> {
+    let release = setting("kernel/osrelease");
+    let version: Vec<u32> = release.split(['.', '-']).map_while(|number| number.parse().ok()).take(2).collect();
+    let is_before = |needed: [u32; 2]| version[..] < needed[..];
+    [
+        (!Poller::has_fine_timeouts(), "epoll_pwait2, so each sleep costs a second system call"),
+        (!crateway_core::link::HAS_XDP, "AF_XDP, which needs a 64-bit build"),
+        (is_before([5, 11]), "busy polling, which came with Linux 5.11"),
+        (is_before([6, 6]), "frames above 3,840 bytes on AF_XDP, which came with Linux 6.6"),
+    ]
+    .into_iter()
+    .filter_map(|(is_missing, what)| is_missing.then_some(what))
+}
+
 /// A running gateway knows best what it got. Otherwise this tells what `serve` would get if started here.
 pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<String> {
     let mut findings = Findings(vec![format!("kernel: {}", setting("kernel/osrelease"))]);
+    findings.0.extend(missing_features().map(|what| format!("done without: {what}")));
     let held = privileges::held();
     let lacking: Vec<_> = (privileges::FOR_XDP - Capabilities::IPC_LOCK - Capabilities::PERFMON - held)
         .iter_names()
@@ -45,9 +64,8 @@ pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<S
             .then(|| "for AF_XDP and E2Bus, start the gateway as root or through its systemd unit".to_owned()),
     );
     let interface = interface.filter(|interface| interface.uses_arp);
-    let queues = interface
-        .and_then(|interface| crateway_core::os::queue_counts(&interface.name).ok())
-        .map_or(1, |counts| counts.receive);
+    let card = interface.map(Card::of);
+    let queues = card.as_ref().map_or(1, |card| card.queues.receive.max(1));
     let needed = u64::from(queues) * UMEM_BYTES;
     let limit = getrlimit(Resource::Memlock).current.filter(|_| !held.contains(Capabilities::IPC_LOCK));
     findings.add(
@@ -66,7 +84,10 @@ pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<S
                 .then(|| format!("for many boards on kernel sockets: sysctl net.core.rmem_max={WANTED_SOCKET_BUFFER}")),
         );
     }
-    interface.into_iter().for_each(|interface| examine_interface(interface, queues, gateway, &mut findings));
+    if let Some((interface, card)) = interface.zip(card) {
+        examine_interface(interface, &card, &mut findings);
+        examine_xdp(interface, &card, gateway, &mut findings);
+    }
     findings.0.push(gateway.map_or("gateway: none found".to_owned(), |status| {
         format!("gateway: {}, up {} s", status.version, status.uptime_seconds)
     }));
@@ -79,7 +100,8 @@ pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<S
     findings.0
 }
 
-fn examine_interface(interface: &Interface, queues: u32, gateway: Option<&Status>, findings: &mut Findings) {
+fn examine_interface(interface: &Interface, card: &Card, findings: &mut Findings) {
+    let queues = card.queues.receive;
     let name = printable(&interface.name);
     let (state, advice) = match (interface.is_up, interface.has_carrier) {
         (false, _) => ("down", Some(format!("ip link set {name} up"))),
@@ -89,15 +111,46 @@ fn examine_interface(interface: &Interface, queues: u32, gateway: Option<&Status
     findings.add(format!("interface {name}: {state}, MTU {}", interface.mtu), advice);
     findings.add(
         format!("receive queues: {queues}"),
-        (queues > MANY_QUEUES).then(|| format!("one for each worker is enough: ethtool -L {name} combined 1")),
+        (queues > MANY_QUEUES).then(|| match card.queues.combined {
+            0 => format!("one for each worker is enough: ethtool -L {name} rx 1"),
+            _ => format!("one for each worker is enough: ethtool -L {name} combined 1"),
+        }),
     );
-    let Ok(support) = crateway_bpf::xdp_support(interface.index) else { return };
-    let mode = match (support.is_zero_copy, support.is_native) {
-        (true, _) => "zero-copy",
-        (false, true) => "copy mode, in the driver",
-        (false, false) => "generic copy mode, or this kernel does not tell",
+    if let Some(remedy) = drivers::latency_remedy(card) {
+        let adaptive = if card.moderates_adaptively { ", adaptive" } else { "" };
+        let fact = format!("interrupt moderation: rx-usecs {}{adaptive}", card.moderation_microseconds);
+        findings.add(fact, Some(format!("for the lowest latency: {}", printable(&remedy))));
+    }
+    if interface.is_bond || (interface.master.is_some() && !interface.is_in_vrf) {
+        let advice = "for AF_XDP, give the boards an interface of their own".to_owned();
+        findings.add(
+            "it is a bond, or belongs to a bond or a bridge: UDP boards use kernel sockets".to_owned(),
+            Some(advice),
+        );
+    }
+}
+
+fn examine_xdp(interface: &Interface, card: &Card, gateway: Option<&Status>, findings: &mut Findings) {
+    let name = printable(&interface.name);
+    let Some(support) = crateway_bpf::xdp_support(interface.index).ok().filter(|_| !interface.is_bond) else { return };
+    let obstacle = drivers::obstacle(card);
+    let cost = drivers::cost_of_attaching(card).filter(|_| obstacle.is_none());
+    findings.add(
+        format!(
+            "driver: {}; attaching the filter {}",
+            printable(&card.driver),
+            cost.unwrap_or("is not known to disturb the link")
+        ),
+        None,
+    );
+    let mode = match &obstacle {
+        Some(obstacle) => format!("generic copy mode, since {}", obstacle.cause),
+        None if support.is_program_generic => "generic copy mode".to_owned(),
+        None if support.is_zero_copy => "zero-copy".to_owned(),
+        None if support.is_native => "copy mode, in the driver".to_owned(),
+        None => "generic copy mode, or this kernel does not tell".to_owned(),
     };
-    findings.add(format!("XDP mode: {mode}"), None);
+    findings.add(format!("XDP mode: {mode}"), obstacle.map(|obstacle| printable(&obstacle.remedy).to_string()));
     let is_ours = gateway.is_some_and(|status| {
         status.interfaces.iter().any(|it| it.name == interface.name && it.link != LinkMode::Socket)
     });

@@ -10,10 +10,13 @@ use crateway::{Board, Connections, internal};
 use crateway_core::config::{Config, IdlePolicy, LinkChoice};
 use crateway_core::os::cpus;
 use crateway_proto::controlhub::wire::DEFAULT_PORT;
+use crateway_queue::socket_paths;
+
+use crate::exit::bad_input;
 
 #[derive(Args)]
 pub struct Arguments {
-    /// A TOML configuration file; flags override it
+    /// A TOML configuration file; flags override it. SIGHUP reloads its [[board]] sections
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Reach boards on this interface through AF_XDP; may be repeated
@@ -108,8 +111,10 @@ impl Arguments {
             config.board_ids = board_ids(&Connections::load(file)?, config.listen);
         }
         config.drops_privileges = true;
-        let default_socket = || crateway_queue::handshake::default_sockets().into_iter().next();
-        config.socket = socket.map(Path::to_owned).or(config.socket).or_else(default_socket);
+        config.socket = socket.map(Path::to_owned).or(config.socket);
+        if config.socket.is_none() && !self.check {
+            config.socket = Some(socket_paths::for_gateway().map_err(|error| bad_input(error.to_string()))?);
+        }
         if config.cpus.is_empty() {
             let available: Vec<_> = core_affinity::get_core_ids().iter().flatten().map(|core| core.id).collect();
             let near_card = config.interfaces.first().map(|name| cpus::near(name)).unwrap_or_default();

@@ -5,7 +5,7 @@ mod log;
 
 use std::io::Write;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 pub use arguments::Arguments;
@@ -25,6 +25,8 @@ use crate::exit::{self, Exit};
 const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 /// After the last job, the fronts' threads get this long to send their replies.
 const LAST_REPLIES: Duration = Duration::from_millis(50);
+/// Within the 90 s that systemd gives a service to start.
+const LATE_CARD_PATIENCE: Duration = Duration::from_secs(30);
 const HEALTH_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
@@ -38,6 +40,9 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
         Fronts::check(&config)?;
         return exit::print(|out| writeln!(out, "The configuration is valid.")).map(|()| Exit::Success);
     }
+    if std::env::var_os("NOTIFY_SOCKET").is_some() {
+        wait_for_interfaces(&config.interfaces);
+    }
     let job_socket = config.socket.clone().unwrap_or_default();
     let fronts = Fronts::bind(&config)?;
     // This drops privileges, so no thread that has any may start before it.
@@ -50,10 +55,7 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
     let watchdog = sd_notify::watchdog_enabled();
     loop {
         match signals.recv_timeout(watchdog.map_or(HEALTH_INTERVAL, |limit| HEALTH_INTERVAL.min(limit / 3))) {
-            Ok(SIGHUP) => match gateway.reload_allow_list() {
-                Ok(()) => info!("allow-list reloaded"),
-                Err(fault) => error!("the old allow-list stays in force: {fault}"),
-            },
+            Ok(SIGHUP) => reload(&gateway, &ready),
             Ok(_) | Err(RecvTimeoutError::Disconnected) => break,
             Err(RecvTimeoutError::Timeout) => {}
         }
@@ -73,6 +75,34 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
         std::thread::sleep(LAST_REPLIES);
     }
     Ok(Exit::Success)
+}
+
+/// A fault in one file does not keep the other from being read.
+fn reload(gateway: &Runtime, ready: &str) {
+    let mut status = ready.to_owned();
+    for (what, result) in
+        [("allow-list", gateway.reload_allow_list()), ("set of [[board]] sections", gateway.reload_board_settings())]
+    {
+        match result {
+            Ok(()) => info!("{what} reloaded"),
+            Err(fault) => {
+                status = format!("reloading failed, and the old {what} stays in force: {fault}");
+                error!("{status}");
+            }
+        }
+    }
+    tell_systemd(&[NotifyState::Status(&crateway_text::printable(&status))]);
+}
+
+/// At boot, a card's driver may load after the service has started.
+fn wait_for_interfaces(names: &[String]) {
+    let began = Instant::now();
+    while let Some(name) = names.iter().find(|name| crateway_core::os::interface_index(name).is_err())
+        && began.elapsed() < LATE_CARD_PATIENCE
+    {
+        tell_systemd(&[NotifyState::Status(&format!("waiting for the interface {name:?}"))]);
+        std::thread::sleep(Duration::from_millis(200));
+    }
 }
 
 fn tell_systemd(state: &[NotifyState]) {

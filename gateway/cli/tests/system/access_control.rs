@@ -298,6 +298,19 @@ fn the_controlhub_port_behind_tls_serves_only_signed_clients() {
 }
 
 #[test]
+fn a_certificate_of_version_1_is_refused_with_the_remedy() {
+    if !has_tool("openssl") {
+        return;
+    }
+    let setup = Link::Loopback.start();
+    make_certificates(&setup);
+    // Newer releases of openssl no longer make one.
+    std::fs::copy(in_repository("gateway/cli/tests/inputs/version-1.pem"), setup.path("server.pem")).unwrap();
+    setup.write_file("tls.toml", format!("{TLS}listen = '127.0.0.1:0'"));
+    setup.run("serve --config tls.toml --socket other.sock --listen 127.0.0.1:0").fails(2, &["version 1", "-extfile"]);
+}
+
+#[test]
 fn a_front_behind_tls_serves_only_signed_clients() {
     if !has_tool("openssl") {
         return;

@@ -92,6 +92,38 @@ fn stored_data_files_still_give_the_same_words() {
 }
 
 #[test]
+fn stored_chip_plans_snapshots_values_and_schedules_still_mean_the_same() {
+    if !has_root() {
+        return;
+    }
+    // It gives the stored addresses a network of their own.
+    let setup = Link::Socket.start();
+    let folder = stored("0.2");
+    let run = |arguments: &str| {
+        let mut command = crateway(&folder, arguments);
+        command.env("CRATEWAY_SOCKET", setup.path("other.sock")).env("CRATEWAY_CONNECTIONS", "connections.xml");
+        command
+    };
+    let mut boards = Command::new(Path::new(CRATEWAY).with_file_name("crateway-rig"));
+    let arguments = "boards --first 127.0.1.1:50001 --table table.xml --values values.csv --i2c i2c@0x68,page=1";
+    let _boards = Child::spawn_ready(boards.current_dir(&folder).args(arguments.split(' '))).unwrap();
+    let _daemon = Child::spawn_ready(run("serve --config gateway.toml").stderr(Stdio::null())).unwrap();
+
+    let report = leaves(&Ran::of(&mut run("configure plan.toml --redo report.json --json")).json()["boards"], "");
+    let lasting = report.into_iter().filter(|(path, _)| !path.ends_with(".message"));
+    assert_still_there("chips.txt", lasting.map(|(path, value)| format!("{path} = {value}")));
+    Ran::of(&mut run("diff snapshot.csv")).success();
+    Ran::of(&mut run("write b1 gain 1")).success();
+    Ran::of(&mut run("diff snapshot.csv")).fails(1, &["gain  0x9 -> 0x1"]);
+    Ran::of(&mut run("configure restore.toml")).success();
+    Ran::of(&mut run("diff snapshot.csv")).success();
+
+    let messages = crateway::internal::read_schedule(&folder.join("schedule.csv")).unwrap();
+    let messages: Vec<_> = messages.iter().map(|it| (it.id, it.parameter, it.deadline)).collect();
+    assert_eq!(messages, [(0x112c_0ff0_0010_0040, 7, 2000), (5, 0, 1000)]);
+}
+
+#[test]
 fn a_stored_rust_program_still_compiles_and_passes() {
     if has_root() {
         let setup = Link::Socket.start();

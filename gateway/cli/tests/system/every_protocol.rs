@@ -14,18 +14,18 @@ use crate::plans::configure;
 use crate::setup::*;
 
 /// A board of the mixed crate. Its slaves are at the same word offsets from `base` on every protocol.
-struct Member {
-    uri: String,
-    base: u64,
+pub struct Member {
+    pub uri: String,
+    pub base: u64,
     /// Addresses per word.
-    step: u64,
+    pub step: u64,
 }
 
 const FIFO: u64 = 1000;
-const COUNTER: u64 = 1001;
+pub const COUNTER: u64 = 1001;
 const BROKEN: u64 = 1002;
 
-fn mixed_crate(link: Link) -> (Setup, Vec<Member>) {
+pub fn mixed_crate(link: Link) -> (Setup, Vec<Member>) {
     let setup = Options { queues: 2, workers: 2, ..link.options() }.start_with(|first| {
         let at = |index: usize| rack::addresses(first, index + 1).last().unwrap();
         let rack = Rack::ipbus2(first, 1, Default::default())

@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use crateway::{Cause, Outcome};
 use crateway_core::status::LinkMode;
 use crateway_emulator::bus::{Slave, map};
 use crateway_emulator::rack::Faults;
@@ -28,6 +29,48 @@ fn it_works_on_a_kernel_without_epoll_pwait2() {
     let ran = Ran::of(&mut command);
     assert!(ran.err.contains("embeds one"), "{ran:?}");
     assert_eq!(ran.success(), "52 tries\n");
+    let mut probe = Command::new(python.get_program());
+    probe.arg(in_repository("gateway/cli/tests/programs/without_pwait2.py")).args([CRATEWAY, "probe"]);
+    assert!(Ran::of(&mut probe).success().contains("done without: epoll_pwait2"));
+}
+
+#[test]
+fn it_works_under_valgrind() {
+    if !has_tool("valgrind") {
+        return;
+    }
+    let setup = Link::Loopback.start();
+    let mut command = Command::new("timeout");
+    command
+        .args(["120", "valgrind", "--tool=none", CRATEWAY, "write", &setup.uri(0), "1", "7"])
+        .env_remove("CRATEWAY_SOCKET");
+    let ran = Ran::of(&mut command);
+    assert!(ran.code == 0 && ran.err.contains("embeds one") && setup.peek(0, 1) == 7, "{ran:?}");
+}
+
+#[test]
+fn a_user_without_a_runtime_folder_gets_a_private_socket() {
+    if !has_root() || !has_tool("setpriv") {
+        return;
+    }
+    let script = r#"
+        exec 3<"$0"
+        mount -t tmpfs none /tmp && cd /tmp && cat <&3 >crateway && chmod 755 crateway || exit
+        user="setpriv --reuid 4000 --regid 4000 --clear-groups ./crateway"
+        mkdir -m 777 crateway-4000
+        $user serve --listen 127.0.0.1:0
+        echo "in another's folder: $?"
+        rmdir crateway-4000
+        mkfifo ready
+        $user serve --listen 127.0.0.1:0 >ready &
+        head -n 1 ready
+        $user status"#;
+    let mut command = Command::new("timeout");
+    command.args(["60", "unshare", "--mount", "--pid", "--fork", "--kill-child", "bash", "-c", script, CRATEWAY]);
+    let out = Ran::of(command.env_remove("XDG_RUNTIME_DIR").env_remove("CRATEWAY_SOCKET")).success();
+    for expected in ["in another's folder: 2", "socket=/tmp/crateway-4000/jobs.sock", "1 workers"] {
+        assert!(out.contains(expected), "{out}");
+    }
 }
 
 #[test]
@@ -58,7 +101,6 @@ fn boards_follow_the_hosts_address_and_status_says_when_they_use_sockets() {
         gateway.read(&setup.board(0), 0).is_ok() && sources.try_iter().any(|source| source == [10, 200, 0, 9])
     });
 
-    // The way by another interface is taken while there is no better one.
     for arguments in ["link add other0 type veth peer name other1", "link set other0 arp off up", "link set other1 up"]
     {
         ip(arguments);
@@ -66,6 +108,12 @@ fn boards_follow_the_hosts_address_and_status_says_when_they_use_sockets() {
     ip("address add 10.9.0.1/24 dev other0");
     ip("route add default dev other0");
     ip(&format!("address flush dev {GATEWAY_INTERFACE}"));
+    eventually("it refuses the default route", || {
+        gateway.read(&setup.board(0), 0).is_err_and(|error| error.to_string().contains("no route"))
+    });
+    assert_eq!(verdict(gateway.read(&setup.board(1), 0)), (Outcome::NotRun, Cause::NoRoute));
+    // A route that is meant for the boards is taken.
+    ip("route add 10.200.0.0/15 dev other0");
     eventually("it uses sockets", || {
         let _ = gateway.read(&setup.board(0), 0);
         setup.run("status").success().contains("1 boards use kernel sockets")

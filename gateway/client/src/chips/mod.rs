@@ -119,7 +119,7 @@ impl Chip {
 /// The table must have something at the core's last register: below the node, or beside it if it is the first register.
 fn check_room(board: &Board, name: &str, words: u32) -> Result<(), Error> {
     let (node, offset) = find_node(board, name)?;
-    let step = board.target().protocol.capabilities().address_step;
+    let step = board.address_step();
     let last = node.address() + (u64::from(offset.unwrap_or(0)) + u64::from(words) - 1) * step;
     let covers = |node: &Node| {
         let stated = node.endpoint_width().and_then(|width| 1u64.checked_shl(width)).unwrap_or(0);

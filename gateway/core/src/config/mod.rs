@@ -80,6 +80,9 @@ pub struct Config {
     /// The daemon runs these as clients of its own job queue.
     #[serde(rename = "front")]
     pub fronts: Vec<FrontConfig>,
+    /// Where this was loaded from.
+    #[serde(skip)]
+    pub file: Option<PathBuf>,
     /// For a daemon: the thread that starts the gateway gives up its capabilities.
     #[serde(skip)]
     pub drops_privileges: bool,
@@ -106,6 +109,7 @@ impl Default for Config {
             limits: limits::Limits::default(),
             arp_rate: Within(20_000),
             controlhub_config: None,
+            file: None,
             drops_privileges: false,
             boards: BoardRules::default(),
             fronts: Vec::new(),
@@ -125,6 +129,7 @@ impl Config {
         for relative in own.into_iter().chain(keys).flatten().chain(tls) {
             *relative = folder.join(&*relative);
         }
+        config.file = Some(path.to_owned());
         Ok(config)
     }
 

@@ -7,19 +7,28 @@ use tracing::{info, warn};
 
 use crate::config::{Config, IdlePolicy, LinkChoice};
 use crate::link::QueueSet;
-use crate::link::xdp::{self, Wishes, XdpInterface};
+use crate::link::xdp::{Wishes, XdpInterface};
 use crate::mailbox::{Command, Mailboxes};
 use crate::os::netlink::{Interface, Netlink};
 use crate::shared::Shared;
-use crate::status::{InterfaceStatus, LinkMode};
+use crate::status::{DropCause, InterfaceStatus, LinkMode};
 
-const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// Even an attempt that fails can disturb the link, so the pauses double from the first to the longest.
+const FIRST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+const CARD_COUNTER_INTERVAL: Duration = Duration::from_secs(1);
 
 struct NamedInterface {
     name: String,
     /// As last seen. None while it does not exist.
     interface: Option<Interface>,
     xdp: Option<XdpInterface>,
+    /// The filter, while its sockets cannot be bound.
+    unbound: Option<XdpInterface>,
+    retry_at: Option<Instant>,
+    pause: Duration,
+    /// The card's own count, as last read.
+    missed_frames: Option<u64>,
     /// AF_XDP was to be had at the start, and so is worth having again.
     had_xdp: bool,
     status: InterfaceStatus,
@@ -30,17 +39,29 @@ pub struct NamedInterfaces {
     named: Vec<NamedInterface>,
     link: LinkChoice,
     wishes: Wishes,
-    pub retry_at: Option<Instant>,
+    read_cards_at: Instant,
 }
 
 impl NamedInterface {
+    fn attach_and_bind(&mut self, interface: &Interface, wishes: Wishes) -> io::Result<(XdpInterface, QueueSet)> {
+        if interface.is_bond || !interface.uses_arp {
+            // A bond's replies arrive on the queues of its members, where a socket of the bond never gets them.
+            let cause = if interface.is_bond { "does not work on a bond" } else { "needs an Ethernet interface" };
+            return Err(io::Error::other(format!("AF_XDP {cause}")));
+        }
+        let kept = self.unbound.take().filter(|xdp| xdp.fits(&self.name));
+        let mut xdp = kept.map_or_else(|| XdpInterface::attach(interface), Ok)?;
+        match xdp.bind_in_best_mode(&self.name, wishes) {
+            Ok(sockets) => Ok((xdp, sockets)),
+            Err(error) => {
+                self.unbound = self.had_xdp.then_some(xdp);
+                Err(error)
+            }
+        }
+    }
+
     fn open(&mut self, interface: &Interface, wishes: Wishes) -> io::Result<QueueSet> {
-        let attempt = match interface.uses_arp {
-            // Replies arrive on the queues of its members, where a socket of the bond never gets them.
-            true if interface.is_bond => Err(io::Error::other("AF_XDP does not work on a bond")),
-            true => xdp::open(interface, wishes),
-            false => Err(io::Error::other("AF_XDP needs an Ethernet interface")),
-        };
+        let attempt = self.attach_and_bind(interface, wishes);
         let (xdp, sockets) = attempt.inspect_err(|cause| self.status.reason = Some(cause.to_string()))?;
         self.status.link = xdp.mode;
         self.status.queues = sockets.sockets.len();
@@ -54,7 +75,12 @@ impl NamedInterface {
     /// True if AF_XDP has to be set up anew. Adds the interface to `changed` if it loses its sockets.
     fn close_if_changed(&mut self, current: Option<&Interface>, workers: &Workers, changed: &mut Vec<u32>) -> bool {
         let shape = |interface: &Interface| (interface.index, interface.is_up, interface.mtu, interface.mac);
-        let mut must_reopen = current.map(shape) != self.interface.as_ref().map(shape);
+        let is_reshaped = current.map(shape) != self.interface.as_ref().map(shape);
+        let mut must_reopen = is_reshaped;
+        if is_reshaped {
+            self.unbound = None;
+            self.pause = FIRST_PAUSE;
+        }
         let (Some(xdp), Some(old)) = (&mut self.xdp, &self.interface) else { return must_reopen };
         let has_lost_carrier = self.status.up && current.is_some_and(|interface| !interface.has_carrier);
         if !must_reopen && !has_lost_carrier {
@@ -71,7 +97,7 @@ impl NamedInterface {
             }
         }
         if must_reopen {
-            self.xdp = None;
+            self.unbound = self.xdp.take().filter(|_| !is_reshaped);
             self.status = InterfaceStatus {
                 link: LinkMode::Socket,
                 queues: 0,
@@ -90,12 +116,15 @@ impl NamedInterface {
             Ok(sockets) => {
                 workers.hand_out(sockets);
                 self.announce();
+                self.pause = FIRST_PAUSE;
                 true
             }
             Err(error) => {
                 if last_reason != self.status.reason {
-                    warn!(interface = self.name, "AF_XDP is tried again every {RETRY_AFTER:?}: {error}");
+                    warn!(interface = self.name, "AF_XDP is tried again, at growing intervals: {error}");
                 }
+                self.retry_at = Some(Instant::now() + self.pause);
+                self.pause = LONGEST_PAUSE.min(2 * self.pause);
                 false
             }
         }
@@ -110,8 +139,32 @@ impl NamedInterface {
         self.interface = current;
     }
 
+    /// With what its place among the host's interfaces means for its boards.
+    fn full_status(&self) -> InterfaceStatus {
+        let member = self.interface.as_ref().filter(|interface| interface.master.is_some());
+        let remark = member.and_then(|interface| match (interface.is_in_vrf, self.xdp.is_some()) {
+            (false, true) => Some("it belongs to a bond or a bridge, so UDP boards use kernel sockets"),
+            (true, false) => Some("it is in a VRF, so UDP boards need the gateway to be started with `ip vrf exec`"),
+            _ => None,
+        });
+        let reasons: Vec<&str> = self.status.reason.as_deref().into_iter().chain(remark).collect();
+        InterfaceStatus { reason: (!reasons.is_empty()).then(|| reasons.join("; ")), ..self.status.clone() }
+    }
+
+    fn is_zero_copy(&self) -> bool {
+        self.status.link == LinkMode::XdpZeroCopy
+    }
+
+    /// Since the last call. In zero-copy mode it is the card, not a socket, that finds no buffer for a frame.
+    fn newly_missed_frames(&mut self, netlink: &mut Netlink) -> u64 {
+        let card = self.interface.as_ref().filter(|_| self.is_zero_copy());
+        let total = card.and_then(|interface| netlink.missed_frames(interface.index).ok());
+        let before = std::mem::replace(&mut self.missed_frames, total);
+        total.zip(before).map_or(0, |(total, before)| total.saturating_sub(before))
+    }
+
     fn announce(&self) {
-        let InterfaceStatus { link, queues, reason, .. } = &self.status;
+        let InterfaceStatus { link, queues, reason, .. } = self.full_status();
         info!(interface = self.name, %link, queues, reason, "interface opened");
     }
 }
@@ -122,7 +175,7 @@ impl NamedInterfaces {
             named: Vec::new(),
             link: config.link,
             wishes: Wishes { zero_copy: config.zero_copy, busy_polling: config.idle == IdlePolicy::Spin },
-            retry_at: None,
+            read_cards_at: Instant::now(),
         }
     }
 
@@ -137,19 +190,60 @@ impl NamedInterfaces {
             up: interface.is_up && interface.has_carrier,
             reason: None,
         };
-        let mut named = NamedInterface { name: name.to_owned(), interface: None, xdp: None, had_xdp: false, status };
+        let mut named = NamedInterface {
+            name: name.to_owned(),
+            interface: Some(interface.clone()),
+            xdp: None,
+            unbound: None,
+            retry_at: None,
+            pause: FIRST_PAUSE,
+            missed_frames: None,
+            had_xdp: false,
+            status,
+        };
         let sockets = match self.link {
             LinkChoice::Socket => QueueSet::default(),
             LinkChoice::Auto => named.open(&interface, self.wishes).unwrap_or_default(),
             LinkChoice::Xdp => named.open(&interface, self.wishes)?,
         };
         named.announce();
-        self.named.push(NamedInterface { interface: Some(interface), ..named });
+        self.named.push(named);
+        netlink.vrfs = self.vrfs();
         Ok(sockets)
     }
 
     pub fn statuses(&self) -> Vec<InterfaceStatus> {
-        self.named.iter().map(|named| named.status.clone()).collect()
+        self.named.iter().map(NamedInterface::full_status).collect()
+    }
+
+    fn interfaces(&self) -> impl Iterator<Item = &Interface> {
+        self.named.iter().flat_map(|named| &named.interface)
+    }
+
+    fn vrfs(&self) -> Vec<u32> {
+        self.interfaces().filter(|interface| interface.is_in_vrf).flat_map(|interface| interface.master).collect()
+    }
+
+    pub fn contains(&self, index: u32) -> bool {
+        self.interfaces().any(|interface| interface.index == index)
+    }
+
+    /// When [`Self::review`] should try AF_XDP again.
+    pub fn retry_at(&self) -> Option<Instant> {
+        self.named.iter().flat_map(|named| named.retry_at).min()
+    }
+
+    pub fn next_timer(&self) -> Option<Instant> {
+        let read_cards_at = self.named.iter().any(NamedInterface::is_zero_copy).then_some(self.read_cards_at);
+        self.retry_at().into_iter().chain(read_cards_at).min()
+    }
+
+    pub fn read_card_counters(&mut self, netlink: &mut Netlink, shared: &Shared) {
+        if self.read_cards_at <= Instant::now() {
+            self.read_cards_at = Instant::now() + CARD_COUNTER_INTERVAL;
+            let missed = self.named.iter_mut().map(|named| named.newly_missed_frames(netlink)).sum();
+            shared.reporter.count_drops(DropCause::ReceiveOverrun, missed);
+        }
     }
 
     /// Boards that AF_XDP does not reach are then refused, unless they are on this host.
@@ -176,25 +270,23 @@ impl NamedInterfaces {
 
     /// Brings each into line with the kernel. Returns the interfaces whose AF_XDP has come or gone.
     pub fn review(&mut self, netlink: &mut Netlink, shared: &Shared) -> Vec<u32> {
-        let may_retry = self.retry_at.take_if(|at| *at <= Instant::now()).is_some();
         let mut changed = Vec::new();
         for (place, named) in self.named.iter_mut().enumerate() {
             let workers = Workers { mailboxes: &shared.mailboxes, place };
+            let may_retry = named.retry_at.take_if(|at| *at <= Instant::now()).is_some();
             let current = netlink.interface_named(&named.name).ok();
             let must_reopen = named.close_if_changed(current.as_ref(), &workers, &mut changed);
             if let Some(interface) = current.as_ref().filter(|interface| interface.is_up)
                 && named.had_xdp
                 && named.xdp.is_none()
                 && (must_reopen || may_retry)
+                && named.reopen(interface, self.wishes, &workers)
             {
-                if named.reopen(interface, self.wishes, &workers) {
-                    changed.push(interface.index);
-                } else {
-                    self.retry_at = Some(Instant::now() + RETRY_AFTER);
-                }
+                changed.push(interface.index);
             }
             named.note_state(current);
         }
+        netlink.vrfs = self.vrfs();
         *shared.interfaces() = self.statuses();
         changed
     }

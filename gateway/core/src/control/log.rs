@@ -101,6 +101,7 @@ fn write(event: Event, repeats: Option<u64>) {
             };
             warn!(board = %target, repeats, "cannot open a socket: {}{advice}", std::io::Error::from_raw_os_error(errno));
         }
+        Event::FailedCall(call) => warn!(repeats, "in a worker, {call}"),
         Event::TurnedAway { reason } => warn!(repeats, "turned a client away: {reason}"),
     }
 }

@@ -1,5 +1,6 @@
 //! The control thread: all that may block or allocate, so that workers need not.
 
+pub mod acceptor;
 mod arp;
 mod arp_schedule;
 pub mod interfaces;
@@ -8,21 +9,17 @@ mod log;
 mod route_changes;
 pub mod routes;
 
-use std::collections::VecDeque;
 use std::io;
-use std::net::TcpListener;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crossbeam::channel::Receiver;
-use job_socket::JobSocket;
 use log::Log;
 use routes::Routes;
 use rustix::io::Errno;
-use rustix::net::{RecvFlags, SocketFlags};
-use socket2::{SockRef, TcpKeepalive};
+use rustix::net::RecvFlags;
 
 use crate::mailbox::RouteRequest;
 use crate::os::privileges::{self, Capabilities};
@@ -32,31 +29,7 @@ use crate::shared::Shared;
 
 const WAKER_TOKEN: u64 = u64::MAX;
 const ARP_TOKEN: u64 = u64::MAX - 1;
-const JOB_SOCKET_TOKEN: u64 = u64::MAX - 2;
-const CONTROLHUB_TOKEN: u64 = u64::MAX - 3;
-const LINK_CHANGES_TOKEN: u64 = u64::MAX - 4;
-/// Connections to the job socket that have not said what they want. The oldest gives way.
-const MAX_CALLERS: usize = 256;
-/// How long not to accept after running out of descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-/// A client's host that vanishes sends no FIN.
-const KEEPALIVE: Duration = Duration::from_secs(120);
-
-pub struct Listeners {
-    pub jobs: Option<JobSocket>,
-    pub controlhub: Option<TcpListener>,
-}
-
-impl Listeners {
-    fn all(&self) -> impl Iterator<Item = (BorrowedFd<'_>, u64)> {
-        let jobs = self.jobs.iter().map(|jobs| (jobs.socket.as_fd(), JOB_SOCKET_TOKEN));
-        jobs.chain(self.controlhub.iter().map(|listener| (listener.as_fd(), CONTROLHUB_TOKEN)))
-    }
-
-    fn watch(&self, poller: &Poller) -> io::Result<()> {
-        self.all().try_for_each(|(socket, token)| poller.add(socket, token, Trigger::Readable))
-    }
-}
+const LINK_CHANGES_TOKEN: u64 = u64::MAX - 2;
 
 /// What other threads send to the control thread.
 pub struct ControlInbox {
@@ -64,7 +37,7 @@ pub struct ControlInbox {
     pub events: Receiver<Event>,
 }
 
-/// Accepts clients, finds routes, follows the interfaces and writes the log. It touches no board.
+/// Finds routes, follows the interfaces and writes the log. It touches no board.
 pub struct Control {
     shared: Arc<Shared>,
     poller: Poller,
@@ -72,9 +45,6 @@ pub struct Control {
     events: Receiver<Event>,
     routes: Routes,
     log: Log,
-    listeners: Listeners,
-    callers: VecDeque<OwnedFd>,
-    accept_again: Option<Instant>,
     link_changes: OwnedFd,
 }
 
@@ -83,25 +53,12 @@ impl Control {
         shared: Arc<Shared>,
         ControlInbox { route_requests, events }: ControlInbox,
         routes: Routes,
-        listeners: Listeners,
         link_changes: OwnedFd,
     ) -> io::Result<Control> {
         let poller = Poller::new()?;
         poller.add(&shared.mailboxes.control_waker.waker, WAKER_TOKEN, Trigger::Readable)?;
         poller.add(&link_changes, LINK_CHANGES_TOKEN, Trigger::Readable)?;
-        listeners.watch(&poller)?;
-        Ok(Control {
-            shared,
-            poller,
-            route_requests,
-            events,
-            routes,
-            log: Log::default(),
-            listeners,
-            callers: VecDeque::new(),
-            accept_again: None,
-            link_changes,
-        })
+        Ok(Control { shared, poller, route_requests, events, routes, log: Log::default(), link_changes })
     }
 
     /// It opens raw sockets for ARP and E2Bus, and AF_XDP again on an interface that has come back.
@@ -111,26 +68,18 @@ impl Control {
 
     pub fn run(mut self) {
         while !self.shared.is_stopped.load(Ordering::Relaxed) {
-            let timers = [self.routes.next_timer(), self.log.next_timer(), self.accept_again];
+            let timers = [self.routes.next_timer(), self.log.next_timer()];
             let timeout = timers.into_iter().flatten().min().map(|next| next.saturating_duration_since(Instant::now()));
             for index in 0..self.poller.wait(timeout) {
                 match self.poller.event(index).0 {
                     WAKER_TOKEN => self.read_channels(),
                     ARP_TOKEN => self.routes.read_arp(),
-                    LINK_CHANGES_TOKEN => self.read_link_changes(),
-                    JOB_SOCKET_TOKEN => self.accept(Control::accept_caller),
-                    CONTROLHUB_TOKEN => self.accept(Control::accept_connection),
-                    descriptor => self.answer_caller(descriptor),
+                    _ => self.read_link_changes(),
                 }
             }
-            self.shared.control_turns.fetch_add(1, Ordering::Relaxed);
+            self.shared.control.turns.fetch_add(1, Ordering::Relaxed);
             self.routes.run_timers(&self.poller);
             self.log.run_timers();
-            if self.accept_again.take_if(|again| *again <= Instant::now()).is_some()
-                && self.listeners.watch(&self.poller).is_err()
-            {
-                self.pause_accepting();
-            }
         }
         self.events.try_iter().for_each(|event| self.log.record(event));
         self.log.flush();
@@ -154,49 +103,6 @@ impl Control {
         self.events.try_iter().take(16 * BATCH).for_each(|event| self.log.record(event));
         if !self.route_requests.is_empty() || !self.events.is_empty() {
             self.shared.mailboxes.control_waker.wake();
-        }
-    }
-
-    fn accept(&mut self, accept_one: fn(&mut Control) -> io::Result<()>) {
-        let Err(error) = (0..BATCH).try_for_each(|_| accept_one(self)) else { return };
-        if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::ENOBUFS)) {
-            self.shared.reporter.turn_away("no descriptors are left; raise the limit (ulimit -n)");
-            self.pause_accepting();
-        }
-    }
-
-    fn pause_accepting(&mut self) {
-        self.listeners.all().for_each(|(socket, _)| self.poller.remove(socket));
-        self.accept_again = Some(Instant::now() + ACCEPT_PAUSE);
-    }
-
-    fn accept_connection(&mut self) -> io::Result<()> {
-        let (stream, peer) = self.listeners.controlhub.as_ref().ok_or(io::ErrorKind::NotFound)?.accept()?;
-        stream.set_nodelay(true)?;
-        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-        // A client that is turned away has been logged, and the next may still be accepted.
-        let _ = self.shared.admission.serve_connection(stream.into(), peer);
-        Ok(())
-    }
-
-    fn accept_caller(&mut self) -> io::Result<()> {
-        let listener = &self.listeners.jobs.as_ref().ok_or(io::ErrorKind::NotFound)?.socket;
-        let caller = rustix::net::accept_with(listener, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK)?;
-        self.poller.add(&caller, caller.as_raw_fd() as u64, Trigger::Readable)?;
-        if self.callers.len() == MAX_CALLERS {
-            self.callers.pop_front();
-            self.shared.reporter.turn_away("it was silent while too many others called on the job socket");
-        }
-        self.callers.push_back(caller);
-        Ok(())
-    }
-
-    fn answer_caller(&mut self, descriptor: u64) {
-        let index = self.callers.iter().position(|caller| caller.as_raw_fd() as u64 == descriptor);
-        let Some(caller) = index.and_then(|index| self.callers.remove(index)) else { return };
-        self.poller.remove(&caller);
-        if let Some(jobs) = &self.listeners.jobs {
-            jobs.answer(&caller, &self.shared);
         }
     }
 }

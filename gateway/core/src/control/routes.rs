@@ -10,6 +10,7 @@ use std::time::Instant;
 use crateway_proto::job::Cause;
 use crateway_proto::net::{MAX_MTU, Mac, RAW_ETHERTYPE};
 use crateway_proto::target::{Endpoint, InterfaceName};
+use ipnet::Ipv4Net;
 
 use super::arp::{Ended, Searches};
 use super::interfaces::NamedInterfaces;
@@ -24,6 +25,7 @@ use crate::os::{self, Poller};
 use crate::reporting::{Complaint, Event};
 use crate::shared::Shared;
 
+const MOST_SUBNETS: usize = 1024;
 const MIN_MTU: usize = 256;
 /// An E2Bus core sends full segments whatever the MTU is.
 const MIN_RAW_MTU: usize = 1100;
@@ -40,6 +42,8 @@ pub struct Routes {
     sockets: HashSet<SocketKey>,
     searches: Searches,
     given: GivenRoutes,
+    /// The subnets in which boards have been reached by a named interface.
+    board_subnets: Vec<Ipv4Net>,
     /// Requests whose interface changed under them, to be sought anew.
     interrupted: Vec<RouteRequest>,
 }
@@ -62,12 +66,13 @@ impl Routes {
             sockets: HashSet::new(),
             searches: Searches::new(arp_rate),
             given: GivenRoutes::default(),
+            board_subnets: Vec::new(),
             interrupted: Vec::new(),
         }
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
-        self.searches.next_timer().into_iter().chain(self.named.retry_at).chain(self.given.check_at).min()
+        self.searches.next_timer().into_iter().chain(self.named.next_timer()).chain(self.given.check_at).min()
     }
 
     /// After any interface has changed. Boards on one that matters find their way anew.
@@ -110,7 +115,7 @@ impl Routes {
             Endpoint::Broadcast { interface, .. } => return self.seek_raw(&request, interface, Mac::BROADCAST),
             Endpoint::Hub { .. } | Endpoint::Tcp(_) => return Err(io::ErrorKind::Unsupported.into()),
         };
-        let route = self.netlink.route_to(*board.ip())?;
+        let route = self.route_to(*board.ip())?;
         let interface = self.interface(route.interface)?;
         self.given.note(*board.ip(), route);
         let is_local = route.source == *board.ip() || board.ip().is_loopback();
@@ -129,6 +134,22 @@ impl Routes {
         }
         self.searches.begin(request, interface, route, poller);
         Ok(())
+    }
+
+    /// While a named interface is without its address, its boards' packets must not leave by the default route.
+    fn route_to(&mut self, board: Ipv4Addr) -> io::Result<KernelRoute> {
+        let route = self.netlink.route_to(board)?;
+        let is_in_board_subnet = self.board_subnets.iter().any(|subnet| subnet.contains(&board));
+        match (self.named.contains(route.interface), is_in_board_subnet) {
+            (true, false) if self.board_subnets.len() < MOST_SUBNETS => {
+                self.board_subnets.extend(self.netlink.subnet_of(board).ok().filter(|subnet| subnet.prefix_len() > 0));
+            }
+            (false, true) if self.netlink.subnet_of(board)?.prefix_len() == 0 => {
+                return Err(io::Error::other("only the default route leads to it just now"));
+            }
+            _ => {}
+        }
+        Ok(route)
     }
 
     /// For frames that no IP route leads: to one E2Bus board, or to everyone.
@@ -306,7 +327,8 @@ impl Routes {
     }
 
     pub fn run_timers(&mut self, poller: &Poller) {
-        if self.named.retry_at.is_some_and(|at| at <= Instant::now()) {
+        self.named.read_card_counters(&mut self.netlink, &self.shared);
+        if self.named.retry_at().is_some_and(|at| at <= Instant::now()) {
             self.review_interfaces();
         }
         self.given.outdated_interfaces(&mut self.netlink).into_iter().for_each(|index| self.reroute(index));

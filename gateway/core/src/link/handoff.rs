@@ -3,9 +3,8 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
-pub use crateway_proto::traffic::Direction;
 use crateway_queue::sleep;
 
 use super::frame_queue::FrameQueue;
@@ -14,8 +13,18 @@ use crate::os::Waker;
 const FRAMES: usize = 1024;
 
 #[derive(Clone, Copy)]
+pub enum Errand {
+    Deliver,
+    Transmit,
+    /// It is no frame. This worker wants to know when the frames before it have left the card.
+    GiveReceipt {
+        worker: usize,
+    },
+}
+
+#[derive(Clone, Copy)]
 pub struct Label {
-    pub direction: Direction,
+    pub errand: Errand,
     /// Its place among the gateway's interfaces.
     pub interface: usize,
 }
@@ -24,13 +33,18 @@ pub struct Label {
 pub struct Handoff {
     pub frames: FrameQueue<Label>,
     pub waker: Waker,
+    /// For each interface, how many receipts this worker has been given.
+    pub receipts: Vec<AtomicU64>,
     asleep: AtomicU32,
 }
 
 impl Handoff {
-    pub fn for_each_of(workers: usize) -> io::Result<Arc<[Handoff]>> {
+    pub fn for_each_of(workers: usize, interfaces: usize) -> io::Result<Arc<[Handoff]>> {
         let frames = if workers > 1 { FRAMES } else { 1 };
-        let make = |_| Ok(Handoff { frames: FrameQueue::new(frames), waker: Waker::new()?, asleep: AtomicU32::new(0) });
+        let make = |_| {
+            let receipts = (0..interfaces).map(|_| AtomicU64::new(0)).collect();
+            Ok(Handoff { frames: FrameQueue::new(frames), waker: Waker::new()?, receipts, asleep: AtomicU32::new(0) })
+        };
         (0..workers).map(make).collect()
     }
 

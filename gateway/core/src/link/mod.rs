@@ -1,5 +1,7 @@
 //! One worker's ways to and from its boards. A link moves frames, and knows nothing of jobs or engines.
 
+mod departure;
+pub mod drivers;
 mod frame_queue;
 pub(crate) mod handoff;
 pub(crate) mod nic;
@@ -10,7 +12,9 @@ pub(crate) mod sockets;
 mod stream;
 pub(crate) mod tap;
 mod transmit;
+pub mod umem;
 pub(crate) mod xdp;
+#[cfg_attr(target_pointer_width = "32", path = "xsk_absent.rs")]
 pub mod xsk;
 
 use std::io;
@@ -20,7 +24,11 @@ use std::sync::Arc;
 
 use crateway_proto::engine::CHANNELS;
 use crateway_proto::target::{Endpoint, InterfaceName};
-use handoff::{Direction, Handoff};
+use crateway_proto::time::Time;
+use crateway_proto::traffic::Direction;
+use departure::Receipts;
+pub(crate) use departure::Ticket;
+use handoff::Handoff;
 use nic::Nic;
 pub(crate) use nic::{QueueSet, Share};
 use queues::{Queue, Rota};
@@ -31,8 +39,11 @@ use sockets::Sockets;
 use stream::Stream;
 use tap::Tap;
 
-use crate::os::Clock;
+use crate::os::{Clock, FailedCall};
 use crate::status::{DropCause, Drops, Medium};
+
+/// Whether this build has AF_XDP.
+pub const HAS_XDP: bool = cfg!(target_pointer_width = "64");
 
 /// A small number that stands for one board within its worker.
 pub(crate) type BoardId = usize;
@@ -86,6 +97,10 @@ pub(crate) struct Links {
     hot_socket: Option<usize>,
     taps: Vec<Arc<Tap>>,
     counts: FrameCounts,
+    receipts: Receipts,
+    /// Some queue needs a wake-up.
+    has_sleeping_queue: bool,
+    failure: Option<FailedCall>,
 }
 
 impl Links {
@@ -105,6 +120,9 @@ impl Links {
             queues: Vec::new(),
             rota: Rota::default(),
             exits: vec![None; interface_names.len()],
+            receipts: Receipts::new(interface_names.len()),
+            has_sleeping_queue: false,
+            failure: None,
             interface_names,
             unflushed_streams: Vec::new(),
             handed_to: 0,
@@ -116,6 +134,16 @@ impl Links {
 
     pub fn set_clock(&mut self, clock: Clock) {
         self.clock = clock;
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
+
+    /// The latest since the last call.
+    #[inline]
+    pub fn take_failure(&mut self) -> Option<FailedCall> {
+        self.failure.take().or_else(|| self.sockets.take_failure())
     }
 
     /// Where other workers leave frames for this one.
@@ -131,7 +159,8 @@ impl Links {
         self.counts.drops.add(DropCause::ReceiveOverrun, old.iter().map(Nic::overruns).sum());
         for (place, socket) in sockets.into_iter().enumerate() {
             let is_exit = place == 0 && self.worker < senders;
-            self.queues.push(Queue { socket: Some(socket), is_exit, interface, full_since: None });
+            self.queues.push(Queue { socket: Some(socket), is_exit, interface, full_since: None, needs_wake_up: true });
+            self.has_sleeping_queue = true;
         }
         self.rota = Rota::of(self.queues.len());
         self.exits[interface] = self.worker.checked_rem(senders).map(Exit::Worker);
@@ -141,13 +170,30 @@ impl Links {
         old
     }
 
+    #[inline]
+    pub fn has_sleeping_queue(&self) -> bool {
+        self.has_sleeping_queue
+    }
+
+    /// A driver may refuse this while it has no carrier, and not look at its rings when that comes back.
+    #[cold]
+    pub fn wake_queues(&mut self) {
+        for queue in self.queues.iter_mut().filter(|queue| queue.needs_wake_up) {
+            let refusal = queue.socket.as_mut().and_then(|socket| socket.wake_receiver().err());
+            queue.needs_wake_up = refusal.is_some();
+            // The control thread tells of a link that is down.
+            self.failure = refusal.filter(|refusal| refusal.errno != libc::ENETDOWN).or(self.failure);
+        }
+        self.has_sleeping_queue = self.queues.iter().any(|queue| queue.needs_wake_up);
+    }
+
     pub fn nics(&mut self) -> impl Iterator<Item = &mut Nic> {
         self.queues.iter_mut().filter_map(|queue| queue.socket.as_mut())
     }
 
     /// How many replies may be on their way without overflowing a receive buffer.
     pub fn reply_capacity(&self) -> usize {
-        const MOST: usize = xsk::RECEIVE_FRAMES as usize / 8;
+        const MOST: usize = umem::RECEIVE_FRAMES as usize / 8;
         if self.exits.iter().any(Option::is_some) { MOST } else { (self.sockets.capacity / 2).clamp(16, MOST) }
     }
 

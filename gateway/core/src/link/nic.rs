@@ -3,8 +3,10 @@
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use rustix::io::Errno;
+
 use super::xsk::Xsk;
-use crate::os::BATCH;
+use crate::os::{BATCH, FailedCall};
 
 /// One queue of a network card, real or simulated.
 pub enum Nic {
@@ -18,6 +20,9 @@ pub struct Rings {
     pub sent: Vec<Vec<u8>>,
     /// Of `sent`.
     pub room: usize,
+    /// As on ice after a bind: it receives nothing until it is woken, and refuses that without a carrier.
+    pub is_asleep: bool,
+    pub lacks_carrier: bool,
 }
 
 impl Nic {
@@ -32,6 +37,7 @@ impl Nic {
     pub fn receive(&mut self, mut deliver: impl FnMut(&[u8])) -> usize {
         match self {
             Nic::Xdp(socket) => socket.receive(deliver),
+            Nic::Simulated(rings) if rings.is_asleep => 0,
             Nic::Simulated(rings) => {
                 rings.received.drain(..rings.received.len().min(BATCH)).inspect(|frame| deliver(frame)).count()
             }
@@ -39,10 +45,33 @@ impl Nic {
     }
 
     #[inline]
-    pub fn poll_card(&self) {
-        if let Nic::Xdp(socket) = self {
-            socket.poll_card();
+    pub fn poll_card(&self) -> Result<(), FailedCall> {
+        if let Nic::Xdp(socket) = self { socket.poll_card() } else { Ok(()) }
+    }
+
+    #[inline]
+    pub fn is_receiver_asleep(&self) -> bool {
+        matches!(self, Nic::Xdp(socket) if socket.is_receiver_asleep())
+    }
+
+    pub fn wake_receiver(&mut self) -> Result<(), FailedCall> {
+        match self {
+            Nic::Xdp(socket) => socket.wake_receiver(),
+            Nic::Simulated(rings) if rings.lacks_carrier => Err(FailedCall::of("waking a queue")(Errno::NETDOWN)),
+            Nic::Simulated(rings) => {
+                rings.is_asleep = false;
+                Ok(())
+            }
         }
+    }
+
+    /// For [`Self::has_sent`].
+    pub fn mark(&self) -> u64 {
+        if let Nic::Xdp(socket) = self { socket.mark() } else { 0 }
+    }
+
+    pub fn has_sent(&mut self, mark: u64) -> bool {
+        if let Nic::Xdp(socket) = self { socket.has_sent(mark) } else { true }
     }
 
     #[inline]
@@ -62,10 +91,10 @@ impl Nic {
     }
 
     #[inline]
-    pub fn flush(&mut self) -> bool {
+    pub fn flush(&mut self) -> Result<bool, FailedCall> {
         match self {
             Nic::Xdp(socket) => socket.flush(),
-            Nic::Simulated(_) => true,
+            Nic::Simulated(_) => Ok(true),
         }
     }
 

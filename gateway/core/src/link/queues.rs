@@ -15,6 +15,8 @@ pub(super) struct Queue {
     pub is_exit: bool,
     /// Since when it has had no free frame.
     pub full_since: Option<Time>,
+    /// Its driver has not yet accepted a wake-up, and may receive nothing until it does.
+    pub needs_wake_up: bool,
 }
 
 /// Which queues to read in a turn: all busy ones, and one idle one.

@@ -4,9 +4,10 @@ use std::net::SocketAddrV4;
 
 use crateway_proto::net::{Damage, EthernetHeader, Mac, RAW_ETHERTYPE, UdpFrameHeader};
 use crateway_proto::target::{Endpoint, InterfaceName};
+use crateway_proto::traffic::Direction;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::handoff::{Direction, Label};
+use super::handoff::{Errand, Label};
 use super::queues::{Queue, Reading};
 use super::{BoardId, Exit, Links, Reach, SocketKey};
 use crate::os::{BATCH, Inbox};
@@ -64,6 +65,7 @@ impl Receiver {
     pub fn read_socket(&mut self, index: usize, links: &mut Links, deliver: &mut impl FnMut(Arrival)) -> usize {
         drain(|| {
             let count = self.inbox.receive(links.sockets.get(index));
+            links.failure = self.inbox.failure.take().or(links.failure);
             for (source, bytes) in self.inbox.datagrams() {
                 match links.sockets.key(index) {
                     // Every worker sees every frame, and takes those of its own boards.
@@ -145,8 +147,14 @@ impl Links {
         let Queue { interface, is_exit, .. } = self.queues[index];
         let Some(mut socket) = self.queues[index].socket.take() else { return Reading { frames: 0, may_idle: true } };
         let frames = drain(|| socket.receive(|frame| self.sort(interface, frame, deliver)));
-        if frames == 0 && drive == Drive::Card {
-            socket.poll_card();
+        let woken = match frames {
+            0 if drive == Drive::Card => socket.poll_card(),
+            1.. if socket.is_receiver_asleep() => socket.wake_receiver(),
+            _ => Ok(()),
+        };
+        if woken.is_err() {
+            self.queues[index].needs_wake_up = true;
+            self.has_sleeping_queue = true;
         }
         // Without a descriptor, epoll could not tell of its frames.
         let may_idle = !is_exit && socket.descriptor().is_some();
@@ -172,9 +180,11 @@ impl Links {
             && self.exits_have_room()
             && let Some(frame) = self.handoff().frames.pop()
         {
-            match frame.label.direction {
-                Direction::FromBoard => self.sort(frame.label.interface, &frame.bytes, deliver),
-                Direction::ToBoard => self.send_frame(frame.label.interface, &[], &frame.bytes),
+            let Label { errand, interface } = frame.label;
+            match errand {
+                Errand::Deliver => self.sort(interface, &frame.bytes, deliver),
+                Errand::Transmit => self.send_frame(interface, &[], &frame.bytes),
+                Errand::GiveReceipt { worker } => self.owe_receipt(worker, interface),
             }
             self.handoff().frames.give_back(frame);
             count += 1;
@@ -202,7 +212,7 @@ impl Links {
             Some(owner) if owner == self.worker => {}
             Some(owner) => {
                 self.counts.handed_off += 1;
-                self.hand_off(owner, Label { direction: Direction::FromBoard, interface }, &[], frame);
+                self.hand_off(owner, Label { errand: Errand::Deliver, interface }, &[], frame);
             }
             None => self.counts.drops.count(DropCause::MalformedFrame),
         }
@@ -238,8 +248,9 @@ impl Links {
         if owner != self.worker {
             self.counts.handed_off += 1;
             // A UDP board is known by its address, so the interface does not matter.
-            let label = Label { direction: Direction::FromBoard, interface: 0 };
-            return self.hand_off(owner, label, header.as_bytes(), rest);
+            let label = Label { errand: Errand::Deliver, interface: 0 };
+            self.hand_off(owner, label, header.as_bytes(), rest);
+            return;
         }
         if !self.taps.is_empty() {
             self.trace(source, Direction::FromBoard, header.as_bytes(), rest);

@@ -8,7 +8,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use crateway_proto::engine::CHANNELS;
 
 use super::SocketKey;
-use crate::os::{self, BATCH, Outbox};
+use crate::os::{self, BATCH, FailedCall, Outbox};
 
 pub const BUFFER_BYTES: usize = 8 << 20;
 /// What the kernel charges a socket's buffer for a full frame, at most.
@@ -102,6 +102,11 @@ impl Sockets {
     pub fn stage(&mut self, way: WayOut, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
         self.staged_on[self.outbox.len()] = way;
         self.outbox.push(destination, parts);
+    }
+
+    #[inline]
+    pub fn take_failure(&mut self) -> Option<FailedCall> {
+        self.outbox.failure.take()
     }
 
     /// Sends in the order staged, which recovery relies on. Returns how many the kernel refused.

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::frame_queue::FrameQueue;
-use super::handoff::Direction;
+use crateway_proto::traffic::Direction;
 
 const FRAMES: usize = 1024;
 /// In a record's `board`. Readers that do not know of it pass over a board that they have not asked for.

@@ -9,10 +9,10 @@ use crateway_proto::net::{
     VLAN_TAG_BYTES,
 };
 use crateway_proto::target::Endpoint;
-use crateway_proto::time::Time;
+use crateway_proto::traffic::Direction;
 use zerocopy::IntoBytes;
 
-use super::handoff::{Direction, Label};
+use super::handoff::{Errand, Label};
 use super::sockets::WayOut;
 use super::{BoardId, Exit, Links, Queue, Reach, Route};
 use crate::os::Clock;
@@ -56,7 +56,8 @@ impl Links {
         let socket = match self.exits[interface] {
             Some(Exit::Queue(queue)) => self.queues[queue].socket.as_mut(),
             Some(Exit::Worker(worker)) => {
-                return self.hand_off(worker, Label { direction: Direction::ToBoard, interface }, header, payload);
+                self.hand_off(worker, Label { errand: Errand::Transmit, interface }, header, payload);
+                return;
             }
             None => None,
         };
@@ -132,11 +133,14 @@ impl Links {
         }
     }
 
-    pub(super) fn hand_off(&mut self, worker: usize, label: Label, header: &[u8], payload: &[u8]) {
-        if !self.handoffs[worker].frames.push(label, header, payload) {
+    /// False if there was no room.
+    pub(super) fn hand_off(&mut self, worker: usize, label: Label, header: &[u8], payload: &[u8]) -> bool {
+        let has_room = self.handoffs[worker].frames.push(label, header, payload);
+        if !has_room {
             self.counts.drops.count(DropCause::HandoffFull);
         }
         self.handed_to |= 1 << worker;
+        has_room
     }
 
     /// Sends the batch. Returns false if some of it needs another try.
@@ -147,7 +151,7 @@ impl Links {
             if let Some(Exit::Queue(queue)) = *exit
                 && let Some(socket) = &mut self.queues[queue].socket
             {
-                is_complete &= socket.flush();
+                is_complete &= socket.flush().inspect_err(|&failure| self.failure = Some(failure)).unwrap_or(false);
             }
         }
         self.counts.drops.add(DropCause::TransmitFailed, self.sockets.flush() as u64);
@@ -160,7 +164,7 @@ impl Links {
             self.handoffs[self.handed_to.trailing_zeros() as usize].wake_if_asleep();
             self.handed_to &= self.handed_to - 1;
         }
-        is_complete
+        self.give_receipts() && is_complete
     }
 
     #[inline]
@@ -211,11 +215,5 @@ impl Links {
             }
             Reach::Unknown => self.counts.drops.count(DropCause::TransmitFailed),
         }
-    }
-
-    /// Puts what has been sent on the wire at once, and returns the time afterwards.
-    pub fn send_now(&mut self) -> Time {
-        self.flush();
-        self.clock.now()
     }
 }

@@ -7,14 +7,16 @@ use crateway_bpf::{Filter, Frames, Mode};
 use crateway_proto::net::{ETHERNET_HEADER_BYTES, MAX_MTU};
 
 use super::QueueSet;
+use super::drivers::{self, MAX_PLAIN_MTU};
 use super::nic::Nic;
-use super::xsk::{MAX_SINGLE_FRAME_BYTES, Xsk};
+use super::umem::MAX_SINGLE_FRAME_BYTES;
+use super::xsk::Xsk;
+use crate::os;
+use crate::os::card::{self, Card, QueueCounts};
 use crate::os::netlink::Interface;
-use crate::os::{self, QueueCounts};
 use crate::status::LinkMode;
 
-/// Above this, drivers need frames that span several buffers, or refuse XDP.
-const MAX_PLAIN_MTU: usize = 3000;
+const MAX_SINGLE_FRAME_MTU: usize = MAX_SINGLE_FRAME_BYTES - ETHERNET_HEADER_BYTES;
 
 /// What the operator would like, where the driver and the kernel have it.
 #[derive(Clone, Copy)]
@@ -23,63 +25,75 @@ pub struct Wishes {
     pub busy_polling: bool,
 }
 
-/// An interface with our filter attached.
+/// An interface with our filter attached. That can cost the carrier, so the filter outlives the sockets.
 pub struct XdpInterface {
     pub filter: Filter,
     pub mode: LinkMode,
     pub max_mtu: usize,
     pub is_busy_polled: bool,
     counts: QueueCounts,
+    /// Why the filter is not in the driver.
+    generic_reason: Option<String>,
     /// Why a better mode was not obtained.
     pub reason: Option<String>,
 }
 
-/// Returns a socket for every receive queue: replies on any other would reach the kernel instead.
-pub fn open(interface: &Interface, wishes: Wishes) -> io::Result<(XdpInterface, QueueSet)> {
-    let sizes: &[Frames] =
-        if interface.mtu > MAX_PLAIN_MTU { &[Frames::Jumbo, Frames::Plain] } else { &[Frames::Plain] };
-    let mut failure: Option<io::Error> = None;
-    for mode in [Mode::Native, Mode::Generic] {
-        for &frames in sizes {
-            match open_as(interface, mode, frames, wishes) {
-                Ok((mut opened, sockets)) => {
-                    opened.reason = failure.map(|error| format!("{error}, so {mode:?} mode is used")).or(opened.reason);
-                    return Ok((opened, sockets));
-                }
-                Err(error) => failure = failure.or(Some(error)),
+impl XdpInterface {
+    /// In the driver if it allows. The filter takes nothing until it has sockets.
+    pub fn attach(interface: &Interface) -> io::Result<XdpInterface> {
+        if !super::HAS_XDP {
+            return Err(io::Error::other("AF_XDP needs a 64-bit build"));
+        }
+        let counts = card::queue_counts(&interface.name)?;
+        let attach = |mode| {
+            let with = |frames| Filter::attach(interface.index, counts.receive, mode, frames);
+            let jumbo = (interface.mtu > MAX_PLAIN_MTU).then(|| with(Frames::Jumbo).ok()).flatten();
+            match jumbo {
+                Some(filter) => Ok((filter, MAX_MTU)),
+                None => with(Frames::Plain).map(|filter| (filter, interface.mtu.min(MAX_SINGLE_FRAME_MTU))),
+            }
+        };
+        let mut generic_reason = None;
+        let (filter, max_mtu) = attach(Mode::Native).or_else(|error| {
+            let error = explain("attach the filter", error);
+            generic_reason = Some(match drivers::obstacle(&Card::of(interface)) {
+                Some(obstacle) => format!("{}, so Generic mode is used; {}", obstacle.cause, obstacle.remedy),
+                None => format!("{error}, so Generic mode is used"),
+            });
+            attach(Mode::Generic).map_err(|_| error)
+        })?;
+        let mode = LinkMode::XdpCopy;
+        Ok(XdpInterface { filter, mode, max_mtu, is_busy_polled: false, counts, generic_reason, reason: None })
+    }
+
+    /// False if the interface has other queues by now than the filter was made for.
+    pub fn fits(&self, name: &str) -> bool {
+        card::queue_counts(name).is_ok_and(|counts| counts == self.counts)
+    }
+
+    /// Returns a socket for every receive queue: replies on any other would reach the kernel instead.
+    pub fn bind_in_best_mode(&mut self, name: &str, wishes: Wishes) -> io::Result<QueueSet> {
+        self.is_busy_polled = wishes.busy_polling;
+        self.reason = self.generic_reason.clone();
+        if wishes.zero_copy && self.generic_reason.is_none() {
+            self.mode = LinkMode::XdpZeroCopy;
+            match self.bind(name) {
+                Ok(sockets) => return Ok(sockets),
+                Err(error) => self.reason = Some(format!("the driver refuses zero-copy: {error}")),
             }
         }
+        self.mode = LinkMode::XdpCopy;
+        let bound = match self.bind(name) {
+            // Before Linux 6.6, a socket cannot take frames in several parts.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput && self.max_mtu > MAX_SINGLE_FRAME_MTU => {
+                self.max_mtu = MAX_SINGLE_FRAME_MTU;
+                self.bind(name)
+            }
+            bound => bound,
+        };
+        bound.map_err(|error| explain("bind an AF_XDP socket", error))
     }
-    Err(failure.unwrap_or_else(|| io::ErrorKind::Unsupported.into()))
-}
 
-fn open_as(interface: &Interface, mode: Mode, frames: Frames, wishes: Wishes) -> io::Result<(XdpInterface, QueueSet)> {
-    let jumbo = frames == Frames::Jumbo;
-    let try_zero_copy = wishes.zero_copy && mode == Mode::Native;
-    let counts = os::queue_counts(&interface.name)?;
-    let filter = Filter::attach(interface.index, counts.receive, mode, frames)
-        .map_err(|error| explain("attach the filter", error))?;
-    let max_mtu = if jumbo { MAX_MTU } else { interface.mtu.min(MAX_SINGLE_FRAME_BYTES - ETHERNET_HEADER_BYTES) };
-    let mut xdp = XdpInterface {
-        filter,
-        mode: LinkMode::XdpZeroCopy,
-        max_mtu,
-        is_busy_polled: wishes.busy_polling,
-        counts,
-        reason: None,
-    };
-    match try_zero_copy.then(|| xdp.bind(&interface.name)) {
-        Some(Ok(sockets)) => Ok((xdp, sockets)),
-        refused => {
-            xdp.reason = refused.and_then(Result::err).map(|error| format!("the driver refuses zero-copy: {error}"));
-            xdp.mode = LinkMode::XdpCopy;
-            let sockets = xdp.bind(&interface.name).map_err(|error| explain("bind an AF_XDP socket", error))?;
-            Ok((xdp, sockets))
-        }
-    }
-}
-
-impl XdpInterface {
     /// Any earlier sockets must have been closed.
     pub fn bind(&mut self, name: &str) -> io::Result<QueueSet> {
         let queues = 0..self.counts.receive;
@@ -99,7 +113,9 @@ fn explain(step: &str, error: io::Error) -> io::Error {
         (io::ErrorKind::PermissionDenied, _) => {
             "; it needs root, or CAP_BPF, CAP_NET_ADMIN and CAP_NET_RAW, and before Linux 6.6 perhaps CAP_PERFMON"
         }
-        (_, Some(libc::EBUSY | libc::EEXIST)) => "; another program, perhaps another gateway, has the interface",
+        (io::ErrorKind::ResourceBusy | io::ErrorKind::AlreadyExists, _) => {
+            "; another program, perhaps another gateway, has the interface"
+        }
         (_, Some(libc::ENOBUFS)) => "; raise the locked-memory limit (ulimit -l), or grant CAP_IPC_LOCK",
         _ => "",
     };

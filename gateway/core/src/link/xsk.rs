@@ -12,24 +12,18 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use crateway_proto::net::{ETHERNET_HEADER_BYTES, MAX_FRAME_BYTES};
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::{Errno, FdFlags};
 use rustix::net::{RecvFlags, SendFlags};
 use xsk_rs::config::{BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use crate::os::{self, BATCH};
+use super::umem::{
+    FRAME_BYTES, HEADROOM_BYTES, MAX_SINGLE_FRAME_BYTES, RECEIVE_FRAMES, SMALL_FRAME_BYTES, TRANSMIT_FRAMES, UMEM_BYTES,
+};
+use crate::os::{self, BATCH, FailedCall};
 use crate::status::LinkMode;
 
-/// In zero-copy mode igb rounds the room down to whole KiB, and with less would cut full frames short.
-const FRAME_BYTES: u32 = 4096;
-/// Enough in copy mode, at the usual MTU.
-const SMALL_FRAME_BYTES: u32 = 2048;
-const HEADROOM_BYTES: usize = 256;
-pub const MAX_SINGLE_FRAME_BYTES: usize = FRAME_BYTES as usize - HEADROOM_BYTES;
-pub const RECEIVE_FRAMES: u32 = 2048;
-const TRANSMIT_FRAMES: u32 = 512;
-/// Of one socket, at most. It counts as locked memory.
-pub const UMEM_BYTES: u64 = (RECEIVE_FRAMES + TRANSMIT_FRAMES) as u64 * FRAME_BYTES as u64;
 const FRAMES_PER_JUMBO: usize = MAX_FRAME_BYTES.div_ceil(MAX_SINGLE_FRAME_BYTES);
 const CONTINUED: u32 = 1;
 /// The kernel releases a dead owner's queue in the background.
@@ -51,6 +45,9 @@ pub struct Xsk {
     is_busy_polled: bool,
     /// The transmit ring may hold frames that no system call has pushed out yet.
     needs_kick: bool,
+    /// Buffers that have been staged, and those among them that the card has given back, since the start.
+    staged_total: u64,
+    completed_total: u64,
 }
 
 impl Xsk {
@@ -106,12 +103,15 @@ impl Xsk {
             is_zero_copy: zero_copy,
             is_busy_polled: false,
             needs_kick: false,
+            staged_total: 0,
+            completed_total: 0,
         };
         // A child process that inherited the socket would keep the queue busy.
         rustix::io::fcntl_setfd(&xsk, FdFlags::CLOEXEC)?;
         // In copy mode the send buffer bounds the frames that a card holds. The default has room for few.
         os::enlarge_buffers(&xsk, 2 * UMEM_BYTES as usize)?;
-        xsk.wake_receiver();
+        // The host's own traffic needs the queue at once. After a refusal its worker tries again.
+        let _ = xsk.wake_receiver();
         Ok(xsk)
     }
 
@@ -125,15 +125,31 @@ impl Xsk {
 
     /// Lets the driver fetch frames and finish those sent, if the socket is busy-polled.
     #[inline]
-    pub fn poll_card(&self) {
-        if self.is_busy_polled {
-            self.wake_receiver();
+    pub fn poll_card(&self) -> Result<(), FailedCall> {
+        if self.is_busy_polled { self.wake_receiver() } else { Ok(()) }
+    }
+
+    /// A zero-copy driver stops at an empty fill ring, and only this restarts it. ice refuses it without a carrier.
+    pub fn wake_receiver(&self) -> Result<(), FailedCall> {
+        match rustix::net::recv(self, &mut [0u8; 0], RecvFlags::DONTWAIT) {
+            // Before Linux 5.11 the call does not exist for these sockets, and `poll` takes its place.
+            Err(Errno::OPNOTSUPP) => self.wake_driver(),
+            result => result.map(drop).map_err(FailedCall::of("waking an AF_XDP queue")),
         }
     }
 
-    /// A zero-copy driver stops at an empty fill ring, and only this restarts it.
-    fn wake_receiver(&self) {
-        let _ = rustix::net::recv(self, &mut [0u8; 0], RecvFlags::DONTWAIT);
+    /// Wakes whichever direction has asked for it, even on a busy-polled socket.
+    fn wake_driver(&self) -> Result<(), FailedCall> {
+        match rustix::event::poll(&mut [PollFd::new(self, PollFlags::OUT)], Some(&Timespec::default())) {
+            Ok(_) | Err(Errno::INTR) => Ok(()),
+            Err(errno) => Err(FailedCall::of("waking an AF_XDP queue")(errno)),
+        }
+    }
+
+    /// True if the driver has run out of buffers, and must be woken now that it has some again.
+    #[inline]
+    pub fn is_receiver_asleep(&self) -> bool {
+        self.is_zero_copy && self.fill.needs_wakeup()
     }
 
     /// Passes at most one batch of frames to `deliver`, and returns how many buffers they took.
@@ -160,9 +176,6 @@ impl Xsk {
         }
         // SAFETY: nothing borrows the frames any more. The ring has room for every receive frame.
         unsafe { self.fill.produce(&self.scratch[..count]) };
-        if self.is_zero_copy && self.fill.needs_wakeup() {
-            self.wake_receiver();
-        }
         count
     }
 
@@ -179,7 +192,19 @@ impl Xsk {
         // SAFETY: the ring belongs to this UMEM, and returns only frames that `flush` gave away.
         while let count @ 1.. = unsafe { self.completions.consume(&mut self.scratch) } {
             self.free.extend_from_slice(&self.scratch[..count]);
+            self.completed_total += count as u64;
         }
+    }
+
+    /// A number that stands for all frames staged so far.
+    pub fn mark(&self) -> u64 {
+        self.staged_total
+    }
+
+    /// True once the card has sent all frames up to the mark. One that is too high was another socket's.
+    pub fn has_sent(&mut self, mark: u64) -> bool {
+        self.reclaim();
+        mark <= self.completed_total || mark > self.staged_total
     }
 
     /// Builds a frame in the UMEM. Only after `has_room`.
@@ -195,6 +220,7 @@ impl Xsk {
             let _ = cursor.write(header).and_then(|_| cursor.write(now));
             frame.set_options(if later.is_empty() { 0 } else { CONTINUED });
             self.staged.push(frame);
+            self.staged_total += 1;
             if later.is_empty() {
                 return;
             }
@@ -205,7 +231,7 @@ impl Xsk {
 
     /// Sends what is staged. Returns false if the kernel has not taken all of it yet.
     #[inline]
-    pub fn flush(&mut self) -> bool {
+    pub fn flush(&mut self) -> Result<bool, FailedCall> {
         if !self.staged.is_empty() {
             // SAFETY: the frames are complete and leave our lists. The ring has room for all there are.
             unsafe { self.transmit.produce(&self.staged) };
@@ -213,25 +239,32 @@ impl Xsk {
             self.needs_kick = true;
         }
         if self.needs_kick {
-            self.needs_kick = !self.kick();
+            self.needs_kick = !self.kick()?;
             self.reclaim();
         }
-        !self.needs_kick
+        Ok(!self.needs_kick)
     }
 
     /// In copy mode one call sends 32 frames at most, and stops at a frame that the driver drops.
-    fn kick(&self) -> bool {
+    fn kick(&mut self) -> Result<bool, FailedCall> {
         if self.is_zero_copy && !self.is_busy_polled && !self.transmit.needs_wakeup() {
-            return true;
+            return Ok(true);
         }
         for _ in 0..TRANSMIT_FRAMES / 32 + 1 {
-            match rustix::net::send(self, &[], SendFlags::DONTWAIT) {
-                Ok(_) => return true,
+            match rustix::net::send(&*self, &[], SendFlags::DONTWAIT) {
+                // Busy polling runs only the receiving side of a queue, and stops `send` from waking the driver.
+                // Where the sending side has an interrupt of its own, as on igb, the frames are still there.
+                Ok(_)
+                    if self.is_zero_copy && self.is_busy_polled && self.transmit.nb_free_exact() < TRANSMIT_FRAMES =>
+                {
+                    return self.wake_driver().map(|()| true);
+                }
+                Ok(_) => return Ok(true),
                 Err(Errno::AGAIN | Errno::BUSY | Errno::INTR) => {}
-                Err(_) => break,
+                Err(errno) => return Err(FailedCall::of("sending on an AF_XDP queue")(errno)),
             }
         }
-        false
+        Ok(false)
     }
 
     /// Frames that the kernel could not hand to this socket.

@@ -9,6 +9,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 
 use crateway_proto::net::MAX_FRAME_BYTES;
 
+use super::FailedCall;
+
 pub const BATCH: usize = 64;
 /// What one UDP datagram holds.
 const MAX_RUN_BYTES: usize = 65_507;
@@ -64,11 +66,13 @@ enum Peer {
 pub struct Inbox {
     messages: Messages,
     count: usize,
+    /// The latest, for the owner to take.
+    pub failure: Option<FailedCall>,
 }
 
 impl Default for Inbox {
     fn default() -> Inbox {
-        Inbox { messages: Messages::new(), count: BATCH }
+        Inbox { messages: Messages::new(), count: BATCH, failure: None }
     }
 }
 
@@ -85,6 +89,12 @@ impl Inbox {
         let count = unsafe {
             libc::recvmmsg(socket.as_raw_fd(), headers, most.min(BATCH) as _, libc::MSG_DONTWAIT, std::ptr::null_mut())
         };
+        if count < 0
+            && let error = io::Error::last_os_error()
+            && !matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
+        {
+            self.failure = Some(FailedCall::from_io("reading a socket", &error));
+        }
         self.count = count.max(0) as usize;
         self.count
     }
@@ -103,11 +113,13 @@ impl Inbox {
 pub struct Outbox {
     messages: Messages,
     count: usize,
+    /// The latest, for the owner to take.
+    pub failure: Option<FailedCall>,
 }
 
 impl Default for Outbox {
     fn default() -> Outbox {
-        Outbox { messages: Messages::new(), count: 0 }
+        Outbox { messages: Messages::new(), count: 0, failure: None }
     }
 }
 
@@ -153,7 +165,10 @@ impl Outbox {
             };
             if sent > 0 {
                 range.start += sent as usize;
-            } else if io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
+            } else if let error = io::Error::last_os_error()
+                && error.kind() != io::ErrorKind::Interrupted
+            {
+                self.failure = Some(FailedCall::from_io("sending on a socket", &error));
                 // One unreachable board must not hold up the datagrams behind it.
                 range.start += 1;
                 refused += 1;

@@ -1,5 +1,6 @@
 //! Thin wrappers over system calls. All `unsafe` of this crate is here and in `link::xsk`.
 
+pub mod card;
 pub mod cpus;
 mod datagrams;
 pub mod netlink;
@@ -16,12 +17,29 @@ use crateway_proto::time::Time;
 pub use datagrams::{BATCH, Inbox, Outbox};
 use nix::sys::signal::{SigSet, SigmaskHow};
 pub use poller::{Poller, Trigger};
-pub use raw::{
-    QueueCounts, arrival_of_last_packet, overruns, packet_socket, peer_groups, prefer_busy_polling, queue_counts,
-};
+pub use raw::{arrival_of_last_packet, overruns, packet_socket, peer_groups, prefer_busy_polling};
 use rustix::event::EventfdFlags;
+use rustix::io::Errno;
 use rustix::net::sockopt;
 use rustix::process::Resource;
+
+/// A system call of a worker's that has failed. It takes no allocation to pass it to the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[error("{purpose} has failed: {}", io::Error::from_raw_os_error(*errno))]
+pub struct FailedCall {
+    pub purpose: &'static str,
+    pub errno: i32,
+}
+
+impl FailedCall {
+    pub fn of(purpose: &'static str) -> impl FnOnce(Errno) -> FailedCall {
+        move |errno| FailedCall { purpose, errno: errno.raw_os_error() }
+    }
+
+    pub fn from_io(purpose: &'static str, error: &io::Error) -> FailedCall {
+        FailedCall { purpose, errno: error.raw_os_error().unwrap_or(libc::EIO) }
+    }
+}
 
 #[derive(Clone, Copy)]
 pub enum Clock {

@@ -6,10 +6,15 @@ use std::os::fd::OwnedFd;
 use std::time::Duration;
 
 use crateway_proto::net::Mac;
+use ipnet::Ipv4Net;
 use netlink_packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
-use netlink_packet_route::link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage};
+use netlink_packet_route::link::{
+    InfoKind, InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+};
 use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState};
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteType,
+};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use rustix::net::sockopt::{self, Timeout};
 use rustix::net::{RecvFlags, SendFlags, SocketFlags, SocketType};
@@ -22,6 +27,9 @@ pub struct Interface {
     pub mtu: usize,
     pub uses_arp: bool,
     pub is_bond: bool,
+    /// The bond, bridge or VRF that it belongs to.
+    pub master: Option<u32>,
+    pub is_in_vrf: bool,
     /// A run of datagrams that is sent as one is cut apart before anyone reads it. A virtual interface may
     /// pass it on whole, to a simulated board's packet socket.
     pub cuts_segments: bool,
@@ -50,6 +58,8 @@ pub struct Netlink {
     socket: OwnedFd,
     sequence: u32,
     buffer: Vec<u8>,
+    /// The VRFs whose routes are tried before the host's own.
+    pub vrfs: Vec<u32>,
 }
 
 impl Netlink {
@@ -57,7 +67,7 @@ impl Netlink {
         let socket =
             rustix::net::socket_with(rustix::net::AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
         sockopt::set_socket_timeout(&socket, Timeout::Recv, Some(Duration::from_secs(1)))?;
-        Ok(Netlink { socket, sequence: 0, buffer: vec![0; 32 << 10] })
+        Ok(Netlink { socket, sequence: 0, buffer: vec![0; 32 << 10], vrfs: Vec::new() })
     }
 
     /// A socket that becomes readable whenever any interface, IPv4 address or route changes.
@@ -103,6 +113,16 @@ impl Netlink {
         self.interface(question)
     }
 
+    /// Frames that the card has dropped for want of a buffer.
+    pub fn missed_frames(&mut self, index: u32) -> io::Result<u64> {
+        let mut question = LinkMessage::default();
+        question.header.index = index;
+        match self.ask(RouteNetlinkMessage::GetLink(question))? {
+            RouteNetlinkMessage::NewLink(link) => Ok(missed_frames_in(&link)),
+            _ => Err(unexpected()),
+        }
+    }
+
     fn interface(&mut self, question: LinkMessage) -> io::Result<Interface> {
         let RouteNetlinkMessage::NewLink(link) = self.ask(RouteNetlinkMessage::GetLink(question))? else {
             return Err(unexpected());
@@ -119,6 +139,8 @@ impl Netlink {
             mtu: 0,
             uses_arp,
             is_bond: false,
+            master: None,
+            is_in_vrf: false,
             cuts_segments: !is_virtual || link.attributes.contains(&LinkAttribute::GsoMaxSegs(1)),
             is_up: link.header.flags.contains(LinkFlags::Up),
             has_carrier: link.header.flags.contains(LinkFlags::LowerUp),
@@ -126,7 +148,12 @@ impl Netlink {
         for attribute in link.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => interface.name = name,
-                LinkAttribute::LinkInfo(infos) => interface.is_bond = infos.contains(&LinkInfo::Kind(InfoKind::Bond)),
+                LinkAttribute::LinkInfo(infos) => {
+                    interface.is_bond = infos.contains(&LinkInfo::Kind(InfoKind::Bond));
+                    interface.is_in_vrf = infos.contains(&LinkInfo::PortKind(InfoPortKind::Vrf));
+                }
+                LinkAttribute::Controller(index) => interface.master = Some(index),
+
                 LinkAttribute::Mtu(mtu) => interface.mtu = mtu as usize,
                 LinkAttribute::Address(bytes) => interface.mac = bytes.try_into().map(Mac).unwrap_or_default(),
                 _ => {}
@@ -135,15 +162,40 @@ impl Netlink {
         Ok(interface)
     }
 
-    /// Broadcast and multicast addresses have no route: one request would reach many boards.
-    pub fn route_to(&mut self, board: Ipv4Addr) -> io::Result<KernelRoute> {
+    fn ask_route(&mut self, to: Ipv4Addr, through: Option<u32>, flags: RouteFlags) -> io::Result<RouteMessage> {
         let mut question = RouteMessage::default();
         question.header.address_family = AddressFamily::Inet;
         question.header.destination_prefix_length = 32;
-        question.attributes.push(RouteAttribute::Destination(RouteAddress::Inet(board)));
-        let RouteNetlinkMessage::NewRoute(answer) = self.ask(RouteNetlinkMessage::GetRoute(question))? else {
-            return Err(unexpected());
+        question.header.flags = flags;
+        question.attributes.push(RouteAttribute::Destination(RouteAddress::Inet(to)));
+        question.attributes.extend(through.map(RouteAttribute::Oif));
+        match self.ask(RouteNetlinkMessage::GetRoute(question))? {
+            RouteNetlinkMessage::NewRoute(answer) => Ok(answer),
+            _ => Err(unexpected()),
+        }
+    }
+
+    /// The first of [`Self::vrfs`] that has a route of its own to the board.
+    fn vrf_of(&mut self, board: Ipv4Addr) -> Option<u32> {
+        let vrfs = if board.is_loopback() { Vec::new() } else { self.vrfs.clone() };
+        let has_route = |&vrf: &u32| {
+            let entry = self.ask_route(board, Some(vrf), RouteFlags::FibMatch | RouteFlags::LookupTable);
+            entry.is_ok_and(|entry| entry.header.table != RouteHeader::RT_TABLE_MAIN)
         };
+        vrfs.into_iter().find(has_route)
+    }
+
+    /// All addresses that share the board's entry in the routing table. For a default route that is every one.
+    pub fn subnet_of(&mut self, board: Ipv4Addr) -> io::Result<Ipv4Net> {
+        let vrf = self.vrf_of(board);
+        let entry = self.ask_route(board, vrf, RouteFlags::FibMatch)?;
+        Ok(Ipv4Net::new(board, entry.header.destination_prefix_length).map_err(io::Error::other)?.trunc())
+    }
+
+    /// Broadcast and multicast addresses have no route: one request would reach many boards.
+    pub fn route_to(&mut self, board: Ipv4Addr) -> io::Result<KernelRoute> {
+        let vrf = self.vrf_of(board);
+        let answer = self.ask_route(board, vrf, RouteFlags::empty())?;
         if !matches!(answer.header.kind, RouteType::Unicast | RouteType::Local) || board.is_unspecified() {
             return Err(io::ErrorKind::HostUnreachable.into());
         }
@@ -165,14 +217,7 @@ impl Netlink {
 
     /// The address that the kernel would send a broadcast from. None if the interface has none.
     pub fn broadcast_source(&mut self, interface: u32) -> Option<Ipv4Addr> {
-        let mut question = RouteMessage::default();
-        question.header.address_family = AddressFamily::Inet;
-        question.header.destination_prefix_length = 32;
-        question.attributes.push(RouteAttribute::Destination(RouteAddress::Inet(Ipv4Addr::BROADCAST)));
-        question.attributes.push(RouteAttribute::Oif(interface));
-        let Ok(RouteNetlinkMessage::NewRoute(answer)) = self.ask(RouteNetlinkMessage::GetRoute(question)) else {
-            return None;
-        };
+        let answer = self.ask_route(Ipv4Addr::BROADCAST, Some(interface), RouteFlags::empty()).ok()?;
         answer.attributes.into_iter().find_map(|attribute| match attribute {
             RouteAttribute::PrefSource(RouteAddress::Inet(source)) => Some(source),
             _ => None,
@@ -198,6 +243,33 @@ impl Netlink {
     }
 }
 
+/// Drivers count them under one name or the other.
+fn missed_frames_in(link: &LinkMessage) -> u64 {
+    let missed = |attribute: &LinkAttribute| match attribute {
+        LinkAttribute::Stats64(counts) => counts.rx_missed_errors + counts.rx_fifo_errors,
+        _ => 0,
+    };
+    link.attributes.iter().map(missed).sum()
+}
+
 fn unexpected() -> io::Error {
     io::Error::other("the kernel gave an unexpected netlink answer")
+}
+
+#[cfg(test)]
+mod tests {
+    use netlink_packet_route::link::Stats64;
+
+    use super::*;
+
+    #[test]
+    fn only_frames_without_a_buffer_count_as_missed() {
+        let mut counts = Stats64::default();
+        counts.rx_missed_errors = 3;
+        counts.rx_fifo_errors = 40;
+        counts.rx_dropped = 500;
+        let mut link = LinkMessage::default();
+        link.attributes.push(LinkAttribute::Stats64(counts));
+        assert_eq!(missed_frames_in(&link), 43);
+    }
 }

@@ -36,6 +36,11 @@ impl Poller {
         })
     }
 
+    pub fn has_fine_timeouts() -> bool {
+        let instant = Timespec { tv_sec: 0, tv_nsec: 1 };
+        Poller::new().is_ok_and(|mut poller| poller.collect(Some(&instant)) != Err(Errno::NOSYS))
+    }
+
     pub fn add(&self, source: impl AsFd, token: u64, trigger: Trigger) -> io::Result<()> {
         let flags = match trigger {
             Trigger::Readable => EventFlags::IN,

@@ -29,34 +29,24 @@ pub fn packet_socket(interface: u32, ethertype: u16) -> io::Result<OwnedFd> {
     }
 }
 
-pub struct QueueCounts {
-    pub receive: u32,
-    pub transmit: u32,
-}
+/// Room for the answer to any question that [`ethtool`] is used for. The longest lists the features' names.
+const ETHTOOL_WORDS: usize = 4096;
 
-/// The queues in use. sysfs would show another network namespace's, so ethtool is asked.
-pub fn queue_counts(interface: &str) -> io::Result<QueueCounts> {
-    const GET_CHANNELS: u32 = 0x3c;
-    const RECEIVE_COUNT: usize = 5;
-    const TRANSMIT_COUNT: usize = 6;
-    const COMBINED_COUNT: usize = 8;
-    let mut channels = [GET_CHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+/// Asks a driver. `question` is the start of one of ethtool's structures, and the answer all of it.
+pub(super) fn ethtool(interface: &str, question: &[u32]) -> io::Result<Vec<u32>> {
+    let mut words = question.to_vec();
+    words.resize(ETHTOOL_WORDS, 0);
     let mut request = libc::ifreq {
         ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: channels.as_mut_ptr().cast() },
+        ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() },
     };
     request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()).for_each(|(to, from)| *to = from as _);
     let socket = UdpSocket::bind("0.0.0.0:0")?;
-    // SAFETY: the name ends in a zero, and `channels` has the size of `struct ethtool_channels`.
-    if unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) } != 0
-        && let error = io::Error::last_os_error()
-        && error.raw_os_error() != Some(libc::EOPNOTSUPP)
-    {
-        return Err(error);
+    // SAFETY: the name ends in a zero, and `words` is far longer than the structures that `card` asks for.
+    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) } {
+        0 => Ok(words),
+        _ => Err(io::Error::last_os_error()),
     }
-    let [receive, transmit] =
-        [RECEIVE_COUNT, TRANSMIT_COUNT].map(|own| (channels[own] + channels[COMBINED_COUNT]).max(1));
-    Ok(QueueCounts { receive, transmit })
 }
 
 fn set_option(socket: BorrowedFd, level: libc::c_int, name: libc::c_int, value: libc::c_int) -> io::Result<()> {

@@ -13,10 +13,10 @@ use crate::control::ControlInbox;
 use crate::link::handoff::Handoff;
 use crate::link::{Links, QueueSet};
 use crate::mailbox::Mailboxes;
-use crate::os::{Clock, Poller};
+use crate::os::{Clock, Poller, SharedWaker};
 use crate::reporting::Reporter;
 use crate::scheduler::Workload;
-use crate::shared::Shared;
+use crate::shared::{Pulse, Shared};
 use crate::status::InterfaceStatus;
 use crate::worker::WorkerParts;
 
@@ -44,7 +44,7 @@ pub fn assemble(config: &Config, resources: Resources) -> io::Result<Assembly> {
     let allow_list = Arc::new(resources.allow_list);
     let rules = config.boards.afresh();
     let clock = Clock::start();
-    let handoffs = Handoff::for_each_of(count)?;
+    let handoffs = Handoff::for_each_of(count, resources.interfaces.len())?;
     let names: Vec<_> = resources.interfaces.iter().map(|interface| InterfaceName::new(&interface.name)).collect();
 
     let mut workers = Vec::new();
@@ -74,11 +74,12 @@ pub fn assemble(config: &Config, resources: Resources) -> io::Result<Assembly> {
 
     let shared = Shared {
         admission: Admission::new(mailboxes.clone(), reporter.clone(), config.limits, allow_list, resources.controlhub),
+        control: Pulse::new(mailboxes.control_waker.clone()),
+        acceptor: Pulse::new(Arc::new(SharedWaker::new()?)),
         mailboxes,
         reporter,
         clock,
         is_stopped: false.into(),
-        control_turns: 0.into(),
         board_ids: config.board_ids.clone(),
         interfaces: resources.interfaces.into(),
     };

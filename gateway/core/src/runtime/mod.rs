@@ -6,6 +6,7 @@ mod start;
 use std::io;
 use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 use std::os::fd::OwnedFd;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -31,7 +32,8 @@ pub struct Runtime {
     handle: Handle,
     config: Config,
     workers: Vec<JoinHandle<()>>,
-    control: Option<JoinHandle<()>>,
+    /// The control thread and the acceptor.
+    helpers: Vec<JoinHandle<()>>,
 }
 
 /// Reaches a gateway from any thread.
@@ -78,36 +80,38 @@ impl Handle {
 impl Runtime {
     /// When this returns, every port accepts work.
     pub fn start(config: Config) -> Result<Runtime, StartError> {
-        let (shared, control, parts) = start::prepare(&config)?;
-        let mut gateway = Runtime { handle: Handle(shared), config, workers: Vec::new(), control: None };
+        let start::Prepared { shared, control, acceptor, workers } = start::prepare(&config)?;
+        let mut gateway = Runtime { handle: Handle(shared), config, workers: Vec::new(), helpers: Vec::new() };
         let reloading = gateway.needed_to_reload();
         gateway.keep_only(control.needed_capabilities() | reloading)?;
-        gateway.control = Some(spawn("crateway-ctl".to_owned(), move || control.run())?);
+        gateway.helpers.push(spawn("crateway-ctl".to_owned(), move || control.run())?);
         gateway.keep_only(reloading)?;
+        let spawn_powerless = |name: String, run: Box<dyn FnOnce() + Send>| match reloading.is_empty() {
+            true => spawn(name, run),
+            false => privileges::without(|| spawn(name, run)).map_err(start::failed("cannot drop privileges"))?,
+        };
+        gateway.helpers.push(spawn_powerless("crateway-accept".to_owned(), Box::new(|| acceptor.run()))?);
         let mut cpus = gateway.config.cpus.iter().copied().cycle();
-        for parts in parts {
+        for parts in workers {
             let cpu = cpus.next();
             let name = format!("crateway-w{}", parts.index);
-            let start = || {
-                spawn(name, move || {
-                    if let Some(id) = cpu {
-                        core_affinity::set_for_current(core_affinity::CoreId { id });
-                    }
-                    Worker::run(parts);
-                })
+            let run = move || {
+                if let Some(id) = cpu {
+                    core_affinity::set_for_current(core_affinity::CoreId { id });
+                }
+                Worker::run(parts);
             };
-            let started = if reloading.is_empty() { Ok(start()) } else { privileges::without(start) };
-            gateway.workers.push(started.map_err(start::failed("cannot drop privileges"))??);
+            gateway.workers.push(spawn_powerless(name, Box::new(run))?);
         }
         Ok(gateway)
     }
 
-    /// Root needs a capability to read a list in another user's private folder.
+    /// Root needs a capability to read a file in another user's private folder.
     fn needed_to_reload(&self) -> Capabilities {
-        let is_private = |path: &&_| privileges::without(|| std::fs::File::open(path).is_err()).unwrap_or(true);
-        match self.config.allow_list.as_ref().filter(|_| self.config.drops_privileges).filter(is_private) {
-            Some(_) => Capabilities::DAC_READ_SEARCH,
-            None => Capabilities::empty(),
+        let is_private = |path: &PathBuf| privileges::without(|| std::fs::File::open(path).is_err()).unwrap_or(true);
+        match self.config.drops_privileges && self.config.allow_list.iter().chain(&self.config.file).any(is_private) {
+            true => Capabilities::DAC_READ_SEARCH,
+            false => Capabilities::empty(),
         }
     }
 
@@ -131,24 +135,22 @@ impl Runtime {
 
     /// False once a thread has died, which only a bug can cause.
     pub fn is_whole(&self) -> bool {
-        !self.workers.iter().chain(&self.control).any(JoinHandle::is_finished)
+        !self.workers.iter().chain(&self.helpers).any(JoinHandle::is_finished)
     }
 
     /// True if every thread goes round its loop within a few seconds.
     pub fn responds(&self) -> bool {
-        let turns = || self.handle.0.control_turns.load(Ordering::Relaxed);
-        let before = turns();
-        self.handle.0.mailboxes.control_waker.wake();
-        if self.handle.0.mailboxes.ping().is_err() {
-            return false;
-        }
-        for _ in 0..200 {
-            if turns() != before {
-                return true;
-            }
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        false
+        let shared = &self.handle.0;
+        shared.mailboxes.ping().is_ok() && shared.control.beats() && shared.acceptor.beats()
+    }
+
+    /// Takes the `[[board]]` sections of the configuration's file anew. After an error the old ones stay in force.
+    pub fn reload_board_settings(&self) -> Result<(), FileError> {
+        let Some(file) = &self.config.file else { return Ok(()) };
+        let mut rules = Config::load(file)?.boards;
+        rules.inherited = self.config.boards.inherited;
+        self.handle.0.mailboxes.broadcast(|| Command::Rules(rules.clone()));
+        Ok(())
     }
 
     /// After an error the old list stays in force.
@@ -178,7 +180,8 @@ impl Drop for Runtime {
         // A thread that panicked has already said so.
         self.workers.drain(..).for_each(|worker| _ = worker.join());
         self.handle.0.is_stopped.store(true, Ordering::Relaxed);
-        self.handle.0.mailboxes.control_waker.wake();
-        let _ = self.control.take().map(JoinHandle::join);
+        self.handle.0.control.waker.wake();
+        self.handle.0.acceptor.waker.wake();
+        self.helpers.drain(..).for_each(|helper| _ = helper.join());
     }
 }

@@ -10,10 +10,11 @@ use socket2::{Domain, Socket, Type};
 use super::assemble::{Assembly, Resources, assemble};
 use crate::config::allow_list::AllowList;
 use crate::config::{Config, FileError, LinkChoice};
+use crate::control::Control;
+use crate::control::acceptor::{Acceptor, Listeners};
 use crate::control::interfaces::NamedInterfaces;
 use crate::control::job_socket::JobSocket;
 use crate::control::routes::Routes;
-use crate::control::{Control, Listeners};
 use crate::os::netlink::Netlink;
 use crate::shared::Shared;
 use crate::worker::WorkerParts;
@@ -25,8 +26,18 @@ pub enum StartError {
     Settings(String),
     #[error(transparent)]
     File(#[from] FileError),
+    /// Starting again would not help.
+    #[error("interface {name:?}: {cause}{}", remedy_for_interface(cause))]
+    Interface { name: String, cause: io::Error },
     #[error("{what}: {cause}")]
     System { what: String, cause: io::Error },
+}
+
+fn remedy_for_interface(cause: &io::Error) -> &'static str {
+    match cause.raw_os_error() {
+        Some(libc::ENODEV | libc::ERANGE) => "; `ip link` lists this host's interfaces",
+        _ => "; with link = \"auto\", kernel sockets would serve it",
+    }
 }
 
 pub(super) fn failed(what: impl Into<String>) -> impl FnOnce(io::Error) -> StartError {
@@ -38,7 +49,15 @@ pub(super) fn load_allow_list(config: &Config) -> Result<AllowList, FileError> {
     Ok(list.transpose()?.unwrap_or_default())
 }
 
-pub(super) fn prepare(config: &Config) -> Result<(Arc<Shared>, Control, Vec<WorkerParts>), StartError> {
+/// All that the threads are made from.
+pub(super) struct Prepared {
+    pub shared: Arc<Shared>,
+    pub control: Control,
+    pub acceptor: Acceptor,
+    pub workers: Vec<WorkerParts>,
+}
+
+pub(super) fn prepare(config: &Config) -> Result<Prepared, StartError> {
     check(config)?;
     let allow_list = load_allow_list(config)?;
     let listeners = listen(config)?;
@@ -48,7 +67,8 @@ pub(super) fn prepare(config: &Config) -> Result<(Arc<Shared>, Control, Vec<Work
     let mut named = NamedInterfaces::new(config);
     let mut queues = Vec::new();
     for name in &config.interfaces {
-        queues.push(named.add(name, &mut netlink).map_err(failed(format!("interface {name:?}")))?);
+        queues
+            .push(named.add(name, &mut netlink).map_err(|cause| StartError::Interface { name: name.clone(), cause })?);
     }
     let join_all = || {
         let controlhub = match listeners.controlhub.as_ref().map(TcpListener::local_addr).transpose()? {
@@ -59,8 +79,9 @@ pub(super) fn prepare(config: &Config) -> Result<(Arc<Shared>, Control, Vec<Work
         let Assembly { shared, control_inbox, workers } = assemble(config, resources)?;
         let udp_ports = workers.iter().flat_map(|worker| worker.links.channel_ports()).collect();
         let routes = Routes::new(netlink, shared.clone(), named, udp_ports, config.arp_rate.0 as u32);
-        let control = Control::new(shared.clone(), control_inbox, routes, listeners, changes)?;
-        Ok((shared, control, workers))
+        let control = Control::new(shared.clone(), control_inbox, routes, changes)?;
+        let acceptor = Acceptor::new(shared.clone(), listeners)?;
+        Ok(Prepared { shared, control, acceptor, workers })
     };
     join_all().map_err(failed("cannot set up the workers"))
 }

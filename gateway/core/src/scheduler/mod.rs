@@ -373,6 +373,16 @@ impl Scheduler {
         self.allow_list = allow_list;
     }
 
+    pub fn set_rules(&mut self, rules: BoardRules) {
+        for (id, board) in &mut self.boards {
+            board.change_settings(rules.settings_for(&board.target), self.random.u32(..));
+            if !std::mem::replace(&mut board.is_queued, true) {
+                self.ready.push_back(id);
+            }
+        }
+        self.rules = rules;
+    }
+
     #[inline]
     pub fn allow_list(&self) -> &AllowList {
         &self.allow_list

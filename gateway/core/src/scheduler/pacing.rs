@@ -8,7 +8,19 @@ use crateway_proto::time::Time;
 use crateway_proto::traffic::Load;
 
 use crate::config::RateLimit;
-use crate::link::{BoardId, Links};
+use crate::link::{BoardId, Links, Ticket};
+
+/// How often to look whether a frame has left: after a quarter of the time waited so far, within these bounds.
+const SOONEST_LOOK: Duration = Duration::from_micros(10);
+const LATEST_LOOK: Duration = Duration::from_millis(50);
+
+/// Where a board stands with its `min_gap`, which counts from when the card has sent the last frame.
+#[derive(Default)]
+pub(super) struct Pace {
+    next_packet_at: Time,
+    /// That frame, if it has not left yet, and when it was handed over.
+    leaving: Option<(Ticket, Time)>,
+}
 
 /// The engine's view of the link, with `min_gap` applied.
 pub(super) struct PacedWire<'a> {
@@ -18,19 +30,37 @@ pub(super) struct PacedWire<'a> {
     pub min_gap: Duration,
     /// How far the links' clock is ahead of ours.
     pub stalled: Duration,
-    pub next_packet_at: &'a mut Time,
-    /// When to try again, if the engine has been told that there is no room.
+    pub pace: &'a mut Pace,
+    /// When to try again, if the engine has been told that there is no room, or a frame is still to leave.
     pub retry_at: Time,
     /// In a trace: the client whose work the next frame carries.
     pub sender: Option<&'a str>,
 }
 
+impl PacedWire<'_> {
+    /// At the start of a turn.
+    #[inline]
+    pub fn follow_last_frame(&mut self) {
+        let Some((ticket, since)) = self.pace.leaving else { return };
+        if self.links.has_left(ticket) {
+            self.begin_gap();
+        } else {
+            self.retry_at = self.now + ((self.now - since) / 4).clamp(SOONEST_LOOK, LATEST_LOOK);
+        }
+    }
+
+    /// The time of this turn may be old, so the clock is read again.
+    fn begin_gap(&mut self) {
+        *self.pace = Pace { next_packet_at: self.links.now().earlier_by(self.stalled) + self.min_gap, leaving: None };
+    }
+}
+
 impl Wire for PacedWire<'_> {
     #[inline]
     fn has_room(&mut self) -> bool {
-        let has_room = self.now >= *self.next_packet_at && self.links.has_room(self.board);
+        let has_room = self.now >= self.pace.next_packet_at && self.links.has_room(self.board);
         if !has_room {
-            self.retry_at = *self.next_packet_at;
+            self.retry_at = self.retry_at.min(self.pace.next_packet_at);
         }
         has_room
     }
@@ -43,8 +73,11 @@ impl Wire for PacedWire<'_> {
         self.links.send(self.board, channel, payload);
         if !self.min_gap.is_zero() {
             // The gap must hold on the wire, however long the rest of the batch takes.
-            let sent_at = self.links.send_now().earlier_by(self.stalled);
-            *self.next_packet_at = sent_at + self.min_gap;
+            match self.links.send_now(self.board) {
+                Some(ticket) => *self.pace = Pace { next_packet_at: Time::NEVER, leaving: Some((ticket, self.now)) },
+                None => self.begin_gap(),
+            }
+            self.follow_last_frame();
         }
     }
 
@@ -67,8 +100,8 @@ impl RateAccount {
     /// A guess is at most one full packet.
     const MOST_WORDS: u32 = 368;
 
-    pub fn new(limit: RateLimit) -> RateAccount {
-        RateAccount { limit, booking: None, paid_bytes: 0 }
+    pub fn new(limit: RateLimit, paid_bytes: u64) -> RateAccount {
+        RateAccount { limit, booking: None, paid_bytes }
     }
 
     /// When the next packet may go. Times are on the clock that all workers share.

@@ -9,7 +9,8 @@ use crate::front::FrontContext;
 use crate::link::nic::Nic;
 use crate::link::{Route, Share};
 use crate::mailbox::Command;
-use crate::os::Trigger;
+use crate::os::{FailedCall, Trigger};
+use crate::reporting::Event;
 use crate::status::WorkerSnapshot;
 use crate::token::Token;
 
@@ -28,9 +29,11 @@ impl Worker {
             Command::Connection(connection) => self.controlhub.add(connection, front_context!(self, now)),
             Command::Route(endpoint, route) => self.take_route(now, endpoint, route),
             Command::Socket(key, socket) => {
-                if let Some(index) = self.links.add_socket(key, socket) {
-                    // Unwatched, its boards look silent, and their jobs say so.
-                    let _ = self.poller.add(self.links.socket(index), Token::Socket(index).into(), Trigger::Readable);
+                if let Some(index) = self.links.add_socket(key, socket)
+                    && let Err(error) =
+                        self.poller.add(self.links.socket(index), Token::Socket(index).into(), Trigger::Readable)
+                {
+                    self.reporter.log(Event::FailedCall(FailedCall::from_io("watching a socket", &error)));
                 }
             }
             Command::Queues(share, answer) => _ = answer.send(self.replace_queues(share)),
@@ -43,6 +46,7 @@ impl Worker {
             Command::Untap(tap) => self.links.remove_tap(&tap),
             Command::Ping(answer) => _ = answer.send(()),
             Command::AllowList(list) => self.scheduler.set_allow_list(list),
+            Command::Rules(rules) => self.scheduler.set_rules(rules),
             Command::Snapshot(answer) => _ = answer.send(self.snapshot(now)),
             Command::Drain(drained) => {
                 self.is_draining = true;
@@ -54,7 +58,9 @@ impl Worker {
     }
 
     fn replace_queues(&mut self, share: Share) -> Vec<Nic> {
-        watch_queues(share.sockets.iter(), &self.poller);
+        if let Err(error) = watch_queues(share.sockets.iter(), &self.poller) {
+            self.reporter.log(Event::FailedCall(FailedCall::from_io("watching an AF_XDP queue", &error)));
+        }
         let old = self.links.set_queues(share);
         old.iter().filter_map(Nic::descriptor).for_each(|socket| self.poller.remove(socket));
         old

@@ -27,7 +27,7 @@ use crate::front::queue::QueueFront;
 use crate::link::nic::Nic;
 use crate::link::{self, Arrival, BoardId, HubNews, Links, RouteQuery};
 use crate::mailbox::{Command, Mailboxes, RouteRequest};
-use crate::os::{self, BATCH, Clock, Poller, Trigger};
+use crate::os::{self, BATCH, Clock, FailedCall, Poller, Trigger};
 use crate::reporting::{Event, Reporter};
 use crate::scheduler::{ClientId, Finished, Request, Scheduler, Workload};
 use crate::status::{self, DropCause, Drops};
@@ -37,6 +37,10 @@ use crate::token::Token;
 const EPOLL_INTERVAL: Duration = Duration::from_micros(50);
 /// How soon to try again when the kernel has not taken all frames.
 const FLUSH_RETRY: Duration = Duration::from_millis(1);
+/// The same when a driver has refused to wake a queue.
+const WAKE_UP_RETRY: Duration = Duration::from_millis(20);
+/// A call that keeps failing is told to the log only this often.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What a worker is made from. Unlike a [`Worker`], it can move to the new thread.
 pub struct WorkerParts {
@@ -64,16 +68,12 @@ impl WorkerParts {
         for channel in 0..CHANNELS.into() {
             watch(self.links.socket(channel), Token::Socket(channel))?;
         }
-        watch_queues(self.links.nics().map(|nic| &*nic), &self.poller);
-        Ok(())
+        watch_queues(self.links.nics().map(|nic| &*nic), &self.poller)
     }
 }
 
-fn watch_queues<'a>(queues: impl Iterator<Item = &'a Nic>, poller: &Poller) {
-    for socket in queues.filter_map(Nic::descriptor) {
-        // Unwatched, it is still read whenever a timer wakes the worker.
-        let _ = poller.add(socket, Token::Xsk.into(), Trigger::Readable);
-    }
+fn watch_queues<'a>(queues: impl Iterator<Item = &'a Nic>, poller: &Poller) -> io::Result<()> {
+    queues.filter_map(Nic::descriptor).try_for_each(|socket| poller.add(socket, Token::Xsk.into(), Trigger::Readable))
 }
 
 /// In steady traffic it takes no lock, allocates nothing, and waits for no other thread.
@@ -96,6 +96,8 @@ pub struct Worker {
     drops: Drops,
     idler: Idler,
     next_epoll: Time,
+    next_wake_up: Time,
+    last_complaint: Option<(FailedCall, Time)>,
     is_flushed: bool,
     is_draining: bool,
     drained: Option<Sender<()>>,
@@ -142,6 +144,8 @@ impl Worker {
             drops: Drops::default(),
             idler: Idler::new(parts.idle),
             next_epoll: Time::ZERO,
+            next_wake_up: Time::ZERO,
+            last_complaint: None,
             is_flushed: true,
             is_draining: false,
             drained: None,
@@ -192,7 +196,22 @@ impl Worker {
         work += self.publish(now);
         self.carry_out_requests(now);
         self.is_flushed = self.links.flush();
+        if self.links.has_sleeping_queue() && now >= self.next_wake_up {
+            self.links.wake_queues();
+            self.next_wake_up = now + WAKE_UP_RETRY;
+        }
+        if let Some(failure) = self.links.take_failure() {
+            self.complain(now, failure);
+        }
         work
+    }
+
+    #[cold]
+    fn complain(&mut self, now: Time, failure: FailedCall) {
+        if self.last_complaint.is_none_or(|(last, at)| last != failure || now >= at + COMPLAINT_INTERVAL) {
+            self.last_complaint = Some((failure, now));
+            self.reporter.log(Event::FailedCall(failure));
+        }
     }
 
     #[inline]
@@ -317,7 +336,8 @@ impl Worker {
         }
         self.scheduler.prepare_to_sleep();
         let flush_again = if self.is_flushed { Time::NEVER } else { self.own_clock.now() + FLUSH_RETRY };
-        Some(self.own_clock.sleep_until(self.scheduler.next_timer().min(flush_again)))
+        let wake_queues = if self.links.has_sleeping_queue() { self.next_wake_up } else { Time::NEVER };
+        Some(self.own_clock.sleep_until(self.scheduler.next_timer().min(flush_again).min(wake_queues)))
     }
 }
 

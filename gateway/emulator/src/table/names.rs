@@ -16,10 +16,9 @@ pub struct Found {
     pub mask: u32,
 }
 
-/// `NAME[5]` becomes the name and the number.
-fn split_index(name: &str) -> Result<(&str, Option<u32>), String> {
-    match name.strip_suffix(']').and_then(|rest| rest.rsplit_once('[')) {
-        Some((name, index)) => Ok((name, Some(parse_word(index)?))),
+fn with_optional_index(name: &str) -> Result<(&str, Option<u32>), String> {
+    match crateway_text::split_index(name) {
+        Some((name, index)) => Ok((name, Some(index?))),
         None => Ok((name, None)),
     }
 }
@@ -31,7 +30,7 @@ impl Layout {
         if let Ok(address) = parse_word(name) {
             return Ok(Found { address: word_of(address.into()), mask: u32::MAX });
         }
-        let (path, index) = if self.table.node(name).is_some() { (name, None) } else { split_index(name)? };
+        let (path, index) = if self.table.node(name).is_some() { (name, None) } else { with_optional_index(name)? };
         let node = self.table.node(path).ok_or_else(|| format!("the table has no node {path:?}"))?;
         if index.is_some_and(|index| node.mode() != Mode::Block || index >= node.size()) {
             return Err(format!("{name:?} is not a word of a block"));
@@ -43,7 +42,7 @@ impl Layout {
 impl TableBoard {
     /// For a name such as `MASTER@0x50[0xfa]`.
     fn chip_register(&mut self, name: &str) -> Result<Option<(&mut PlainChip, u32)>, String> {
-        let Ok((chip, Some(register))) = split_index(name) else { return Ok(None) };
+        let Ok((chip, Some(register))) = with_optional_index(name) else { return Ok(None) };
         let Some((master, address)) = chip.rsplit_once('@') else { return Ok(None) };
         let master = self.layout.find(master)?.address;
         let on_i2c = self.i2c.get_mut(&master).map(|master| &mut master.chips);

@@ -7,7 +7,7 @@ use crateway::{Board, Cause, Error, Gateway, internal};
 
 use super::expected::{Expected, Unchecked, Unreadable, Written};
 use super::reading::{Difference, Reading};
-use super::sweep::{Stretch, Stretches, Sweep, address_step};
+use super::sweep::{Stretch, Stretches, Sweep};
 use crate::plan::{Plan, Program};
 use crate::report::Value;
 use crate::runner::{Task, check_is_free, run_tasks};
@@ -83,7 +83,7 @@ impl<'a> Examination<'a> {
         let covering = |is_wanted: fn(&&Written) -> bool| {
             let stretch =
                 |write: &Written| Stretch { address: write.address, count: write.count, place: 0, is_port: false };
-            Stretches::covering(writes.iter().filter(is_wanted).map(stretch).collect(), address_step(board))
+            Stretches::covering(writes.iter().filter(is_wanted).map(stretch).collect(), internal::address_step(board))
         };
         Examination { board, written: covering(|_| true), read: covering(|write| write.words.is_some()), writes }
     }
@@ -121,8 +121,7 @@ impl<'a> Examination<'a> {
 
 /// A write may itself start within a block.
 fn word_name(write: &Written, index: usize) -> String {
-    let within = write.name.strip_suffix(']').and_then(|name| name.rsplit_once('['));
-    let within = within.and_then(|(block, first)| Some((block, crateway_text::parse_word(first).ok()? as usize)));
+    let within = crateway_text::split_index(write.name).and_then(|(block, first)| Some((block, first.ok()? as usize)));
     let (block, first) = within.unwrap_or((write.name, 0));
     if write.count == 1 { write.name.to_owned() } else { format!("{block}[{}]", first + index) }
 }

@@ -3,12 +3,12 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
+use crateway::internal::address_step;
 use crateway::{Board, Change, Mode, Permission, internal};
 use crateway_proto::job::Stride;
 
-use super::catalog::ports_of;
-use super::sweep::address_step;
-use crate::action::{Action, ChipOrder, Kind};
+use super::chooser::ports_of;
+use crate::action::{Action, ChipOrder, Kind, with_conditions};
 
 const A_PORT: &str = "it is a port";
 
@@ -108,15 +108,9 @@ impl<'a> Expected<'a> {
     }
 
     pub fn add_step(&mut self, actions: &'a [Action], unreadable: &Unreadable) {
-        let mut undecided_until = 0;
-        for (place, action) in actions.iter().enumerate() {
-            if let Kind::When(_, length) = action.kind {
-                undecided_until = undecided_until.max(place + 1 + length);
-            }
-            let (kind, is_undecided) = match &action.kind {
-                Kind::Later(later) => (&later.1, true),
-                kind => (kind, place < undecided_until),
-            };
+        for (action, is_conditional) in with_conditions(actions) {
+            let kind = action.kind.once_decided();
+            let is_undecided = is_conditional || matches!(action.kind, Kind::Later(_));
             let reason = match () {
                 () if !action.is_audited => Some("it has audit = false"),
                 () if is_undecided => Some("it depends on a value that is read"),

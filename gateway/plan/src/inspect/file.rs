@@ -10,7 +10,8 @@ use crateway::FileError;
 use crateway_text::cell::{guarded, unguarded};
 use crateway_text::{Row, Sheet, parse_wide, read_text};
 
-use super::catalog::{MAX_VALUES, Role};
+use super::catalog::Role;
+use super::chooser::MAX_VALUES;
 use super::reading::Reading;
 use super::snapshot::{Entry, Snapshot};
 use crate::report::Value;

@@ -2,6 +2,7 @@
 
 mod audit;
 mod catalog;
+mod chooser;
 mod expected;
 mod file;
 mod reading;
@@ -9,7 +10,7 @@ mod snapshot;
 mod sweep;
 
 pub use audit::Audit;
-pub use catalog::SnapshotOptions;
+pub use chooser::SnapshotOptions;
 pub use expected::Unchecked;
 pub use reading::{Difference, Reading};
 pub use snapshot::{Sampler, Snapshot};

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use crateway::{Board, Error, Gateway};
 
-use super::catalog::{Catalog, Chooser, MAX_VALUES, Role, SnapshotOptions, ports_of, too_many_values};
+use super::catalog::{Catalog, Role};
+use super::chooser::{Chooser, MAX_VALUES, SnapshotOptions, address_of, ports_of, too_many_values};
 use super::reading::{Difference, Reading};
 use super::sweep::Sweep;
 use crate::runner::{check_is_free, run_tasks};
@@ -93,11 +94,9 @@ impl Snapshot {
                 is_alike(board, other) && catalog.registers.iter().map(|it| it.name.clone()).eq(names())
             };
             let catalog = sampler.0.last().filter(fits).map(|(_, catalog)| catalog.clone()).unwrap_or_else(|| {
+                // The file may not say so of a register that today's table makes a port.
                 let ports = ports_of(board);
-                let address = |name: &str| {
-                    Some(crateway::internal::span_of(board, crateway::Register::parse(name, board)).ok()?.address)
-                };
-                let is_kept = |name: &Arc<str>| address(name).is_none_or(|address| !ports.contains(&address));
+                let is_kept = |name: &Arc<str>| address_of(board, name).is_none_or(|at| !ports.contains(&at));
                 Catalog::new(board, names().filter(is_kept)).into()
             });
             sampler.0.push((board.clone(), catalog));

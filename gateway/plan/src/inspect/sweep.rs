@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Instant;
 
-use crateway::{Board, Cause, Job, Register, Report, Step, internal};
+use crateway::internal::address_step;
+use crateway::{Board, Cause, Job, Register, Report, Step};
 
 use crate::runner::Task;
 
@@ -39,10 +40,6 @@ impl Stretch {
     fn places(self) -> Range<usize> {
         self.place..self.place + self.count as usize
     }
-}
-
-pub fn address_step(board: &Board) -> u64 {
-    internal::target_of(board).protocol.capabilities().address_step
 }
 
 /// Which words to read, each once, and none that was not asked for.

@@ -7,9 +7,10 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::time::Instant;
 
-use crateway::{Cause, Error, Gateway};
+use crateway::{Cause, Error, Gateway, internal};
 use track::{Halt, Tally, Track};
 
+use crate::action::Kind;
 use crate::plan::Plan;
 use crate::report::{BoardReport, PlanReport};
 use crate::runner::{check_is_free, run_tasks};
@@ -40,6 +41,13 @@ impl Plan {
         self.run_observed(gateway, |_| ControlFlow::Continue(()))
     }
 
+    /// Each transfer to a chip is one.
+    fn has_groups(&self) -> bool {
+        let programs = self.stages.iter().flat_map(|stage| &stage.boards).map(|(_, program)| program);
+        let mut actions = programs.flat_map(|program| program.iter()).flat_map(|step| step.iter());
+        actions.any(|action| matches!(action.kind.once_decided(), Kind::Chip(_) | Kind::BeginGroup(_)))
+    }
+
     /// The same, calling `observe` at least every 20 ms. If it breaks, the run stops at once, and
     /// the report says what had run.
     pub fn run_observed(
@@ -48,6 +56,11 @@ impl Plan {
         mut observe: impl FnMut(&Progress) -> ControlFlow<()>,
     ) -> Result<PlanReport, Error> {
         check_is_free(gateway)?;
+        if let Err(too_old) = internal::check_has_groups(gateway)
+            && self.has_groups()
+        {
+            return Err(too_old);
+        }
         let began = Instant::now();
         let boards = self.boards();
         let mut reports: HashMap<_, _> =

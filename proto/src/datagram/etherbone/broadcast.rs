@@ -7,7 +7,7 @@ use super::cycle::{ErrorCheck, Room};
 use super::wire::{MAX_RECORD, NO_READS, Widths, describe, flag};
 use crate::counters::Counter;
 use crate::datagram::{Check, Packet, Piece, capabilities, transfer};
-use crate::engine::{Context, Engine, Offer, Wire};
+use crate::engine::{Context, Engine, EngineSettings, Offer, Wire};
 use crate::job::{Access, AfterError, Capabilities, Cause, Clients, JobId, Packer};
 use crate::time::Time;
 use crate::traffic::Load;
@@ -91,6 +91,10 @@ impl Engine for Broadcast {
     }
 
     fn route_lost(&mut self, _cx: &mut Context, _cause: Cause) {}
+
+    fn reconfigure(&mut self, _: EngineSettings) -> bool {
+        true
+    }
 
     fn next_timer(&self) -> Time {
         Time::NEVER

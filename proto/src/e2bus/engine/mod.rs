@@ -389,6 +389,12 @@ impl Engine for E2bus {
         self.wake_at = Time::NEVER;
     }
 
+    fn reconfigure(&mut self, settings: EngineSettings) -> bool {
+        self.retry.timing = settings.timing;
+        self.settings = settings;
+        true
+    }
+
     fn next_timer(&self) -> Time {
         self.retry.due().min(self.give_up_at()).min(self.opening_limit).min(self.wake_at)
     }

@@ -97,9 +97,7 @@ impl Ipbus2 {
             self.leave_channel();
         }
         self.buffers = status.buffers as usize;
-        // One buffer stays free: a resend that meets a full ring can destroy another reply.
-        let span = (self.buffers - 1).clamp(1, self.max_window);
-        self.window.open(status.expected_id, span, status.max_raw_payload().min(self.route_payload) & !3);
+        self.window.open(status.expected_id, self.span(), status.max_raw_payload().min(self.route_payload) & !3);
         self.job_payload = status.max_payload().min(self.route_payload) & !3;
         if status.is_mtu_doubtful() && !self.has_doubted_mtu {
             self.has_doubted_mtu = true;
@@ -112,6 +110,11 @@ impl Ipbus2 {
         self.owes_status_request = false;
         self.retry.opened(cx.now, cx.now - question.sent_at);
         cx.traffic.answered(STATUS_LOAD, Some(cx.now - question.sent_at));
+    }
+
+    /// One buffer stays free: a resend that meets a full ring can destroy another reply.
+    fn span(&self) -> usize {
+        (self.buffers - 1).clamp(1, self.max_window)
     }
 
     /// Ends the session. Replies already in hand count; every other packet is unknown.
@@ -347,6 +350,19 @@ impl Engine for Ipbus2 {
 
     fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
         self.close(cx, cause);
+    }
+
+    fn reconfigure(&mut self, settings: EngineSettings) -> bool {
+        if !self.window.packets.is_empty() {
+            return false;
+        }
+        self.retry.timing = settings.timing;
+        self.codec.reconfigure(&settings);
+        self.max_window = settings.window.unwrap_or(MAX_SPAN).clamp(1, MAX_SPAN);
+        if self.state == State::Open {
+            self.window.resize(self.span());
+        }
+        true
     }
 
     fn next_timer(&self) -> Time {

@@ -1,5 +1,6 @@
 //! One board: its engine, its route, and the clients that take turns on it.
 
+mod reload;
 mod sending;
 
 use std::collections::VecDeque;
@@ -14,10 +15,12 @@ use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
 use crateway_proto::traffic::{Load, Traffic};
 
+use reload::NextSettings;
+
 use super::congestion::{Congestion, Member};
 use super::flow::{Entry, Flow};
 use super::job_counts::JobCounts;
-use super::pacing::RateAccount;
+use super::pacing::{Pace, RateAccount};
 use super::silence::Silence;
 use super::{ClientId, Common, Request};
 use crate::config::BoardSettings;
@@ -53,7 +56,7 @@ pub struct Board {
     seek_again: Time,
     /// No job's deadline is earlier.
     earliest_deadline: Time,
-    next_packet_at: Time,
+    pace: Pace,
     traffic: Traffic,
     silence: Silence,
     pub(super) member: Member,
@@ -70,6 +73,8 @@ pub struct Board {
     pub(super) last_used: Time,
     pub target: Target,
     pub settings: BoardSettings,
+    /// After a reload. No new packet is sent until they are in force.
+    next_settings: Option<Box<NextSettings>>,
     pub counters: Counters,
     pub latency: Latencies,
     pub last_failure: Option<Cause>,
@@ -83,12 +88,12 @@ impl Board {
             route: RouteState::Unknown,
             seek_again: Time::ZERO,
             earliest_deadline: Time::NEVER,
-            next_packet_at: Time::ZERO,
+            pace: Pace::default(),
             traffic: Traffic::default(),
             silence: Silence::default(),
             member: Member::default(),
             waits_for_rate_since: Time::NEVER,
-            rate: settings.max_rate.clone().map(RateAccount::new),
+            rate: settings.max_rate.clone().map(|limit| RateAccount::new(limit, 0)),
             saw_bad_checksum: false,
             is_queued: false,
             is_busy: false,
@@ -99,6 +104,7 @@ impl Board {
             last_used: Time::ZERO,
             target,
             settings,
+            next_settings: None,
             counters: Counters::default(),
             last_failure: None,
         }
@@ -280,6 +286,9 @@ impl Board {
     #[inline]
     pub(super) fn serve(&mut self, id: BoardId, now: Time, common: &mut Common, links: &mut Links) -> Time {
         let mut wake = Time::NEVER;
+        if self.next_settings.is_some() {
+            wake = self.try_next_settings(id, now, common);
+        }
         if now >= self.earliest_deadline {
             self.expire(now, common);
         }

@@ -45,7 +45,7 @@ impl Board {
             now,
             min_gap: self.settings.min_gap,
             stalled: common_now - now,
-            next_packet_at: &mut self.next_packet_at,
+            pace: &mut self.pace,
             retry_at: Time::NEVER,
             sender: None,
         };
@@ -62,12 +62,13 @@ impl Board {
             is_watched: self.is_watched,
             saw_bad_checksum: self.saw_bad_checksum,
         };
+        wire.follow_last_frame();
         self.engine.advance(&mut cx, &mut wire);
         let mut wake = Time::NEVER;
         let mut sent_bytes = 0;
         let mut is_held_back = false;
         // News may end jobs, which must be dealt with before those behind them are sent.
-        while cx.notices.is_empty() {
+        while cx.notices.is_empty() && self.next_settings.is_none() {
             if is_hurried {
                 put_urgent_first(&mut self.flows, cx.jobs);
             }
