@@ -144,7 +144,7 @@ impl Gateway {
         let mut is_gone = false;
         if !self.lanes.iter().any(|lane| has_come(&lane.end)) {
             let mut events = [MaybeUninit::uninit(); MAX_WORKERS];
-            if let Ok((events, _)) = epoll::wait(&self.waiting.epoll, &mut events, most.try_into().ok().as_ref()) {
+            if let Ok(events) = crateway_queue::fine_wait::wait(self.waiting.epoll.as_fd(), &mut events, Some(most)) {
                 is_gone =
                     events.iter().any(|event| self.lanes[{ event.data }.u64() as usize].end.listen() == Signal::Gone);
             }

@@ -8,6 +8,7 @@
 compile_error!("job data is little-endian, and is copied to and from packets as it stands");
 
 mod clock;
+pub mod fine_wait;
 mod fork;
 pub mod handshake;
 mod lane;

@@ -4,7 +4,6 @@ use std::fs;
 
 use crateway_core::link::drivers;
 use crateway_core::link::umem::UMEM_BYTES;
-use crateway_core::os::Poller;
 use crateway_core::os::card::Card;
 use crateway_core::os::netlink::Interface;
 use crateway_core::os::privileges::{self, Capabilities};
@@ -37,7 +36,7 @@ fn missing_features() -> impl Iterator<Item = &'static str> {
     let version: Vec<u32> = release.split(['.', '-']).map_while(|number| number.parse().ok()).take(2).collect();
     let is_before = |needed: [u32; 2]| version[..] < needed[..];
     [
-        (!Poller::has_fine_timeouts(), "epoll_pwait2, so each sleep costs a second system call"),
+        (!crateway_queue::fine_wait::has_epoll_pwait2(), "epoll_pwait2, so each sleep costs a second system call"),
         (!crateway_core::link::HAS_XDP, "AF_XDP, which needs a 64-bit build"),
         (is_before([5, 11]), "busy polling, which came with Linux 5.11"),
         (is_before([6, 6]), "frames above 3,840 bytes on AF_XDP, which came with Linux 6.6"),

@@ -120,7 +120,7 @@ fn serve_names_what_is_wrong_with_its_settings() {
     }
     setup.run("serve --listen 127.0.0.1:0").fails(1, &["another gateway is using it"]);
     setup.run(&format!("serve --socket other.sock --listen {}", setup.daemon.hub)).fails(1, &["cannot listen"]);
-    setup.run("serve --socket other.sock --listen 127.0.0.1:0 --interface nonesuch").fails(1, &["nonesuch"]);
+    setup.run("serve --socket other.sock --listen 127.0.0.1:0 --interface nonesuch").fails(2, &["nonesuch"]);
     setup.client().read(&setup.board(0), 0).unwrap();
 }
 

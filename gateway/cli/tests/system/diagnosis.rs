@@ -185,7 +185,7 @@ fn a_trace_that_nobody_reads_drops_its_own_records_and_says_so() {
     setup.run(&format!("trace {}", setup.uri(1))).fails(1, &["8 traces"]);
     drop((reader, others));
     let threads = || std::fs::read_dir(format!("/proc/{}/task", setup.daemon.child.id())).unwrap().count();
-    eventually("the writers have gone", || threads() == 5);
+    eventually("the writers have gone", || threads() == 6);
 }
 
 #[test]

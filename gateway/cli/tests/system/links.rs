@@ -115,7 +115,7 @@ fn where_xdp_is_not_to_be_had_auto_says_why_and_xdp_refuses() {
             "serve --socket second.sock --listen 127.0.0.1:0 --interface {GATEWAY_INTERFACE} --link {link}"
         ))
     };
-    Ran::of(&mut second("xdp")).fails(1, &["another gateway"]);
+    Ran::of(&mut second("xdp")).fails(2, &["another gateway"]);
     let (_daemon, ready) = Child::spawn_ready(second("auto").stderr(std::process::Stdio::null())).unwrap();
     assert!(ready.contains("link=socket"), "{ready}");
     assert!(setup.run("status --socket second.sock").success().contains("another gateway"));

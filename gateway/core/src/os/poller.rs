@@ -5,9 +5,8 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
+use crateway_queue::fine_wait;
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
-use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::io::Errno;
 
 const MAX_EVENTS: usize = 256;
 
@@ -23,22 +22,11 @@ pub enum Trigger {
 pub struct Poller {
     epoll: OwnedFd,
     events: Vec<(u64, EventFlags)>,
-    /// False before Linux 5.11, and under valgrind and qemu-user. They lack `epoll_pwait2`.
-    has_fine_timeouts: bool,
 }
 
 impl Poller {
     pub fn new() -> io::Result<Poller> {
-        Ok(Poller {
-            epoll: epoll::create(CreateFlags::CLOEXEC)?,
-            events: Vec::with_capacity(MAX_EVENTS),
-            has_fine_timeouts: true,
-        })
-    }
-
-    pub fn has_fine_timeouts() -> bool {
-        let instant = Timespec { tv_sec: 0, tv_nsec: 1 };
-        Poller::new().is_ok_and(|mut poller| poller.collect(Some(&instant)) != Err(Errno::NOSYS))
+        Ok(Poller { epoll: epoll::create(CreateFlags::CLOEXEC)?, events: Vec::with_capacity(MAX_EVENTS) })
     }
 
     pub fn add(&self, source: impl AsFd, token: u64, trigger: Trigger) -> io::Result<()> {
@@ -57,25 +45,11 @@ impl Poller {
     /// Returns how many events there are. A signal gives none.
     pub fn wait(&mut self, timeout: Option<Duration>) -> usize {
         self.events.clear();
-        let timeout = timeout.and_then(|timeout| timeout.try_into().ok());
-        let mut result = if self.has_fine_timeouts { self.collect(timeout.as_ref()) } else { Err(Errno::NOSYS) };
-        if result == Err(Errno::NOSYS) {
-            self.has_fine_timeouts = false;
-            let waited = rustix::event::poll(&mut [PollFd::new(&self.epoll, PollFlags::IN)], timeout.as_ref());
-            result = waited.and_then(|_| self.collect(Some(&Timespec::default())));
-        }
-        match result {
-            Ok(()) | Err(Errno::INTR) => self.events.len(),
-            // The thread could only spin and serve nothing. Its end stops the daemon, and shows to clients.
-            Err(error) => panic!("cannot wait for descriptors: {error}"),
-        }
-    }
-
-    fn collect(&mut self, timeout: Option<&Timespec>) -> Result<(), Errno> {
-        let mut buffer = [MaybeUninit::uninit(); MAX_EVENTS];
-        let (events, _) = epoll::wait(&self.epoll, &mut buffer, timeout)?;
+        let mut room = [MaybeUninit::uninit(); MAX_EVENTS];
+        // After an error the thread could only spin and serve nothing. Its end stops the daemon, and shows to clients.
+        let events = fine_wait::wait(self.epoll.as_fd(), &mut room, timeout).expect("cannot wait for descriptors");
         self.events.extend(events.iter().map(|&Event { data, flags, .. }| (data.u64(), flags)));
-        Ok(())
+        self.events.len()
     }
 
     pub fn event(&self, index: usize) -> (u64, EventFlags) {

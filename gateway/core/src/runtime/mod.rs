@@ -90,7 +90,9 @@ impl Runtime {
             true => spawn(name, run),
             false => privileges::without(|| spawn(name, run)).map_err(start::failed("cannot drop privileges"))?,
         };
-        gateway.helpers.push(spawn_powerless("crateway-accept".to_owned(), Box::new(|| acceptor.run()))?);
+        if let Some(acceptor) = acceptor {
+            gateway.helpers.push(spawn_powerless("crateway-accept".to_owned(), Box::new(|| acceptor.run()))?);
+        }
         let mut cpus = gateway.config.cpus.iter().copied().cycle();
         for parts in workers {
             let cpu = cpus.next();
@@ -141,7 +143,8 @@ impl Runtime {
     /// True if every thread goes round its loop within a few seconds.
     pub fn responds(&self) -> bool {
         let shared = &self.handle.0;
-        shared.mailboxes.ping().is_ok() && shared.control.beats() && shared.acceptor.beats()
+        let is_listening = self.config.socket.is_some() || self.config.listen.is_some();
+        shared.mailboxes.ping().is_ok() && shared.control.beats() && (!is_listening || shared.acceptor.beats())
     }
 
     /// Takes the `[[board]]` sections of the configuration's file anew. After an error the old ones stay in force.

@@ -53,7 +53,8 @@ pub(super) fn load_allow_list(config: &Config) -> Result<AllowList, FileError> {
 pub(super) struct Prepared {
     pub shared: Arc<Shared>,
     pub control: Control,
-    pub acceptor: Acceptor,
+    /// None if nothing listens.
+    pub acceptor: Option<Acceptor>,
     pub workers: Vec<WorkerParts>,
 }
 
@@ -80,7 +81,8 @@ pub(super) fn prepare(config: &Config) -> Result<Prepared, StartError> {
         let udp_ports = workers.iter().flat_map(|worker| worker.links.channel_ports()).collect();
         let routes = Routes::new(netlink, shared.clone(), named, udp_ports, config.arp_rate.0 as u32);
         let control = Control::new(shared.clone(), control_inbox, routes, changes)?;
-        let acceptor = Acceptor::new(shared.clone(), listeners)?;
+        let is_listening = listeners.jobs.is_some() || listeners.controlhub.is_some();
+        let acceptor = is_listening.then(|| Acceptor::new(shared.clone(), listeners)).transpose()?;
         Ok(Prepared { shared, control, acceptor, workers })
     };
     join_all().map_err(failed("cannot set up the workers"))
