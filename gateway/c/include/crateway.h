@@ -137,6 +137,8 @@ typedef struct crateway_chip_settings {
   uint8_t register_bytes;
   // SPI: 0 or 1.
   uint8_t mode;
+  // Zero.
+  uint32_t reserved[4];
 } crateway_chip_settings;
 
 // Where an operation acts. crateway_at and crateway_named make one.
@@ -207,6 +209,8 @@ typedef struct crateway_timing_message {
   uint64_t deadline;
   // Set by crateway_timing_send, to a crateway_status.
   int32_t outcome;
+  // Zero.
+  uint32_t reserved[3];
 } crateway_timing_message;
 
 #ifdef __cplusplus

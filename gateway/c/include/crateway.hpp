@@ -357,7 +357,7 @@ class Gateway {
   // What became of each message, in the order given.
   std::vector<Outcome> timing_send(const Board &board, const std::vector<TimingMessage> &messages, const TimingOptions &options = {}) {
     std::vector<crateway_timing_message> records;
-    for (const TimingMessage &message : messages) records.push_back({message.id, message.parameter, message.deadline, 0});
+    for (const TimingMessage &message : messages) records.push_back({message.id, message.parameter, message.deadline, 0, {}});
     const crateway_board *clock = options.clock ? options.clock->get() : nullptr;
     crateway_status status = crateway_timing_send(get(), board.get(), records.data(), records.size(), clock,
                                                   options.lead.count(), options.ahead.count());

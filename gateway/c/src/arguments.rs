@@ -65,6 +65,8 @@ pub struct MessageRecord {
     pub deadline: u64,
     /// Set by crateway_timing_send, to a crateway_status.
     pub outcome: i32,
+    /// Zero.
+    pub reserved: [u32; 3],
 }
 
 /// Whatever the caller wants its callback to be given.

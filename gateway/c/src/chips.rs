@@ -23,13 +23,15 @@ pub struct ChipOptions {
     register_bytes: u8,
     /// SPI: 0 or 1.
     mode: u8,
+    /// Zero.
+    reserved: [u32; 4],
 }
 
 /// No prescale, no pages, one byte for a register's number, and mode 0.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_chip_defaults() -> ChipOptions {
     let ChipSettings { register_bytes, mode, .. } = ChipSettings::default();
-    ChipOptions { prescale: -1, page_register: -1, register_bytes, mode }
+    ChipOptions { prescale: -1, page_register: -1, register_bytes, mode, reserved: [0; 4] }
 }
 
 fn unless_negative<T: TryFrom<i32>>(number: i32, name: &str) -> Result<Option<T>, Error> {

@@ -9,21 +9,40 @@ use clap::{Args, Subcommand};
 use crateway::{Board, Chip, ChipSettings, Error, Register};
 use crateway_text::parse_word;
 
-use crate::exit::{self, Exit, bad_input};
+use crate::exit::{self, Exit};
 use crate::naming::BoardArguments;
 use crate::session::Session;
 
 /// The I2C standard reserves the others.
 const SCANNED: RangeInclusive<u8> = 0x08..=0x77;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Bus {
+#[derive(Clone, Copy)]
+enum Bus {
     I2c,
-    Spi,
+    Spi { mode: u8 },
 }
 
 #[derive(Args)]
-pub struct Arguments {
+pub struct I2cArguments {
+    #[command(flatten)]
+    master: Master,
+    #[command(subcommand)]
+    order: I2cOrder,
+}
+
+#[derive(Args)]
+pub struct SpiArguments {
+    #[command(flatten)]
+    master: Master,
+    /// The SPI mode: 0 or 1
+    #[arg(long, global = true, default_value_t = 0)]
+    mode: u8,
+    #[command(subcommand)]
+    transfer: Transfer,
+}
+
+#[derive(Args)]
+struct Master {
     #[command(flatten)]
     board: BoardArguments,
     /// The OpenCores master: its node, or its first register
@@ -37,17 +56,18 @@ pub struct Arguments {
     /// The bytes of a register's number
     #[arg(long, global = true, value_name = "N", default_value_t = 1)]
     register_bytes: u8,
-    /// The SPI mode: 0 or 1
-    #[arg(long, global = true, default_value_t = 0)]
-    mode: u8,
-    #[command(subcommand)]
-    order: Order,
 }
 
 #[derive(Subcommand)]
-enum Order {
+enum I2cOrder {
     /// Print the I2C addresses that are acknowledged. Each is asked for one byte
     Scan,
+    #[command(flatten)]
+    Transfer(Transfer),
+}
+
+#[derive(Subcommand)]
+enum Transfer {
     /// Print bytes from a register on
     Read {
         #[command(flatten)]
@@ -77,40 +97,57 @@ fn parse_within<T: TryFrom<u32>>(text: &str) -> Result<T, String> {
     parse_word(text)?.try_into().map_err(|_| format!("it does not fit in {} bits", 8 * size_of::<T>()))
 }
 
-impl Arguments {
+impl Master {
     fn chip(&self, bus: Bus, board: &Board, address: u8) -> Result<Chip, Error> {
         let mut settings = ChipSettings::default();
         settings.prescale = self.prescale;
         settings.page_register = self.page_register;
         settings.register_bytes = self.register_bytes;
-        settings.mode = self.mode;
         let master = Register::parse(&self.master, board);
         match bus {
             Bus::I2c => Chip::i2c(board, master, address, settings),
-            Bus::Spi => Chip::spi(board, master, address, settings),
+            Bus::Spi { mode } => {
+                settings.mode = mode;
+                Chip::spi(board, master, address, settings)
+            }
         }
     }
 }
 
-pub fn run(arguments: &Arguments, bus: Bus, socket: Option<&Path>) -> Result<Exit> {
-    let board = arguments.board.board()?;
-    let chip = |address| arguments.chip(bus, &board, address);
-    let connect = || Session::open(socket, [&board]).map(|session| session.gateway);
-    let bytes = match &arguments.order {
-        Order::Scan if bus == Bus::Spi => return Err(bad_input("SPI chips do not acknowledge, so none can be found")),
-        Order::Scan => {
-            let mut gateway = connect()?;
-            let mut found = Vec::new();
-            for address in SCANNED {
-                found.extend(gateway.chip_answers(&board, &chip(address)?)?.then_some(address));
-            }
-            found
+pub fn run_i2c(arguments: &I2cArguments, socket: Option<&Path>) -> Result<Exit> {
+    match &arguments.order {
+        I2cOrder::Scan => scan(&arguments.master, socket),
+        I2cOrder::Transfer(order) => transfer(&arguments.master, Bus::I2c, order, socket),
+    }
+}
+
+pub fn run_spi(arguments: &SpiArguments, socket: Option<&Path>) -> Result<Exit> {
+    transfer(&arguments.master, Bus::Spi { mode: arguments.mode }, &arguments.transfer, socket)
+}
+
+fn scan(master: &Master, socket: Option<&Path>) -> Result<Exit> {
+    let board = master.board.board()?;
+    let mut gateway = Session::open(socket, [&board])?.gateway;
+    let mut found = Vec::new();
+    for address in SCANNED {
+        found.extend(gateway.chip_answers(&board, &master.chip(Bus::I2c, &board, address)?)?.then_some(address));
+    }
+    print(&found)
+}
+
+fn transfer(master: &Master, bus: Bus, order: &Transfer, socket: Option<&Path>) -> Result<Exit> {
+    let board = master.board.board()?;
+    let (Transfer::Read { at, .. } | Transfer::Write { at, .. }) = order;
+    let chip = master.chip(bus, &board, at.address)?;
+    let mut gateway = Session::open(socket, [&board])?.gateway;
+    match order {
+        Transfer::Read { count, .. } => print(&gateway.chip_read(&board, &chip, at.register, *count)?),
+        Transfer::Write { values, .. } => {
+            Ok(gateway.chip_write(&board, &chip, at.register, values).map(|()| Exit::Success)?)
         }
-        Order::Read { at, count } => connect()?.chip_read(&board, &chip(at.address)?, at.register, *count)?,
-        Order::Write { at, values } => {
-            connect()?.chip_write(&board, &chip(at.address)?, at.register, values)?;
-            Vec::new()
-        }
-    };
+    }
+}
+
+fn print(bytes: &[u8]) -> Result<Exit> {
     exit::print(|out| bytes.iter().try_for_each(|byte| writeln!(out, "{byte:#04x}"))).map(|()| Exit::Success)
 }

@@ -56,9 +56,9 @@ enum Command {
     /// Wait until a register meets a condition, and print how many reads that took
     Wait(access::Wait),
     /// Talk to chips behind a board's OpenCores I2C master
-    I2c(chips::Arguments),
+    I2c(chips::I2cArguments),
     /// Talk to chips behind a board's OpenCores SPI master
-    Spi(chips::Arguments),
+    Spi(chips::SpiArguments),
     /// Send accelerator timing messages, and read a receiver's clock and latch unit
     #[command(subcommand)]
     Timing(timing::Command),
@@ -104,8 +104,8 @@ fn main() -> ExitCode {
         Command::Modify(arguments) => access::modify(&arguments, socket),
         Command::Check(arguments) => access::check(&arguments, socket),
         Command::Wait(arguments) => access::wait(&arguments, socket),
-        Command::I2c(arguments) => chips::run(&arguments, chips::Bus::I2c, socket),
-        Command::Spi(arguments) => chips::run(&arguments, chips::Bus::Spi, socket),
+        Command::I2c(arguments) => chips::run_i2c(&arguments, socket),
+        Command::Spi(arguments) => chips::run_spi(&arguments, socket),
         Command::Timing(command) => timing::run(&command, socket),
         Command::Watch(arguments) => watch::run(&arguments, socket),
         Command::Probe(arguments) => probe::run(&arguments, socket),

@@ -18,7 +18,7 @@ const LIBRARY_FOLDERS: [&str; 3] = [".", "../lib", "../lib64"];
 
 #[derive(Args)]
 #[command(
-    after_help = "Where the job queue cannot be used, the program runs over TCP, and one line on standard error \
+    after_help = "Only chtcp URIs come to the gateway. Where the job queue cannot be used for one, the program runs over TCP, and one line on standard error \
                         says why. With CRATEWAY_UHAL=require that is an error instead. The exit status is the program's."
 )]
 pub struct Arguments {

@@ -23,9 +23,9 @@ impl Chip {
     }
 
     /// Writes a register's number and then the bytes, in one transfer. A multiplexer takes just the number.
-    #[pyo3(signature = (register, data = Vec::new()))]
-    fn write(&self, py: Python, register: &Bound<'_, PyAny>, data: Vec<u8>) -> PyResult<()> {
+    #[pyo3(signature = (register, bytes = Vec::new()))]
+    fn write(&self, py: Python, register: &Bound<'_, PyAny>, bytes: Vec<u8>) -> PyResult<()> {
         let register = word(register)?;
-        self.gateway.get().call(py, |connection| connection.chip_write(&self.board, &self.chip, register, &data))
+        self.gateway.get().call(py, |connection| connection.chip_write(&self.board, &self.chip, register, &bytes))
     }
 }

@@ -121,8 +121,10 @@ fn a_priority_puts_a_tag_on_each_frame() {
         capture
             .args(["-i", BOARD_INTERFACE, "-f", "udp dst port 50001", "-c", "1", "-a", "duration:20", "-w"])
             .arg(setup.path("tag.pcap"));
-        let mut capture =
-            setup.network.as_ref().unwrap().boards.run(|| Ok(setup.spawn("capture", &mut capture))).unwrap();
+        let network = setup.network.as_ref().unwrap();
+        network.boards.enter().unwrap();
+        let mut capture = setup.spawn("capture", &mut capture);
+        network.gateway.enter().unwrap();
         eventually("a frame is caught", || {
             setup.client().read(&setup.board(0), 0).unwrap();
             capture.process.try_wait().unwrap().is_some()

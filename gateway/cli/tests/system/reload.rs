@@ -83,3 +83,27 @@ fn new_settings_take_effect_and_bad_ones_leave_the_old_in_force() {
     reload(&setup, "");
     eventually("packets are long again", || longest_packet() > 1400);
 }
+
+#[test]
+fn a_setting_that_needs_a_restart_is_pointed_out() {
+    let setup = Link::Loopback.start();
+    reload(&setup, "window = 2");
+    assert!(!setup.daemon.log().contains("need a restart"));
+    reload(&setup, "[limits]\nboards = 100");
+    setup.expect_log("need a restart");
+}
+
+#[test]
+fn settings_that_come_while_a_board_is_silent_hold_when_it_is_back() {
+    let setup = Link::Loopback.start();
+    let mut gateway = setup.client();
+    gateway.read(&setup.board(0), 0).unwrap();
+    // As after new firmware, which has no status, and takes only short packets without an id.
+    setup.drop_when(|direction, packet| {
+        direction == Direction::ToBoard && (packet[1..3] != [0, 0] || !is_control(packet) || packet.len() > 600)
+    });
+    failure(gateway.read(&setup.board(0), 0));
+    reload(&setup, "packet_ids = false\nmtu = 600");
+    let words = pattern(2000, 1);
+    eventually("it is served", || gateway.write_block(&setup.board(0), 0x10000, &words).is_ok());
+}

@@ -9,7 +9,7 @@ use crate::os::netlink::{KernelRoute, Netlink};
 
 /// One change to a host's network comes as several messages.
 const SETTLE_TIME: Duration = Duration::from_millis(50);
-/// In one turn of the control thread, which has clients to accept too.
+/// In one turn of the control thread, which has routes to find too.
 const CHECKED_AT_ONCE: usize = 256;
 /// Beyond it, a board's route is no longer followed. That is far more than the workers keep by default.
 const MOST_BOARDS: usize = 1 << 18;

@@ -145,7 +145,10 @@ impl Routes {
                 self.board_subnets.extend(self.netlink.subnet_of(board).ok().filter(|subnet| subnet.prefix_len() > 0));
             }
             (false, true) if self.netlink.subnet_of(board)?.prefix_len() == 0 => {
-                return Err(io::Error::other("only the default route leads to it just now"));
+                let message = "its subnet has lost its route, and the default route is not taken; if it has moved, add a route for it";
+                let complaint = Complaint { front: board.to_string(), client: None, message: message.to_owned() };
+                self.shared.reporter.log(Event::Front(Box::new(complaint)));
+                return Err(io::ErrorKind::NetworkUnreachable.into());
             }
             _ => {}
         }

@@ -72,13 +72,16 @@ impl Links {
     /// False if some are still owed.
     #[inline]
     pub(super) fn give_receipts(&mut self) -> bool {
-        while let Some(&(ticket, worker)) = self.receipts.owed.front() {
-            if !self.has_left(ticket) {
-                return false;
+        let mut place = 0;
+        // One interface's come in order, and must not wait for another's.
+        while let Some(&(ticket, worker)) = self.receipts.owed.get(place) {
+            if self.has_left(ticket) {
+                self.handoffs[worker].receipts[ticket.interface].fetch_add(1, Ordering::Relaxed);
+                self.receipts.owed.remove(place);
+            } else {
+                place += 1;
             }
-            self.handoffs[worker].receipts[ticket.interface].fetch_add(1, Ordering::Relaxed);
-            self.receipts.owed.pop_front();
         }
-        true
+        self.receipts.owed.is_empty()
     }
 }

@@ -175,14 +175,20 @@ impl Netlink {
         }
     }
 
-    /// The first of [`Self::vrfs`] that has a route of its own to the board.
+    /// The one of [`Self::vrfs`] whose route to the board is at least as specific as the host's own. Between default
+    /// routes the host's wins, so that naming an interface never leads other boards' packets astray.
     fn vrf_of(&mut self, board: Ipv4Addr) -> Option<u32> {
-        let vrfs = if board.is_loopback() { Vec::new() } else { self.vrfs.clone() };
-        let has_route = |&vrf: &u32| {
-            let entry = self.ask_route(board, Some(vrf), RouteFlags::FibMatch | RouteFlags::LookupTable);
-            entry.is_ok_and(|entry| entry.header.table != RouteHeader::RT_TABLE_MAIN)
+        if self.vrfs.is_empty() || board.is_loopback() {
+            return None;
+        }
+        let vrfs = self.vrfs.clone();
+        let mut entry = |vrf| self.ask_route(board, vrf, RouteFlags::FibMatch | RouteFlags::LookupTable).ok();
+        let least_length = entry(None).map_or(0, |own| own.header.destination_prefix_length.max(1));
+        let with_length = |vrf| {
+            let header = entry(Some(vrf))?.header;
+            (header.table != RouteHeader::RT_TABLE_MAIN).then_some((header.destination_prefix_length, vrf))
         };
-        vrfs.into_iter().find(has_route)
+        vrfs.into_iter().filter_map(with_length).max().filter(|&(length, _)| length >= least_length).map(|(_, vrf)| vrf)
     }
 
     /// All addresses that share the board's entry in the routing table. For a default route that is every one.

@@ -16,7 +16,7 @@ use crateway_queue::handshake::Attachment;
 use crossbeam::channel::{self, RecvTimeoutError};
 pub use start::{StartError, check_settings};
 
-use crate::config::{Config, FileError};
+use crate::config::{BoardRules, Config, FileError};
 use crate::mailbox::Command;
 use crate::os::privileges::{self, Capabilities};
 use crate::reporting::{Complaint, Event};
@@ -31,6 +31,8 @@ const CANCEL_PATIENCE: Duration = Duration::from_millis(500);
 pub struct Runtime {
     handle: Handle,
     config: Config,
+    /// Of the configuration's file at the start.
+    fixed_settings: Option<String>,
     workers: Vec<JoinHandle<()>>,
     /// The control thread and the acceptor.
     helpers: Vec<JoinHandle<()>>,
@@ -81,7 +83,9 @@ impl Runtime {
     /// When this returns, every port accepts work.
     pub fn start(config: Config) -> Result<Runtime, StartError> {
         let start::Prepared { shared, control, acceptor, workers } = start::prepare(&config)?;
-        let mut gateway = Runtime { handle: Handle(shared), config, workers: Vec::new(), helpers: Vec::new() };
+        let fixed_settings = config.file.as_ref().and_then(|file| Config::load(file).ok()).map(fixed_settings_of);
+        let mut gateway =
+            Runtime { handle: Handle(shared), config, fixed_settings, workers: Vec::new(), helpers: Vec::new() };
         let reloading = gateway.needed_to_reload();
         gateway.keep_only(control.needed_capabilities() | reloading)?;
         gateway.helpers.push(spawn("crateway-ctl".to_owned(), move || control.run())?);
@@ -150,7 +154,11 @@ impl Runtime {
     /// Takes the `[[board]]` sections of the configuration's file anew. After an error the old ones stay in force.
     pub fn reload_board_settings(&self) -> Result<(), FileError> {
         let Some(file) = &self.config.file else { return Ok(()) };
-        let mut rules = Config::load(file)?.boards;
+        let config = Config::load(file)?;
+        let mut rules = config.boards.clone();
+        if self.fixed_settings != Some(fixed_settings_of(config)) {
+            tracing::warn!("other settings have changed too, and they need a restart");
+        }
         rules.inherited = self.config.boards.inherited;
         self.handle.0.mailboxes.broadcast(|| Command::Rules(rules.clone()));
         Ok(())
@@ -167,6 +175,11 @@ impl Runtime {
         self.handle.0.mailboxes.broadcast(move || Command::Drain(sender.clone()));
         drained.recv_timeout(patience) != Err(RecvTimeoutError::Timeout)
     }
+}
+
+/// Those that a reload does not take, in a form that can be compared.
+fn fixed_settings_of(config: Config) -> String {
+    format!("{:?}", Config { boards: BoardRules::default(), ..config })
 }
 
 fn spawn(name: String, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, StartError> {

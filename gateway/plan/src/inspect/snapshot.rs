@@ -105,6 +105,7 @@ impl Snapshot {
     }
 
     /// Its boards' names, in its order.
+    #[doc(hidden)]
     pub fn boards(&self) -> impl Iterator<Item = &str> {
         self.boards.iter().map(|(name, _)| name.as_str())
     }

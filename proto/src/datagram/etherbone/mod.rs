@@ -248,11 +248,11 @@ impl Dialect for Etherbone {
     const CAPABILITIES: &'static Capabilities = &CAPABILITIES;
     const MAX_WINDOW: usize = 64;
 
-    /// This form hangs a LiteX board, so a board's dialect is never guessed.
     fn reconfigure(&mut self, settings: &EngineSettings) {
         self.is_little_endian = settings.little_endian;
     }
 
+    /// This form hangs a LiteX board, so a board's dialect is never guessed.
     fn probe(&self, packet: &mut Packet) {
         packet.bytes.extend([MAGIC[0], MAGIC[1], PROBE, 0xff, 0, 0, 0, 0]);
         packet.tag_at = Some(4);

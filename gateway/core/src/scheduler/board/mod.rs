@@ -168,6 +168,12 @@ impl Board {
         self.flows[index].push(entry, &mut common.jobs);
     }
 
+    /// While new settings wait, the engine may give up asking a board that is silent under the old ones.
+    #[inline]
+    fn is_wanted(&self) -> bool {
+        !self.flows.is_empty() && self.next_settings.is_none()
+    }
+
     /// Runs `act` on the engine, with what it needs to know of this board, and then reads its ledger.
     #[inline]
     pub(super) fn with_engine<R>(
@@ -176,6 +182,7 @@ impl Board {
         common: &mut Common,
         act: impl FnOnce(&mut dyn Engine, &mut Context) -> R,
     ) -> R {
+        let is_wanted = self.is_wanted();
         let mut cx = Context {
             now,
             jobs: &mut common.jobs,
@@ -185,7 +192,7 @@ impl Board {
             queued_round_trip: common.congestion.queued_round_trip(&self.member, now),
             wanted_since: now,
             last_stall: common.last_stall,
-            wanted: !self.flows.is_empty(),
+            wanted: is_wanted,
             is_watched: self.is_watched,
             saw_bad_checksum: self.saw_bad_checksum,
         };
@@ -321,7 +328,11 @@ impl Board {
         if !self.flows.is_empty() && self.traffic.in_flight() != Load::NONE {
             wake = wake.min(now + LONGEST_SLEEP);
         }
-        wake.min(self.earliest_deadline).min(self.engine.next_timer()).min(self.member.next_timer())
+        // Without a route the engine gets no turn, however overdue its timer is.
+        if self.route == RouteState::Known {
+            wake = wake.min(self.engine.next_timer());
+        }
+        wake.min(self.earliest_deadline).min(self.member.next_timer())
     }
 
     /// Returns when to come back.
@@ -331,17 +342,7 @@ impl Board {
             RouteState::Known => now,
             RouteState::Unknown if self.flows.is_empty() && !self.is_watched => Time::NEVER,
             RouteState::Unknown if self.flows.is_empty() && now < self.seek_again => self.seek_again,
-            RouteState::Unknown => {
-                let mut until = now + CONNECT_TIMEOUT;
-                if !self.is_over_tcp() {
-                    until = now + self.settings.engine.timing.open_timeout + ROUTE_BACKSTOP;
-                    self.silence.hold_back();
-                }
-                common.requests.push_back(Request::SeekRoute(id, self.route_query()));
-                self.route = RouteState::Sought { until };
-                self.seek_again = now + SEEK_INTERVAL;
-                until
-            }
+            RouteState::Unknown => self.ask_for_route(id, now, common),
             RouteState::Sought { until } if now < until => until,
             RouteState::Sought { .. } => {
                 common.requests.push_back(Request::ForgetRoute(id));
@@ -349,6 +350,19 @@ impl Board {
                 now
             }
         }
+    }
+
+    /// Returns when to give up.
+    fn ask_for_route(&mut self, id: BoardId, now: Time, common: &mut Common) -> Time {
+        let mut until = now + CONNECT_TIMEOUT;
+        if !self.is_over_tcp() {
+            until = now + self.settings.engine.timing.open_timeout + ROUTE_BACKSTOP;
+            self.silence.hold_back();
+        }
+        common.requests.push_back(Request::SeekRoute(id, self.route_query()));
+        self.route = RouteState::Sought { until };
+        self.seek_again = now + SEEK_INTERVAL;
+        until
     }
 
     fn expire(&mut self, now: Time, common: &mut Common) {

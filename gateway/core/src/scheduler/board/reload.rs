@@ -8,8 +8,8 @@ use crateway_proto::time::Time;
 use super::{Board, RouteState};
 use crate::config::BoardSettings;
 use crate::link::{BoardId, RouteQuery};
+use crate::scheduler::Common;
 use crate::scheduler::pacing::RateAccount;
-use crate::scheduler::{Common, Request};
 
 const TRY_AGAIN_AFTER: Duration = Duration::from_millis(1);
 
@@ -43,8 +43,8 @@ impl Board {
         let query = self.route_query();
         let way_has_changed = query != RouteQuery { timing: query.timing, ..old_query };
         if way_has_changed && self.route == RouteState::Known && !self.is_over_tcp() {
-            // The old route serves until the new one comes.
-            common.requests.push_back(Request::SeekRoute(id, RouteQuery { is_doubted: true, ..query }));
+            // Replies still come in by the old route, so the engine goes on where it was.
+            return self.ask_for_route(id, now, common);
         }
         Time::NEVER
     }

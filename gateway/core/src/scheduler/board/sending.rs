@@ -36,6 +36,7 @@ impl Board {
             true => TURN_BYTES,
             false => LONE_TURN_BYTES,
         };
+        let is_wanted = self.is_wanted();
         let is_controlled = self.has_window();
         let Common { jobs, notices, congestion, last_stall, client_names, .. } = common;
         let common_now = congestion.common_time(now);
@@ -58,7 +59,7 @@ impl Board {
             queued_round_trip: congestion.queued_round_trip(&self.member, now),
             wanted_since: self.member.waiting_since().unwrap_or(now).min(self.waits_for_rate_since),
             last_stall: *last_stall,
-            wanted: !self.flows.is_empty(),
+            wanted: is_wanted,
             is_watched: self.is_watched,
             saw_bad_checksum: self.saw_bad_checksum,
         };
