@@ -22,9 +22,10 @@ def build_wheel(
 ) -> str:
     subprocess.run(["cargo", "build", "--release", "--locked", "-p", "crateway-uhal"], check=True)
     workspace = json.loads(subprocess.check_output(["cargo", "metadata", "--format-version=1", "--no-deps"]))
+    built = Path(workspace["target_directory"], os.environ.get("CARGO_BUILD_TARGET", ""), "release")
     copy = Path("gateway/python/crateway", LIBRARY)
     try:
-        shutil.copy(Path(workspace["target_directory"], os.environ.get("CARGO_BUILD_TARGET", ""), "release", LIBRARY), copy)
+        shutil.copy(built / LIBRARY, copy)
         subprocess.run([os.environ.get("BINUTILS", "") + "strip", copy], check=True)
         return str(maturin.build_wheel(wheel_directory, config_settings, metadata_directory))
     finally:
