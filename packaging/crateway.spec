@@ -9,6 +9,8 @@ Release: 1
 Summary: Kernel-bypass gateway between control software and FPGA boards
 License: MIT OR Apache-2.0
 Requires(pre): shadow-utils
+# Only the ZeroMQ front loads it.
+Recommends: libzmq.so.5()(64bit)
 
 %description
 It speaks IPbus, E2Bus and EtherBone, and replaces ControlHub. This package holds

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crateway_proto::job::Cause;
@@ -54,6 +54,8 @@ pub struct RouteRequest {
 /// The way to one worker.
 pub struct Mailbox {
     commands: Sender<Command>,
+    /// The way back. Only the worker takes this lock, so it never waits for it.
+    route_requests: Mutex<rtrb::Producer<RouteRequest>>,
     pub waker: Waker,
 }
 
@@ -69,25 +71,38 @@ impl Mailbox {
 pub struct Mailboxes {
     pub workers: Vec<Mailbox>,
     pub control_waker: Arc<SharedWaker>,
-    route_requests: Sender<RouteRequest>,
 }
 
 /// The receiving ends, each for its thread.
 pub struct Inboxes {
     pub commands: Vec<Receiver<Command>>,
-    pub route_requests: Receiver<RouteRequest>,
+    pub route_requests: RouteRequests,
+}
+
+/// What the workers have asked of the control thread.
+#[derive(Default)]
+pub struct RouteRequests(Vec<rtrb::Consumer<RouteRequest>>);
+
+impl RouteRequests {
+    pub fn take(&mut self, most_per_worker: usize) -> impl Iterator<Item = RouteRequest> {
+        self.0.iter_mut().flat_map(move |ring| std::iter::from_fn(|| ring.pop().ok()).take(most_per_worker))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(rtrb::Consumer::is_empty)
+    }
 }
 
 impl Mailboxes {
     pub fn new(workers: usize, boards_per_worker: usize) -> io::Result<(Mailboxes, Inboxes)> {
-        // Bounded channels never allocate, which a worker must not.
-        let (route_requests, route_receiver) = channel::bounded(boards_per_worker * workers);
-        let control_waker = Arc::new(SharedWaker::new()?);
-        let mut mailboxes = Mailboxes { workers: Vec::new(), control_waker, route_requests };
-        let mut inboxes = Inboxes { commands: Vec::new(), route_requests: route_receiver };
+        let mut mailboxes = Mailboxes { workers: Vec::new(), control_waker: Arc::new(SharedWaker::new()?) };
+        let mut inboxes = Inboxes { commands: Vec::new(), route_requests: RouteRequests::default() };
         for _ in 0..workers {
             let (commands, receiver) = channel::unbounded();
-            mailboxes.workers.push(Mailbox { commands, waker: Waker::new()? });
+            // A ring never allocates, which a worker must not. Unlike a channel, it is resident only once used.
+            let (producer, consumer) = rtrb::RingBuffer::new(boards_per_worker);
+            mailboxes.workers.push(Mailbox { commands, route_requests: Mutex::new(producer), waker: Waker::new()? });
+            inboxes.route_requests.0.push(consumer);
             inboxes.commands.push(receiver);
         }
         Ok((mailboxes, inboxes))
@@ -112,7 +127,8 @@ impl Mailboxes {
 
     /// False if there is no room for it.
     pub fn seek_route(&self, request: RouteRequest) -> bool {
-        let is_sent = self.route_requests.try_send(request).is_ok();
+        let ring = &self.workers[request.worker].route_requests;
+        let is_sent = ring.lock().is_ok_and(|mut ring| ring.push(request).is_ok());
         self.control_waker.wake();
         is_sent
     }

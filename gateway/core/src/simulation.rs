@@ -175,6 +175,6 @@ impl Simulation {
             self.handle.0.mailboxes.workers[request.worker]
                 .send(Command::Route(request.query.target.endpoint, Ok(route)));
         };
-        self.control_inbox.route_requests.try_iter().inspect(answer).count()
+        self.control_inbox.route_requests.take(usize::MAX).inspect(answer).count()
     }
 }

@@ -21,7 +21,7 @@ use routes::Routes;
 use rustix::io::Errno;
 use rustix::net::RecvFlags;
 
-use crate::mailbox::RouteRequest;
+use crate::mailbox::RouteRequests;
 use crate::os::privileges::{self, Capabilities};
 use crate::os::{BATCH, Poller, Trigger};
 use crate::reporting::Event;
@@ -33,7 +33,7 @@ const LINK_CHANGES_TOKEN: u64 = u64::MAX - 2;
 
 /// What other threads send to the control thread.
 pub struct ControlInbox {
-    pub route_requests: Receiver<RouteRequest>,
+    pub route_requests: RouteRequests,
     pub events: Receiver<Event>,
 }
 
@@ -41,7 +41,7 @@ pub struct ControlInbox {
 pub struct Control {
     shared: Arc<Shared>,
     poller: Poller,
-    route_requests: Receiver<RouteRequest>,
+    route_requests: RouteRequests,
     events: Receiver<Event>,
     routes: Routes,
     log: Log,
@@ -97,7 +97,7 @@ impl Control {
 
     fn read_channels(&mut self) {
         self.shared.mailboxes.control_waker.reset();
-        for request in self.route_requests.try_iter().take(BATCH) {
+        for request in self.route_requests.take(BATCH) {
             self.routes.seek(request, &self.poller);
         }
         self.events.try_iter().take(16 * BATCH).for_each(|event| self.log.record(event));

@@ -1,6 +1,7 @@
 //! The ZeroMQ interface of `e2bus_gw`: PAIR for commands and PUB for interrupts.
 
 mod curve;
+mod libzmq;
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::os::fd::{AsFd, AsRawFd};
@@ -54,6 +55,7 @@ pub fn bind(config: &FrontConfig, board: Board) -> Result<Run> {
     if config.curve_client_keys.is_some() && config.curve_secret_key.is_none() {
         return Err(bad_setting("curve_client_keys needs curve_secret_key"));
     }
+    libzmq::load()?;
     let context = zmq::Context::new();
     let key = config.curve_secret_key.as_deref().map(curve::read_secret_key).transpose()?;
     // libzmq starts its threads with the first socket.
