@@ -112,7 +112,7 @@ static __always_inline __u32 *pattern_at(__u64 start)
 	return whole ? whole->words + (start & (PATTERN_WORDS - 1)) : 0;
 }
 
-enum verdict { ANSWER, IGNORE, NOT_OURS };
+enum verdict { ANSWER, IGNORE, PASS_ON };
 
 static __always_inline enum verdict count_recovery(void)
 {
@@ -153,7 +153,7 @@ static __always_inline enum verdict read_request(enum hook hook, void *context, 
 
 	if ((void *)(first + 1) > end || frame->ethernet.h_proto != bpf_htons(ETH_P_IP) ||
 	    frame->ip.protocol != IPPROTO_UDP || bpf_ntohl(frame->ip.daddr) >> 16 != NETWORK)
-		return NOT_OURS;
+		return PASS_ON;
 
 	__u32 board = bpf_ntohl(frame->ip.daddr) & 0xffff, words = (bpf_ntohs(frame->ip.tot_len) - 28u) / 4;
 	reply->last_id = bpf_map_lookup_elem(&last_ids, &board);
@@ -165,8 +165,9 @@ static __always_inline enum verdict read_request(enum hook hook, void *context, 
 		reply->words = STATUS_WORDS;
 		return ANSWER;
 	}
+	// In a batch, the request before this one may still be on its way to the later hook, which then judges both.
 	if (reply->header != (0x200000f0 | reply->id << 8))
-		return count_recovery();
+		return hook == XDP ? PASS_ON : count_recovery();
 
 	reply->words = 1;
 #pragma unroll
@@ -271,9 +272,10 @@ SEC("tc")
 int respond_at_length(struct __sk_buff *context)
 {
 	struct reply reply = {};
+	enum verdict verdict = read_request(TC, context, DATA(context), DATA_END(context), &reply);
 
-	if (read_request(TC, context, DATA(context), DATA_END(context), &reply) != ANSWER)
-		return TC_ACT_UNSPEC;
+	if (verdict != ANSWER)
+		return verdict == IGNORE ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 	if (bpf_skb_change_tail(context, sizeof(struct frame) + 4 * reply.words, 0))
 		return TC_ACT_SHOT;
 	write_reply(TC, context, DATA(context), DATA_END(context), &reply);
