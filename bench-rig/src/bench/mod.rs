@@ -16,7 +16,7 @@ mod plans;
 mod plots;
 pub mod qualify;
 mod report;
-mod responder;
+pub mod responder;
 mod results;
 mod shared_link;
 mod shift;

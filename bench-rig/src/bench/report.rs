@@ -52,6 +52,8 @@ pub fn stolen_and_total_ticks() -> (u64, u64) {
 /// About three significant digits.
 pub fn short(value: f64) -> String {
     match value {
+        // Against a rival that moved no data.
+        f64::INFINITY => "∞".to_owned(),
         1e6.. => format!("{:.2}M", value / 1e6),
         1e4.. => format!("{:.0}k", value / 1e3),
         100.0.. => format!("{value:.0}"),

@@ -30,6 +30,7 @@ mod plan_memory;
 mod plans;
 mod recordings;
 mod reload;
+mod responder;
 mod service;
 mod shared_links;
 mod shift;
