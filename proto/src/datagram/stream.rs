@@ -143,14 +143,15 @@ pub mod litex {
     pub fn parse_head(head: [u8; HEAD_BYTES]) -> Result<RecordHead, String> {
         let [first, second, _, widths, .., flags, enables, writes, reads] = head;
         let is_empty = writes == 0 && reads == 0;
-        match widths {
-            // A record without a body has no address to misread.
-            _ if is_empty => {}
+        let address_bytes = match widths {
+            // A record without a body has no address to misread, whatever its header says.
+            _ if is_empty => 4,
             _ if [first, second] != MAGIC => return Err("the request is not EtherBone".to_owned()),
-            WIDTHS_32 | WIDTHS_64 => {}
+            WIDTHS_32 => 4,
+            WIDTHS_64 => 8,
             _ => return Err(format!("the widths {widths:#04x} are neither 32/32 nor 64/32")),
-        }
-        Ok(RecordHead { flags, enables, writes, reads, address_bytes: usize::from(widths >> 4) })
+        };
+        Ok(RecordHead { flags, enables, writes, reads, address_bytes })
     }
 
     /// It does not repeat the return address.
@@ -160,5 +161,18 @@ pub mod litex {
         start.extend([0, 0xf, head.reads, 0]);
         start.resize(start.len() + head.address_bytes, 0);
         with_words(&start, values)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_empty_litex_record_is_empty_whatever_its_widths() {
+        for widths in 0..=u8::MAX {
+            let head = litex::parse_head([MAGIC[0], MAGIC[1], PLAIN, widths, 0, 0, 0, 0, 0, 0xf, 0, 0]).unwrap();
+            assert_eq!((head.body_bytes(), head.parse_body(&[])), (0, RecordBody::default()));
+        }
     }
 }
