@@ -28,7 +28,13 @@ fn board(index: usize) -> Board {
 
 fn start(options: Options, build: Build) -> Option<Setup> {
     let count = options.boards;
-    has_root().then(|| options.start_with(|_| Rack::default().with_e2bus(FIRST_MAC, count, build)))
+    let make = |_| {
+        let mut rack = Rack::default().with_e2bus(FIRST_MAC, count, build);
+        // Otherwise a rack that runs late would miss the pause after a reset, and blame the gateway.
+        rack.times_arrivals = true;
+        rack
+    };
+    has_root().then(|| options.start_with(make))
 }
 
 fn assert_unprovoked(setup: &Setup) {
