@@ -10,9 +10,16 @@ use crateway_rig::network::{GATEWAY_ADDRESS, Network};
 
 use crate::setup::*;
 
+/// The responder's later hook came with Linux 6.6.
+fn has_tc_hook() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let version: Vec<u32> = release.trim().split(['.', '-']).take(2).map(|part| part.parse().unwrap()).collect();
+    can_run(version >= vec![6, 6], "Linux 6.6")
+}
+
 #[test]
 fn block_reads_that_come_in_one_batch_are_all_answered_in_order() {
-    if !has_root() {
+    if !has_root() || !has_tc_hook() {
         return;
     }
     let network = Network::create(1, 1500).unwrap();
