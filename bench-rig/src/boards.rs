@@ -141,7 +141,12 @@ impl Contents {
         let Some(table) = &self.table else { return Ok(()) };
         let address_step = if matches!(protocol, Protocol::Etherbone | Protocol::Litex) { 4 } else { 1 };
         let layout = Arc::new(Layout::new(crateway::Table::load(table)?, address_step));
-        let chips = Chips { i2c: self.i2c.clone(), spi: self.spi.clone(), i2c_byte_time: self.i2c_byte_time };
+        let chips = Chips {
+            i2c: self.i2c.clone(),
+            spi: self.spi.clone(),
+            i2c_byte_time: self.i2c_byte_time,
+            ..Chips::default()
+        };
         let board = |_| TableBoard::new(layout.clone(), &chips).map_err(anyhow::Error::msg);
         let mut boards = rack.identities().map(board).collect::<Result<Vec<_>>>()?;
         self.values.iter().try_for_each(|values| load_values(values, &mut boards))?;

@@ -5,48 +5,14 @@ use std::net::Ipv4Addr;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use crateway::{Cause, Change, Condition, Gateway, Job, Outcome, Report, internal};
-use crateway_emulator::bus::Bus;
-use crateway_emulator::{Emulator, ipbus2};
+use crateway::{Cause, Change, Condition, Job, Outcome, internal};
 use crateway_proto::target::Protocol;
 use crateway_rig::hub_client::{chunk, packet};
-use crateway_rig::simulate::boards::{self, Model};
 use crateway_rig::simulate::single_board::SingleBoard;
-use fastrand::Rng;
 
-const SECOND: Duration = Duration::from_secs(1);
-const RAM_WORDS: usize = 4096;
+mod story;
 
-fn ipbus_board(first_id: u16, keys: &str) -> (SingleBoard, Gateway) {
-    let (mut model, _) = boards::build(0, Protocol::Ipbus2, &mut Rng::with_seed(0));
-    model.settings = format!("[[board]]\nmatch = '{}'\n{keys}", model.identity.address);
-    let board = ipbus2::Firmware::new(model.identity, ipbus2::Build { first_id, ..Default::default() });
-    set_up(model, Box::new(board))
-}
-
-fn board_of(protocol: Protocol) -> (SingleBoard, Gateway) {
-    let (model, board) = boards::build(0, protocol, &mut Rng::with_seed(0));
-    set_up(model, board)
-}
-
-fn set_up(model: Model, mut board: Box<dyn Emulator>) -> (SingleBoard, Gateway) {
-    *board.bus() = Bus::default();
-    board.bus().add_ram(0, RAM_WORDS as u32);
-    let bench = SingleBoard::new(model, board, 1500);
-    let client = internal::attach(bench.gateway.handle(), String::new()).unwrap();
-    (bench, client)
-}
-
-fn submit_write(bench: &SingleBoard, client: &mut Gateway, address: u64, value: u32, timeout: Duration) {
-    let mut job = Job::new(&bench.model.board);
-    job.timeout(timeout).write(address, value).unwrap();
-    client.submit(&job).unwrap();
-}
-
-fn next_report(bench: &mut SingleBoard, client: &mut Gateway) -> Report {
-    let step = || (bench.step(|_| {}), internal::take_report(client)).1;
-    std::iter::repeat_with(step).take(10_000).flatten().next().expect("the job ends")
-}
+use story::*;
 
 #[test]
 fn a_packet_that_was_given_up_cannot_run_after_later_work() {
@@ -146,19 +112,6 @@ fn reads_of_no_words_do_not_keep_an_e2bus_board_from_another_client() {
     assert_eq!(next_report(&mut bench, &mut hog).outcome(), Outcome::Done);
 }
 
-fn second_client(bench: &SingleBoard) -> Gateway {
-    internal::attach(bench.gateway.handle(), String::new()).unwrap()
-}
-
-fn write_now(bench: &mut SingleBoard, client: &mut Gateway, address: u64, value: u32) -> Report {
-    submit_write(bench, client, address, value, SECOND);
-    next_report(bench, client)
-}
-
-fn word_at(bench: &mut SingleBoard, address: u32) -> u32 {
-    bench.emulator.bus().peek(address).unwrap()
-}
-
 /// Sends one increment of address 5 on a connection of its own.
 fn increment_through_port(bench: &SingleBoard) -> UnixStream {
     let (mut ours, theirs) = UnixStream::pair().unwrap();
@@ -222,7 +175,7 @@ fn a_long_wait_outlasts_the_timeout_and_leaves_the_board_to_others() {
     waiter.submit(&job).unwrap();
     bench.run_for(10 * SECOND);
     assert!(internal::take_report(&mut waiter).is_none());
-    let mut other = second_client(&bench);
+    let mut other = another_client(&bench);
     assert_eq!(write_now(&mut bench, &mut other, 1, 1).outcome(), Outcome::Done);
     assert_eq!(next_report(&mut bench, &mut waiter).outcome(), Outcome::Done);
 }
@@ -230,7 +183,7 @@ fn a_long_wait_outlasts_the_timeout_and_leaves_the_board_to_others() {
 #[test]
 fn one_clients_short_deadline_does_not_fail_anothers_job() {
     let (mut bench, mut hasty) = ipbus_board(500, "");
-    let mut patient = second_client(&bench);
+    let mut patient = another_client(&bench);
     write_now(&mut bench, &mut hasty, 1, 0);
     submit_write(&bench, &mut hasty, 1, 1, SECOND / 200);
     let mut job = Job::new(&bench.model.board);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::counters::Counters;
-use crate::job::{Cause, JobId, Jobs, WordsAhead};
+use crate::job::{AfterError, Cause, JobId, Jobs, WordsAhead};
 use crate::retry::Timing;
 use crate::time::Time;
 use crate::traffic::Traffic;
@@ -158,6 +158,11 @@ pub trait Engine {
     /// The size of a frame of the engine's own, if the next offer will be used for that and not for the job.
     fn own_frame_ahead(&self) -> Option<WordsAhead> {
         None
+    }
+
+    /// What a board behind another hub does with the rest of a packet after an error.
+    fn after_error(&self) -> AfterError {
+        AfterError::RunsOn
     }
 
     /// After the last offer of a turn.

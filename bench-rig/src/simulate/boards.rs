@@ -46,7 +46,6 @@ impl Model {
             Protocol::Litex => format!("litex://{}", identity.address),
             Protocol::E2bus => format!("e2bus://{INTERFACE}/{}", identity.mac),
         };
-        let pattern = if protocol == Protocol::E2bus { identity.mac.to_string() } else { identity.address.to_string() };
         Model {
             board: Board::new(&uri).expect("the URI is numeric"),
             protocol,
@@ -55,13 +54,22 @@ impl Model {
             runs_once: matches!(protocol, Protocol::Ipbus2 | Protocol::E2bus),
             repeats_plain_reads: false,
             runs_past_errors: false,
-            settings: format!("[[board]]\nmatch = '{pattern}'\n"),
+            settings: format!("[[board]]\nmatch = '{}'\n", pattern_of(protocol, identity)),
         }
+    }
+
+    /// What matches it in a `[[board]]` section.
+    pub fn pattern(&self) -> String {
+        pattern_of(self.protocol, self.identity)
     }
 
     fn set(&mut self, key: &str, value: impl Display) {
         self.settings += &format!("{key} = {value}\n");
     }
+}
+
+fn pattern_of(protocol: Protocol, identity: Identity) -> String {
+    if protocol == Protocol::E2bus { identity.mac.to_string() } else { identity.address.to_string() }
 }
 
 /// The index that a board was built with.

@@ -72,6 +72,14 @@ impl Client {
         }
     }
 
+    /// The numbers of its open jobs. A packet that has reached the port cannot be taken back.
+    pub fn works_in_queue(&self) -> Vec<usize> {
+        match &self.front {
+            Front::Queue(_, open) => open.values().map(|&(work, _)| work).collect(),
+            Front::Port(_) => Vec::new(),
+        }
+    }
+
     pub fn cancel(&mut self) {
         if let Front::Queue(gateway, _) = &mut self.front {
             gateway.cancel();
@@ -85,7 +93,12 @@ impl Client {
         };
         let mut job = Job::new(&model.board);
         job.pipelined(work.is_pipelined).repeatable(work.is_repeatable).emulate_modify(true);
-        work.timeout.into_iter().for_each(|timeout| _ = job.timeout(timeout));
+        if let Some(timeout) = work.timeout {
+            job.timeout(timeout);
+        }
+        if let Some(not_after) = work.not_after {
+            internal::make_urgent(&mut job, not_after.0)?;
+        }
         let steps = work.operations.iter().enumerate().map(|(index, operation)| {
             if work.groups.iter().any(|group| group.start == index) {
                 job.begin_group()?;
@@ -104,7 +117,7 @@ impl Client {
                 Kind::Add => job.modify(at, Change::Add(operation.data(0))),
                 Kind::Test => job.test(at, Condition::Below(TEST_BOUND)),
                 Kind::Wait => job.wait_until(at, Condition::Below(WAIT_BOUND), Duration::from_micros(300)),
-                Kind::Pause => job.delay(Duration::from_micros((operation.data(0) >> 26).into())),
+                Kind::Pause => job.delay(operation.pause()),
             }?;
             if work.groups.iter().any(|group| group.end == index + 1) {
                 job.end_group()?;

@@ -9,11 +9,13 @@ pub mod loads;
 mod network;
 mod port;
 mod run;
+pub mod shared_bus;
 pub mod single_board;
 pub mod site;
 pub mod switch;
 mod tally;
 mod timed_resets;
+mod timeline;
 mod work;
 
 use std::panic::catch_unwind;
@@ -23,7 +25,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::{Result, anyhow};
 use clap::{Args, value_parser};
 use crateway_proto::target::Protocol;
-pub use run::{RunOptions, Summary, run_seed};
+pub use run::{RunOptions, run_seed};
+pub use tally::Summary;
 use tally::Tally;
 
 #[derive(Args)]

@@ -32,7 +32,18 @@ struct Flight {
     direction: Direction,
     /// The network made it.
     is_copy: bool,
+    sent: Time,
     frame: Vec<u8>,
+}
+
+/// When a bus cycle ran.
+#[derive(Clone, Copy, Debug)]
+pub struct Moment {
+    pub time: Time,
+    /// On a clock that stands still while the gateway is stopped.
+    pub gateway_time: Time,
+    /// When the gateway sent the frame, if the board ran it as it came.
+    pub sent: Option<Time>,
 }
 
 /// One board, and the state of the cable to it.
@@ -40,6 +51,8 @@ pub struct Attached {
     pub emulator: Box<dyn Emulator>,
     /// The parts of its log that the network's own copies caused.
     pub copied: Vec<Range<usize>>,
+    /// One for each cycle in its log.
+    pub moments: Vec<Moment>,
     pub timed_resets: Option<TimedResets>,
     model: Model,
     latency: Duration,
@@ -88,6 +101,8 @@ pub struct Network {
     random: Rng,
     pub tally: Tally,
     pub is_traced: bool,
+    /// Its owner keeps this up to date, if the gateway is ever stopped.
+    pub gateway_time: Time,
 }
 
 impl Network {
@@ -95,6 +110,7 @@ impl Network {
         let attach = |(model, emulator)| Attached {
             emulator,
             copied: Vec::new(),
+            moments: Vec::new(),
             timed_resets: None,
             model,
             latency: Duration::from_micros([3, 10, 10, 60, 400][random.usize(..5)]),
@@ -117,6 +133,7 @@ impl Network {
             random,
             tally: Tally::default(),
             is_traced: false,
+            gateway_time: Time::ZERO,
         }
     }
 
@@ -138,7 +155,8 @@ impl Network {
 
     fn offer(&mut self, now: Time, board: usize, direction: Direction, frame: Vec<u8>) {
         self.frames_offered += 1;
-        let flight = Flight { due: now, number: self.frames_offered, board, direction, is_copy: false, frame };
+        let flight =
+            Flight { due: now, number: self.frames_offered, board, direction, is_copy: false, sent: now, frame };
         let Some(switch) = &mut self.switch else { return self.carry(now, flight) };
         let at_uplink = match direction {
             ToBoard => switch.pass_host_port(now, direction, &flight.frame),
@@ -239,6 +257,9 @@ impl Network {
         act(self.boards[board].emulator.as_mut(), &mut |frame| {
             replies.extend((frame[..6] == HOST.mac.0).then(|| frame.to_vec()))
         });
+        let attached = &mut self.boards[board];
+        let cycles = attached.cycles_logged();
+        attached.moments.resize(cycles, Moment { time: now, gateway_time: self.gateway_time, sent: None });
         for reply in replies {
             self.boards[board].timed_resets.iter_mut().for_each(|resets| resets.note_reply(&reply));
             self.offer(now, board, FromBoard, reply);
@@ -290,7 +311,12 @@ impl Network {
         self.with_board(now, flight.board, |emulator, out| emulator.receive(now, &flight.frame, out));
         let attached = &mut self.boards[flight.board];
         let after = attached.cycles_logged();
-        attached.copied.extend((flight.is_copy && !attached.model.runs_once).then_some(before..after));
+        if !attached.model.runs_once {
+            attached.copied.extend(flight.is_copy.then_some(before..after));
+            for moment in &mut attached.moments[before..after] {
+                moment.sent = Some(flight.sent);
+            }
+        }
         self.set_timer(flight.board, now);
     }
 

@@ -17,9 +17,11 @@ use super::checker::{self, History};
 use super::clients::Client;
 use super::faults::FrameFaults;
 use super::network::Network;
+use super::shared_bus;
 use super::switch::{Port, Switch, Topology};
-use super::tally::Tally;
+use super::tally::Summary;
 use super::timed_resets::TimedResets;
+use super::timeline::Timeline;
 use super::work::{JobMix, Purpose, Regime, Work, witness_bus};
 use crateway_emulator::Identity;
 use crateway_emulator::rack::Direction;
@@ -28,6 +30,8 @@ const JOBS: usize = 5000;
 /// One run in so many has a single board, and enough jobs to wrap E2Bus's set numbers.
 const LONG_RUN_EVERY: u64 = 50;
 const LONG_RUN_JOBS: usize = 50_000;
+/// One run in so many is of clients that share a board's bus masters.
+const SHARED_BUS_EVERY: u64 = 5;
 /// Seeds take these in turn. The length shares no factor with the number of long runs.
 const REGIMES: [Regime; 7] = {
     use Regime::*;
@@ -39,13 +43,6 @@ const TURN: Duration = Duration::from_micros(1);
 const RECOVERY_TIME: Duration = Duration::from_secs(5);
 /// Jobs are open and none has ended for this long.
 const HUNG_AFTER: Duration = Duration::from_secs(30);
-
-/// What one run did. The same seed always gives the same.
-pub struct Summary {
-    pub tally: Tally,
-    /// Of every job's time and outcome.
-    pub digest: u64,
-}
 
 struct Run {
     now: Time,
@@ -65,10 +62,16 @@ struct Run {
     meets_resets: Vec<bool>,
     last_ending: Time,
     regime: Regime,
+    /// Some worker has no queue, and another sends its frames a turn later.
+    has_handoff: bool,
 }
 
 pub fn run_seed(seed: u64, RunOptions { only, is_traced }: RunOptions) -> Result<Summary> {
     let mut random = Rng::with_seed(seed);
+    if seed % SHARED_BUS_EVERY == 2 {
+        let protocol = only.unwrap_or(PROTOCOLS[random.usize(..PROTOCOLS.len())]);
+        return shared_bus::run(protocol, is_traced, random);
+    }
     let is_long = seed % LONG_RUN_EVERY == LONG_RUN_EVERY - 1;
     let count = if is_long { 1 } else { [2, 5, 8][random.usize(..3)] };
     let first = random.usize(..if is_long { 3 } else { PROTOCOLS.len() });
@@ -94,6 +97,13 @@ fn random_topology(boards: usize, random: &mut Rng) -> Topology {
     }
 }
 
+/// `more` are further `[[board]]` sections, which override the boards' own.
+fn settings_of(models: &[Model], workers: usize, more: &str) -> Result<Config> {
+    let sections: String = models.iter().map(|model| &model.settings[..]).collect();
+    let settings = format!("workers = {workers}\nlimits.boards = 256\n{sections}{more}");
+    Ok(crateway_text::parse_toml(Path::new("settings"), &settings)?)
+}
+
 impl Run {
     fn new(protocols: impl Iterator<Item = Protocol>, mut random: Rng) -> Result<Run> {
         let mut boards = Vec::new();
@@ -104,9 +114,8 @@ impl Run {
             boards.push((model, emulator));
         }
         let models: Vec<Model> = boards.iter().map(|(model, _)| model.clone()).collect();
-        let sections: String = models.iter().map(|model| &model.settings[..]).collect();
-        let settings = format!("workers = {}\nlimits.boards = 256\n{sections}", [1, 1, 1, 2, 3][random.usize(..5)]);
-        let config: Config = crateway_text::parse_toml(Path::new("settings"), &settings)?;
+        let workers = [1, 1, 1, 2, 3][random.usize(..5)];
+        let config = settings_of(&models, workers, "")?;
         let host = Host {
             address: HOST,
             mtu: [1500, 1500, 9000][random.usize(..3)],
@@ -116,6 +125,7 @@ impl Run {
         };
         let mut run = Run {
             now: Time::ZERO,
+            has_handoff: workers > host.queues,
             gateway: Simulation::new(&config, host)?,
             network: Network::new(boards.into_iter(), random.fork()),
             mix: JobMix::new(models.len(), &mut random),
@@ -167,7 +177,7 @@ impl Run {
         let client = &mut self.clients[client];
         let model = &self.models[board];
         let purpose = Purpose { client: client.number, board, is_final, is_packet: client.uses_port() };
-        let work = Work { submitted, ..self.mix.invent(self.works.len(), purpose, model, &mut self.random) };
+        let work = Work { submitted, ..self.mix.invent(self.works.len(), purpose, model, self.now, &mut self.random) };
         client.submit(self.works.len(), &work, model)?;
         self.works.push(work);
         Ok(())
@@ -201,6 +211,7 @@ impl Run {
         );
         let next = self.held_until.iter().copied().fold(wake.min(limit).min(self.network.next_timer()), Time::min);
         self.now = if ended > 0 { now + TURN } else { next.clamp(now + TURN, now + HUNG_AFTER) };
+        self.network.gateway_time = self.own_time();
         for (board, until) in self.held_until.iter_mut().enumerate().filter(|(_, until)| **until <= self.now) {
             self.network.boards[board].emulator.bus().is_held = false;
             *until = Time::NEVER;
@@ -260,7 +271,8 @@ impl Run {
         let board = self.random.usize(..self.models.len());
         let client = self.random.usize(..self.clients.len());
         let until = self.now + self.span(21);
-        let what = match self.random.u8(..12) {
+        let what = match self.random.u8(..14) {
+            12.. if self.regime != Regime::OnlyResets => self.reload()?,
             _ if self.regime == Regime::BoardsAnswer => self.stop_gateway(until),
             _ if self.regime == Regime::OnlyResets => {
                 self.network.reset(self.now, board);
@@ -288,10 +300,12 @@ impl Run {
                 "fault: network stalls"
             }
             7 => {
+                self.note_giving_up(client);
                 self.clients[client] = self.new_client()?;
                 "fault: clients that die"
             }
             8 => {
+                self.note_giving_up(client);
                 self.clients[client].cancel();
                 "fault: cancellations"
             }
@@ -310,6 +324,30 @@ impl Run {
         }
         self.network.tally.add(what, 1);
         Ok(())
+    }
+
+    fn note_giving_up(&mut self, client: usize) {
+        let now = self.own_time();
+        for work in self.clients[client].works_in_queue() {
+            self.works[work].given_up_at.get_or_insert(now);
+        }
+    }
+
+    /// The keys call for a new window, a new pace or a new route, and for nothing that could fail a job.
+    fn reload(&mut self) -> Result<&'static str> {
+        let mut sections = String::new();
+        for model in &self.models {
+            let key = match self.random.u8(..5) {
+                0 if model.runs_once => format!("window = {}", self.random.u8(1..=8)),
+                1 => "min_gap = '10us'".to_owned(),
+                2 => format!("dscp = {}", self.random.u8(..64)),
+                3 => "max_rate = '200Mb/s'".to_owned(),
+                _ => continue,
+            };
+            sections += &format!("[[board]]\nmatch = '{}'\n{key}\n", model.pattern());
+        }
+        self.gateway.reload(&settings_of(&self.models, 1, &sections)?);
+        Ok("fault: reloads of the settings")
     }
 
     fn stop_gateway(&mut self, until: Time) -> &'static str {
@@ -347,7 +385,10 @@ impl Run {
             let works = self.works.iter().filter(|work| work.purpose.board == index);
             let met_second_master = self.regime == Regime::AllFaults && !self.meets_resets[index];
             let history = History { log: &log, copied: &attached.copied, regime: self.regime, met_second_master };
-            checker::check_board(model, &history, works).with_context(|| model.board.to_string())?;
+            let timeline = Timeline::new(&log, &attached.moments, self.has_handoff);
+            checker::check_board(model, &history, works.clone())
+                .and_then(|()| timeline.check(works))
+                .with_context(|| model.board.to_string())?;
             self.network.tally.add("bus cycles", log.len() as u64);
         }
         let mut tally = self.network.tally;

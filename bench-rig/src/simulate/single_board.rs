@@ -8,7 +8,10 @@ use crateway_core::simulation::{Host, Simulation};
 use crateway_proto::time::Time;
 
 use super::boards::{HOST, Model};
+use crateway_emulator::chips::BusClock;
 use crateway_emulator::{Emulator, Identity};
+
+type Judge = dyn FnMut(&[u8]) -> bool;
 
 /// A gateway and one board on virtual time, for a test that tells a story.
 pub struct SingleBoard {
@@ -20,6 +23,10 @@ pub struct SingleBoard {
     pub longest_frame: usize,
     /// While this is Some, requests go here and not to the board.
     pub held: Option<Vec<Vec<u8>>>,
+    /// Says of each request whether it is lost.
+    pub loses: Box<Judge>,
+    /// For the chips that the board may have.
+    pub clock: BusClock,
 }
 
 impl SingleBoard {
@@ -29,7 +36,16 @@ impl SingleBoard {
                 .expect("they are valid");
         let gateway = Simulation::new(&config, Host { address: HOST, mtu, queues: 1, ring: 64, seed: 0 })
             .expect("it can be set up");
-        SingleBoard { gateway, model, emulator, now: Time::ZERO, longest_frame: 0, held: None }
+        SingleBoard {
+            gateway,
+            model,
+            emulator,
+            now: Time::ZERO,
+            longest_frame: 0,
+            held: None,
+            loses: Box::new(|_| false),
+            clock: BusClock::simulated(),
+        }
     }
 
     /// `tamper` sees each of the board's frames. False once nothing more will happen.
@@ -55,11 +71,13 @@ impl SingleBoard {
 
     fn step_until(&mut self, limit: Time, mut tamper: impl FnMut(&mut Vec<u8>)) -> bool {
         let now = self.now;
+        self.clock.set(now);
         let mut replies = Vec::new();
         let mut keep = |frame: &[u8]| replies.push(frame.to_vec());
         let transmit = |frame: Vec<u8>| {
             self.longest_frame = self.longest_frame.max(frame.len());
             match &mut self.held {
+                _ if (self.loses)(&frame) => {}
                 Some(held) => held.push(frame),
                 None => self.emulator.receive(now, &frame, &mut keep),
             }

@@ -11,3 +11,10 @@ impl Tally {
         *self.0.entry(what).or_default() += count;
     }
 }
+
+/// What one run did. The same seed always gives the same.
+pub struct Summary {
+    pub tally: Tally,
+    /// Of every job's time and outcome.
+    pub digest: u64,
+}

@@ -72,6 +72,11 @@ impl Operation {
         (self.address ^ word << 20).wrapping_mul(0x9e37_79b9)
     }
 
+    /// How long a pause lasts.
+    pub fn pause(&self) -> Duration {
+        Duration::from_micros((self.data(0) >> 26).into())
+    }
+
     pub fn has_effects(&self) -> bool {
         matches!(self.kind, Kind::Write | Kind::Add) || self.stride == Stride::Fixed
     }
@@ -99,6 +104,10 @@ pub struct Work {
     pub is_pipelined: bool,
     pub is_repeatable: bool,
     pub timeout: Option<Duration>,
+    /// It is a timing message, which must leave by then or not at all.
+    pub not_after: Option<Time>,
+    /// When its client cancelled it or died, with time that the gateway was stopped left out.
+    pub given_up_at: Option<Time>,
     pub purpose: Purpose,
     /// With time that the gateway was stopped left out.
     pub submitted: Time,
@@ -123,6 +132,7 @@ pub struct JobMix {
     bus_errors: f64,
     deadlines: f64,
     groups: f64,
+    messages: f64,
     may_hang_boards: bool,
     /// For each board.
     ranges_used: Vec<u32>,
@@ -136,6 +146,7 @@ impl JobMix {
             bus_errors: pick([0.0, 0.002, 0.02, 0.1]),
             deadlines: pick([0.0, 0.0, 0.02, 0.3]),
             groups: pick([0.0, 0.02, 0.2, 0.6]),
+            messages: pick([0.0, 0.0, 0.02, 0.2]),
             may_hang_boards: true,
             ranges_used: vec![0; boards],
         }
@@ -147,20 +158,24 @@ impl JobMix {
         self.may_hang_boards = false;
     }
 
-    pub fn invent(&mut self, number: usize, purpose: Purpose, model: &Model, random: &mut Rng) -> Work {
+    pub fn invent(&mut self, number: usize, purpose: Purpose, model: &Model, now: Time, random: &mut Rng) -> Work {
         let Purpose { is_final, is_packet, .. } = purpose;
         let length = [1, 1, 1, 2, 3, 6][random.usize(..6)];
         let operations: Vec<_> = (0..length).map(|_| self.operation(purpose, model, random)).collect();
         let groups = if is_final || is_packet { Vec::new() } else { self.groups_in(&operations, random) };
         let is_hurried = !is_final && !is_packet && random.f64() < self.deadlines;
         let timeout = is_hurried.then(|| Duration::from_micros(1 << random.u8(..18)));
+        let is_message = model.protocol == Protocol::Etherbone && !is_final && random.f64() < self.messages;
+        let not_after = is_message.then(|| now + Duration::from_micros(1 << random.u8(..16)));
         Work {
             number,
             operations,
             groups,
             is_pipelined: if is_packet { model.runs_past_errors } else { random.u8(..6) == 0 },
-            is_repeatable: !is_packet && random.u8(..4) == 0,
+            is_repeatable: !is_packet && !is_message && random.u8(..4) == 0,
             timeout,
+            not_after,
+            given_up_at: None,
             purpose,
             submitted: Time::ZERO,
             ended: None,

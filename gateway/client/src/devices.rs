@@ -86,6 +86,7 @@ impl Locator {
                 Op::Modify { address, .. } | Op::Test { address, .. } | Op::Wait { address, .. } => {
                     *address = placed.address
                 }
+                Op::Claim(master) => master.status = placed.address,
                 _ => {}
             }
         }

@@ -25,6 +25,10 @@ impl Job<'_> {
         if self.ops[first as usize..].iter().any(|(op, _)| op.block().is_some_and(|block| block.count == 0)) {
             return Err(Error::Input("a group cannot hold a block of no words".to_owned()));
         }
+        if matches!(self.ops.last(), Some((Op::Claim(_), _))) {
+            // All of its transfers were left out, and a group cannot end with a claim.
+            self.fence()?;
+        }
         self.groups.push(first..self.ops.len() as u32);
         self.open_group = None;
         Ok(())

@@ -8,7 +8,7 @@ pub use crateway_proto::job::{OtherParts, merge};
 use crateway_proto::target::Target;
 use crateway_queue::handshake::{ANSWER_TIMEOUT, Attachment, feature};
 
-pub use crate::chips::{ChipFault, ChipReading, Transfers};
+pub use crate::chips::{ChipReading, Transfers};
 pub use crate::devices::{Locator, WalkFault, needs_locating};
 use crate::job::{Source, word_count};
 use crate::origin::{self, Origin};

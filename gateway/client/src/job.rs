@@ -338,7 +338,13 @@ impl<'a> Job<'a> {
     }
 
     #[inline]
-    fn push_at(&mut self, register: &Register, op: Op, source: Option<Source<'a>>, mask: Mask) -> Result<Step, Error> {
+    pub(crate) fn push_at(
+        &mut self,
+        register: &Register,
+        op: Op,
+        source: Option<Source<'a>>,
+        mask: Mask,
+    ) -> Result<Step, Error> {
         let step = self.push(op, source, mask)?;
         Ok(self.note_device(register, step))
     }

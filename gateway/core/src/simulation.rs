@@ -112,6 +112,12 @@ impl Simulation {
         }
     }
 
+    /// Takes the `[[board]]` sections of these settings.
+    pub fn reload(&self, config: &Config) {
+        let rules = config.boards.afresh();
+        self.handle.0.mailboxes.broadcast(|| Command::Rules(rules.clone()));
+    }
+
     /// As when the interface goes down and comes back.
     pub fn lose_routes(&self) {
         self.handle.0.mailboxes.broadcast(|| Command::Reroute(INDEX));

@@ -197,6 +197,10 @@ impl Kind {
         matches!(self, Kind::When(..) | Kind::Attempt { .. } | Kind::BeginGroup(_) | Kind::EndGroup)
     }
 
+    pub fn chip(&self) -> Option<&Chip> {
+        if let Kind::Chip(access) = self.once_decided() { Some(&access.chip) } else { None }
+    }
+
     /// The order of a chip access whose bytes the run has to judge.
     pub fn chip_test(&self) -> Option<&ChipOrder> {
         match self {

@@ -16,7 +16,7 @@ pub trait Task {
 
     fn take(&mut self, report: &Report);
 
-    /// From now on it gives no job, except to leave its board in order.
+    /// From now on it gives no job.
     fn halt(&mut self, cause: Cause);
 }
 

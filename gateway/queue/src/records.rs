@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 use crateway_proto::engine::Interrupt;
 use crateway_proto::job::{
-    Block, Change, Condition, Grouping, JobOptions, Layout, Op, OpResult, Outcome, RawPacket, Space, Stride, Summary,
-    WideTest, WordOrder, cause_numbered, outcome_numbered,
+    Block, Change, Condition, Grouping, JobOptions, Layout, Master, MasterKind, Op, OpResult, Outcome, RawPacket,
+    Space, Stride, Summary, WideTest, WordOrder, cause_numbered, outcome_numbered,
 };
 use crateway_proto::net::Mac;
 use crateway_proto::target::{Endpoint, InterfaceName, Protocol, Target};
@@ -258,6 +258,7 @@ mod kind {
     pub const TEST_WIDE: u8 = 10;
     pub const WAIT_WIDE: u8 = 11;
     pub const URGENT: u8 = 12;
+    pub const CLAIM: u8 = 13;
     /// Added to any kind. A gateway without groups does not know the sum, and refuses the job.
     pub const CONTINUES_GROUP: u8 = 0x80;
     pub const ENDS_GROUP: u8 = 0x40;
@@ -292,6 +293,11 @@ impl OpRecord {
             }
             Op::Delay { micros } => (kind::DELAY, 0, [micros, 0, 0, 0]),
             Op::Fence => (kind::FENCE, 0, [0; 4]),
+            Op::Claim(master) => match master.kind {
+                MasterKind::I2c { prescale: None } => (kind::CLAIM, 0, [0; 4]),
+                MasterKind::I2c { prescale: Some(prescale) } => (kind::CLAIM, 1, [prescale.into(), 0, 0, 0]),
+                MasterKind::Spi => (kind::CLAIM, 2, [0; 4]),
+            },
             Op::Urgent { not_after } => (kind::URGENT, 0, [not_after as u32, (not_after >> 32) as u32, 0, 0]),
             Op::Raw(raw) => (kind::RAW, 0, [raw.request, raw.request_words, raw.reply, raw.reply_room]),
         };
@@ -336,6 +342,7 @@ impl OpRecord {
             Some(Block { address, count: a, data: b, stride, space, enables: self.disabled_bytes ^ Block::ALL_BYTES })
         };
         let condition = || condition_from(self.variant, [a, b]);
+        let claim = |kind| Op::Claim(Master { kind, status: address });
         let kind = self.kind & !kind::GROUPING;
         Some(match (kind, self.variant) {
             (kind::READ, _) => Op::Read(block()?),
@@ -353,6 +360,9 @@ impl OpRecord {
             }
             (kind::DELAY, _) => Op::Delay { micros: a },
             (kind::FENCE, _) => Op::Fence,
+            (kind::CLAIM, 0) => claim(MasterKind::I2c { prescale: None }),
+            (kind::CLAIM, 1) => claim(MasterKind::I2c { prescale: Some(a.try_into().ok()?) }),
+            (kind::CLAIM, 2) => claim(MasterKind::Spi),
             (kind::URGENT, _) => Op::Urgent { not_after: u64::from(b) << 32 | u64::from(a) },
             (kind::RAW, _) => Op::Raw(RawPacket { request: a, request_words: b, reply: c, reply_room: d }),
             _ => return None,

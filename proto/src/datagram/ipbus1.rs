@@ -1,15 +1,19 @@
 //! IPbus 1.3: a datagram is a bare list of transactions.
 
+use std::ops::RangeInclusive;
+
 use super::{Answer, Dialect, Effect, Packet, Piece, ProbeReply, capabilities};
 use crate::describe::{Description, Words};
 use crate::engine::EngineSettings;
 use crate::job::{Access, Capabilities, Cause, Change, Packer, RawPacket, Space, Stride, Transfer};
 use crate::traffic::Direction;
 use crate::words::ByteOrder::{self, Little};
+use crate::words::reaches;
 
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     has_configuration_space: true,
     describe,
+    raw_writes_to: writes_to,
     ..capabilities(1, u32::MAX as u64, |change| matches!(change, Change::Bits { .. } | Change::Add(_)))
 };
 
@@ -103,6 +107,20 @@ pub fn only_reads(packet: &[u8]) -> bool {
     let is_read =
         |(header, ..): (Header, _, _)| matches!(header.kind(), BYTE_ORDER | READ | READ_FIXED | RESERVED_AREA);
     byte_order(packet).is_some_and(|order| transactions(packet, order).all(is_read))
+}
+
+fn writes_to(packet: &[u8], addresses: &RangeInclusive<u64>) -> bool {
+    let Some(order) = byte_order(packet) else { return false };
+    let mut at = 0;
+    transactions(packet, order).any(|(header, request, _)| {
+        let address = order.get(packet, at + 1).unwrap_or(0);
+        at += 1 + request;
+        match header.kind() {
+            WRITE => reaches(address, header.words(), addresses),
+            WRITE_FIXED | MODIFY_BITS | MODIFY_SUM => reaches(address, 1, addresses),
+            _ => false,
+        }
+    })
 }
 
 fn describe(packet: &[u8], direction: Direction, out: &mut Description) {

@@ -1,6 +1,9 @@
 //! The command words of a set, and what the core may safely be given.
 
+use std::ops::RangeInclusive;
+
 use crate::job::{Change, Condition, Stride};
+use crate::words::{ByteOrder, reaches};
 
 pub const END: u32 = 0xefff_ffff;
 pub const ERROR_CLEAR: u32 = 0xffff_ffff;
@@ -77,6 +80,19 @@ pub fn test(condition: Condition, retries: Option<u32>) -> (u32, u32, Option<u32
         Condition::Masked { mask, equals } => (5, mask, Some(equals)),
     };
     (retries.map_or(0x4000_0000, |retries| 0x5000_0000 | retries << 10 | INTERVAL) | test << 21, first, second)
+}
+
+/// It looks only at the first address of a block, which may go on in either direction.
+pub(crate) fn writes_to(set: &[u8], addresses: &RangeInclusive<u64>) -> bool {
+    let word_at = |index| ByteOrder::Little.get(set, index);
+    let mut at = 0;
+    while let (Some(command), Some(address)) = (word_at(at).map(Command::parse), word_at(at + 1)) {
+        if matches!(command.kind, Kind::Write { .. } | Kind::Modify) && reaches(address, 1, addresses) {
+            return true;
+        }
+        at += command.words;
+    }
+    false
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -24,6 +24,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     has_interrupts: true,
     opening_takes_over: true,
     describe: describe::describe,
+    raw_writes_to: command::writes_to,
     clients: crate::job::Clients::E2busGateway,
     ..Capabilities::BASIC
 };

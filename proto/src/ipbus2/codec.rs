@@ -26,17 +26,27 @@ pub(crate) struct Codec {
     /// Goes in the first transaction's id. Every uHAL client numbers transactions from 0, so
     /// without it another master's reply could pass for ours.
     tag: u16,
-    runs_past_errors: bool,
+    is_said_to_run_past_errors: bool,
+    /// The board has shown it, so no setting takes it back.
+    has_run_past_error: bool,
 }
 
 impl Codec {
     pub fn new(seed: u32, settings: &EngineSettings) -> Codec {
-        Codec { tag: seed as u16 & 0xfff, runs_past_errors: settings.runs_past_errors }
+        Codec {
+            tag: seed as u16 & 0xfff,
+            is_said_to_run_past_errors: settings.runs_past_errors,
+            has_run_past_error: false,
+        }
     }
 
-    /// A board may have shown that it runs past errors, so no setting takes that back.
     pub fn reconfigure(&mut self, settings: &EngineSettings) {
-        self.runs_past_errors |= settings.runs_past_errors;
+        self.is_said_to_run_past_errors = settings.runs_past_errors;
+    }
+
+    #[inline]
+    pub fn after_error(&self) -> AfterError {
+        if self.is_said_to_run_past_errors || self.has_run_past_error { AfterError::RunsOn } else { AfterError::Stops }
     }
 
     /// Never 0, the first id of every uHAL client, nor the small numbers after it.
@@ -51,8 +61,7 @@ impl Codec {
     #[inline]
     pub fn encode(&mut self, cx: &mut Context, job: JobId, packet_id: u16, buffer: &mut [u8]) -> Option<Request> {
         let tag = self.next_tag();
-        let after_error = if self.runs_past_errors { AfterError::RunsOn } else { AfterError::Stops };
-        let mut packer = Packer::new(cx.jobs.get(job), &CAPABILITIES, after_error);
+        let mut packer = Packer::new(cx.jobs.get(job), &CAPABILITIES, self.after_error());
         let mut request = Request { job, start: packer.start(), client_head: None, length: 0, reply_length: 0 };
         let Some(Access::Raw(raw)) = packer.peek() else {
             (request.length, request.reply_length) =
@@ -121,9 +130,10 @@ impl Codec {
             settle_piece(job, at, asked, answer);
             at = job.after(at, asked.words.into());
         }
-        if ran_on && !std::mem::replace(&mut self.runs_past_errors, true) {
+        if ran_on && self.after_error() == AfterError::Stops {
             cx.notices.push(Notice::RunsPastErrors);
         }
+        self.has_run_past_error |= ran_on;
     }
 
     /// Settles every piece of a packet that is known not to have run.

@@ -18,6 +18,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     has_packet_ids: true,
     survey: crate::job::Survey::StatusPacket,
     describe: describe::describe,
+    raw_writes_to: wire::writes_to,
     is_atomic: |change| matches!(change, Change::Bits { .. } | Change::Add(_)),
     ..Capabilities::BASIC
 };

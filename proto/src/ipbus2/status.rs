@@ -3,6 +3,8 @@
 //! A status reply carries no id, and an old one looks like a reset. It does go to the port that
 //! asked, so each request leaves from the next of several ports, and the port names the question.
 
+use std::time::Duration;
+
 use crate::engine::CHANNELS;
 use crate::time::Time;
 
@@ -27,6 +29,8 @@ pub(super) struct Questions {
     /// Earlier questions were asked in another session. Their answers show only that the board is there.
     current_from: u64,
     pub unanswered_in_a_row: u32,
+    /// Of the question at the last opening, when the board had nothing else to do.
+    pub round_trip: Duration,
 }
 
 impl Questions {
@@ -48,6 +52,12 @@ impl Questions {
         let question = self.open.get_mut(usize::from(channel.checked_sub(DATA_CHANNELS)?))?.take()?;
         self.unanswered_in_a_row = 0;
         Some(question)
+    }
+
+    /// How long the next answer may take. It doubles, since a question may be waiting behind the board's work.
+    pub fn patience(&self, timeout: Duration, queued_round_trip: Duration) -> Duration {
+        let first = (2 * self.round_trip.max(queued_round_trip)).max(timeout / 64);
+        first * (1 << self.unanswered_in_a_row.min(8))
     }
 
     pub fn retire(&mut self) {

@@ -1,8 +1,10 @@
 //! The wire format of *The IPbus Protocol*, version 2.0, and where real firmware differs from it.
 
+use std::ops::RangeInclusive;
+
 use strum::FromRepr;
 
-use crate::words::ByteOrder;
+use crate::words::{ByteOrder, reaches};
 
 pub const MAX_TRANSACTION_WORDS: u32 = 255;
 pub const STATUS_BYTES: usize = 64;
@@ -135,6 +137,20 @@ pub fn transactions(packet: &[u8], order: ByteOrder) -> impl Iterator<Item = Tra
         let transaction = Transaction::parse(order.get(packet, at)?)?;
         at += transaction.request_words();
         Some(transaction)
+    })
+}
+
+pub(crate) fn writes_to(packet: &[u8], addresses: &RangeInclusive<u64>) -> bool {
+    let Some((order, _)) = parse_control_header(packet) else { return false };
+    let mut at = 1;
+    transactions(packet, order).any(|transaction| {
+        let address = order.get(packet, at + 1).unwrap_or(0);
+        at += transaction.request_words();
+        match transaction.kind {
+            Kind::Write => reaches(address, transaction.words.into(), addresses),
+            Kind::WriteFixed | Kind::ModifyBits | Kind::ModifySum => reaches(address, 1, addresses),
+            _ => false,
+        }
     })
 }
 

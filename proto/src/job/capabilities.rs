@@ -1,5 +1,6 @@
 //! What a protocol can do. Code outside this crate asks here, and does not branch on the protocol.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::{Block, Cause, Change, Condition, JobOptions, Op, Space};
@@ -46,6 +47,8 @@ pub struct Capabilities {
     pub survey: Survey,
     /// Puts a packet into words. The flag is true for one that goes to the board.
     pub describe: fn(&[u8], Direction, &mut Description),
+    /// Whether a client's own packet writes to any of these addresses.
+    pub raw_writes_to: fn(&[u8], &RangeInclusive<u64>) -> bool,
     pub is_atomic: fn(Change) -> bool,
     pub tests_on_board: fn(Condition) -> bool,
     /// How long a job without a deadline waits for the board's next answer.
@@ -67,6 +70,7 @@ impl Capabilities {
         opening_takes_over: false,
         survey: Survey::None,
         describe: |packet, _, out| out.unreadable(packet),
+        raw_writes_to: |_, _| false,
         is_atomic: |_| false,
         tests_on_board: |_| false,
         default_timeout: Duration::from_secs(1),

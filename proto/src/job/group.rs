@@ -3,8 +3,11 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{Block, Cause, Job, Op, OpState, Transfer};
+use super::{AfterError, Block, Capabilities, Cause, Condition, Job, Op, OpState, Space, Stride, Transfer};
 use crate::time::Time;
+
+/// What one packet to another hub surely holds each way, in either version of IPbus.
+const WORDS_IN_HUB_PACKET: u64 = 330;
 
 /// Whether an operation belongs to a group.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,6 +41,12 @@ impl Job {
         self.progress.has_groups
     }
 
+    /// True if its next operation belongs to a group.
+    #[inline]
+    pub fn is_at_group(&self) -> bool {
+        self.ops.get(self.progress.cursor.op as usize).is_some_and(|state| state.grouping != Grouping::Alone)
+    }
+
     pub(super) fn begins_group(&self, op: u32) -> bool {
         let grouping_of = |op: u32| self.ops.get(op as usize).map_or(Grouping::Alone, |state| state.grouping);
         grouping_of(op) != Grouping::Alone && op.checked_sub(1).map(grouping_of) != Some(Grouping::Continues)
@@ -48,7 +57,7 @@ impl Job {
     }
 
     /// From this operation to the end of its group.
-    fn group_from(&self, first: u32) -> Range<u32> {
+    pub(super) fn group_from(&self, first: u32) -> Range<u32> {
         let continuing = self.ops[first as usize..].iter().take_while(|state| state.grouping == Grouping::Continues);
         first..(first + continuing.count() as u32 + 1).min(self.ops.len() as u32)
     }
@@ -83,6 +92,70 @@ impl Job {
         };
         let refusal = self.groups().find_map(fault_in);
         self.progress.stopped = self.progress.stopped.or(refusal);
+    }
+
+    /// For a board behind another hub, which keeps only a packet whole. Refuses the job if a group needs more.
+    pub fn limit_groups_to_one_packet(&mut self, board: &Capabilities, after_error: AfterError) {
+        self.progress.has_one_packet_groups = true;
+        let too_large = self.groups().find(|group| !self.fits_one_packet(group.clone(), board, after_error));
+        if let Some(group) = too_large {
+            self.stop_at(Cause::GroupBehindHub, group.start);
+        }
+    }
+
+    fn fits_one_packet(&self, group: Range<u32>, board: &Capabilities, after_error: AfterError) -> bool {
+        let may_follow_failure = self.options.pipelined || after_error == AfterError::Stops;
+        let mut request_words = 0;
+        let mut reply_words = 0;
+        for index in group.clone() {
+            let op = self.op(index);
+            let fits = match op {
+                Op::Read(_) | Op::Write(_) => true,
+                Op::Modify { change, .. } => (board.is_atomic)(change),
+                // Nothing follows them until their values have come.
+                Op::Test { .. } | Op::Verify(_) | Op::Raw(_) => index + 1 == group.end,
+                _ => false,
+            };
+            if !fits || (index > group.start && op.has_effects() && !may_follow_failure) {
+                return false;
+            }
+            let Some(block) = op.block() else { return group.len() == 1 };
+            let words = u64::from(block.count);
+            let goes_word_by_word = block.stride == Stride::Falling || block.space == Space::Configuration;
+            let transactions = if goes_word_by_word { words } else { words.div_ceil(255) };
+            let (sent, received) = match op {
+                Op::Write(_) => (words, 0),
+                Op::Modify { .. } => (2, 1),
+                _ => (0, words),
+            };
+            request_words += 2 * transactions + sent;
+            reply_words += transactions + received;
+        }
+        request_words.max(reply_words) <= WORDS_IN_HUB_PACKET
+    }
+
+    pub(super) fn make_one_group(&mut self) {
+        self.progress.has_groups = true;
+        let count = self.ops.len();
+        for (number, state) in (1..).zip(&mut self.ops) {
+            state.grouping = if number == count { Grouping::Ends } else { Grouping::Continues };
+        }
+    }
+
+    /// For a job that is one group: it holds the board from now, and not only from its first packet.
+    pub fn hold_from(&mut self, now: Time) {
+        self.progress.polled_at = now;
+        self.take_hold();
+    }
+
+    /// The bus is to blame if one byte has taken half of the group's time. Otherwise the group is too long.
+    #[cold]
+    pub(super) fn end_overdue_group(&mut self, now: Time) {
+        let progress = &self.progress;
+        let awaited = progress.cursor.op - u32::from(progress.awaits_value);
+        let awaits_byte = matches!(self.op(awaited), Op::Wait { condition: Condition::Settles { .. }, .. });
+        let has_taken_long = progress.began.is_some_and(|began| now - began >= progress.hold_limit / 2);
+        self.stop_at(if awaits_byte && has_taken_long { Cause::BusStuck } else { Cause::GroupTooLong }, awaited);
     }
 
     /// Before a piece of the operation at the cursor is packed.

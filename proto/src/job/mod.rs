@@ -4,9 +4,11 @@
 //! be in flight together. It later settles each piece exactly once, with what the board said.
 
 mod capabilities;
+mod claim;
 mod data;
 mod gap;
 mod group;
+pub mod masters;
 mod merge;
 mod op;
 mod outcome;
@@ -17,11 +19,14 @@ mod table;
 mod tests;
 mod wide;
 
+use std::ops::Range;
 use std::time::Duration;
 
 pub use capabilities::{Capabilities, Clients, Survey};
+pub use claim::{MAX_CLAIMS, PendingClaim};
 pub use data::{Data, SharedData};
 pub use group::Grouping;
+pub use masters::{Master, MasterKind, Occasion};
 pub use merge::{OtherParts, merge};
 pub use op::{Block, Change, Condition, Op, RawPacket, Space, Stride, Transfer};
 pub use outcome::{Cause, OpResult, Outcome, Summary, cause_numbered, is_verdict, outcome_numbered};
@@ -107,6 +112,11 @@ struct Progress {
     /// Of the latest group that has been begun.
     hold: Option<group::Hold>,
     hold_limit: Duration,
+    /// Each group goes in one packet, since another hub may put its own clients' between two.
+    has_one_packet_groups: bool,
+    claim_wait: Option<claim::ClaimWait>,
+    /// The group whose claims have passed, for as long as it would need closing.
+    claimed: Option<Range<u32>>,
     polled_at: Time,
     /// Why nothing more is sent, and at which operation.
     stopped: Option<(Cause, u32)>,
@@ -135,6 +145,9 @@ impl Job {
     #[inline]
     pub fn push_grouped(&mut self, op: Op, grouping: Grouping) {
         self.progress.has_groups |= grouping != Grouping::Alone;
+        if matches!(op, Op::Claim(_)) && !self.has_place_for_claim(grouping) {
+            self.stop_at(Cause::MalformedRequest, self.ops.len() as u32);
+        }
         self.ops.push(OpState {
             op,
             grouping,
@@ -194,11 +207,14 @@ impl Job {
         let readiness = self.skip_to_packet(now);
         match (readiness, self.hold_ends()) {
             (Readiness::Ready | Readiness::Blocked | Readiness::SleepingUntil(_), Some(end)) if now >= end => {
-                let awaited = self.progress.cursor.op - u32::from(self.progress.awaits_value);
-                self.stop_at(Cause::GroupTooLong, awaited);
+                self.end_overdue_group(now);
                 self.skip_to_packet(now)
             }
             (Readiness::SleepingUntil(time), Some(end)) => Readiness::SleepingUntil(time.min(end)),
+            (_, None) if self.progress.stopped.is_none() => {
+                self.progress.claimed = None;
+                readiness
+            }
             _ => readiness,
         }
     }
@@ -325,8 +341,8 @@ impl Job {
         let (stop_cause, stop_op) = self.progress.stopped.unwrap_or((Cause::EarlierFailure, 0));
         // The wait that a group's limit found in flight may have passed since.
         let has_passed = |state: &OpState| state.result.outcome == Outcome::Done;
-        let stop_op = stop_op
-            + u32::from(stop_cause == Cause::GroupTooLong && self.ops.get(stop_op as usize).is_some_and(has_passed));
+        let was_overdue = matches!(stop_cause, Cause::GroupTooLong | Cause::BusStuck);
+        let stop_op = stop_op + u32::from(was_overdue && self.ops.get(stop_op as usize).is_some_and(has_passed));
         let mut others = OtherParts::NoneRan;
         for (index, state) in (0..).zip(&mut self.ops) {
             let result = &mut state.result;

@@ -2,7 +2,7 @@
 
 use strum::FromRepr;
 
-use super::WideTest;
+use super::{Master, WideTest};
 
 /// Which way the words of a block go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -177,6 +177,8 @@ pub enum Op {
     /// Nothing after this is sent until everything before it is done.
     Fence,
     Raw(RawPacket),
+    /// At the start of a group: waits until this master is idle. The gateway closes the group if it ends early.
+    Claim(Master),
     /// At the start of a job: it passes all other traffic, and none of its packets leaves after this time, in
     /// nanoseconds of the host's monotonic clock.
     Urgent {
@@ -203,6 +205,7 @@ impl Op {
                 Some(Block::word(address))
             }
             Op::TestWide(test) => Some(Block { count: test.layout.words(), ..Block::word(test.address) }),
+            Op::Claim(master) => Some(Block::word(master.status)),
             Op::Delay { .. } | Op::Fence | Op::Raw(_) | Op::Urgent { .. } => None,
         }
     }
@@ -220,9 +223,8 @@ impl Op {
     pub(super) fn has_effects(&self) -> bool {
         match self {
             Op::Read(block) | Op::Verify(block) => block.stride == Stride::Fixed,
-            Op::Test { .. } | Op::Wait { .. } | Op::TestWide(_) | Op::Delay { .. } | Op::Fence | Op::Urgent { .. } => {
-                false
-            }
+            Op::Test { .. } | Op::Wait { .. } | Op::TestWide(_) | Op::Claim(_) => false,
+            Op::Delay { .. } | Op::Fence | Op::Urgent { .. } => false,
             Op::Write(_) | Op::Modify { .. } | Op::Raw(_) => true,
         }
     }

@@ -138,6 +138,12 @@ pub enum Cause {
     MasterNotSetUp = 43,
     #[error("a value that the step needs has not been read, or does not fit")]
     BadValue = 44,
+    #[error("another program keeps using this bus master")]
+    BusBusy = 45,
+    #[error(
+        "another hub keeps only one packet whole, and this group or chip transfer needs more; run it on that hub's host, or set sole_client for the board if nothing else uses it"
+    )]
+    GroupBehindHub = 46,
 }
 
 impl Cause {

@@ -86,18 +86,28 @@ impl<'a> Packer<'a> {
             }
             Op::Test { address, .. } | Op::Wait { address, .. } => Access::Read(Block::word(address)),
             Op::TestWide(_) => Access::Read(rest(op.block()?)?),
+            Op::Claim(master) => Access::Read(Block::word(master.status)),
             Op::Raw(raw) => Access::Raw(raw),
             Op::Delay { .. } | Op::Fence | Op::Urgent { .. } => return None,
         })
     }
 
     fn may_follow(&self, op: &Op) -> bool {
+        if self.job.progress.has_one_packet_groups {
+            if self.job.begins_group(self.job.progress.cursor.op) {
+                return false;
+            }
+            if self.job.hold_ends().is_some() {
+                return true;
+            }
+        }
         // A group may be taken whole once its first operation is in the packet.
         let has_effects = || op.has_effects() || self.job.begins_group_with_effects(self.job.progress.cursor.op);
         let is_guarded = !self.earlier_packets && (self.after_error == AfterError::Stops || !has_effects());
         // Otherwise every packet could end within a group, and no other client would get a turn.
         let would_chain = self.continues_group && self.job.begins_group(self.job.progress.cursor.op);
-        !matches!(op, Op::Raw(_)) && !would_chain && (self.job.options.pipelined || is_guarded)
+        // The scheduler decides on each claim, and sees only the start of a packet.
+        !matches!(op, Op::Raw(_) | Op::Claim(_)) && !would_chain && (self.job.options.pipelined || is_guarded)
     }
 
     /// If a group that waits for nothing begins at the access just peeked: its blocks. Each is then taken whole.
@@ -142,7 +152,7 @@ impl<'a> Packer<'a> {
         progress.cursor = next;
         progress.has_packed = true;
         progress.awaits_value = match state.op {
-            Op::Test { .. } | Op::Wait { .. } => true,
+            Op::Test { .. } | Op::Wait { .. } | Op::Claim(_) => true,
             Op::Verify(_) | Op::TestWide(_) => next.op != at.op,
             Op::Modify { change, .. } if !(self.board.is_atomic)(change) => {
                 progress.emulation.get_or_insert(Emulation::Reading);

@@ -10,6 +10,10 @@ use crate::time::Time;
 const POLL_FRACTION: u32 = 8;
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
+pub(super) fn poll_interval(waited: Duration) -> Duration {
+    (waited / POLL_FRACTION).min(MAX_POLL_INTERVAL)
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum TestResult {
     /// A board that tests by itself does not tell the value that passed.
@@ -56,9 +60,11 @@ impl Job {
     /// The piece read these little-endian words.
     #[inline]
     pub fn settle_read(&mut self, at: Position, words: &[u8]) {
-        self.settle(at).begun = true;
+        let state = self.settle(at);
+        state.begun |= !matches!(state.op, Op::Claim(_));
         let value = words.first_chunk().map_or(0, |&word| u32::from_le_bytes(word));
         match self.op(at.op) {
+            Op::Claim(master) => self.judge_claim(at, master, value),
             Op::Test { condition, .. } | Op::Wait { condition, .. } => {
                 let result = if condition.holds(value) { TestResult::Passed } else { TestResult::Failed(Some(value)) };
                 self.judge(at, result, 1);
@@ -146,7 +152,7 @@ impl Job {
             return self.fail(at, Cause::WaitTimedOut);
         }
         progress.cursor = at;
-        progress.not_before = end.min(now + ((now - began) / POLL_FRACTION).min(MAX_POLL_INTERVAL));
+        progress.not_before = end.min(now + poll_interval(now - began));
     }
 
     #[inline]

@@ -9,7 +9,7 @@ use crate::counters::Counter;
 use crate::engine::{Context, Engine, EngineSettings, Notice, Offer, Wire};
 use crate::ipbus2::wire::empty_read;
 use crate::ipbus2::{Codec, Request};
-use crate::job::{Cause, JobId, Outcome};
+use crate::job::{AfterError, Cause, JobId, Outcome};
 use crate::retry::Retry;
 use crate::store::{PacketStore, Stored};
 use crate::time::Time;
@@ -143,6 +143,10 @@ impl Engine for Ipbus2OverTcp {
         self.retry.set(cx.now, self.retry.due().min(cx.now + SILENCE_CHECK));
         self.sent.push_back(Sent { request, chunk, at: cx.now });
         request.map_or(Offer::Busy, |request| Offer::Sent { bytes: request.length.max(request.reply_length) })
+    }
+
+    fn after_error(&self) -> AfterError {
+        self.codec.after_error()
     }
 
     fn route_lost(&mut self, cx: &mut Context, cause: Cause) {

@@ -32,6 +32,7 @@ impl Crate {
             i2c: i2c.map(|chip| chip.parse().unwrap()).into(),
             spi: vec!["io.spi@2".parse().unwrap()],
             i2c_byte_time: Duration::from_micros(90),
+            ..Chips::default()
         };
         let mut boards: Vec<_> =
             (0..options.boards).map(|_| TableBoard::new(layout.clone(), &chips).unwrap()).collect();

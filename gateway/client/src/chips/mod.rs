@@ -4,9 +4,10 @@ mod i2c;
 mod spi;
 mod transfers;
 
-pub use transfers::{ChipFault, ChipReading, Transfers};
+use crateway_proto::job::{Master, MasterKind, Op, masters};
+pub use transfers::{ChipReading, Transfers};
 
-use crate::register::find_node;
+use crate::register::{Mask, Purpose, find_node};
 use crate::{Board, Cause, Error, Gateway, Job, Mode, Node, Register, Report};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +18,8 @@ enum Bus {
 
 /// One chip, and the master that it hangs on. It serves every board that has the table which it was made with.
 ///
-/// Each transfer is a [group](Job::begin_group), so two clients cannot garble it.
+/// Each transfer is a [group](Job::begin_group), so two clients cannot garble it. It waits until the master is idle,
+/// and if it is cut short, the gateway leaves the bus idle.
 #[derive(Clone, Debug)]
 pub struct Chip {
     bus: Bus,
@@ -93,7 +95,7 @@ impl Chip {
         if let Some(fault) = fault {
             return Err(Error::Input(fault.to_owned()));
         }
-        let words = if bus == Bus::I2c { i2c::REGISTERS } else { spi::REGISTERS };
+        let words = if bus == Bus::I2c { masters::i2c::REGISTERS } else { masters::spi::REGISTERS };
         let master = master.known(board)?;
         let name = match master.name() {
             Some(name) if master.device().is_none() => {
@@ -108,6 +110,17 @@ impl Chip {
     #[doc(hidden)]
     pub fn is_on_spi(&self) -> bool {
         self.bus == Bus::Spi
+    }
+
+    /// Adds the step with which a group waits until the master is idle.
+    fn claim_master(&self, job: &mut Job) -> Result<(), Error> {
+        let register = self.core_register(job, masters::STATUS_REGISTER)?;
+        let (status, _) = job.bus_word(&register, Purpose::Read)?;
+        let kind = match self.bus {
+            Bus::I2c => MasterKind::I2c { prescale: self.settings.prescale },
+            Bus::Spi => MasterKind::Spi,
+        };
+        job.push_at(&register, Op::Claim(Master { kind, status }), None, Mask::ALL).map(drop)
     }
 
     fn core_register(&self, job: &Job, offset: u32) -> Result<Register<'static>, Error> {
@@ -172,13 +185,7 @@ impl Gateway {
         transfers.end(&mut job)?;
         let report = self.run(&job)?;
         let Some(mut failure) = report.failure() else { return Ok(report) };
-        if let Some(mut fault) = transfers.explain(&failure) {
-            if let Some(report) = fault.clean_up.take().and_then(|job| self.run(&job).ok()) {
-                fault.note_clean_up(&report);
-            }
-            fault.apply_to(&mut failure);
-            failure.register = Some(fault.chip);
-        }
+        transfers.explain(&mut failure);
         Err(Error::Job(Box::new(failure)))
     }
 }

@@ -1,25 +1,13 @@
 //! The OpenCores SPI master: the steps of one transfer, with the chip selected for just that long.
 
+use crateway_proto::job::masters::spi::{CONTROL, DIVIDER, SELECT, control};
+
 use super::Chip;
 use super::i2c::UNTIL_THE_GROUP_ENDS;
 use crate::{Condition, Error, Job, Step};
 
-pub const REGISTERS: u32 = 7;
 /// What its shift register holds.
 pub const MAX_BYTES: usize = 16;
-
-const CONTROL: u32 = 4;
-const DIVIDER: u32 = 5;
-const SELECT: u32 = 6;
-
-mod control {
-    pub const AUTOMATIC_SELECT: u16 = 1 << 13;
-    pub const SEND_ON_FALLING_EDGE: u16 = 1 << 10;
-    pub const RECEIVE_ON_FALLING_EDGE: u16 = 1 << 9;
-    pub const GO: u16 = 1 << 8;
-    /// In bits. Zero stands for 128.
-    pub const LENGTH: u16 = 0x7f;
-}
 
 /// Sends some bytes and then `count` zeros. Returns the steps that read what came back for those, the lowest word first.
 pub fn transfer(job: &mut Job, chip: &Chip, sent: &[u8], count: usize) -> Result<Vec<Step>, Error> {
@@ -30,8 +18,7 @@ pub fn transfer(job: &mut Job, chip: &Chip, sent: &[u8], count: usize) -> Result
     let setting = control::AUTOMATIC_SELECT | edge | (8 * bytes as u16) & control::LENGTH;
     let register = chip.core_register(job, CONTROL)?;
     let settled = |mask, equals| Condition::Settles { busy: control::GO, mask, equals };
-    // The core ignores writes while it shifts.
-    job.wait_until(register, settled(0, 0), UNTIL_THE_GROUP_ENDS)?;
+
     if let Some(divider) = chip.settings.prescale {
         job.write(chip.core_register(job, DIVIDER)?, divider.into())?;
     }
@@ -45,8 +32,4 @@ pub fn transfer(job: &mut Job, chip: &Chip, sent: &[u8], count: usize) -> Result
     job.write(register, (setting | control::GO).into())?;
     job.wait_until(register, settled(0, 0), UNTIL_THE_GROUP_ENDS)?;
     (0..count.div_ceil(4) as u32).map(|word| job.read(chip.core_register(job, word)?)).collect()
-}
-
-pub fn is_shifting(control: u16) -> bool {
-    control & control::GO != 0
 }

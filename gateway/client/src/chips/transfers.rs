@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use crateway_proto::job::{OtherParts, merge};
+use crateway_proto::job::MAX_CLAIMS;
 
 use super::{Bus, Chip, i2c, spi};
-use crate::{Cause, Condition, Error, Failure, Job, Outcome, Report, Step};
+use crate::{Cause, Condition, Error, Failure, Job, Report, Step};
 
 /// A page is selected once for so many transfers. They must be one group, or another client could turn the page.
 const TRANSFERS_PER_PAGE_WRITE: usize = 8;
@@ -43,40 +43,29 @@ pub struct Transfers {
     has_own_group: bool,
 }
 
-/// What went wrong behind a bus master.
-#[expect(missing_docs, reason = "only Crateway's own crates can reach it")]
-pub struct ChipFault {
-    pub chip: String,
-    /// None if the bus had no part in it.
-    cause: Option<Cause>,
-    /// It leaves the bus idle.
-    pub clean_up: Option<Job<'static>>,
-}
-
-#[expect(missing_docs, reason = "only Crateway's own crates can reach it")]
-impl ChipFault {
-    pub fn note_clean_up(&mut self, report: &Report) {
-        if report.summary.cause == Some(Cause::WaitTimedOut) && self.cause.is_some() {
-            self.cause = Some(Cause::BusStuck);
-        }
-    }
-
-    pub fn apply_to(&self, failure: &mut Failure) {
-        if let Some(cause) = self.cause {
-            failure.outcome = merge(failure.outcome, OtherParts::SomeRan);
-            failure.cause = Some(cause);
-            failure.value = None;
-            failure.expected = None;
-        }
-    }
-}
-
 fn is_same(one: &Chip, other: &Chip) -> bool {
     (one.bus, one.address, one.settings, one.master) == (other.bus, other.address, other.settings, other.master)
 }
 
 #[expect(missing_docs, reason = "only Crateway's own crates can reach it")]
 impl Transfers {
+    /// For a group of the caller's own, right after it has begun: all the chips that it will use.
+    pub fn claim<'c>(&mut self, job: &mut Job, chips: impl Iterator<Item = &'c Chip>) -> Result<(), Error> {
+        let mut masters = Vec::new();
+        for chip in chips {
+            if masters.contains(&chip.master) {
+                continue;
+            }
+            if masters.len() == MAX_CLAIMS {
+                return Err(Error::Input(format!("a group can use at most {MAX_CLAIMS} bus masters")));
+            }
+            masters.push(chip.master);
+            self.runs.push(Run { chip: chip.clone(), steps: job.len()..job.len() + 1 });
+            chip.claim_master(job)?;
+        }
+        Ok(())
+    }
+
     pub fn write(&mut self, job: &mut Job, chip: &Chip, register: u32, bytes: &[u8]) -> Result<(), Error> {
         self.add(job, chip, register, bytes, 0).map(drop)
     }
@@ -102,16 +91,17 @@ impl Transfers {
         let goes_on = self.runs.last().is_some_and(|run| run.steps.end == job.len() && is_same(&run.chip, chip));
         let has_page =
             goes_on && self.page.is_some_and(|(open, uses)| Some(open) == page && uses < TRANSFERS_PER_PAGE_WRITE);
+        if !goes_on {
+            self.runs.push(Run { chip: chip.clone(), steps: job.len()..job.len() });
+        }
         if !has_page {
             self.end(job)?;
-            // Within the caller's own group, that one does for both.
+            // Within the caller's own group, that one does for both, and has claimed the master.
             self.has_own_group = job.open_group.is_none();
             if self.has_own_group {
                 job.begin_group()?;
+                chip.claim_master(job)?;
             }
-        }
-        if !goes_on {
-            self.runs.push(Run { chip: chip.clone(), steps: job.len()..job.len() });
             if chip.bus == Bus::I2c {
                 i2c::set_up(job, chip)?;
             }
@@ -135,24 +125,19 @@ impl Transfers {
         if std::mem::take(&mut self.has_own_group) { job.end_group() } else { Ok(()) }
     }
 
-    /// None if the job did not fail at one of these transfers.
-    pub fn explain(&self, failure: &Failure) -> Option<ChipFault> {
-        let chip = &self.runs.iter().find(|run| run.steps.contains(&failure.step))?.chip;
-        let cause = match (failure.expected, failure.cause, failure.value.map(|value| value as u16), chip.bus) {
-            (Some(Condition::Masked { .. }), Some(Cause::Mismatch), ..) => Some(Cause::MasterNotSetUp),
-            (Some(Condition::Settles { .. }), Some(Cause::Mismatch | Cause::GroupTooLong), Some(status), bus) => {
-                match bus {
-                    Bus::I2c => Some(i2c::cause_of(status)),
-                    Bus::Spi if spi::is_shifting(status) => Some(Cause::BusStuck),
-                    Bus::Spi => Some(Cause::MasterNotSetUp),
-                }
-            }
-            _ => None,
-        };
-        let has_begun = failure.outcome != Outcome::NotRun && cause != Some(Cause::MasterNotSetUp);
-        let mut job = Job::new(&failure.board);
-        let needs_stop = chip.bus == Bus::I2c && has_begun && i2c::stop(&mut job, chip, cause).is_ok();
-        Some(ChipFault { chip: chip.name.clone(), cause, clean_up: needs_stop.then_some(job) })
+    /// If the job failed in one of these transfers: names the chip, and says what went wrong on its bus.
+    pub fn explain(&self, failure: &mut Failure) {
+        let Some(Run { chip, .. }) = self.runs.iter().find(|run| run.steps.contains(&failure.step)) else { return };
+        failure.register = Some(chip.name.clone());
+        if failure.cause == Some(Cause::Mismatch) {
+            failure.cause = Some(match (failure.expected, failure.value, chip.bus) {
+                (Some(Condition::Settles { .. }), Some(status), Bus::I2c) => i2c::cause_of(status as u16),
+                _ => Cause::MasterNotSetUp,
+            });
+        }
+        // They are the master's status, which the user did not ask about.
+        failure.value = None;
+        failure.expected = None;
     }
 }
 

@@ -78,6 +78,7 @@ struct BoardRule {
     runs_past_errors: Option<bool>,
     long_fifo_reads: Option<bool>,
     packet_ids: Option<bool>,
+    sole_client: Option<bool>,
     burst: Option<Within<1, 255>>,
     repeat: Option<Repeat>,
     little_endian: Option<bool>,
@@ -117,6 +118,8 @@ pub struct BoardSettings {
     /// The one local port to use, in place of the worker's own.
     pub local_port: Option<u16>,
     pub marks: Marks,
+    /// Nothing else uses this board through its hub, so a group may take several packets.
+    pub is_sole_client: bool,
 }
 
 /// What a board's frames tell switches of their importance. The default is nothing.
@@ -193,6 +196,7 @@ impl BoardRules {
                 _ => None,
             },
             mac: rules.get(|rule| Some(rule.mac?.0)),
+            is_sole_client: rules.get(|rule| rule.sole_client).unwrap_or(false),
             marks: Marks {
                 dscp: rules.get(|rule| Some(rule.dscp?.0 as u8)).unwrap_or(0),
                 priority: rules.get(|rule| Some(rule.priority?.0 as u8)),

@@ -18,6 +18,8 @@ const CATCH_UP: Duration = Duration::from_millis(1);
 pub struct RateLimit {
     nanos_per_byte: f64,
     booked_until: Arc<AtomicU64>,
+    /// Timing messages wait only for each other. The rest pays for them afterwards.
+    urgent_booked_until: Arc<AtomicU64>,
 }
 
 impl FromStr for RateLimit {
@@ -33,14 +35,22 @@ impl FromStr for RateLimit {
         if !BITS_PER_SECOND.contains(&bits_per_second) {
             return Err(format!("{text:?} is not between 10kb/s and 1000Gb/s"));
         }
-        Ok(RateLimit { nanos_per_byte: 8e9 / bits_per_second, booked_until: Arc::default() })
+        Ok(RateLimit {
+            nanos_per_byte: 8e9 / bits_per_second,
+            booked_until: Arc::default(),
+            urgent_booked_until: Arc::default(),
+        })
     }
 }
 
 impl RateLimit {
     /// The same rate with a budget of its own, for another gateway on another clock.
     pub fn afresh(&self) -> RateLimit {
-        RateLimit { nanos_per_byte: self.nanos_per_byte, booked_until: Arc::default() }
+        RateLimit {
+            nanos_per_byte: self.nanos_per_byte,
+            booked_until: Arc::default(),
+            urgent_booked_until: Arc::default(),
+        }
     }
 
     fn cost(&self, bytes: u64) -> u64 {
@@ -49,8 +59,17 @@ impl RateLimit {
 
     /// Returns when so many bytes may be sent.
     pub fn book(&self, now: Time, bytes: u64) -> Time {
-        let start = |booked_until: u64| booked_until.max(now.0.saturating_sub(CATCH_UP.as_nanos() as u64));
-        Time(start(self.booked_until.update(Relaxed, Relaxed, |until| start(until) + self.cost(bytes))))
+        self.book_in(&self.booked_until, now, bytes)
+    }
+
+    /// The same for a timing message. Its bytes must be booked with [`Self::book`] too, once they are sent.
+    pub fn book_urgent(&self, now: Time, bytes: u64) -> Time {
+        self.book_in(&self.urgent_booked_until, now, bytes)
+    }
+
+    fn book_in(&self, booked_until: &AtomicU64, now: Time, bytes: u64) -> Time {
+        let start = |until: u64| until.max(now.earlier_by(CATCH_UP).0);
+        Time(start(booked_until.update(Relaxed, Relaxed, |until| start(until) + self.cost(bytes))))
     }
 
     /// For bytes that were booked and not sent.

@@ -140,6 +140,10 @@ impl Links {
         self.clock.now()
     }
 
+    pub fn host_nanoseconds(&self) -> u64 {
+        self.clock.host_nanoseconds()
+    }
+
     /// The latest since the last call.
     #[inline]
     pub fn take_failure(&mut self) -> Option<FailedCall> {

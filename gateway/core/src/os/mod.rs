@@ -53,6 +53,15 @@ impl Clock {
         Clock::Running(Instant::now())
     }
 
+    /// On the clock that clients have too.
+    #[inline]
+    pub fn host_nanoseconds(&self) -> u64 {
+        match *self {
+            Clock::Running(_) => crateway_queue::monotonic_nanoseconds(),
+            Clock::StoppedAt(time) => time.0,
+        }
+    }
+
     #[inline]
     pub fn now(&self) -> Time {
         match *self {

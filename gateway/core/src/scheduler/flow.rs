@@ -31,6 +31,23 @@ pub(super) struct Entry {
     pub is_gap: bool,
 }
 
+impl Entry {
+    /// A job that ends after this much silence.
+    #[inline]
+    pub fn while_answered(job: JobId, tag: u32, now: Time, patience: Duration) -> Entry {
+        Entry {
+            job,
+            tag,
+            accepted: now,
+            deadline: now + patience,
+            patience: Some(patience),
+            is_of_the_port: false,
+            is_overtaken_by_stall: false,
+            is_gap: false,
+        }
+    }
+}
+
 /// One client's jobs for one board, in order.
 pub(super) struct Flow {
     pub client: ClientId,
@@ -128,6 +145,12 @@ impl Flow {
     #[inline]
     pub fn holds_board(&self, jobs: &mut Jobs) -> bool {
         self.entries.get(self.sending).is_some_and(|entry| jobs.get(entry.job).holds_board())
+    }
+
+    /// True if its next packet could go now, and would not begin a group.
+    pub fn is_ready_outside_group(&mut self, jobs: &mut Jobs, now: Time) -> bool {
+        let mut wake = Time::NEVER;
+        self.ready_job(jobs, now, &mut wake).is_some_and(|job| !jobs.get(job).is_at_group())
     }
 
     #[inline]

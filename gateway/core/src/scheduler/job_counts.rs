@@ -1,7 +1,7 @@
 //! How one board's jobs have ended.
 
 use crateway_proto::counters::{Counter, Counters};
-use crateway_proto::job::{Cause, Jobs, Outcome};
+use crateway_proto::job::{Cause, Jobs, Outcome, Summary};
 use crateway_proto::target::Target;
 
 use super::flow::Entry;
@@ -18,6 +18,14 @@ impl JobCounts<'_> {
     #[inline]
     pub fn close(&mut self, client: ClientId, entry: Entry, jobs: &mut Jobs) -> Finished {
         let summary = jobs.get(entry.job).conclude();
+        if client != ClientId::Gateway {
+            self.count(summary);
+        }
+        Finished { client, tag: entry.tag, job: entry.job, target: self.target, summary, accepted: entry.accepted }
+    }
+
+    #[inline]
+    fn count(&mut self, summary: Summary) {
         self.counters.count(match summary.outcome {
             Outcome::Done | Outcome::Unconfirmed => Counter::JobsDone,
             Outcome::NotRun => Counter::JobsNotRun,
@@ -25,6 +33,5 @@ impl JobCounts<'_> {
             Outcome::Unknown => Counter::JobsUnknown,
         });
         *self.last_failure = summary.cause.filter(|&cause| cause != Cause::EarlierFailure).or(*self.last_failure);
-        Finished { client, tag: entry.tag, job: entry.job, target: self.target, summary, accepted: entry.accepted }
     }
 }

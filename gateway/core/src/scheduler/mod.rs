@@ -4,9 +4,11 @@ mod board;
 mod congestion;
 mod flow;
 mod job_counts;
+mod masters;
 mod pacing;
 mod silence;
 mod timers;
+mod turns;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -47,6 +49,8 @@ pub enum Request {
 pub enum ClientId {
     Lane(usize),
     Connection(usize),
+    /// The gateway itself, which closes groups that ended early.
+    Gateway,
 }
 
 pub struct Submission {
@@ -190,25 +194,15 @@ impl Scheduler {
                 accepted.check(target.protocol.capabilities());
                 // Clients that wait behind a group must not reach their own timeouts.
                 accepted.limit_groups(board.settings.engine.timing.timeout / 2);
+                if matches!(target.endpoint, Endpoint::Hub { .. }) && !board.settings.is_sole_client {
+                    accepted.limit_groups_to_one_packet(target.protocol.capabilities(), board.engine.after_error());
+                }
                 let is_urgent = accepted.urgent_until().is_some();
-                let is_of_the_port = matches!(patience, Patience::OfThePort);
-                let (timeout, patience) = match patience {
-                    Patience::For(timeout) => (timeout, None),
-                    Patience::WhileAnswered => {
-                        (board.settings.engine.timing.timeout, Some(board.settings.engine.timing.timeout))
-                    }
-                    Patience::OfThePort => (board.settings.port_timeout, Some(board.settings.port_timeout)),
-                };
-                let deadline = now + timeout;
-                let entry = Entry {
-                    job,
-                    tag,
-                    accepted: now,
-                    deadline,
-                    patience,
-                    is_of_the_port,
-                    is_overtaken_by_stall: false,
-                    is_gap: false,
+                let ending_after = |silence| Entry::while_answered(job, tag, now, silence);
+                let entry = match patience {
+                    Patience::For(timeout) => Entry { patience: None, ..ending_after(timeout) },
+                    Patience::WhileAnswered => ending_after(board.settings.engine.timing.timeout),
+                    Patience::OfThePort => Entry { is_of_the_port: true, ..ending_after(board.settings.port_timeout) },
                 };
                 board.enqueue(client, entry, &mut self.common);
                 self.make_ready(id);
@@ -424,7 +418,9 @@ impl Scheduler {
         let board = &mut self.boards[id];
         let finished = self.common.finished.len();
         let wake = board.serve(id, now, &mut self.common, links);
-        self.common.finished[finished..].iter().for_each(|job| board.latency.record(now - job.accepted));
+        for job in self.common.finished[finished..].iter().filter(|job| job.client != ClientId::Gateway) {
+            board.latency.record(now - job.accepted);
+        }
         self.common.busy_boards -= usize::from(board.is_busy);
         board.is_busy = board.engine.in_flight() > 0;
         self.common.busy_boards += usize::from(board.is_busy);

@@ -92,6 +92,7 @@ pub(super) struct RateAccount {
     limit: RateLimit,
     /// When the next packet may go, and what was booked for it.
     booking: Option<(Time, u64)>,
+    urgent_booking: Option<Time>,
     /// Of all that the board has sent.
     paid_bytes: u64,
 }
@@ -101,18 +102,28 @@ impl RateAccount {
     const MOST_WORDS: u32 = 368;
 
     pub fn new(limit: RateLimit, paid_bytes: u64) -> RateAccount {
-        RateAccount { limit, booking: None, paid_bytes }
+        RateAccount { limit, booking: None, urgent_booking: None, paid_bytes }
+    }
+
+    fn guess(words: WordsAhead) -> u64 {
+        Load::request(4 * words.to_board.max(words.from_board).min(Self::MOST_WORDS) as usize).larger()
     }
 
     /// When the next packet may go. Times are on the clock that all workers share.
     pub fn next_packet_at(&mut self, now: Time, words: WordsAhead) -> Time {
-        let guess = Load::request(4 * words.to_board.max(words.from_board).min(Self::MOST_WORDS) as usize).larger();
+        let guess = Self::guess(words);
         self.booking.get_or_insert_with(|| (self.limit.book(now, guess), guess)).0
+    }
+
+    /// The same for a timing message, which passes the bytes that others have booked.
+    pub fn next_urgent_packet_at(&mut self, now: Time, words: WordsAhead) -> Time {
+        *self.urgent_booking.get_or_insert_with(|| self.limit.book_urgent(now, Self::guess(words)))
     }
 
     /// Pays for all that has been sent, recovery included.
     pub fn settle(&mut self, now: Time, total_bytes: u64) {
         let sent = total_bytes - std::mem::replace(&mut self.paid_bytes, total_bytes);
+        self.urgent_booking.take_if(|&mut at| sent > 0 && at <= now);
         let booked = self.booking.take_if(|&mut (at, _)| sent > 0 && at <= now).map_or(0, |(_, bytes)| bytes);
         if sent > booked {
             self.limit.book(now, sent - booked);

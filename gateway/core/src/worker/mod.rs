@@ -230,6 +230,11 @@ impl Worker {
             match finished.client {
                 ClientId::Lane(id) => self.queue.finish(id, &finished, front_context!(self, now)),
                 ClientId::Connection(id) => self.controlhub.finish(id, &finished, front_context!(self, now)),
+                // If a closing has left its bus held, the next claim frees it or says so.
+                ClientId::Gateway => {
+                    self.scheduler.jobs().remove(finished.job);
+                    continue;
+                }
             }
             self.latency.saturating_record(now.0.saturating_sub(finished.accepted.0));
             if let Some(cause) = finished.summary.cause.filter(|_| finished.summary.leaves_gap()) {

@@ -1,14 +1,19 @@
 //! The OpenCores I2C and SPI masters, register by register, and plain chips behind them.
 
+mod clock;
 mod i2c;
+mod i2c_wires;
 mod spi;
 
 use std::str::FromStr;
 
+pub use clock::BusClock;
 use crateway_text::parse_word;
 pub use i2c::{BusTrouble, I2cMaster};
 use rustc_hash::FxHashMap;
 pub use spi::SpiMaster;
+
+use crate::bus::{Device, Fault};
 
 /// `NODE@ADDRESS[,page=REGISTER][,bytes=N]`. On SPI the address is the select line.
 #[derive(Clone, Debug)]
@@ -48,6 +53,8 @@ impl FromStr for ChipPlace {
 pub struct PlainChip {
     /// With a page register, the page is the high byte of the number.
     pub registers: FxHashMap<u32, u8>,
+    /// Every register and byte that was written, if switched on.
+    pub log: Option<Vec<(u32, u8)>>,
     page_register: Option<u8>,
     register_bytes: u8,
     page: u8,
@@ -80,6 +87,9 @@ impl PlainChip {
         } else {
             let register = self.next_register();
             self.registers.insert(register, byte);
+            if let Some(log) = &mut self.log {
+                log.push((register, byte));
+            }
         }
     }
 
@@ -87,5 +97,27 @@ impl PlainChip {
         let page = self.is_at_page_register().then_some(self.page);
         let register = self.next_register();
         page.or(self.registers.get(&register).copied()).unwrap_or(0)
+    }
+}
+
+impl Device for I2cMaster {
+    fn read(&mut self, register: u32) -> Result<u32, Fault> {
+        Ok(self.read_register(register))
+    }
+
+    fn write(&mut self, register: u32, word: u32) -> Result<(), Fault> {
+        self.write_register(register, word);
+        Ok(())
+    }
+}
+
+impl Device for SpiMaster {
+    fn read(&mut self, register: u32) -> Result<u32, Fault> {
+        Ok(self.read_register(register))
+    }
+
+    fn write(&mut self, register: u32, word: u32) -> Result<(), Fault> {
+        self.write_register(register, word);
+        Ok(())
     }
 }

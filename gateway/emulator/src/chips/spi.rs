@@ -2,7 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::PlainChip;
+use std::time::Duration;
+
+use crateway_proto::time::Time;
+
+use super::{BusClock, PlainChip};
 
 const CONTROL: u32 = 4;
 const DIVIDER: u32 = 5;
@@ -10,11 +14,15 @@ const GO: u32 = 1 << 8;
 const LENGTH: u32 = 0x7f;
 const READING: u8 = 0x80;
 
-/// A transfer takes no time.
+/// While it shifts, it ignores every write, as the real core does.
 #[derive(Debug, Default)]
 pub struct SpiMaster {
     /// By select line.
     pub chips: BTreeMap<u8, PlainChip>,
+    pub writes_too_early: u64,
+    byte_time: Duration,
+    clock: BusClock,
+    shifts_until: Time,
     shifter: u128,
     control: u32,
     divider: u32,
@@ -24,17 +32,27 @@ pub struct SpiMaster {
 impl SpiMaster {
     pub const REGISTERS: u32 = 7;
 
-    pub fn read(&self, register: u32) -> u32 {
+    pub fn new(byte_time: Duration, clock: BusClock) -> SpiMaster {
+        SpiMaster { byte_time, clock, ..SpiMaster::default() }
+    }
+
+    fn is_shifting(&self) -> bool {
+        self.clock.now() < self.shifts_until
+    }
+
+    pub(super) fn read_register(&self, register: u32) -> u32 {
         match register {
             0..CONTROL => (self.shifter >> (32 * register)) as u32,
+            CONTROL if self.is_shifting() => self.control | GO,
             CONTROL => self.control,
             DIVIDER => self.divider,
             _ => self.select,
         }
     }
 
-    pub fn write(&mut self, register: u32, word: u32) {
+    pub(super) fn write_register(&mut self, register: u32, word: u32) {
         match register {
+            _ if self.is_shifting() => self.writes_too_early += 1,
             0..CONTROL => {
                 let shift = 32 * register;
                 self.shifter = self.shifter & !(u128::from(u32::MAX) << shift) | u128::from(word) << shift;
@@ -53,6 +71,7 @@ impl SpiMaster {
 
     fn transfer(&mut self) {
         let count = ((self.control & LENGTH).wrapping_sub(1) & LENGTH) as usize / 8 + 1;
+        self.shifts_until = self.clock.now() + count as u32 * self.byte_time;
         let mut all = self.shifter.to_be_bytes();
         let bytes = &mut all[16 - count..];
         let is_reading = bytes[0] & READING != 0;

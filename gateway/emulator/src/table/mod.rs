@@ -12,7 +12,7 @@ pub use names::{Found, load_values};
 use rustc_hash::FxHashMap;
 
 use crate::bus::{Device, Fault};
-use crate::chips::{ChipPlace, I2cMaster, PlainChip, SpiMaster};
+use crate::chips::{BusClock, ChipPlace, I2cMaster, PlainChip, SpiMaster};
 
 const PAGE_WORDS: u32 = 256;
 /// A port that can be read gives a bus error when it is this full. Any other forgets its oldest word.
@@ -24,6 +24,8 @@ pub struct Chips {
     pub i2c: Vec<ChipPlace>,
     pub spi: Vec<ChipPlace>,
     pub i2c_byte_time: Duration,
+    pub spi_byte_time: Duration,
+    pub clock: BusClock,
 }
 
 /// Registers and blocks are memory, and a port is a FIFO. Whatever the table lacks or forbids gives a bus error.
@@ -49,12 +51,13 @@ impl TableBoard {
         let mut i2c = BTreeMap::new();
         for place in &chips.i2c {
             let master = i2c.entry(layout.find(&place.master)?.address);
-            let master = master.or_insert_with(|| I2cMaster::new(chips.i2c_byte_time));
-            master.chips.insert(place.address, PlainChip::new(place));
+            let master = master.or_insert_with(|| I2cMaster::new(chips.i2c_byte_time, chips.clock.clone()));
+            master.wires.chips.insert(place.address, PlainChip::new(place));
         }
         let mut spi: BTreeMap<u32, SpiMaster> = BTreeMap::new();
         for place in &chips.spi {
-            let master = spi.entry(layout.find(&place.master)?.address).or_default();
+            let master = spi.entry(layout.find(&place.master)?.address);
+            let master = master.or_insert_with(|| SpiMaster::new(chips.spi_byte_time, chips.clock.clone()));
             master.chips.insert(place.address, PlainChip::new(place));
         }
         Ok(TableBoard { layout, pages: FxHashMap::default(), ports: FxHashMap::default(), i2c, spi })
@@ -74,10 +77,10 @@ impl TableBoard {
 impl Device for TableBoard {
     fn read(&mut self, address: u32) -> Result<u32, Fault> {
         if let Some((master, register)) = master_at(&mut self.i2c, I2cMaster::REGISTERS, address) {
-            return Ok(master.read(register));
+            return master.read(register);
         }
         if let Some((master, register)) = master_at(&mut self.spi, SpiMaster::REGISTERS, address) {
-            return Ok(master.read(register));
+            return master.read(register);
         }
         match self.layout.at(address).filter(|word| word.is_readable).ok_or(Fault::Error)?.is_port {
             true => self.ports.get_mut(&address).and_then(VecDeque::pop_front).ok_or(Fault::Error),
@@ -87,12 +90,10 @@ impl Device for TableBoard {
 
     fn write(&mut self, address: u32, data: u32) -> Result<(), Fault> {
         if let Some((master, register)) = master_at(&mut self.i2c, I2cMaster::REGISTERS, address) {
-            master.write(register, data);
-            return Ok(());
+            return master.write(register, data);
         }
         if let Some((master, register)) = master_at(&mut self.spi, SpiMaster::REGISTERS, address) {
-            master.write(register, data);
-            return Ok(());
+            return master.write(register, data);
         }
         let word = self.layout.at(address).filter(|word| word.is_writable).ok_or(Fault::Error)?;
         if !word.is_port {

@@ -45,7 +45,7 @@ impl TableBoard {
         let Ok((chip, Some(register))) = with_optional_index(name) else { return Ok(None) };
         let Some((master, address)) = chip.rsplit_once('@') else { return Ok(None) };
         let master = self.layout.find(master)?.address;
-        let on_i2c = self.i2c.get_mut(&master).map(|master| &mut master.chips);
+        let on_i2c = self.i2c.get_mut(&master).map(|master| &mut master.wires.chips);
         let chips = on_i2c.or(self.spi.get_mut(&master).map(|master| &mut master.chips));
         let found = u8::try_from(parse_word(address)?).ok().zip(chips).and_then(|(at, chips)| chips.get_mut(&at));
         Ok(Some((found.ok_or_else(|| format!("there is no chip {chip:?}"))?, register)))

@@ -111,6 +111,11 @@ impl<'a> Place<'a> {
             is_in_group = matches!(kind, Kind::BeginGroup(_)) || (is_in_group && !matches!(kind, Kind::EndGroup));
             batch.actions.push((batch.builder.job.len(), at));
             batch.builder.add(kind, action.register, &action.name).map_err(|error| unusable(error.to_string()))?;
+            if matches!(kind, Kind::BeginGroup(_)) {
+                let JobBuilder { job, transfers, .. } = &mut batch.builder;
+                let chips = self.rest_of_group().filter_map(Kind::chip);
+                transfers.claim(job, chips).map_err(|error| unusable(error.to_string()))?;
+            }
             batch.weight += kind.weight().max(1);
             batch.chip_test = kind.chip_test().map(|_| kind.clone());
         }
@@ -137,8 +142,11 @@ impl<'a> Place<'a> {
     }
 
     fn group_uses_values(&self) -> bool {
+        self.rest_of_group().any(|kind| matches!(kind, Kind::When(..) | Kind::Later(_)))
+    }
+
+    fn rest_of_group(&self) -> impl Iterator<Item = &'a Kind> + use<'a> {
         let rest = self.program[self.next.step][self.next.within..].iter().map(|action| &action.kind);
         rest.take_while(|kind| !matches!(kind, Kind::EndGroup))
-            .any(|kind| matches!(kind, Kind::When(..) | Kind::Later(_)))
     }
 }

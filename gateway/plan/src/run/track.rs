@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use crateway::internal::{self, ChipFault, Locator};
+use crateway::internal::{self, Locator};
 use crateway::{Board, Cause, Failure, Job, Outcome, Report};
 
 use super::batch::{Batch, Cursor, Place, Unusable};
@@ -43,8 +43,6 @@ enum State {
     /// It reads an SDB table, which the batch needs.
     Locating(Batch, Job<'static>),
     Running(Batch),
-    /// It leaves an I2C bus idle after a failure.
-    CleaningUp(Job<'static>, Box<(Cursor, Failure, ChipFault)>),
     Ended,
 }
 
@@ -119,7 +117,7 @@ impl<'a> Track<'a> {
                 None => tested = reading.value(report),
             }
         }
-        let Some(failure) = report.failure() else {
+        let Some(mut failure) = report.failure() else {
             self.report.outcome = self.report.outcome.max(report.outcome());
             self.report.has_run = true;
             self.count_weight(batch.weight);
@@ -129,13 +127,8 @@ impl<'a> Track<'a> {
             return;
         };
         let at = batch.action_at(failure.step);
-        let Some(mut fault) = batch.builder.transfers.explain(&failure) else {
-            return self.fail_job(at, failure, None);
-        };
-        match fault.clean_up.take() {
-            Some(job) => self.state = State::CleaningUp(job, Box::new((at, failure, fault))),
-            None => self.fail_job(at, failure, Some(&fault)),
-        }
+        batch.builder.transfers.explain(&mut failure);
+        self.fail_job(at, failure);
     }
 
     fn judge(&mut self, at: Cursor, order: &ChipOrder, value: &Value) {
@@ -161,8 +154,7 @@ impl<'a> Track<'a> {
         self.fail(Outcome::Failed, self.stop_at(at, Some(cause), format!("{cause} (read {})", read.join(" "))));
     }
 
-    fn fail_job(&mut self, at: Cursor, mut failure: Failure, fault: Option<&ChipFault>) {
-        fault.into_iter().for_each(|fault| fault.apply_to(&mut failure));
+    fn fail_job(&mut self, at: Cursor, mut failure: Failure) {
         let stop = self.stop_at(at, failure.cause, String::new());
         failure.register.clone_from(&stop.register);
         self.fail(failure.outcome, Stop { address: failure.address, message: failure.reason(), ..stop });
@@ -223,7 +215,7 @@ impl Task for Track<'_> {
             let unsent = match &self.state {
                 State::Free => self.place.peek().map(|_| self.place.next),
                 State::Locating(batch, _) | State::Running(batch) => Some(batch.action_at(0)),
-                State::CleaningUp(..) | State::Ended => None,
+                State::Ended => None,
             };
             unsent
                 .into_iter()
@@ -233,7 +225,7 @@ impl Task for Track<'_> {
             self.begin_batch();
         }
         match &self.state {
-            State::Locating(_, job) | State::CleaningUp(job, _) => Some(job),
+            State::Locating(_, job) => Some(job),
             State::Running(batch) => Some(&batch.builder.job),
             State::Free | State::Ended => None,
         }
@@ -248,11 +240,6 @@ impl Task for Track<'_> {
                     self.fail(Outcome::NotRun, self.stop_at(batch.action_at(0), Some(fault.cause), fault.message))
                 }
             },
-            State::CleaningUp(_, failed) => {
-                let (at, failure, mut fault) = *failed;
-                fault.note_clean_up(report);
-                self.fail_job(at, failure, Some(&fault));
-            }
             State::Free | State::Ended => unreachable!("only a job that was given has a report"),
         }
     }

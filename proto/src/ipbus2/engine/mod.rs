@@ -19,6 +19,9 @@ use crate::traffic::Load;
 use crate::words::ByteOrder;
 
 const STATUS_LOAD: Load = Load::exchange(STATUS_BYTES, STATUS_BYTES);
+/// So many fillers in a row count as progress: all that one reset can call for. A board that is reset again and
+/// again must not keep a job for ever.
+const MOST_FILLERS_EXCUSED: usize = 2 * MAX_SPAN + 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -43,6 +46,9 @@ pub struct Ipbus2 {
     /// Some packet of the window owes a retransmission or a resend request.
     owes_packets: bool,
     owes_status_request: bool,
+    /// While the timer waits only for the answer to a question: when it is due once that has come.
+    due_once_answered: Option<Time>,
+    fillers_in_a_row: usize,
     /// Answers to earlier questions say nothing about the latest retransmissions.
     fresh_from: u64,
     channel: u8,
@@ -67,6 +73,8 @@ impl Ipbus2 {
             hold: None,
             owes_packets: false,
             owes_status_request: false,
+            due_once_answered: None,
+            fillers_in_a_row: 0,
             fresh_from: 0,
             channel: 0,
             buffers: 0,
@@ -109,6 +117,7 @@ impl Ipbus2 {
         self.questions.retire();
         self.owes_status_request = false;
         self.retry.opened(cx.now, cx.now - question.sent_at);
+        self.questions.round_trip = cx.now - question.sent_at;
         cx.traffic.answered(STATUS_LOAD, Some(cx.now - question.sent_at));
     }
 
@@ -164,10 +173,25 @@ impl Ipbus2 {
             || self.recovery.doubt.is_some()
             || self.hold.is_some_and(|hold| hold.until == Time::NEVER);
         let due = cx.now + self.retry.interval(cx.queued_round_trip);
+        self.due_once_answered = None;
         match self.state {
             State::Opening { limit, .. } => self.retry.set(cx.now, due.min(cx.allowing_for_queue(limit))),
+            State::Open if awaits_answer && (self.owes_status_request || self.questions.unanswered_in_a_row > 0) => {
+                // A board may take far longer over a full packet than over a question.
+                let ask_again = cx.now + self.questions.patience(self.retry.timing.timeout, cx.queued_round_trip);
+                self.due_once_answered = (ask_again < due).then_some(due);
+                self.retry.set(cx.now, due.min(ask_again));
+            }
             State::Open if awaits_answer => self.retry.set(cx.now, due),
             State::Open | State::Closed => self.retry.stop(),
+        }
+    }
+
+    /// The jobs wait for a filler as they would for another job's packet, so its time is not silence.
+    fn note_filler_taken(&mut self, cx: &mut Context) {
+        self.fillers_in_a_row += 1;
+        if self.fillers_in_a_row <= MOST_FILLERS_EXCUSED {
+            cx.traffic.progressed();
         }
     }
 
@@ -197,8 +221,10 @@ impl Ipbus2 {
             self.retry.measure(cx.now, round_trip);
         }
         cx.traffic.answered(packet.load, round_trip);
-        if packet.request.is_some() {
+        let is_filler = packet.request.is_none();
+        if !is_filler {
             cx.traffic.progressed();
+            self.fillers_in_a_row = 0;
         }
         if index > 0 {
             packet.reply = Some(window.store.keep(reply));
@@ -208,6 +234,9 @@ impl Ipbus2 {
                 self.codec.settle(cx, request, bytes, reply);
             }
             self.pop_answered(cx);
+        }
+        if is_filler {
+            self.note_filler_taken(cx);
         }
         self.restart_timer(cx);
     }
@@ -242,7 +271,12 @@ impl Ipbus2 {
         self.retry.heard(cx.now);
         match self.state {
             State::Opening { resume_at, .. } => self.open(cx, &status, question, resume_at),
-            State::Open => self.compare_status(cx, &status, question),
+            State::Open => {
+                if let Some(due) = self.due_once_answered.take() {
+                    self.retry.set(cx.now, due);
+                }
+                self.compare_status(cx, &status, question);
+            }
             State::Closed => {}
         }
     }

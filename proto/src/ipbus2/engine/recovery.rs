@@ -104,6 +104,7 @@ impl Ipbus2 {
         if accepted > 0 && oldest.request.is_none() {
             // All that matters of a filler is that the board took it.
             cx.traffic.answered(oldest.load, None);
+            self.note_filler_taken(cx);
             self.pop_answered(cx);
             return self.restart_timer(cx);
         }

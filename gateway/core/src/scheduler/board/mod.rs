@@ -1,5 +1,6 @@
 //! One board: its engine, its route, and the clients that take turns on it.
 
+mod closing;
 mod reload;
 mod sending;
 
@@ -8,7 +9,7 @@ use std::time::Duration;
 
 use crateway_proto::counters::{Counter, Counters};
 use crateway_proto::engine::{Context, Engine, Notice};
-use crateway_proto::job::{Cause, Jobs};
+use crateway_proto::job::{Cause, JobId, Jobs};
 use crateway_proto::protocols::create_engine;
 use crateway_proto::retry::recovery_allowance;
 use crateway_proto::target::{Endpoint, Target};
@@ -20,8 +21,10 @@ use reload::NextSettings;
 use super::congestion::{Congestion, Member};
 use super::flow::{Entry, Flow};
 use super::job_counts::JobCounts;
+use super::masters::Masters;
 use super::pacing::{Pace, RateAccount};
 use super::silence::Silence;
+use super::turns::Turns;
 use super::{ClientId, Common, Request};
 use crate::config::BoardSettings;
 use crate::link::{BoardId, Links, RouteQuery};
@@ -51,6 +54,12 @@ enum RouteState {
 pub struct Board {
     pub(super) engine: Box<dyn Engine>,
     flows: VecDeque<Flow>,
+    turns: Turns,
+    masters: Masters,
+    /// The job whose group is using bus masters.
+    claimant: Option<(ClientId, JobId)>,
+    /// Whose group is being closed.
+    closing_for: Option<ClientId>,
     route: RouteState,
     /// For a board that is only watched.
     seek_again: Time,
@@ -85,6 +94,10 @@ impl Board {
         Board {
             engine: create_engine(target, settings.engine, seed),
             flows: VecDeque::with_capacity(1),
+            turns: Turns::default(),
+            masters: Masters::default(),
+            claimant: None,
+            closing_for: None,
             route: RouteState::Unknown,
             seek_again: Time::ZERO,
             earliest_deadline: Time::NEVER,
@@ -161,6 +174,7 @@ impl Board {
     pub(super) fn enqueue(&mut self, client: ClientId, entry: Entry, common: &mut Common) {
         self.earliest_deadline = self.earliest_deadline.min(entry.deadline);
         self.last_used = entry.accepted;
+        self.masters.note_job(client, entry.accepted);
         let index = self.flows.iter().position(|flow| flow.client == client).unwrap_or_else(|| {
             self.flows.push_back(Flow::new(client, common.spare_flows.pop().unwrap_or_default()));
             self.flows.len() - 1
@@ -252,7 +266,9 @@ impl Board {
     /// Returns true if the client had jobs here. None stands for every client.
     pub(super) fn cancel(&mut self, client: Option<ClientId>, now: Time, cause: Cause, jobs: &mut Jobs) -> bool {
         let mut found = false;
-        for flow in self.flows.iter_mut().filter(|flow| client.is_none_or(|client| flow.client == client)) {
+        let is_meant =
+            |flow: &&mut Flow| client.map_or(flow.client != ClientId::Gateway, |client| flow.client == client);
+        for flow in self.flows.iter_mut().filter(is_meant) {
             self.earliest_deadline = self.earliest_deadline.min(flow.cancel(jobs, now, cause));
             found = true;
         }
@@ -391,11 +407,15 @@ impl Board {
 
     #[inline]
     fn finish_jobs(&mut self, now: Time, common: &mut Common, wake: &mut Time) {
+        let has_begun_closing = self.close_if_due(now, common);
+        let awaits_closing = self.client_awaiting_closing(common);
         let mut counts =
             JobCounts { target: self.target, counters: &mut self.counters, last_failure: &mut self.last_failure };
         let mut index = 0;
         while let Some(flow) = self.flows.get_mut(index) {
-            while let Some(entry) = flow.pop_finished(&mut common.jobs, now, self.settings.min_latency, wake) {
+            let min_latency =
+                if Some(flow.client) == awaits_closing { Duration::MAX } else { self.settings.min_latency };
+            while let Some(entry) = flow.pop_finished(&mut common.jobs, now, min_latency, wake) {
                 common.finished.push(counts.close(flow.client, entry, &mut common.jobs));
             }
             if !flow.is_empty() {
@@ -403,6 +423,10 @@ impl Board {
             } else if let Some(flow) = self.flows.remove(index) {
                 common.spare_flows.push(flow.into_storage());
             }
+        }
+        // Looking at a job can end its group, whose time may be over.
+        if self.close_if_due(now, common) || has_begun_closing {
+            *wake = now;
         }
     }
 }

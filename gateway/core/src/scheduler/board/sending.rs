@@ -1,20 +1,19 @@
 //! One board's turn on the link: recovery first, then the clients' packets by deficit round-robin.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use crateway_proto::engine::{Context, Offer};
-use crateway_proto::job::{Cause, JobId, Jobs};
+use crateway_proto::job::{Cause, Occasion};
 use crateway_proto::time::Time;
 use crateway_proto::traffic::Load;
-use crateway_queue::monotonic_nanoseconds;
 
 use super::Board;
 use crate::link::{BoardId, Links};
-use crate::scheduler::Common;
 use crate::scheduler::congestion::NextPacket;
-use crate::scheduler::flow::Flow;
+use crate::scheduler::masters::Decision;
 use crate::scheduler::pacing::PacedWire;
+use crate::scheduler::turns::put_urgent_first;
+use crate::scheduler::{ClientId, Common};
 
 /// A board sends about this much in one turn of its worker, so that a bulk load keeps nobody
 /// waiting for a whole window.
@@ -68,12 +67,41 @@ impl Board {
         let mut wake = Time::NEVER;
         let mut sent_bytes = 0;
         let mut is_held_back = false;
+        let mut abandoned = None;
+        let capabilities = self.target.protocol.capabilities();
         // News may end jobs, which must be dealt with before those behind them are sent.
         while cx.notices.is_empty() && self.next_settings.is_none() {
             if is_hurried {
                 put_urgent_first(&mut self.flows, cx.jobs);
             }
-            let Some(job) = next_job(&mut self.flows, cx.jobs, now, &mut wake) else { break };
+            let job = self.turns.next_job(&mut self.flows, cx.jobs, now, &mut wake);
+            // A group that has ended early is closed before anything else is sent.
+            if self.claimant.is_some_and(|(_, claimant)| cx.jobs.get(claimant).needs_closing()) {
+                wake = now;
+                break;
+            }
+            let Some(job) = job else { break };
+            let client = self.flows[0].client;
+            if let Some(claim) = cx.jobs.get(job).pending_claim(now) {
+                match self.masters.decide(client, now, &claim, self.settings.engine.timing.timeout, capabilities) {
+                    Decision::Look => {}
+                    Decision::WaitUntil(time) => {
+                        cx.jobs.get(job).put_off_claim(time);
+                        continue;
+                    }
+                    Decision::GiveUp(cause) => {
+                        cx.jobs.get(job).stop(cause);
+                        continue;
+                    }
+                    Decision::FreeTheBus => {
+                        cx.jobs.get(job).note_freeing(now);
+                        abandoned = Some(claim.master);
+                        wake = now;
+                        break;
+                    }
+                }
+            }
+
             let not_after = cx.jobs.get(job).urgent_until();
             if sent_bytes >= if not_after.is_some() { TURN_BYTES } else { turn_bytes } {
                 wake = now;
@@ -83,14 +111,18 @@ impl Board {
                 break;
             }
             // The time of this turn may be old, so the clock is read again.
-            if not_after.is_some_and(|not_after| monotonic_nanoseconds() > not_after) {
+            if not_after.is_some_and(|not_after| wire.links.host_nanoseconds() > not_after) {
                 cx.jobs.get(job).stop(Cause::TooLate);
                 continue;
             }
             let words = self.engine.own_frame_ahead().unwrap_or_else(|| cx.jobs.get(job).words_ahead());
             if let Some(rate) = &mut self.rate {
                 rate.settle(common_now, cx.traffic.total_bytes());
-                let wait = rate.next_packet_at(common_now, words) - common_now;
+                let sending_time = match not_after {
+                    Some(_) => rate.next_urgent_packet_at(common_now, words),
+                    None => rate.next_packet_at(common_now, words),
+                };
+                let wait = sending_time - common_now;
                 if !wait.is_zero() {
                     wake = wake.min(now + wait);
                     self.waits_for_rate_since = self.waits_for_rate_since.min(now);
@@ -109,8 +141,9 @@ impl Board {
             // An engine that gathers work into one frame may still hold an earlier client's.
             let earlier_sender = wire.sender;
             if wire.links.is_traced() {
-                wire.sender = earlier_sender.or(client_names.get(&self.flows[0].client).map(|name| &**name));
+                wire.sender = earlier_sender.or(client_names.get(&client).map(|name| &**name));
             }
+            let start = cx.jobs.get(job).cursor();
             let offer = self.engine.offer(&mut cx, &mut wire, job);
             if !matches!(offer, Offer::Sent { .. }) {
                 wire.sender = wire.sender.and(earlier_sender);
@@ -122,11 +155,19 @@ impl Board {
             };
             self.waits_for_rate_since = Time::NEVER;
             self.flows[0].spend(bytes);
-            if self.flows.len() == 1 {
-                cx.jobs.get(job).renew_hold(now);
+            let sent = cx.jobs.get(job);
+            self.masters.note_packet(client, now, sent, start, capabilities);
+            if sent.has_claimed() {
+                self.claimant = Some((client, job));
             }
-            // However few its bytes, a group may have taken long.
-            self.flows[0].has_had_turn |= cx.jobs.get(job).holds_board();
+            if sent.holds_board() {
+                if self.flows.len() == 1 || client == ClientId::Gateway {
+                    sent.renew_hold(now);
+                }
+                self.turns.note_group(now);
+                // However few its bytes, a group may have taken long.
+                self.flows[0].has_had_turn = true;
+            }
             if not_after.is_some() {
                 wire.links.flush();
             }
@@ -142,48 +183,9 @@ impl Board {
             false => self.silence.go_on(now),
         }
         self.read_ledger(now, congestion);
+        if let Some(master) = abandoned {
+            self.begin_closing(master, Occasion::Abandoned, now, common);
+        }
         wake
-    }
-}
-
-/// Brings the flow whose turn it is to the front, and returns its job. A sleeping job lowers `wake`.
-#[inline]
-fn next_job(flows: &mut VecDeque<Flow>, jobs: &mut Jobs, now: Time, wake: &mut Time) -> Option<JobId> {
-    let mut passed_over = 0;
-    while passed_over < flows.len() {
-        let flow = &mut flows[0];
-        // This comes first, since a pause at the end of a group ends here.
-        let job = flow.ready_job(jobs, now, wake);
-        if flow.has_had_turn && !flow.holds_board(jobs) {
-            flow.has_had_turn = false;
-            pass_turn(flows);
-            continue;
-        }
-        if job.is_some() {
-            return job;
-        }
-        if flow.holds_board(jobs) {
-            break;
-        }
-        flow.deficit = 0;
-        pass_turn(flows);
-        passed_over += 1;
-    }
-    None
-}
-
-/// Not even an urgent job comes between the operations of a group.
-fn put_urgent_first(flows: &mut VecDeque<Flow>, jobs: &mut Jobs) {
-    let is_held = flows.front().is_some_and(|flow| flow.holds_board(jobs));
-    if let Some(place) = flows.iter().position(|flow| flow.is_urgent(jobs)).filter(|_| !is_held) {
-        flows.rotate_left(place);
-        flows[0].has_had_turn = false;
-    }
-}
-
-#[inline]
-fn pass_turn(flows: &mut VecDeque<Flow>) {
-    if flows.len() > 1 {
-        flows.rotate_left(1);
     }
 }

@@ -1,0 +1,76 @@
+//! One gateway and one board on a simulated clock, for tests that tell a story step by step.
+
+#![allow(dead_code, reason = "each test program uses some of it")]
+
+use std::time::Duration;
+
+use crateway::{Gateway, Job, Report, internal};
+use crateway_emulator::bus::Bus;
+use crateway_emulator::slow::{Process, Slow};
+use crateway_emulator::{Emulator, ipbus2};
+use crateway_proto::target::Protocol;
+use crateway_rig::simulate::boards::{self, Model};
+use crateway_rig::simulate::single_board::SingleBoard;
+use fastrand::Rng;
+
+pub const SECOND: Duration = Duration::from_secs(1);
+pub const RAM_WORDS: usize = 4096;
+
+pub fn ipbus_parts(first_id: u16, keys: &str) -> (Model, Box<dyn Emulator>) {
+    let (mut model, _) = boards::ordinary(0, Protocol::Ipbus2);
+    model.settings += keys;
+    let board = ipbus2::Firmware::new(model.identity, ipbus2::Build { first_id, ..Default::default() });
+    (model, Box::new(board))
+}
+
+pub fn ipbus_board(first_id: u16, keys: &str) -> (SingleBoard, Gateway) {
+    let (model, board) = ipbus_parts(first_id, keys);
+    set_up(model, board)
+}
+
+pub fn slow_ipbus_board(process: Process, first_id: u16, keys: &str) -> (SingleBoard, Gateway) {
+    let (model, board) = ipbus_parts(first_id, keys);
+    set_up(model, Box::new(Slow::new(board, process)))
+}
+
+pub fn board_of(protocol: Protocol) -> (SingleBoard, Gateway) {
+    let (model, board) = boards::build(0, protocol, &mut Rng::with_seed(0));
+    set_up(model, board)
+}
+
+pub fn set_up(model: Model, mut board: Box<dyn Emulator>) -> (SingleBoard, Gateway) {
+    *board.bus() = Bus::default();
+    board.bus().add_ram(0, RAM_WORDS as u32);
+    let bench = SingleBoard::new(model, board, 1500);
+    let client = another_client(&bench);
+    (bench, client)
+}
+
+pub fn another_client(bench: &SingleBoard) -> Gateway {
+    internal::attach(bench.gateway.handle(), String::new()).unwrap()
+}
+
+pub fn submit_write(bench: &SingleBoard, client: &mut Gateway, address: u64, value: u32, timeout: Duration) {
+    let mut job = Job::new(&bench.model.board);
+    job.timeout(timeout).write(address, value).unwrap();
+    client.submit(&job).unwrap();
+}
+
+pub fn next_report(bench: &mut SingleBoard, client: &mut Gateway) -> Report {
+    let step = || (bench.step(|_| {}), internal::take_report(client)).1;
+    std::iter::repeat_with(step).take(200_000).flatten().next().expect("the job ends")
+}
+
+pub fn run(bench: &mut SingleBoard, client: &mut Gateway, job: &Job) -> Report {
+    client.submit(job).unwrap();
+    next_report(bench, client)
+}
+
+pub fn write_now(bench: &mut SingleBoard, client: &mut Gateway, address: u64, value: u32) -> Report {
+    submit_write(bench, client, address, value, SECOND);
+    next_report(bench, client)
+}
+
+pub fn word_at(bench: &mut SingleBoard, address: u32) -> u32 {
+    bench.emulator.bus().peek(address).unwrap()
+}
