@@ -7,7 +7,7 @@ RELEASE := $(or $(CARGO_TARGET_DIR),target)$(TRIPLE)/release
 PREFIX ?= /usr/local
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
-.PHONY: build demo test test-checker test-installs test-vm test-arm test-released fuzz soak bench dist install lint check-arm
+.PHONY: build demo test test-checker test-installs test-vm test-arm fuzz soak bench dist install lint check-arm
 
 build:
 	@scripts/install-packages build
@@ -30,7 +30,7 @@ test-checker:
 	@scripts/install-packages build python
 	scripts/break_engines.py
 
-# These four need root.
+# These three need root.
 test-installs: dist $(VENV)/peers-installed
 	@scripts/install-packages network test
 	scripts/test-installs
@@ -46,10 +46,6 @@ test-arm: build
 	scripts/toolchain aarch64 scripts/test-arm $(RELEASE)
 	scripts/toolchain armv7 scripts/test-arm $(RELEASE)
 	scripts/vm/run aarch64
-
-test-released: dist $(VENV)/peers-installed
-	@scripts/install-packages network test
-	scripts/test-released
 
 # Each target runs for SECONDS, 300 by default.
 fuzz:

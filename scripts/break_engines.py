@@ -1,91 +1,29 @@
 #!/usr/bin/env python3
-"""Shows that the simulator's checker can fail: it must catch each of these deliberate faults.
+"""Shows that no safeguard is untested: with any one switched off, the simulator or a test on virtual time must fail.
 
-They go into a copy of the source, each behind an environment variable, so one build serves all.
+The faults go into a copy of the source, each behind an environment variable, so one build serves all.
+Arguments choose faults by the start of their names.
 """
 
+import json
 import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+
+from deliberate_faults import FAULTS
 
 ROOT = Path(__file__).resolve().parent.parent
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 COPY = TARGET / "broken"
-MOST_RUNS, BATCH = 2000, 20
-
-
-class Edit(NamedTuple):
-    file: str
-    right: str
-    wrong: str
-
-
-IPBUS = "proto/src/ipbus2"
-FLOW = "gateway/core/src/scheduler/flow.rs"
-
-FAULTS = {
-    "IPbus: client work on id 1": Edit(f"{IPBUS}/window.rs", "id_of(next) == 1", "!BROKEN && id_of(next) == 1"),
-    "IPbus: a window one too large": Edit(
-        f"{IPBUS}/engine/mod.rs", "(self.buffers - 1).clamp", "(self.buffers - usize::from(!BROKEN)).clamp"
-    ),
-    "IPbus: a lost reply is never asked for": Edit(
-        f"{IPBUS}/engine/recovery.rs",
-        "wire.send(self.channel, &wire::resend_request(id_of(number)));",
-        "if !BROKEN { wire.send(self.channel, &wire::resend_request(id_of(number))); }",
-    ),
-    "IPbus: a reply is accepted on a port that was left": Edit(
-        f"{IPBUS}/engine/mod.rs", "if channel == self.channel", "if BROKEN || channel == self.channel"
-    ),
-    "IPbus: a reset at the wrap is overlooked": Edit(
-        f"{IPBUS}/engine/recovery.rs", "|| forgot_all", "|| (forgot_all && !BROKEN)"
-    ),
-    "IPbus: the port takes packets behind a gap": Edit(
-        "gateway/core/src/front/connection.rs", "if !self.gaps.is_empty() &&", "if !BROKEN && !self.gaps.is_empty() &&"
-    ),
-    "E2Bus: sets that an error turned away go again in reverse": Edit(
-        "proto/src/e2bus/engine/receiving.rs",
-        "insert(self.newly_rejected,",
-        "insert(if BROKEN { 0 } else { self.newly_rejected },",
-    ),
-    "E2Bus: client work in set 1": Edit(
-        "proto/src/e2bus/engine/sending.rs", "% NUMBERS == 1", "% NUMBERS == 1 && !BROKEN"
-    ),
-    "no packet ids: every packet is sent again": Edit(
-        "proto/src/datagram/engine.rs", "Some(packet.effect) <= most", "Some(packet.effect) <= most || BROKEN"
-    ),
-    "no packet ids: replies are not matched to requests": Edit(
-        "proto/src/datagram/engine.rs",
-        "flight.sent_at(tag?)?",
-        "flight.sent_at(tag?).or(BROKEN.then_some(cx.now))?",
-    ),
-    "jobs: what was in flight is reported not run": Edit(
-        "proto/src/job/mod.rs",
-        "state.result.outcome = Outcome::Unknown;",
-        "if !BROKEN { state.result.outcome = Outcome::Unknown; }",
-    ),
-    "jobs: later operations do not wait for earlier ones": Edit(
-        "proto/src/job/mod.rs", "_ if self.options.pipelined ||", "_ if BROKEN || self.options.pipelined ||"
-    ),
-    "gaps: jobs that were waiting go on": Edit(FLOW, "if !entry.is_gap &&", "if !BROKEN && !entry.is_gap &&"),
-    "gaps: jobs that come later go on": Edit(FLOW, "if self.gaps > 0 {", "if !BROKEN && self.gaps > 0 {"),
-    "groups: a cycle that begins with a read follows a failure": Edit(
-        "proto/src/job/group.rs",
-        "self.begins_group(op) && self.states(",
-        "!BROKEN && self.begins_group(op) && self.states(",
-    ),
-    "groups: a group does not hold its board": Edit(
-        "proto/src/job/mod.rs", "|| self.hold_ends().is_some())", "|| (!BROKEN && self.hold_ends().is_some()))"
-    ),
-    "deadlines: a stall of the gateway counts as silence": Edit(
-        "gateway/core/src/worker/stalls.rs", "(lateness >= LEAST_STALL)", "(!BROKEN && lateness >= LEAST_STALL)"
-    ),
-    "frames: the UDP checksum is not checked": Edit(
-        "proto/src/net.rs", "self.udp.checksum != 0 &&", "!BROKEN && self.udp.checksum != 0 &&"
-    ),
-}
+QUICK_TESTS = ["admission", "masters", "recovery", "settings", "stalls", "stories"]
+SLOW_TESTS = ["links", "load"]
+MOST_RUNS, BATCH = int(os.environ.get("MOST_RUNS", 2000)), 20
+PROTOCOLS = {"IPbus": "ipbus-2.0", "E2Bus": "e2bus"}
+# A fault may make a test run for ever, and that is a failure too.
+PATIENCE_SECONDS = 120
 
 SWITCH = """
 pub fn is_broken(fault: &str) -> bool {
@@ -102,7 +40,8 @@ def replace(path: Path, old: str, new: str) -> None:
     path.write_text(text.replace(old, new))
 
 
-def build() -> Path:
+def build() -> dict[str, str]:
+    """Returns the programs by name."""
     shutil.rmtree(COPY, ignore_errors=True)
     shutil.copytree(ROOT, COPY, ignore=shutil.ignore_patterns("target", TARGET.name, "dist", ".git"))
     for name, edit in FAULTS.items():
@@ -112,37 +51,69 @@ def build() -> Path:
         library.write(SWITCH)
     # With a version and a name of its own, it shares the dependencies' build and nothing else.
     replace(COPY / "Cargo.toml", '[workspace.package]\nversion = "', '[workspace.package]\nversion = "999')
+    replace(COPY / "Cargo.toml", "[workspace.lints.rust]", '[workspace.lints.rust]\nunused_parens = "allow"')
     with open(COPY / "bench-rig/Cargo.toml", "a") as manifest:
         manifest.write('[[bin]]\nname = "broken-rig"\npath = "src/main.rs"\n')
     command = ["cargo", "build", "--quiet", "--workspace", "--bin", "broken-rig", "--target-dir", str(TARGET)]
-    subprocess.run(command, cwd=COPY, check=True)
-    return TARGET / "debug/broken-rig"
+    command += [f"--test={name}" for name in QUICK_TESTS + SLOW_TESTS] + ["--message-format=json-render-diagnostics"]
+    output = subprocess.run(command, cwd=COPY, check=True, stdout=subprocess.PIPE).stdout
+    built = [json.loads(line) for line in output.splitlines()]
+    return {item["target"]["name"]: item["executable"] for item in built if item.get("executable")}
 
 
-def first_failure(rig: Path, fault: str, runs: int) -> str:
-    for seed in range(0, runs, BATCH):
-        command = [str(rig), "simulate", "--seed", str(seed), "--runs", str(BATCH)]
-        command += ["--protocol", "ipbus-2.0"] if fault.startswith("IPbus") else []
-        ran = subprocess.run(
-            command, env={**os.environ, "CRATEWAY_FAULT": fault}, capture_output=True, text=True, check=False
-        )
+def output_of(command: list[str], fault: str) -> list[str]:
+    environment = {**os.environ, "CRATEWAY_FAULT": fault, "RUST_BACKTRACE": "0"}
+    ran = subprocess.run(
+        command, env=environment, capture_output=True, text=True, check=False, timeout=PATIENCE_SECONDS
+    )
+    return ran.stdout.splitlines()
+
+
+def failing_test(programs: list[str], fault: str) -> str:
+    for program in programs:
+        for line in output_of([program], fault):
+            if line.startswith("test ") and line.endswith("... FAILED"):
+                return line.split()[1]
+    return ""
+
+
+def failing_run(rig: str, fault: str, seeds: range) -> str:
+    protocol = PROTOCOLS.get(fault.split(":")[0])
+    for seed in seeds[::BATCH]:
+        command = [rig, "simulate", "--seed", str(seed), "--runs", str(BATCH)]
         # A panic is the engine's own doing, and says nothing of the checker.
-        for line in ran.stdout.splitlines():
+        for line in output_of(command + (["--protocol", protocol] if protocol else []), fault):
             if line.startswith("FAILED") and not line.endswith("a panic"):
                 return f"{line.split(':')[0].removeprefix('FAILED ')}: {line.rsplit(' -- ', 1)[-1][:100]}"
     return ""
 
 
+def first_failure(programs: dict[str, str], fault: str, runs: int) -> str:
+    """The quick ways are tried first."""
+    rig = programs["broken-rig"]
+    try:
+        return (
+            failing_test([programs[name] for name in QUICK_TESTS], fault)
+            or failing_run(rig, fault, range(0 if fault.startswith("links") else BATCH))
+            or failing_test([programs[name] for name in SLOW_TESTS if fault.startswith("links") or not fault], fault)
+            or failing_run(rig, fault, range(BATCH, runs))
+        )
+    except subprocess.TimeoutExpired as expired:
+        return f"{Path(expired.cmd[0]).name} does not end"
+
+
 def main() -> None:
-    rig = build()
-    if failure := first_failure(rig, "", BATCH):
-        sys.exit(f"it fails without any fault, at {failure}")
+    programs = build()
+    if failure := first_failure(programs, "", BATCH):
+        sys.exit(f"it fails without any fault: {failure}")
+    faults = [fault for fault in FAULTS if fault.startswith(tuple(sys.argv[1:] or [""]))]
     missed = 0
-    for fault in FAULTS:
-        failure = first_failure(rig, fault, MOST_RUNS)
-        print(f"{fault}: {'caught at ' + failure if failure else 'MISSED'}", flush=True)
-        missed += not failure
-    print(f"{len(FAULTS) - missed} passed, {missed} failed")
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        failures = pool.map(lambda fault: first_failure(programs, fault, MOST_RUNS), faults)
+        for fault, failure in zip(faults, failures, strict=True):
+            print(f"{fault}: {'caught by ' + failure if failure else 'MISSED'}", flush=True)
+            missed += not failure
+    print(f"{len(faults) - missed} passed, {missed} failed")
     sys.exit(missed > 0)
 
 

@@ -1,17 +1,13 @@
 //! Rare orders of events, told step by step on a simulated clock.
 
-use std::io::{Read, Write};
-use std::net::Ipv4Addr;
-use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use crateway::{Cause, Change, Condition, Job, Outcome, internal};
 use crateway_proto::target::Protocol;
-use crateway_rig::hub_client::{chunk, packet};
+
 use crateway_rig::simulate::single_board::SingleBoard;
 
 mod story;
-
 use story::*;
 
 #[test]
@@ -110,21 +106,6 @@ fn reads_of_no_words_do_not_keep_an_e2bus_board_from_another_client() {
     assert_eq!(next_report(&mut bench, &mut other).outcome(), Outcome::Done);
     assert!(internal::take_report(&mut hog).is_none());
     assert_eq!(next_report(&mut bench, &mut hog).outcome(), Outcome::Done);
-}
-
-/// Sends one increment of address 5 on a connection of its own.
-fn increment_through_port(bench: &SingleBoard) -> UnixStream {
-    let (mut ours, theirs) = UnixStream::pair().unwrap();
-    ours.set_nonblocking(true).unwrap();
-    bench.gateway.handle().serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, 1).into()).unwrap();
-    ours.write_all(&chunk([(bench.model.identity.address, &packet::add(5, 1)[..])])).unwrap();
-    ours
-}
-
-/// None while there is no reply.
-fn hub_code(connection: &mut UnixStream) -> Option<u8> {
-    let mut reply = [0; 64];
-    connection.read(&mut reply).ok().map(|_| reply[15])
 }
 
 #[test]

@@ -2,21 +2,22 @@
 
 #include <crateway.hpp>
 #include <iostream>
+#include <map>
 #include <thread>
 
 using namespace std::chrono_literals;
 
 // All boards are asked at once, so a dead one delays no other.
 static void monitor(crateway::Gateway &gateway, const std::vector<crateway::Board> &boards) {
-  size_t enable = 0, delay = 0;
+  std::map<uint64_t, std::pair<crateway::Step, crateway::Step>> steps;
   for (const auto &board : boards) {
     crateway::Job job(board);
-    enable = job.read("ctrl.enable");
-    delay = job.read("trigger_delay");
-    gateway.submit(job);
+    crateway::Step enable = job.read("ctrl.enable"), delay = job.read("trigger_delay");
+    steps.insert({gateway.submit(job), {enable, delay}});
   }
   while (auto report = gateway.wait()) {
     if (report->outcome() == crateway::Outcome::done) {
+      auto [enable, delay] = steps.at(report->ticket());
       std::cout << report->board() << " enable=" << *report->value(enable) << " delay=" << *report->value(delay) << "\n";
     } else {
       std::cerr << report->failure() << "\n";

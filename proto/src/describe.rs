@@ -7,13 +7,31 @@ use crate::words::ByteOrder;
 /// Of each block.
 const SHOWN_WORDS: usize = 4;
 
+/// What an access does to its word.
+#[derive(Clone, Copy)]
+pub enum Touch {
+    Reads,
+    /// It may change these bits.
+    Changes(u32),
+}
+
+impl Touch {
+    pub(crate) const WRITES: Touch = Touch::Changes(u32::MAX);
+
+    /// Of an IPbus modify, whose `words` are its address and the two terms.
+    pub(crate) fn of_bits(mut words: impl Iterator<Item = u32>) -> Touch {
+        let and = words.nth(1).unwrap_or(0);
+        Touch::Changes(!and | words.next().unwrap_or(0))
+    }
+}
+
 pub struct Description<'a> {
     pub lines: Vec<String>,
-    name_of: &'a dyn Fn(u64) -> Option<String>,
+    name_of: &'a dyn Fn(u64, Touch) -> Option<String>,
 }
 
 impl<'a> Description<'a> {
-    pub fn new(name_of: &'a dyn Fn(u64) -> Option<String>) -> Self {
+    pub fn new(name_of: &'a dyn Fn(u64, Touch) -> Option<String>) -> Self {
         Description { lines: Vec::new(), name_of }
     }
 
@@ -26,13 +44,13 @@ impl<'a> Description<'a> {
         self.line(format_args!("not understood: {} bytes, beginning {start}", packet.len()));
     }
 
-    pub(crate) fn place(&self, address: u64) -> String {
-        (self.name_of)(address).map_or(format!("{address:#010x}"), |name| format!("{name} ({address:#010x})"))
+    pub(crate) fn place(&self, address: u64, touch: Touch) -> String {
+        (self.name_of)(address, touch).map_or(format!("{address:#010x}"), |name| format!("{name} ({address:#010x})"))
     }
 
     /// `words` are an address, and then any data.
-    pub(crate) fn request(&mut self, name: &str, count: u32, mut words: impl Iterator<Item = u32>) {
-        let place = words.next().map(|address| self.place(address.into())).unwrap_or_default();
+    pub(crate) fn request(&mut self, name: &str, touch: Touch, count: u32, mut words: impl Iterator<Item = u32>) {
+        let place = words.next().map(|address| self.place(address.into(), touch)).unwrap_or_default();
         let count = if count == 1 { String::new() } else { format!(" × {count}") };
         self.line(format_args!("{name} {place}{count}{}", values(words.map(u64::from))));
     }
@@ -52,6 +70,7 @@ pub(crate) fn values(mut all: impl Iterator<Item = u64>) -> String {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Words<'a>(std::slice::Iter<'a, [u8; 4]>, ByteOrder);
 
 impl Words<'_> {

@@ -6,7 +6,7 @@ use crate::counters::Counters;
 use crate::job::{AfterError, Cause, JobId, Jobs, WordsAhead};
 use crate::retry::Timing;
 use crate::time::Time;
-use crate::traffic::Traffic;
+use crate::traffic::{Load, Traffic};
 
 /// Local UDP ports that an engine may send from. A reply comes back on the channel of its request.
 pub const CHANNELS: u8 = 16;
@@ -122,6 +122,13 @@ pub struct EngineSettings {
     pub repeats: Option<Effect>,
 }
 
+/// The packets that an engine has to repair.
+#[derive(Clone, Copy, Debug)]
+pub struct Missing {
+    pub first: Load,
+    pub all: Load,
+}
+
 /// What became of a job that was offered to an engine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Offer {
@@ -139,7 +146,7 @@ pub enum Offer {
 ///
 /// 1. [`receive`](Self::receive) for every packet that has come. This goes first, or a late turn would
 ///    look like a lost reply.
-/// 2. [`advance`](Self::advance), once.
+/// 2. [`advance`](Self::advance), once, and [`repair`](Self::repair) while something is missing and the link has room.
 /// 3. [`offer`](Self::offer) for each job that is ready, until it says [`Offer::Busy`] or leaves a notice.
 /// 4. [`finish_turn`](Self::finish_turn), once.
 ///
@@ -149,8 +156,18 @@ pub enum Offer {
 pub trait Engine {
     fn receive(&mut self, cx: &mut Context, channel: u8, payload: &[u8]);
 
-    /// Runs timers, and sends what recovery owes the board.
+    /// Runs timers, and sends the questions that recovery owes the board.
     fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire);
+
+    /// What has proved lost, and waits for [`repair`](Self::repair). The traffic's ledger still counts it as in flight.
+    fn missing(&self) -> Option<Missing> {
+        None
+    }
+
+    /// Sends the first of those packets again, or asks for its reply again. False if the wire has no room.
+    fn repair(&mut self, _cx: &mut Context, _wire: &mut dyn Wire) -> bool {
+        false
+    }
 
     /// Sends the next packet of a ready job, if the board can take it.
     fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer;

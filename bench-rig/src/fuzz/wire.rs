@@ -36,7 +36,7 @@ pub fn frames(input: &[u8]) {
             .into_iter()
             .flat_map(|protocol| [(protocol, Direction::FromBoard), (protocol, Direction::ToBoard)])
         {
-            (protocol.capabilities().describe)(packet, direction, &mut Description::new(&|_| None));
+            (protocol.capabilities().describe)(packet, direction, &mut Description::new(&|_, _| None));
         }
     };
     describe(edits);

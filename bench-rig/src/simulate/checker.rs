@@ -287,8 +287,15 @@ fn check_report(operation: &Operation, told: &Told, cycles: &[Seen], runs: Runs)
         let wanted = Cycle { is_write, address: operation.address_of(index), data, fault: None };
         good.get(index as usize) == Some(&wanted) || (!is_once && good.contains(&wanted))
     };
+    // After a reply that was lost, the words that later packets took from a FIFO follow without a hole.
+    let has_hole = operation.stride == Stride::Fixed && told.outcome == Outcome::Unknown;
+    let mut given = good.iter().map(|cycle| cycle.data);
     ensure!(
-        (0..).zip(&told.words).all(|(index, &word)| has(index, false, word)),
+        (0..).zip(&told.words).all(|(index, &word)| if has_hole {
+            given.any(|data| data == word)
+        } else {
+            has(index, false, word)
+        }),
         "a word was reported that the board did not give"
     );
     let bound = if operation.kind == Kind::Test { TEST_BOUND } else { WAIT_BOUND };

@@ -54,6 +54,8 @@ pub struct Attached {
     /// One for each cycle in its log.
     pub moments: Vec<Moment>,
     pub timed_resets: Option<TimedResets>,
+    /// Longer ones are lost on the way to it.
+    pub longest_request: usize,
     model: Model,
     latency: Duration,
     /// Each way: until when all is lost, and when the last frame in order is due.
@@ -74,7 +76,7 @@ impl Attached {
     }
 
     fn print(&self, flight: &Flight) {
-        let mut description = Description::new(&|_| None);
+        let mut description = Description::new(&|_, _| None);
         let start = if self.is_raw() { ETHERNET_HEADER_BYTES } else { UDP_FRAME_HEADER_BYTES };
         (self.model.protocol.capabilities().describe)(&flight.frame[start..], flight.direction, &mut description);
         let way = if flight.direction == ToBoard { "to  " } else { "from" };
@@ -112,6 +114,7 @@ impl Network {
             copied: Vec::new(),
             moments: Vec::new(),
             timed_resets: None,
+            longest_request: usize::MAX,
             model,
             latency: Duration::from_micros([3, 10, 10, 60, 400][random.usize(..5)]),
             outage_until: [Time::ZERO; 2],
@@ -297,6 +300,9 @@ impl Network {
     }
 
     fn deliver(&mut self, now: Time, flight: &Flight) {
+        if flight.frame.len() > self.boards[flight.board].longest_request {
+            return;
+        }
         if let Some(resets) = &mut self.boards[flight.board].timed_resets {
             if TimedResets::strikes_at(&flight.frame) {
                 self.tally.add("fault: board resets at the wrap", 1);

@@ -2,13 +2,17 @@
 
 #![allow(dead_code, reason = "each test program uses some of it")]
 
+use std::io::{Read, Write};
+use std::net::Ipv4Addr;
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use crateway::{Gateway, Job, Report, internal};
+use crateway::{Cause, Gateway, Job, Outcome, Report, internal};
 use crateway_emulator::bus::Bus;
 use crateway_emulator::slow::{Process, Slow};
 use crateway_emulator::{Emulator, ipbus2};
 use crateway_proto::target::Protocol;
+use crateway_rig::hub_client::{chunk, packet};
 use crateway_rig::simulate::boards::{self, Model};
 use crateway_rig::simulate::single_board::SingleBoard;
 use fastrand::Rng;
@@ -73,4 +77,40 @@ pub fn write_now(bench: &mut SingleBoard, client: &mut Gateway, address: u64, va
 
 pub fn word_at(bench: &mut SingleBoard, address: u32) -> u32 {
     bench.emulator.bus().peek(address).unwrap()
+}
+
+pub fn ordinary_board(protocol: Protocol, keys: &str) -> (SingleBoard, Gateway) {
+    let (mut model, board) = boards::ordinary(0, protocol);
+    model.settings += keys;
+    set_up(model, board)
+}
+
+pub fn verdict(report: &Report) -> (Outcome, Option<Cause>) {
+    (report.outcome(), report.failure().and_then(|failure| failure.cause))
+}
+
+pub fn reload(bench: &SingleBoard, keys: &str) {
+    let settings = format!("{}{keys}", bench.model.settings);
+    bench.gateway.reload(&crateway_text::parse_toml("settings".as_ref(), &settings).unwrap());
+}
+
+/// A connection to the ControlHub port.
+pub fn connect_to_port(bench: &SingleBoard) -> UnixStream {
+    let (ours, theirs) = UnixStream::pair().unwrap();
+    ours.set_nonblocking(true).unwrap();
+    bench.gateway.handle().serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, 1).into()).unwrap();
+    ours
+}
+
+/// Sends one increment of address 5 on a connection of its own.
+pub fn increment_through_port(bench: &SingleBoard) -> UnixStream {
+    let mut connection = connect_to_port(bench);
+    connection.write_all(&chunk([(bench.model.identity.address, &packet::add(5, 1)[..])])).unwrap();
+    connection
+}
+
+/// None while there is no reply.
+pub fn hub_code(connection: &mut UnixStream) -> Option<u8> {
+    let mut reply = [0; 64];
+    connection.read(&mut reply).ok().map(|_| reply[15])
 }

@@ -351,6 +351,9 @@ enum crateway_status crateway_job_new(const struct crateway_board *board,
 
 void crateway_job_free(struct crateway_job *job);
 
+// A number that no other job of this process has, or 0 while it has no step. It tells whose report a report is.
+uint64_t crateway_job_serial(const struct crateway_job *job);
+
 // The number of steps, which is also the number of the next.
 size_t crateway_job_len(const struct crateway_job *job);
 
@@ -486,6 +489,9 @@ enum crateway_status crateway_report_outcome(const struct crateway_report *repor
 // What crateway_submit gave for the job.
 uint64_t crateway_report_ticket(const struct crateway_report *report);
 
+// What crateway_job_serial gives for its job.
+uint64_t crateway_report_job_serial(const struct crateway_report *report);
+
 // The board's name.
 const char *crateway_report_board(const struct crateway_report *report);
 
@@ -504,7 +510,7 @@ bool crateway_report_value(const struct crateway_report *report, size_t step, ui
 // crateway_report_value for a LiteX register of more than 32 bits.
 bool crateway_report_value_u64(const struct crateway_report *report, size_t step, uint64_t *value);
 
-// The words of a read, up to the first that failed, and their number.
+// The words of a read, up to the first that failed, and their number. From a FIFO, every word that was taken.
 const uint32_t *crateway_report_words(const struct crateway_report *report, size_t step, size_t *count);
 
 void crateway_report_free(struct crateway_report *report);
@@ -521,7 +527,8 @@ enum crateway_status crateway_write(struct crateway_gateway *gateway,
                                     struct crateway_register place,
                                     uint32_t value);
 
-// `words_done`, unless NULL, gets the number of words transferred before any failure.
+// `words_done`, unless NULL, gets the number of words transferred before any failure. From a FIFO it counts every
+// word that was taken, since packets that were already on their way may have taken more after it.
 enum crateway_status crateway_read_block(struct crateway_gateway *gateway,
                                          const struct crateway_board *board,
                                          struct crateway_register place,
@@ -529,7 +536,8 @@ enum crateway_status crateway_read_block(struct crateway_gateway *gateway,
                                          size_t count,
                                          size_t *words_done);
 
-// `words_done` is as for crateway_read_block. Later words may have been written too: see crateway_last_details.
+// `words_done`, unless NULL, gets the number of words written before any failure. Later words may have been
+// written too: see crateway_last_details.
 enum crateway_status crateway_write_block(struct crateway_gateway *gateway,
                                           const struct crateway_board *board,
                                           struct crateway_register place,

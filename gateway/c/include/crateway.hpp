@@ -43,7 +43,7 @@ struct JobError : Error {
   std::string cause;
   size_t step = 0, words_done = 0, words_after = 0;
   std::optional<uint64_t> address;
-  // What a block read had transferred before it failed.
+  // What a block read had transferred before it failed. From a FIFO, every word that was taken.
   Words words;
 };
 struct NotRunError : JobError { using JobError::JobError; };
@@ -204,7 +204,20 @@ class Connections {
   std::shared_ptr<crateway_connections> handle_;
 };
 
-// Each operation returns the number of its step.
+// Names one operation of a job in that job's report. It is no number, so it cannot be taken for a value.
+class Step {
+ public:
+  // Its place in the job, from 0, as JobError::step gives it.
+  size_t index() const { return index_; }
+
+ private:
+  friend class Job;
+  friend class Report;
+  Step(uint64_t job, size_t index) : job_(job), index_(index) {}
+  uint64_t job_;
+  size_t index_;
+};
+
 class Job {
  public:
   explicit Job(const Board &board, uint32_t options = 0, Duration timeout = forever)
@@ -212,36 +225,36 @@ class Job {
   Job(Job &&) = default;
   Job &operator=(Job &&) = default;
 
-  size_t read(const Register &at) { return added(crateway_job_read(get(), at)); }
-  size_t read_block(const Register &at, size_t count) { return added(crateway_job_read_block(get(), at, count)); }
-  size_t write(const Register &at, uint32_t value) { return added(crateway_job_write(get(), at, value)); }
-  size_t write_u64(const Register &at, uint64_t value) { return added(crateway_job_write_u64(get(), at, value)); }
-  size_t write_block(const Register &at, const Words &words) {
+  Step read(const Register &at) { return added(crateway_job_read(get(), at)); }
+  Step read_block(const Register &at, size_t count) { return added(crateway_job_read_block(get(), at, count)); }
+  Step write(const Register &at, uint32_t value) { return added(crateway_job_write(get(), at, value)); }
+  Step write_u64(const Register &at, uint64_t value) { return added(crateway_job_write_u64(get(), at, value)); }
+  Step write_block(const Register &at, const Words &words) {
     return added(crateway_job_write_block(get(), at, words.data(), words.size()));
   }
-  size_t verify(const Register &at, const Words &words) {
+  Step verify(const Register &at, const Words &words) {
     return added(crateway_job_verify(get(), at, words.data(), words.size()));
   }
-  size_t modify(const Register &at, Change change) {
+  Step modify(const Register &at, Change change) {
     return added(crateway_job_modify(get(), at, change.kind, change.a, change.b));
   }
-  size_t test(const Register &at, Condition condition) {
+  Step test(const Register &at, Condition condition) {
     return added(crateway_job_test(get(), at, condition.kind, condition.a, condition.b));
   }
-  size_t wait_until(const Register &at, Condition condition, Duration timeout) {
+  Step wait_until(const Register &at, Condition condition, Duration timeout) {
     return added(crateway_job_wait_until(get(), at, condition.kind, condition.a, condition.b, timeout.count()));
   }
-  size_t delay(Duration duration) { return added(crateway_job_delay(get(), duration.count())); }
-  size_t fence() { return added(crateway_job_fence(get())); }
+  Step delay(Duration duration) { return added(crateway_job_delay(get(), duration.count())); }
+  Step fence() { return added(crateway_job_fence(get())); }
   // No other client's packet comes between the steps of a group.
   void begin_group() { detail::check(crateway_job_begin_group(get())); }
   void end_group() { detail::check(crateway_job_end_group(get())); }
   crateway_job *get() const { return handle_.get(); }
 
  private:
-  size_t added(crateway_status status) const {
+  Step added(crateway_status status) const {
     detail::check(status);
-    return crateway_job_len(get()) - 1;
+    return {crateway_job_serial(get()), crateway_job_len(get()) - 1};
   }
   std::shared_ptr<crateway_job> handle_;
 };
@@ -252,7 +265,7 @@ class Report {
   uint64_t ticket() const { return crateway_report_ticket(get()); }
   std::string board() const { return detail::or_empty(crateway_report_board(get())); }
   Outcome outcome() const { return detail::outcome(crateway_report_outcome(get())); }
-  Outcome outcome_of(size_t step) const { return detail::outcome(crateway_report_outcome_of(get(), step)); }
+  Outcome outcome_of(Step step) const { return detail::outcome(crateway_report_outcome_of(get(), index_of(step))); }
   // Both are empty if the job succeeded.
   std::string failure() const { return detail::or_empty(crateway_report_failure(get())); }
   std::string cause() const { return crateway_report_details(get()) ? crateway_report_details(get())->cause : ""; }
@@ -261,22 +274,31 @@ class Report {
     detail::check(crateway_report_outcome(get()), crateway_report_failure(get()), crateway_report_details(get()));
     return *this;
   }
-  std::optional<uint32_t> value(size_t step) const {
+  std::optional<uint32_t> value(Step step) const {
     uint32_t word;
-    return crateway_report_value(get(), step, &word) ? std::optional(word) : std::nullopt;
+    return crateway_report_value(get(), index_of(step), &word) ? std::optional(word) : std::nullopt;
   }
-  std::optional<uint64_t> value_u64(size_t step) const {
+  std::optional<uint64_t> value_u64(Step step) const {
     uint64_t number;
-    return crateway_report_value_u64(get(), step, &number) ? std::optional(number) : std::nullopt;
+    return crateway_report_value_u64(get(), index_of(step), &number) ? std::optional(number) : std::nullopt;
   }
-  Words words(size_t step) const {
+  Words words(Step step) const {
     size_t count;
-    const uint32_t *first = crateway_report_words(get(), step, &count);
+    const uint32_t *first = crateway_report_words(get(), index_of(step), &count);
     return Words(first, first + count);
+  }
+  // The step at this place of its job, for a report whose job is no longer at hand.
+  Step step(size_t index) const {
+    detail::outcome(crateway_report_outcome_of(get(), index));
+    return {crateway_report_job_serial(get()), index};
   }
   const crateway_report *get() const { return handle_.get(); }
 
  private:
+  size_t index_of(Step step) const {
+    if (step.job_ != crateway_report_job_serial(get())) throw Error(CRATEWAY_BAD_INPUT, "this step is of another job than this report");
+    return step.index_;
+  }
   std::shared_ptr<crateway_report> handle_;
 };
 
@@ -355,7 +377,7 @@ class Gateway {
     return stamp;
   }
   // What became of each message, in the order given.
-  std::vector<Outcome> timing_send(const Board &board, const std::vector<TimingMessage> &messages, const TimingOptions &options = {}) {
+  [[nodiscard]] std::vector<Outcome> timing_send(const Board &board, const std::vector<TimingMessage> &messages, const TimingOptions &options = {}) {
     std::vector<crateway_timing_message> records;
     for (const TimingMessage &message : messages) records.push_back({message.id, message.parameter, message.deadline, 0, {}});
     const crateway_board *clock = options.clock ? options.clock->get() : nullptr;
@@ -368,14 +390,14 @@ class Gateway {
   }
 
   // A job that fails still gives a report: see Report::check.
-  Report run(const Job &job) { return Report(detail::make(crateway_report_free, crateway_run, get(), job.get())); }
+  [[nodiscard]] Report run(const Job &job) { return Report(detail::make(crateway_report_free, crateway_run, get(), job.get())); }
   uint64_t submit(const Job &job) {
     uint64_t ticket = 0;
     detail::check(crateway_submit(get(), job.get(), &ticket));
     return ticket;
   }
   // Empty if the timeout passes first, or if no job is open.
-  std::optional<Report> wait(Duration timeout = forever) {
+  [[nodiscard]] std::optional<Report> wait(Duration timeout = forever) {
     crateway_report *report = nullptr;
     crateway_status status = crateway_wait(get(), timeout.count(), &report);
     if (report) return Report({report, crateway_report_free});
@@ -465,7 +487,7 @@ class Plan {
     }
     return all;
   }
-  PlanReport run(Gateway &gateway) const {
+  [[nodiscard]] PlanReport run(Gateway &gateway) const {
     return PlanReport(detail::make(crateway_plan_report_free, crateway_plan_run, handle_.get(), gateway.get()));
   }
 

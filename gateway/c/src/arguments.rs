@@ -45,13 +45,13 @@ pub struct Text(*const c_char);
 pub struct WordsIn(*const u32);
 
 #[repr(transparent)]
-pub struct WordsOut(*mut u32);
+pub struct WordsOut(*mut MaybeUninit<u32>);
 
 #[repr(transparent)]
 pub struct BytesIn(*const u8);
 
 #[repr(transparent)]
-pub struct BytesOut(*mut u8);
+pub struct BytesOut(*mut MaybeUninit<u8>);
 
 #[repr(transparent)]
 pub struct Messages(*mut MessageRecord);
@@ -64,9 +64,9 @@ pub struct MessageRecord {
     /// In nanoseconds of the receivers' own clock. That is TAI, not the host's UTC.
     pub deadline: u64,
     /// Set by crateway_timing_send, to a crateway_status.
-    pub outcome: i32,
+    pub outcome: MaybeUninit<i32>,
     /// Zero.
-    pub reserved: [u32; 3],
+    pub reserved: [MaybeUninit<u32>; 3],
 }
 
 /// Whatever the caller wants its callback to be given.
@@ -172,8 +172,15 @@ fn array_mut<T>(start: &mut *mut T, count: usize) -> Result<&mut [T], Error> {
         return Ok(&mut []);
     }
     check_array(*start, count)?;
-    // SAFETY: as above. What the caller has left uninitialised is not read before it is written.
+    // SAFETY: as above. Each `T` here is `MaybeUninit`, or is so in the fields that we set.
     Ok(unsafe { std::slice::from_raw_parts_mut(*start, count) })
+}
+
+/// The caller need not have initialised the memory, and Rust may refer to no number that is not.
+fn zeroed<T: Default + Copy>(places: &mut [MaybeUninit<T>]) -> &mut [T] {
+    places.fill(MaybeUninit::new(T::default()));
+    // SAFETY: every item has just been written.
+    unsafe { places.assume_init_mut() }
 }
 
 impl WordsIn {
@@ -184,7 +191,7 @@ impl WordsIn {
 
 impl WordsOut {
     pub fn slice(&mut self, count: usize) -> Result<&mut [u32], Error> {
-        array_mut(&mut self.0, count)
+        array_mut(&mut self.0, count).map(zeroed)
     }
 }
 
@@ -196,7 +203,7 @@ impl BytesIn {
 
 impl BytesOut {
     pub fn slice(&mut self, count: usize) -> Result<&mut [u8], Error> {
-        array_mut(&mut self.0, count)
+        array_mut(&mut self.0, count).map(zeroed)
     }
 }
 

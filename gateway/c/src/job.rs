@@ -78,6 +78,12 @@ pub extern "C" fn crateway_job_free(job: Option<Box<JobHandle>>) {
     free(job);
 }
 
+/// A number that no other job of this process has, or 0 while it has no step. It tells whose report a report is.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_job_serial(job: Option<&JobHandle>) -> u64 {
+    job.and_then(|job| job.steps.get(0)).map_or(0, Step::job_serial)
+}
+
 /// The number of steps, which is also the number of the next.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_job_len(job: Option<&JobHandle>) -> usize {

@@ -45,6 +45,12 @@ pub extern "C" fn crateway_report_ticket(report: Option<&ReportHandle>) -> u64 {
     quietly(|| Some(report?.report.ticket().into()))
 }
 
+/// What crateway_job_serial gives for its job.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_report_job_serial(report: Option<&ReportHandle>) -> u64 {
+    quietly(|| Some(report?.steps.get(0)?.job_serial()))
+}
+
 /// The board's name.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_report_board(report: Option<&ReportHandle>) -> *const c_char {
@@ -95,7 +101,7 @@ pub extern "C" fn crateway_report_value_u64(
     })
 }
 
-/// The words of a read, up to the first that failed, and their number.
+/// The words of a read, up to the first that failed, and their number. From a FIFO, every word that was taken.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_report_words(
     report: Option<&ReportHandle>,

@@ -16,7 +16,7 @@ fn count_words<T>(
 ) -> Result<T, Error> {
     let done = match &result {
         Ok(_) => count,
-        Err(Error::Job(failure)) => failure.words_done as usize,
+        Err(Error::Job(failure)) => failure.words_kept(),
         Err(_) => 0,
     };
     set(words_done, done);
@@ -52,7 +52,8 @@ pub extern "C" fn crateway_write(
     })
 }
 
-/// `words_done`, unless NULL, gets the number of words transferred before any failure.
+/// `words_done`, unless NULL, gets the number of words transferred before any failure. From a FIFO it counts every
+/// word that was taken, since packets that were already on their way may have taken more after it.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_read_block(
     gateway: Option<&mut GatewayHandle>,
@@ -72,7 +73,8 @@ pub extern "C" fn crateway_read_block(
     guard(|| count_words(read(), count, words_done))
 }
 
-/// `words_done` is as for crateway_read_block. Later words may have been written too: see crateway_last_details.
+/// `words_done`, unless NULL, gets the number of words written before any failure. Later words may have been
+/// written too: see crateway_last_details.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_write_block(
     gateway: Option<&mut GatewayHandle>,

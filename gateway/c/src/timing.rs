@@ -58,7 +58,9 @@ pub extern "C" fn crateway_timing_send(
 ) -> Status {
     guard(|| {
         let records = messages.slice(count)?;
-        records.iter_mut().for_each(|record| record.outcome = Status::CRATEWAY_NOT_RUN as i32);
+        for record in &mut *records {
+            record.outcome.write(Status::CRATEWAY_NOT_RUN as i32);
+        }
         let mut options = TimingOptions::default();
         options.clock = clock.map(|clock| clock.board.clone());
         options.lead = finite_time(lead_us)?;
@@ -68,7 +70,7 @@ pub extern "C" fn crateway_timing_send(
         let gateway = &mut required(gateway, "the gateway")?.gateway;
         let deliveries = gateway.timing_send(&required(board, "the board")?.board, &plain, &options)?;
         for (record, delivery) in records.iter_mut().zip(&deliveries) {
-            record.outcome = Status::from(delivery.outcome) as i32;
+            record.outcome.write(Status::from(delivery.outcome) as i32);
         }
         let worst = deliveries.iter().rev().max_by_key(|delivery| delivery.outcome);
         let outcome = worst.map_or(Outcome::Done, |worst| worst.outcome);

@@ -64,7 +64,7 @@ pub struct Read {
     /// The same as CSV, in the form of a snapshot
     #[arg(long, conflicts_with_all = ["count", "Addressing", "output", "json"])]
     csv: bool,
-    /// With --fifo: put the words into this new file, as little-endian binary
+    /// With --fifo: put the words into this new file, or with - on standard output, as little-endian binary
     #[arg(long, value_name = "FILE", requires = "fifo", conflicts_with_all = ["config_space", "bytes", "repeatable"])]
     output: Option<PathBuf>,
     /// With --output: read as many words as this register says are waiting

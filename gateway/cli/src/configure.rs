@@ -88,7 +88,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         )?;
         return Ok(Exit::Success);
     }
-    let Session { mut gateway, interrupted } = Session::open(socket, plan.boards())?;
+    let Session { mut gateway, interrupted, .. } = Session::open(socket, plan.boards())?;
     if arguments.audit {
         return print_audit(&plan.audit(&mut gateway)?, Form::json_if(arguments.json));
     }

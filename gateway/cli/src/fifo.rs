@@ -1,9 +1,10 @@
 //! `read --output`: a FIFO to a file. A word that has been taken exists nowhere else, so none may go missing unsaid.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
 use std::path::Path;
-use std::sync::atomic::Ordering;
+
 use std::time::Duration;
 
 use anyhow::Result;
@@ -74,7 +75,8 @@ struct Sink {
 impl Sink {
     fn create(path: &Path, words: Option<u64>) -> Result<Sink> {
         let in_path = |cause: &dyn std::fmt::Display| bad_input(format!("{}: {cause}", path.display()));
-        if path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0) {
+        let is_standard_output = path == "-";
+        if !is_standard_output && path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0) {
             return Err(in_path(&"it holds data, which may exist nowhere else; name a new file"));
         }
         let (bar, template) = match words {
@@ -82,7 +84,16 @@ impl Sink {
             None => (ProgressBar::no_length(), "{spinner} {decimal_bytes} {decimal_bytes_per_sec}"),
         };
         let bar = bar.with_style(ProgressStyle::with_template(template)?.progress_chars("=> "));
-        let file = File::create(path).map_err(|error| in_path(&error))?;
+        if is_standard_output && io::stdout().is_terminal() {
+            return Err(bad_input("the words are binary, and would be lost on a terminal; redirect the output"));
+        }
+        // Without the buffer of `Stdout`, which would hide how many words a failed write has lost.
+        let file = if is_standard_output {
+            io::stdout().as_fd().try_clone_to_owned().map(File::from)
+        } else {
+            File::create(path)
+        };
+        let file = file.map_err(|error| in_path(&error))?;
         Ok(Sink { file, bytes_saved: 0, words_taken: 0, fault: None, bar })
     }
 
@@ -107,7 +118,8 @@ impl Sink {
     fn finish(self, path: &Path) -> Exit {
         self.bar.abandon();
         let saved = self.bytes_saved / 4;
-        note(format_args!("{saved} words are in {}", path.display()));
+        let name = if path == "-" { Path::new("the standard output") } else { path };
+        note(format_args!("{saved} words are in {}", name.display()));
         if let Some(fault) = self.fault {
             note(format_args!(
                 "cannot write: {fault}; {} words were taken from the board and are lost",
@@ -140,17 +152,19 @@ pub fn run(order: &Order, socket: Option<&Path>) -> Result<Exit> {
     let wanted = order.count.unwrap_or(u64::MAX);
     let known = if order.level.is_some() { 0 } else { wanted };
     let mut source = Source { order, fifo, wanted, known, has_read_level: false };
-    let Session { mut gateway, interrupted } = Session::open(socket, [board])?;
+    let mut session = Session::open(socket, [board])?;
     // After a signal, the job that is running ends by itself. Cancelling it could lose words on the wire.
-    gateway.cancel_when(|| false);
+    session.never_cancel();
     // A limit on the size of files then fails the write, as a full disk does, and does not kill the process.
     signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default())?;
     let mut sink = Sink::create(order.output, order.count)?;
 
     let mut unsaved: Option<(crateway::Report, Step)> = None;
     let exit = loop {
-        let goes_on = !source.is_exhausted() && sink.fault.is_none() && !interrupted.load(Ordering::Relaxed);
-        let submitted = if goes_on { source.submit(&mut gateway) } else { Ok(None) };
+        let goes_on = !source.is_exhausted() && sink.fault.is_none() && !session.is_interrupted();
+        session.move_to_daemon();
+        let gateway = &mut session.gateway;
+        let submitted = if goes_on { source.submit(gateway) } else { Ok(None) };
         // The file is written while the next words are on their way.
         unsaved.take().into_iter().for_each(|(report, step)| sink.add(report.words(step)));
         let step = match submitted {

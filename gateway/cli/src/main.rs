@@ -10,6 +10,7 @@ mod keys;
 mod manual;
 mod naming;
 mod probe;
+mod register_names;
 mod remarks;
 mod serve;
 mod session;

@@ -15,6 +15,8 @@ use signal_hook::iterator::Signals;
 
 use crate::exit::{Exit, bad_input, note};
 
+const LOOK_FOR_DAEMON_EVERY: Duration = Duration::from_millis(5);
+
 pub fn connect(socket: Option<&Path>) -> Result<Gateway, Error> {
     socket.map_or_else(Gateway::connect, Gateway::connect_to)
 }
@@ -23,20 +25,54 @@ pub fn connect(socket: Option<&Path>) -> Result<Gateway, Error> {
 pub struct Session {
     pub gateway: Gateway,
     pub interrupted: Arc<AtomicBool>,
+    cancels_on_signal: Arc<AtomicBool>,
+    /// While the gateway is embedded: when to look for a daemon again.
+    look_again_at: Option<Instant>,
 }
 
 impl Session {
     /// Uses the gateway that is named or running, and otherwise embeds one.
     pub fn open<'a>(socket: Option<&Path>, boards: impl IntoIterator<Item = &'a Board>) -> Result<Session> {
-        let mut gateway = match connect(socket) {
-            Err(Error::NoGateway(_)) if socket.is_none() => embed(&boards.into_iter().collect::<Vec<_>>())?,
-            connected => connected?,
+        let (gateway, look_again_at) = match connect(socket) {
+            Err(Error::NoGateway(_)) if socket.is_none() => {
+                (embed(&boards.into_iter().collect::<Vec<_>>())?, Some(Instant::now()))
+            }
+            connected => (connected?, None),
         };
-        let interrupted = Arc::new(AtomicBool::new(false));
-        watch_signals(interrupted.clone())?;
-        let is_interrupted = interrupted.clone();
-        gateway.cancel_when(move || is_interrupted.load(Ordering::Relaxed));
-        Ok(Session { gateway, interrupted })
+        let mut session =
+            Session { gateway, interrupted: Arc::default(), cancels_on_signal: Arc::new(true.into()), look_again_at };
+        watch_signals(session.interrupted.clone())?;
+        session.answer_signals();
+        Ok(session)
+    }
+
+    fn answer_signals(&mut self) {
+        let flags = [self.interrupted.clone(), self.cancels_on_signal.clone()];
+        self.gateway.cancel_when(move || flags.iter().all(|flag| flag.load(Ordering::Relaxed)));
+    }
+
+    /// A signal then leaves the open job to end by itself.
+    pub fn never_cancel(&self) {
+        self.cancels_on_signal.store(false, Ordering::Relaxed);
+    }
+
+    pub fn is_interrupted(&self) -> bool {
+        self.interrupted.load(Ordering::Relaxed)
+    }
+
+    /// A command that goes on for long calls this between its jobs: a board has room for one master, so an embedded
+    /// gateway gives way to a daemon that has started since. True if the connection is now another.
+    pub fn move_to_daemon(&mut self) -> bool {
+        if self.look_again_at.is_none_or(|at| Instant::now() < at) {
+            return false;
+        }
+        self.look_again_at = Some(Instant::now() + LOOK_FOR_DAEMON_EVERY);
+        let Ok(daemon) = Gateway::connect() else { return false };
+        self.gateway = daemon;
+        self.look_again_at = None;
+        self.answer_signals();
+        note("a gateway has started, and this command now uses it");
+        true
     }
 }
 

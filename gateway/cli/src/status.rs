@@ -135,6 +135,13 @@ pub fn microseconds(time: Option<f64>) -> String {
 }
 
 pub fn client_row(name: &str, counts: &ClientCounts) -> Vec<String> {
-    let counts = [counts.requests, counts.done, counts.failed, counts.not_run, counts.unknown, counts.malformed];
+    let counts = [
+        counts.requests,
+        counts.outcomes.done,
+        counts.outcomes.failed,
+        counts.outcomes.not_run,
+        counts.outcomes.unknown,
+        counts.malformed,
+    ];
     [name.to_owned()].into_iter().chain(counts.map(|count| count.to_string())).collect()
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use clap::Args;
-use crateway::{Board, Error, Mode, Table, internal};
+use crateway::{Board, Error, internal};
 use crateway_core::config::limits::TRACED_BOARDS;
 use crateway_core::trace::Record;
 use crateway_proto::describe::Description;
@@ -18,11 +18,12 @@ use crateway_proto::traffic::Direction;
 use crateway_queue::handshake::request;
 use crateway_queue::records::TargetRecord;
 use crateway_text::printable;
-use pcap_file::pcap::{PcapPacket, PcapWriter};
+use pcap_file::pcap::{PcapPacket, PcapReader, PcapWriter};
 use zerocopy::IntoBytes;
 
 use crate::exit::{Exit, bad_input, note};
 use crate::naming::Naming;
+use crate::register_names::Names;
 use crate::session;
 
 #[derive(Args)]
@@ -40,39 +41,9 @@ pub struct Arguments {
     count: Option<u64>,
 }
 
-/// A table's registers by address.
-#[derive(Default)]
-struct Names {
-    exact: HashMap<u64, String>,
-    /// Each with its first address, and its size in words.
-    blocks: Vec<(u64, u64, String)>,
-}
-
-impl Names {
-    fn of(table: &Table) -> Names {
-        let mut names = Names::default();
-        // A parent comes before its fields, and names the whole register better.
-        for node in table.nodes().filter(|node| node.mode() != Mode::Group) {
-            let path = printable(node.path()).into_owned();
-            names
-                .blocks
-                .extend((node.mode() == Mode::Block).then(|| (node.address(), node.size().into(), path.clone())));
-            names.exact.entry(node.address()).or_insert(path);
-        }
-        names
-    }
-
-    fn at(&self, address: u64, step: u64) -> Option<String> {
-        let within = |(first, size, path): &(u64, u64, String)| {
-            Some(address.checked_sub(*first)? / step).filter(|word| word < size).map(|word| format!("{path}[{word}]"))
-        };
-        self.exact.get(&address).cloned().or_else(|| self.blocks.iter().find_map(within))
-    }
-}
-
 fn decode(board: &Board, label: &str, names: &Names, record: &Record, frame: &[u8]) -> String {
     let protocol = internal::target_of(board).protocol.capabilities();
-    let name_of = |address| names.at(address, protocol.address_step);
+    let name_of = |address, touch| names.at(address, touch, protocol.address_step);
     let mut description = Description::new(&name_of);
     let direction = if record.is_request != 0 { Direction::ToBoard } else { Direction::FromBoard };
     let raw = frame.get(ETHERNET_HEADER_BYTES..).unwrap_or_default();
@@ -89,6 +60,14 @@ fn decode(board: &Board, label: &str, names: &Names, record: &Record, frame: &[u
     )
 }
 
+fn check_may_replace(path: &Path) -> Result<()> {
+    let holds_data = path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0);
+    if holds_data && PcapReader::new(File::open(path)?).is_err() {
+        return Err(bad_input(format!("{} is there, and is no capture, so it is not replaced", path.display())));
+    }
+    Ok(())
+}
+
 /// Each frame goes out whole at once, so that Ctrl-C leaves a good file.
 struct Capture(PcapWriter<BufWriter<Box<dyn Write>>>);
 
@@ -97,6 +76,7 @@ impl Capture {
         let file: Box<dyn Write> = if path == "-" {
             Box::new(io::stdout())
         } else {
+            check_may_replace(path)?;
             Box::new(File::create(path).with_context(|| path.display().to_string())?)
         };
         let mut writer = PcapWriter::new(BufWriter::with_capacity(16 << 10, file))?;

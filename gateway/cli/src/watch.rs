@@ -2,12 +2,12 @@
 
 use std::io::Write;
 use std::path::Path;
-use std::sync::atomic::Ordering;
+
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::Args;
-use crateway::{Error, Interrupt};
+use crateway::{Error, Gateway, Interrupt};
 
 use crate::exit::{Exit, bad_input, note};
 use crate::naming::BoardArguments;
@@ -33,14 +33,21 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     if !crateway::internal::target_of(&board).protocol.capabilities().has_interrupts {
         return Err(bad_input(format!("{board} speaks {}, which has no interrupts", board.protocol())));
     }
-    let Session { mut gateway, interrupted } = Session::open(socket, [&board])?;
-    gateway.subscribe(&board)?;
-    gateway.set_spin(Duration::ZERO);
+    let mut session = Session::open(socket, [&board])?;
+    let listen = |gateway: &mut Gateway| {
+        gateway.set_spin(Duration::ZERO);
+        gateway.subscribe(&board)
+    };
+    listen(&mut session.gateway)?;
     note(format_args!("watching {board}"));
     let began = Instant::now();
     let mut printed = 0;
     let mut high = None;
-    while !interrupted.load(Ordering::Relaxed) && arguments.count.is_none_or(|count| printed < count) {
+    while !session.is_interrupted() && arguments.count.is_none_or(|count| printed < count) {
+        if session.move_to_daemon() {
+            listen(&mut session.gateway)?;
+        }
+        let gateway = &mut session.gateway;
         let Some(Interrupt { value, address, lost, .. }) = gateway.wait_interrupt(Some(RELEASE_AFTER)) else {
             high = None;
             gateway.is_connected().then_some(()).ok_or(Error::Disconnected)?;

@@ -101,19 +101,19 @@ pub fn needs_locating(job: &Job) -> bool {
 
 impl Gateway {
     #[cold]
-    pub(crate) fn locate_and_submit(&mut self, job: &Job) -> Result<Ticket, Error> {
+    pub(crate) fn locate_and_submit(&mut self, job: &Job, ticket: Ticket, strand: u32) -> Result<(), Error> {
         let mut locator = Locator::new(&job.board);
         let mut placed = job.clone();
         let (cause, step) = match locator.run(self)?.map(|()| locator.place_steps(&mut placed)) {
-            Ok(Ok(())) => return self.submit(&placed),
+            Ok(Ok(())) => return self.submit_as(&placed, ticket, strand),
             Ok(Err(step)) => (Cause::NoSuchDevice, step as u32),
             Err(fault) => (fault.cause, job.on_devices[0].0),
         };
-        let mut report = self.refuse(job, cause);
+        let mut report = Report::refusing(job, ticket, cause);
         report.summary = Summary { op: step, ..report.summary };
-        let ticket = report.ticket;
+
         self.ready.push_back(report);
-        Ok(ticket)
+        Ok(())
     }
 
     /// The block itself, unless its register is on an SDB device.

@@ -62,10 +62,16 @@ pub struct Failure {
     pub value: Option<u32>,
     /// What [`Gateway::read_block`](crate::Gateway::read_block) had read. Words taken from a FIFO exist nowhere else.
     pub words: Vec<u32>,
+    pub(crate) reads_fifo: bool,
     pub(crate) expected: Option<Condition>,
 }
 
 impl Failure {
+    /// How many words of a block read its caller has. From a FIFO, those that came after the failure are among them.
+    pub fn words_kept(&self) -> usize {
+        self.words_done as usize + if self.reads_fifo { self.words_after as usize } else { 0 }
+    }
+
     /// The cause with its details, but neither board nor place.
     pub fn reason(&self) -> String {
         let mut text = self.cause.map_or("unknown cause".to_owned(), |cause| cause.to_string());

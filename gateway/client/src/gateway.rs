@@ -5,10 +5,9 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use crateway_proto::job::Summary;
 use crateway_proto::target::Target;
 use crateway_queue::OwningProcess;
-use crateway_queue::handshake::{Attachment, Greeting, feature};
+use crateway_queue::handshake::Attachment;
 use crateway_queue::records::subscription;
 
 use crate::board::OwnHub;
@@ -43,7 +42,7 @@ pub struct Gateway {
     pub(crate) next_interrupt_lane: usize,
     pub(crate) subscriptions: HashMap<Target, Board>,
     pub(crate) own_hub: OwnHub,
-    greeting: Greeting,
+
     tickets: u64,
     pub(crate) origin: Origin,
     pub(crate) owning_process: OwningProcess,
@@ -106,7 +105,7 @@ impl Gateway {
             next_interrupt_lane: 0,
             subscriptions: HashMap::new(),
             own_hub,
-            greeting: attachment.greeting,
+
             tickets: 0,
             origin,
             owning_process: OwningProcess::current()?,
@@ -127,44 +126,47 @@ impl Gateway {
     ///
     /// A job that names an SDB device waits here while the board's tables are read.
     pub fn submit(&mut self, job: &Job) -> Result<Ticket, Error> {
+        let ticket = self.new_ticket();
+        self.submit_as(job, ticket, 0).map(|()| ticket)
+    }
+
+    #[inline]
+    pub(crate) fn new_ticket(&mut self) -> Ticket {
+        self.tickets += 1;
+        Ticket(self.tickets - 1)
+    }
+
+    /// Jobs of different strands do not wait for each other.
+    #[inline]
+    pub(crate) fn submit_as(&mut self, job: &Job, ticket: Ticket, strand: u32) -> Result<(), Error> {
+        self.check_can_submit(job)?;
+        if !job.on_devices.is_empty() {
+            return self.locate_and_submit(job, ticket, strand);
+        }
+        let target = self.own_hub.shorten(job.board.target());
+        let is_gap =
+            |report: &Report| report.summary.leaves_gap() && self.own_hub.shorten(report.board.target()) == target;
+        let lane = target.endpoint.owner(self.lanes.len());
+        if job.subscription == subscription::UNCHANGED && self.ready.iter().any(is_gap) {
+            self.ready.push_back(Report::refusing(job, ticket, Cause::EarlierFailure));
+        } else if self.lanes[lane].open_jobs() == 0 && self.lanes[lane].end.has_worker_left() {
+            self.give_up();
+            self.ready.push_back(Report::refusing(job, ticket, Cause::GatewayLost));
+        } else {
+            self.lanes[lane].submit(job, target, ticket, strand).ok_or(Error::QueueFull)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn check_can_submit(&self, job: &Job) -> Result<(), Error> {
         if !self.owning_process.is_current() {
             return Err(Error::Forked);
         }
         if self.is_lost {
             return Err(Error::Disconnected);
         }
-        job.check_groups_are_ended()?;
-        if !self.greeting.has(feature::GROUPS) && job.needs_groups() {
-            self.check_has_groups()?;
-        }
-        if !job.on_devices.is_empty() {
-            return self.locate_and_submit(job);
-        }
-        let ticket = Ticket(self.tickets);
-        let target = self.own_hub.shorten(job.board.target());
-        let is_gap =
-            |report: &Report| report.summary.leaves_gap() && self.own_hub.shorten(report.board.target()) == target;
-        if job.subscription == subscription::UNCHANGED && self.ready.iter().any(is_gap) {
-            return Ok(self.refuse_later(job, Cause::EarlierFailure));
-        }
-        let owner = target.endpoint.owner(self.lanes.len());
-        if self.lanes[owner].open_jobs() == 0 && self.lanes[owner].end.has_worker_left() {
-            self.give_up();
-            return Ok(self.refuse_later(job, Cause::GatewayLost));
-        }
-        self.lanes[owner].submit(job, target, ticket).ok_or(Error::QueueFull)?;
-        self.tickets += 1;
-        Ok(ticket)
-    }
-
-    #[inline]
-    pub(crate) fn check_has_groups(&self) -> Result<(), Error> {
-        match self.greeting.has(feature::GROUPS) {
-            true => Ok(()),
-            false => Err(Error::Input(
-                "this gateway is too old for groups, chips, broadcasts and timing messages".to_owned(),
-            )),
-        }
+        job.check_groups_are_ended()
     }
 
     /// Takes a job only to report that it was not run.
@@ -176,8 +178,12 @@ impl Gateway {
 
     /// The report of a job that is not even submitted.
     pub(crate) fn refuse(&mut self, job: &Job, cause: Cause) -> Report {
-        self.tickets += 1;
-        Report::without_results(Ticket(self.tickets - 1), job.board.clone(), Summary::refused(cause))
+        Report::refusing(job, self.new_ticket(), cause)
+    }
+
+    /// For a progress bar: the words that the open jobs of more than 256 kB have moved so far.
+    pub fn words_moved(&self) -> u64 {
+        self.lanes.iter().map(Lane::words_moved).sum()
     }
 
     /// The next report of a submitted job. None if `timeout` passes first, or if no job is open.

@@ -1,7 +1,6 @@
 //! Marking steps of a job as a group.
 
 use crateway_proto::job::{Grouping, Op};
-use crateway_proto::target::Endpoint;
 
 use crate::{Error, Job};
 
@@ -45,12 +44,5 @@ impl Job<'_> {
             Some(group) if group.start <= step => Grouping::Continues,
             _ => Grouping::Alone,
         }
-    }
-
-    /// True if the gateway must have [`feature::GROUPS`](crateway_queue::handshake::feature::GROUPS).
-    pub(crate) fn needs_groups(&self) -> bool {
-        !self.groups.is_empty()
-            || matches!(self.ops.first(), Some((Op::Urgent { .. }, _)))
-            || matches!(self.board.target().endpoint, Endpoint::Broadcast { .. })
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crateway_proto::job::{Layout, Op, RawPacket, Stride, Summary};
 pub use crateway_proto::job::{OtherParts, merge};
 use crateway_proto::target::Target;
-use crateway_queue::handshake::{ANSWER_TIMEOUT, Attachment, feature};
+use crateway_queue::handshake::{ANSWER_TIMEOUT, Attachment};
 
 pub use crate::chips::{ChipReading, Transfers};
 pub use crate::devices::{Locator, WalkFault, needs_locating};
@@ -28,11 +28,6 @@ pub fn known<'r>(board: &Board, register: Register<'r>) -> Result<Register<'r>, 
 /// How far apart the addresses of a board's neighbouring words are.
 pub fn address_step(board: &Board) -> u64 {
     board.address_step()
-}
-
-/// So that work of many jobs can be refused before the first.
-pub fn check_has_groups(gateway: &Gateway) -> Result<(), Error> {
-    gateway.check_has_groups()
 }
 
 /// How many bits the value of a register or field has.
@@ -163,11 +158,6 @@ pub fn set_timeout(job: &mut Job, timeout: Duration) -> Result<(), Error> {
     crate::job::micros(timeout).map(|_| _ = job.timeout(timeout))
 }
 
-/// True if the jobs for its board that were submitted before this report was collected must not run.
-pub fn leaves_gap(report: &Report) -> bool {
-    report.summary.leaves_gap()
-}
-
 pub fn summary_of(report: &Report) -> Summary {
     report.summary
 }
@@ -179,9 +169,6 @@ pub fn connect_for_port_client(description: &str, patience: Option<Duration>) ->
     let mut gateway = origin::at_default_socket(|path| {
         let attachment =
             Attachment::request_as(path, description, patience).map_err(|error| origin::socket_error(path, error))?;
-        if !attachment.greeting.has(feature::PORT_CLIENTS) {
-            return Err(Error::Input(format!("the gateway at {} is too old for this", path.display())));
-        }
         Gateway::open(attachment, Origin::Socket(path.to_owned()))
     })?;
     gateway.waiting.gives_up_on_hang = false;

@@ -1,17 +1,19 @@
 //! Building a job. Nothing here touches a gateway.
 
 use std::collections::{HashMap, HashSet};
+use std::fmt;
 use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use crateway_proto::job::{Block, JobOptions, Layout, Op, Space};
+use crateway_proto::job::{Block, JobOptions, Layout, Op, Space, Stride};
 use crateway_proto::sdb::DeviceId;
 use crateway_queue::layout::{MAX_JOB_OPS, MAX_JOB_WORDS};
 
 use crate::register::{Mask, Purpose, find_node};
-use crate::{Board, Change, Condition, Error, Mode, Node, Permission, Register};
+use crate::{Board, Change, Condition, Error, Mode, Node, Permission, Register, Step};
 
 const MAX_DURATION: Duration = Duration::from_secs(3600);
 
@@ -27,6 +29,25 @@ pub(crate) enum Source<'a> {
     Borrowed(&'a [u32]),
     Owned(Vec<u32>),
     Shared(Arc<[u32]>),
+    Held(Holder),
+}
+
+/// Anything that keeps words unchanged for as long as it lives.
+#[derive(Clone)]
+pub(crate) struct Holder(Arc<dyn AsRef<[u32]> + Send + Sync>);
+
+impl fmt::Debug for Holder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (*self.0).as_ref().fmt(f)
+    }
+}
+
+impl Words<'_> {
+    /// Words that stay where they are, such as in a mapped file. The job keeps their holder, which must always give
+    /// the same words.
+    pub fn held_by(holder: impl AsRef<[u32]> + Send + Sync + 'static) -> Self {
+        Words(Source::Held(Holder(Arc::new(holder))))
+    }
 }
 
 impl Source<'_> {
@@ -36,6 +57,7 @@ impl Source<'_> {
             Source::Borrowed(words) => words,
             Source::Owned(words) => words,
             Source::Shared(words) => words,
+            Source::Held(Holder(holder)) => (**holder).as_ref(),
         }
     }
 }
@@ -58,40 +80,23 @@ impl From<Arc<[u32]>> for Words<'_> {
     }
 }
 
-/// Names one operation of a [`Job`] in that job's [`Report`](crate::Report).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Step {
-    pub(crate) index: u32,
-    /// Where a read's words start among all that the job reads.
-    pub(crate) read_at: Option<u32>,
-    pub(crate) mask: Mask,
-    /// Of a read of one value that has several words.
-    pub(crate) layout: Option<Layout>,
-}
-
-impl Step {
-    /// Its place in the job, from 0.
-    pub fn index(self) -> usize {
-        self.index as usize
-    }
-}
-
 /// Operations for one board, run in order. The job stops at the first that fails.
 ///
 /// Adding an operation checks it against the board's table and sends nothing. A job can be
 /// submitted any number of times. It holds up to 65,536 operations and 32 MiB of data.
 #[derive(Clone, Debug)]
 pub struct Job<'a> {
+    pub(crate) serial: u64,
     pub(crate) board: Board,
     /// Each with the words that it sends. The offsets of reads count from the job's first read.
     pub(crate) ops: Vec<(Op, Option<Source<'a>>)>,
     pub(crate) read_words: u32,
     /// Not counting shared ones.
     pub(crate) sent_words: u32,
-    all_words: u64,
+    pub(crate) all_words: u64,
     pub(crate) options: JobOptions,
     pub(crate) timeout_micros: u32,
-    pub(crate) subscription: u32,
+    pub(crate) subscription: u16,
     pub(crate) port_client: Option<Ipv4Addr>,
     /// Of steps, in their order.
     pub(crate) groups: Vec<Range<u32>>,
@@ -104,8 +109,10 @@ pub struct Job<'a> {
 impl<'a> Job<'a> {
     /// An empty job.
     pub fn new(board: &Board) -> Job<'a> {
+        static SERIALS: AtomicU64 = AtomicU64::new(1);
         let (ops, options) = Default::default();
         Job {
+            serial: SERIALS.fetch_add(1, Ordering::Relaxed),
             board: board.clone(),
             ops,
             read_words: 0,
@@ -129,6 +136,11 @@ impl<'a> Job<'a> {
     /// True if it has no operation.
     pub fn is_empty(&self) -> bool {
         self.ops.is_empty()
+    }
+
+    /// True if it has a wait or a delay, and so may hold up the jobs behind it for long.
+    pub fn may_linger(&self) -> bool {
+        self.ops.iter().any(|(op, _)| op.wait_micros().is_some() || matches!(op, Op::Delay { .. }))
     }
 
     /// Sets a deadline, counted from submission. A longer time than an hour counts as an hour.
@@ -193,7 +205,10 @@ impl<'a> Job<'a> {
         let ports: HashSet<u64> =
             group.descendants().filter(|node| node.mode() == Mode::Port).map(|port| port.address()).collect();
         let is_wanted = |node: &Node| {
-            node.mode() == Mode::Single && node.permission() != Permission::Write && !ports.contains(&node.address())
+            node.mode() == Mode::Single
+                && !node.is_folder()
+                && node.permission() != Permission::Write
+                && !ports.contains(&node.address())
         };
         let mut reads = HashMap::new();
         let read = |node: Node| {
@@ -211,7 +226,7 @@ impl<'a> Job<'a> {
         let step = self.push(Op::Read(Block { data: self.read_words, ..block }), None, mask)?;
         let read_at = Some(self.read_words);
         self.read_words += block.count;
-        Ok(Step { read_at, ..step })
+        Ok(Step { read_at, reads_fifo: block.stride == Stride::Fixed, ..step })
     }
 
     /// Writes one register, or one field with a modify. A value that does not fit is refused.
@@ -369,7 +384,14 @@ impl<'a> Job<'a> {
             self.sent_words += sent;
         }
         self.ops.push((op, source));
-        Ok(Step { index: self.ops.len() as u32 - 1, read_at: None, mask, layout: None })
+        Ok(Step {
+            job_serial: self.serial,
+            index: self.ops.len() as u32 - 1,
+            read_at: None,
+            reads_fifo: false,
+            mask,
+            layout: None,
+        })
     }
 }
 

@@ -3,9 +3,11 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crateway_proto::job::{Block, Op, RawPacket, SharedData, Summary};
 use crateway_proto::target::Target;
+use crateway_queue::layout::{LONG_JOB_WORDS, NOTE_WORDS};
 use crateway_queue::records::{Completion, OP_WORDS, OpRecord, RESULT_WORDS, ResultRecord, Submission, TargetRecord};
 use crateway_queue::{ClientLane, LaneHandles};
 use range_alloc::RangeAllocator;
@@ -24,6 +26,9 @@ pub type Destination<'a> = Option<(Ticket, &'a mut [u32])>;
 
 struct OpenJob {
     ticket: Ticket,
+    serial: u64,
+    is_long: bool,
+    is_withdrawn: bool,
     board: Board,
     /// Operations, results, words read, words sent.
     block: Range<u32>,
@@ -45,14 +50,15 @@ pub struct Lane {
     space: RangeAllocator<u32>,
     open: Slab<OpenJob>,
     open_ops: u32,
+    long_jobs: usize,
     shared: FxHashMap<usize, SharedWords>,
 }
 
 impl Lane {
     pub fn open(handles: LaneHandles) -> io::Result<Lane> {
         let end = ClientLane::open(handles)?;
-        let space = RangeAllocator::new(0..end.memory().header().data_words);
-        Ok(Lane { end, space, open: Slab::new(), open_ops: 0, shared: FxHashMap::default() })
+        let space = RangeAllocator::new(NOTE_WORDS..end.memory().header().data_words);
+        Ok(Lane { end, space, open: Slab::new(), open_ops: 0, long_jobs: 0, shared: FxHashMap::default() })
     }
 
     pub fn open_jobs(&self) -> usize {
@@ -66,19 +72,32 @@ impl Lane {
 
     /// None if there is no room now.
     #[inline]
-    pub fn submit(&mut self, job: &Job, target: Target, ticket: Ticket) -> Option<()> {
+    pub fn submit(&mut self, job: &Job, target: Target, ticket: Ticket, strand: u32) -> Option<()> {
         let ops = job.ops.len() as u32;
         if !self.end.has_free_slot() || self.open_ops + ops > self.end.memory().header().max_lane_ops {
             return None;
         }
         let block = self.allocate(ops * (OP_WORDS + RESULT_WORDS) + job.read_words + job.sent_words)?;
-        let mut open =
-            OpenJob { ticket, board: job.board.clone(), block, ops, read_words: job.read_words, shared: Vec::new() };
+        let mut open = OpenJob {
+            ticket,
+            serial: job.serial,
+            is_long: job.all_words > LONG_JOB_WORDS,
+            is_withdrawn: false,
+            board: job.board.clone(),
+            block,
+            ops,
+            read_words: job.read_words,
+            shared: Vec::new(),
+        };
         if self.copy_job(job, &mut open).is_none() {
             self.release(&open);
             return None;
         }
         self.open_ops += ops;
+        if open.is_long {
+            self.long_jobs += 1;
+            self.end.progress(self.open.vacant_key() as u32).store(0, Relaxed);
+        }
         let mut submission = Submission {
             block: open.block.start,
             tag: self.open.insert(open) as u32,
@@ -88,9 +107,12 @@ impl Lane {
             completions_seen: self.end.taken(),
             target: TargetRecord::new(target),
             subscription: job.subscription,
-            reserved: 0,
+            strand,
+            port_address: 0,
         };
-        job.port_client.into_iter().for_each(|address| submission.set_port_client(address));
+        if let Some(address) = job.port_client {
+            submission.set_port_client(address);
+        }
         self.end.submit(submission);
         Some(())
     }
@@ -155,6 +177,10 @@ impl Lane {
         let completion = self.end.take()?;
         let job = self.open.try_remove(completion.tag as usize)?;
         self.open_ops -= job.ops;
+        self.long_jobs -= usize::from(job.is_long);
+        if job.is_withdrawn {
+            self.end.forget_withdrawal(completion.tag);
+        }
         // Nothing reuses the block before this returns.
         self.release(&job);
         Some(self.report(job, &completion, destination))
@@ -164,7 +190,7 @@ impl Lane {
     fn report(&self, job: OpenJob, completion: &Completion, destination: &mut Destination) -> Report {
         let memory = self.end.memory();
         let summary = completion.summary();
-        let mut report = Report::without_results(job.ticket, job.board, summary);
+        let mut report = Report::without_results(job.ticket, job.serial, job.board, summary);
         if !summary.outcome.is_success() && summary.op < job.ops {
             let mut record = OpRecord::default();
             memory.copy_out((job.block.start + summary.op * OP_WORDS) as usize, record.as_mut_bytes());
@@ -208,10 +234,23 @@ impl Lane {
         }
     }
 
+    pub fn withdraw(&mut self, is_meant: impl Fn(Ticket) -> bool) {
+        for (tag, job) in self.open.iter_mut().filter(|(_, job)| is_meant(job.ticket)) {
+            job.is_withdrawn = true;
+            self.end.withdraw(tag as u32);
+        }
+    }
+
+    /// Of the long jobs that are open.
+    pub fn words_moved(&self) -> u64 {
+        let long = self.open.iter().filter(|(_, job)| job.is_long).take(self.long_jobs);
+        long.map(|(tag, _)| u64::from(self.end.progress(tag as u32).load(Relaxed))).sum()
+    }
+
     /// Ends every open job in the same way. The lane is not used again.
     pub fn abandon(&mut self, summary: Summary) -> impl Iterator<Item = Report> {
         let mut jobs: Vec<_> = self.open.drain().collect();
         jobs.sort_by_key(|job| job.ticket);
-        jobs.into_iter().map(move |job| Report::without_results(job.ticket, job.board, summary))
+        jobs.into_iter().map(move |job| Report::without_results(job.ticket, job.serial, job.board, summary))
     }
 }

@@ -25,6 +25,7 @@
 
 #![warn(missing_docs)]
 
+mod backlog;
 mod board;
 mod chips;
 mod devices;
@@ -44,11 +45,13 @@ mod report;
 mod running;
 mod schedule;
 mod shortcuts;
+mod step;
 mod step_names;
 mod timing;
 mod waiting;
 mod wide;
 
+pub use backlog::Backlog;
 pub use board::Board;
 pub use chips::{Chip, ChipSettings};
 pub use crateway_proto::job::{Cause, Change, Condition, Outcome};
@@ -59,7 +62,8 @@ pub use embed::Embed;
 pub use error::{Error, Failure};
 pub use gateway::{Gateway, Ticket};
 pub use interrupts::Interrupt;
-pub use job::{Job, Step, Words};
+pub use job::{Job, Words};
 pub use register::Register;
 pub use report::Report;
+pub use step::Step;
 pub use timing::{Delivery, TimingMessage, TimingOptions};

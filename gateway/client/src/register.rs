@@ -248,6 +248,9 @@ impl<'a> Register<'a> {
         if self.space != Space::Bus {
             return Err(self.fault("is on the bus; the configuration space has only addresses"));
         }
+        if known.mode == Mode::Group {
+            return Err(self.fault("only gathers registers, and is none itself; name one of those below it"));
+        }
         check_permission(&known, purpose).map_err(|cause| self.fault(cause))?;
         check_size(&known, count, self.stride).map_err(|cause| self.fault(&cause))?;
         let offset = u64::from(known.offset.unwrap_or(0)) * board.address_step();
@@ -266,7 +269,7 @@ fn find(board: &Board, name: &str) -> Result<Known, Error> {
         address: node.address(),
         mask: node.mask(),
         size: node.size(),
-        mode: node.mode(),
+        mode: if node.is_folder() { Mode::Group } else { node.mode() },
         permission: node.permission(),
         litex: node.litex_role(),
         device: None,

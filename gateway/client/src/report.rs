@@ -1,15 +1,18 @@
 //! What became of a job and of each of its steps.
 
-use crateway_proto::job::{Op, OpResult, Summary};
+use crateway_proto::job::{Block, Op, OpResult, Stride, Summary};
 
-use crate::{Board, Cause, Condition, Error, Failure, Outcome, Step, Ticket};
+use crate::{Board, Cause, Condition, Error, Failure, Job, Outcome, Step, Ticket};
 
 /// What became of a job and of each of its steps.
 ///
-/// The methods that take a [`Step`] need one from the same job.
+/// # Panics
+///
+/// The methods that take a [`Step`] panic if it is another job's, since what they found would be another register's.
 #[derive(Clone, Debug)]
 pub struct Report {
     pub(crate) ticket: Ticket,
+    job_serial: u64,
     pub(crate) board: Board,
     pub(crate) summary: Summary,
     /// Empty if every step shares the job's outcome.
@@ -22,8 +25,21 @@ pub struct Report {
 }
 
 impl Report {
-    pub(crate) fn without_results(ticket: Ticket, board: Board, summary: Summary) -> Report {
-        Report { ticket, board, summary, results: Vec::new(), read: Vec::new(), culprit: None, expected: None }
+    pub(crate) fn without_results(ticket: Ticket, job_serial: u64, board: Board, summary: Summary) -> Report {
+        Report {
+            ticket,
+            job_serial,
+            board,
+            summary,
+            results: Vec::new(),
+            read: Vec::new(),
+            culprit: None,
+            expected: None,
+        }
+    }
+
+    pub(crate) fn refusing(job: &Job, ticket: Ticket, cause: Cause) -> Report {
+        Report::without_results(ticket, job.serial, job.board.clone(), Summary::refused(cause))
     }
 
     /// What [`Gateway::submit`](crate::Gateway::submit) returned for the job.
@@ -46,14 +62,25 @@ impl Report {
         self.results.get(index).copied().unwrap_or(shared)
     }
 
+    #[inline]
+    fn result_of(&self, step: Step) -> OpResult {
+        assert!(step.job_serial == self.job_serial, "step {} is of another job than this report", step.index);
+        self.result(step.index())
+    }
+
+    /// The place of the last step that has run, or may have, in whole or in part. `steps` is the job's length.
+    pub fn last_step_begun(&self, steps: usize) -> Option<usize> {
+        (0..steps).rfind(|&index| self.result(index).outcome != Outcome::NotRun)
+    }
+
     /// Of one step.
     pub fn outcome_of(&self, step: Step) -> Outcome {
-        self.result(step.index()).outcome
+        self.result_of(step).outcome
     }
 
     /// Why a step did not succeed.
     pub fn cause_of(&self, step: Step) -> Option<Cause> {
-        self.result(step.index()).cause
+        self.result_of(step).cause
     }
 
     /// The value read, the old value of a modify, or what a failed test or wait last saw. A field's value
@@ -62,19 +89,21 @@ impl Report {
         if step.layout.is_some() {
             return self.value_u64(step)?.try_into().ok();
         }
-        let word = self.words(step).first().copied().or(self.result(step.index()).value);
+        let word = self.words(step).first().copied().or(self.result_of(step).value);
         word.map(|word| step.mask.extract(word))
     }
 
-    /// The words of a read, up to the first that failed.
+    /// The words of a read, up to the first that failed. From a FIFO, every word that was taken: packets that were
+    /// already on their way may have taken [more](Failure::words_after) after a failure.
     pub fn words(&self, step: Step) -> &[u32] {
-        let words = |at: u32| self.read.get(at as usize..)?.get(..self.result(step.index()).words as usize);
-        step.read_at.and_then(words).unwrap_or_default()
+        let result = self.result_of(step);
+        let count = result.words + if step.reads_fifo { result.extra } else { 0 };
+        step.read_at.and_then(|at| self.read.get(at as usize..)?.get(..count as usize)).unwrap_or_default()
     }
 
     /// How many reads a test or wait took.
     pub fn tries(&self, step: Step) -> u32 {
-        self.result(step.index()).extra
+        self.result_of(step).extra
     }
 
     /// None if the job is done or unconfirmed.
@@ -98,6 +127,7 @@ impl Report {
             words_after,
             value: result.value,
             words: Vec::new(),
+            reads_fifo: matches!(self.culprit, Some(Op::Read(Block { stride: Stride::Fixed, .. }))),
             expected: self.expected,
         })
     }

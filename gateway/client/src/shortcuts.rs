@@ -48,7 +48,7 @@ impl Gateway {
         Ok(self.run_at(&register, &job, 0)?.value(step))
     }
 
-    /// Reads `count` words, up to 1 GiB. A failure holds the [`words`](crate::Failure::words) before it.
+    /// Reads `count` words, up to 1 GiB. A failure holds the [`words`](crate::Failure::words) that were read.
     pub fn read_block<'r>(
         &mut self,
         board: &Board,
@@ -60,7 +60,7 @@ impl Gateway {
         let mut words = vec![0; count];
         match self.read_block_into(board, register, &mut words) {
             Err(Error::Job(mut failure)) => {
-                words.truncate(failure.words_done as usize);
+                words.truncate(failure.words_kept());
                 failure.words = words;
                 Err(Error::Job(failure))
             }
@@ -69,7 +69,7 @@ impl Gateway {
     }
 
     /// Fills `words`, with one copy. After a failure it holds the first
-    /// [`words_done`](crate::Failure::words_done), which matters if they came from a FIFO.
+    /// [`words_kept`](crate::Failure::words_kept), which matters if they came from a FIFO.
     pub fn read_block_into<'r>(
         &mut self,
         board: &Board,

@@ -67,6 +67,7 @@ pub(crate) fn too_wide(report: &Report, step: Step, register: &Register) -> Erro
         words_after: 0,
         value: None,
         words: report.words(step).to_vec(),
+        reads_fifo: false,
         expected: None,
     }))
 }

@@ -75,12 +75,12 @@ impl Admission {
     }
 
     /// Gives a new client a lane to each worker.
-    pub fn attach(&self, name: &str) -> io::Result<Attachment> {
+    pub fn attach(&self, name: &str, process: Option<OwnedFd>) -> io::Result<Attachment> {
         let Some(permit) = self.clients.take() else {
             return Err(self.reporter.turn_away("the gateway has reached its limit on clients"));
         };
         let number = self.clients_ever.fetch_add(1, Ordering::Relaxed) + 1;
-        let identity = Arc::new(Identity { name: format!("queue {number}, {name}"), _permit: permit });
+        let identity = Arc::new(Identity { name: format!("queue {number}, {name}"), process, _permit: permit });
         let mut lanes = Vec::new();
         for worker in &self.mailboxes.workers {
             let ((memory, bell), handles) = WorkerLane::create()?;

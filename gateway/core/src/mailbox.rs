@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crateway_proto::job::Cause;
-use crateway_proto::target::Endpoint;
+
 use crossbeam::channel::{self, Receiver, Sender};
 
 use crate::config::BoardRules;
@@ -25,7 +25,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 pub enum Command {
     Lane(NewLane),
     Connection(Box<Connection>),
-    Route(Endpoint, Result<Route, Cause>),
+    Route(RouteQuery, Result<Route, Cause>),
     /// Comes before the first route that needs it.
     Socket(SocketKey, OwnedFd),
     /// The sockets that these replace go back on the channel.

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::sync::Arc;
 use std::time::Duration;
 
 use crateway_proto::net::{End, Mac};
@@ -48,6 +49,9 @@ pub struct Simulation {
     control_inbox: ControlInbox,
     fixed_ports: HashSet<SocketKey>,
     workers: Vec<SimulatedWorker>,
+    /// While this is set, requests for routes wait. They are then answered last first.
+    pub holds_routes: bool,
+    held_routes: Vec<RouteRequest>,
 }
 
 impl Simulation {
@@ -73,7 +77,15 @@ impl Simulation {
             SimulatedWorker { worker: Worker::new(parts), wake: Time::ZERO, is_asleep: false }
         });
         let workers = workers.collect();
-        Ok(Simulation { handle: Handle(shared), workers, host, control_inbox, fixed_ports: HashSet::new() })
+        Ok(Simulation {
+            handle: Handle(shared),
+            workers,
+            host,
+            control_inbox,
+            fixed_ports: HashSet::new(),
+            holds_routes: false,
+            held_routes: Vec::new(),
+        })
     }
 
     /// For attaching clients. Nothing that waits for a worker's answer can work.
@@ -118,6 +130,16 @@ impl Simulation {
         self.handle.0.mailboxes.broadcast(|| Command::Rules(rules.clone()));
     }
 
+    pub fn set_allow_list(&self, list: AllowList) {
+        let list = Arc::new(list);
+        self.handle.0.mailboxes.broadcast(|| Command::AllowList(list.clone()));
+    }
+
+    /// As at SIGTERM.
+    pub fn drain(&self) {
+        self.handle.0.mailboxes.broadcast(|| Command::Drain(crossbeam::channel::bounded(1).0));
+    }
+
     /// As when the interface goes down and comes back.
     pub fn lose_routes(&self) {
         self.handle.0.mailboxes.broadcast(|| Command::Reroute(INDEX));
@@ -152,6 +174,11 @@ impl Simulation {
 
     fn answer_routes(&mut self, mac_of: impl Fn(Ipv4Addr) -> Mac) -> usize {
         self.control_inbox.events.try_iter().for_each(drop);
+        let requests = self.control_inbox.route_requests.take(usize::MAX);
+        if self.holds_routes {
+            self.held_routes.extend(requests);
+            return 0;
+        }
         let answer = |request: &RouteRequest| {
             let next_hop = match request.query.target.endpoint {
                 Endpoint::Udp(board) | Endpoint::Tcp(board) | Endpoint::Hub { board, .. } => mac_of(*board.ip()),
@@ -169,7 +196,7 @@ impl Simulation {
             }
             let route = Route {
                 index: INDEX,
-                mtu: self.host.mtu,
+                mtu: request.query.mtu.map_or(self.host.mtu, |mtu| mtu.min(self.host.mtu)),
                 source: self.host.address,
                 next_hop,
                 interface: Some(0),
@@ -178,9 +205,8 @@ impl Simulation {
                 raw_exit: None,
                 marks: request.query.marks,
             };
-            self.handle.0.mailboxes.workers[request.worker]
-                .send(Command::Route(request.query.target.endpoint, Ok(route)));
+            self.handle.0.mailboxes.workers[request.worker].send(Command::Route(request.query, Ok(route)));
         };
-        self.control_inbox.route_requests.take(usize::MAX).inspect(answer).count()
+        requests.chain(self.held_routes.drain(..).rev()).inspect(answer).count()
     }
 }

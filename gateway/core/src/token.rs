@@ -9,6 +9,8 @@ pub enum Token {
     Socket(usize),
     Hub(usize),
     Lane(usize),
+    /// The process that a lane belongs to has ended.
+    LaneOwner(usize),
     Connection(usize),
 }
 
@@ -22,6 +24,7 @@ impl From<Token> for u64 {
             Token::Lane(lane) => (4, lane),
             Token::Connection(connection) => (5, connection),
             Token::Handoff => (6, 0),
+            Token::LaneOwner(lane) => (7, lane),
         };
         (index as u64) << 8 | kind
     }
@@ -38,6 +41,7 @@ impl From<u64> for Token {
             3 => Token::Hub(index),
             4 => Token::Lane(index),
             5 => Token::Connection(index),
+            7 => Token::LaneOwner(index),
             _ => Token::Handoff,
         }
     }

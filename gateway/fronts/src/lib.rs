@@ -89,6 +89,9 @@ fn check(config: &FrontConfig, tls: Option<&Tls>) -> Result<(Board, Option<Tls>)
             return Err(bad_setting(format!("{key} does not go with this kind of front")));
         }
     }
+    if is_zmq {
+        e2bus::libzmq::load()?;
+    }
     let tls = config.tls.then(|| tls.cloned().ok_or_else(|| bad_setting("tls needs a [tls] section"))).transpose()?;
     Ok((Board::new(&config.board)?, tls))
 }
@@ -98,7 +101,7 @@ fn bind(config: &FrontConfig, tls: Option<&Tls>) -> Result<Vec<Run>> {
     Ok(match config.kind {
         FrontKind::Etherbone => {
             let (tcp, address) = tcp::bind(config, board.clone(), tls, etherbone::serve)?;
-            let udp = config.udp.unwrap_or(!config.tls).then(|| etherbone::udp::bind(address, board)).flatten();
+            let udp = config.udp.unwrap_or(!config.tls).then(|| etherbone::udp::bind(address, board)).transpose()?;
             [tcp].into_iter().chain(udp).collect()
         }
         FrontKind::Litex => vec![tcp::bind(config, board, tls, litex::serve)?.0],

@@ -1,6 +1,6 @@
 //! Prometheus metrics. They are the counters of `status`, which workers keep anyway and copy out when asked.
 
-use crateway_core::status::{BoardStatus, Status};
+use crateway_core::status::{BoardStatus, OutcomeCounts, Status};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
@@ -47,6 +47,11 @@ impl Snapshot {
             "What was thrown away or refused.",
             status.drops.iter().map(|(cause, &count)| (labels([("cause", cause)]), count)),
         )?;
+        // A board's own series begins with its first jobs, which `increase()` therefore never sees.
+        let OutcomeCounts { done, failed, not_run, unknown } = status.jobs;
+        let jobs = [("done", done), ("failed", failed), ("not_run", not_run), ("unknown", unknown)];
+        let jobs = jobs.map(|(outcome, count)| (labels([("outcome", outcome)]), count));
+        counter(out, "jobs", "Jobs of all boards that have ended; done includes unconfirmed.", jobs)?;
         counter(out, "xdp_frames", "Frames received through AF_XDP.", [(Labels::new(), status.frames_received)])?;
         counter(
             out,

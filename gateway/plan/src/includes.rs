@@ -17,6 +17,7 @@ pub const MAX_NESTING: usize = 100;
 pub struct Document<'a> {
     pub path: PathBuf,
     pub lines: LineIndex,
+    pub checksum: u32,
     root: Item<'a>,
 }
 
@@ -54,6 +55,7 @@ impl Reader<'_> {
         let document = Document {
             path: path.to_owned(),
             lines: LineIndex::new(text),
+            checksum: crc32fast::hash(text.as_bytes()),
             root: format::parse(path, text, self.arena)?,
         };
         for name in format::includes(&document.root).map_err(|fault| document.fault_at(fault.offset, fault.value))? {

@@ -52,6 +52,7 @@ impl Serialize for Json<&[(String, Value)]> {
 fn add_stop<M: SerializeMap>(map: &mut M, stop: &Stop) -> Result<(), M::Error> {
     map.serialize_entry("stage", &stop.stage)?;
     map.serialize_entry("step", &stop.step)?;
+    map.serialize_entry("last_step", &stop.last_step)?;
     map.serialize_entry("line", &stop.line)?;
     map.serialize_entry("context", &stop.context)?;
     map.serialize_entry("register", &stop.register)?;
@@ -94,6 +95,7 @@ impl Serialize for Json<&PlanReport> {
         map.serialize_entry("version", &JSON_VERSION)?;
         map.serialize_entry("outcome", self.0.outcome().name())?;
         map.serialize_entry("seconds", &self.0.elapsed.as_secs_f64())?;
+        map.serialize_entry("plan", &self.0.origin)?;
         map.serialize_entry("boards", &Json(&self.0.boards[..]))?;
         map.end()
     }

@@ -15,8 +15,10 @@ use crate::expression::{Scope, Shape};
 use crate::format::{self, Placed, PlanFile, StageSection, Variables};
 use crate::includes::{self, Document};
 use crate::memory::Budget;
-use crate::options::{Choice, PlanOptions};
+use crate::options::{self, Choice, PlanOptions};
+use crate::origin::Origin;
 use crate::plan::{Plan, Program, Stage};
+use crate::redo::EarlierRun;
 use crate::select::{Roster, is_alike, is_uri};
 
 /// Boards times steps as written, over all stages.
@@ -58,14 +60,23 @@ impl Plan {
             budget: Budget::half_of_what_is_allowed(),
             warnings: Default::default(),
         };
-        let mut loader = Loader::new(&file, source, options)?;
+        let mut origin = Origin::new(document, &options.set);
+        let earlier = options.redo.as_deref().map(EarlierRun::read).transpose()?;
+        if let Some(earlier) = &earlier {
+            earlier.carry_over_to(&mut origin)?;
+        }
+        let choice = options.choose(path, &roster, earlier.as_ref())?;
+        let mut loader = Loader::new(&file, source, &origin, choice)?;
         let stages =
             (1..).zip(&file.stages).map(|(number, stage)| loader.stage(number, stage)).collect::<Result<_, _>>()?;
         loader.refuse_what_is_unused(options)?;
+        if let Some(earlier) = &earlier {
+            loader.boards.values().try_for_each(|board| earlier.check_is_same_board(board))?;
+        }
         let Source { files, warnings, .. } = loader.source;
         let skipped = roster.connections.iter().flat_map(Connections::warnings).cloned();
         let warnings = skipped.chain(files.warnings).chain(warnings.into_values()).collect();
-        Ok(Plan { stages, emulate_modify: file.emulate_modify, warnings, files: files.summaries })
+        Ok(Plan { stages, emulate_modify: file.emulate_modify, warnings, files: files.summaries, origin })
     }
 }
 
@@ -119,7 +130,12 @@ struct Loader<'a> {
 }
 
 impl<'a> Loader<'a> {
-    fn new(file: &'a PlanFile<'a>, source: Source<'a>, options: &PlanOptions) -> Result<Loader<'a>, FileError> {
+    fn new(
+        file: &'a PlanFile<'a>,
+        source: Source<'a>,
+        origin: &Origin,
+        choice: Choice,
+    ) -> Result<Loader<'a>, FileError> {
         let mut variables: HashMap<String, Vec<&'a Variables>> = HashMap::new();
         for section in &file.boards {
             let at = |cause| source.plan.fault_at(section.pattern.offset, cause);
@@ -127,7 +143,7 @@ impl<'a> Loader<'a> {
                 variables.entry(name).or_default().push(&section.variables);
             }
         }
-        let set = options.variables();
+        let set = options::variables(&origin.set);
         if set.contains_key("board")
             || [&source.definitions.variables]
                 .into_iter()
@@ -150,7 +166,7 @@ impl<'a> Loader<'a> {
         Ok(Loader {
             file,
             set,
-            choice: options.choose(&source.plan.path, source.roster)?,
+            choice,
             read: HashMap::new(),
             source,
             library: Library::default(),

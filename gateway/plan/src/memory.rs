@@ -18,10 +18,7 @@ pub struct Budget {
 impl Budget {
     /// The other half is for reading one file at a time, for the job queue, and for the calling program.
     pub fn half_of_what_is_allowed() -> Budget {
-        let host = rustix::system::sysinfo();
-        let installed = host.totalram as u64 * u64::from(host.mem_unit);
-        let caps = [Resource::As, Resource::Data].into_iter().filter_map(|resource| getrlimit(resource).current);
-        Budget { limit: caps.chain(control_group_cap()).fold(installed, u64::min) / 2, used: 0 }
+        Budget { limit: allowed_bytes() / 2, used: 0 }
     }
 
     pub fn take(&mut self, bytes: u64) -> Result<(), String> {
@@ -41,6 +38,14 @@ impl Budget {
             self.limit >> 20
         ))
     }
+}
+
+/// What this process may use.
+pub fn allowed_bytes() -> u64 {
+    let host = rustix::system::sysinfo();
+    let installed = host.totalram as u64 * u64::from(host.mem_unit);
+    let caps = [Resource::As, Resource::Data].into_iter().filter_map(|resource| getrlimit(resource).current);
+    caps.chain(control_group_cap()).fold(installed, u64::min)
 }
 
 /// The least of this process's control group and of those above it.

@@ -5,12 +5,11 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use crateway::{Connections, FileError};
-use serde::Deserialize;
+
 use toml::Value;
 
+use crate::redo::EarlierRun;
 use crate::select::Roster;
-
-const MAX_REPORT_BYTES: u64 = 1 << 30;
 
 /// What `crateway configure` takes besides the plan. Start from the default.
 #[derive(Clone, Debug, Default)]
@@ -24,23 +23,11 @@ pub struct PlanOptions {
     pub except: Vec<String>,
     /// Variables that override all of the plan's. A value is read as in TOML, and otherwise taken as text.
     pub set: Vec<(String, String)>,
-    /// A JSON report. Only the boards that it shows as failed or not run take part, each from its first step.
+    /// A JSON report. Only the boards that it shows as failed or not run take part, each from its first step,
+    /// and with the values that were set in that run, unless `set` has others.
     pub redo: Option<PathBuf>,
     /// With `redo`: run the boards whose outcome is unknown too. Otherwise such a board is an error.
     pub redo_unknown: bool,
-}
-
-#[derive(Deserialize)]
-struct Report {
-    version: u32,
-    #[serde(default)]
-    dry_run: bool,
-    boards: BTreeMap<String, BoardOutcome>,
-}
-
-#[derive(Deserialize)]
-struct BoardOutcome {
-    outcome: String,
 }
 
 /// The boards that the options let in.
@@ -62,17 +49,22 @@ impl Choice {
     }
 }
 
-impl PlanOptions {
-    /// Each with whether a step has used it.
-    pub(crate) fn variables(&self) -> HashMap<String, (Value, Cell<bool>)> {
-        let value = |text: &str| text.parse::<Value>().ok().filter(|value| !value.is_float() && !value.is_datetime());
-        let entry = |(name, text): &(String, String)| {
-            (name.clone(), (value(text).unwrap_or_else(|| text.as_str().into()), false.into()))
-        };
-        self.set.iter().map(entry).collect()
-    }
+/// Each with whether a step has used it.
+pub(crate) fn variables(set: &BTreeMap<String, String>) -> HashMap<String, (Value, Cell<bool>)> {
+    let value = |text: &str| text.parse::<Value>().ok().filter(|value| !value.is_float() && !value.is_datetime());
+    let entry = |(name, text): (&String, &String)| {
+        (name.clone(), (value(text).unwrap_or_else(|| text.as_str().into()), false.into()))
+    };
+    set.iter().map(entry).collect()
+}
 
-    pub(crate) fn choose(&self, plan: &Path, roster: &Roster) -> Result<Choice, FileError> {
+impl PlanOptions {
+    pub(crate) fn choose(
+        &self,
+        plan: &Path,
+        roster: &Roster,
+        earlier: Option<&EarlierRun>,
+    ) -> Result<Choice, FileError> {
         let all_of = |patterns: &[String]| {
             let matches = patterns.iter().map(|pattern| roster.matching(pattern)).collect::<Result<Vec<_>, _>>();
             matches
@@ -81,36 +73,10 @@ impl PlanOptions {
         };
         let wanted = (!self.boards.is_empty()).then(|| all_of(&self.boards)).transpose()?;
         let mut choice = Choice { wanted, excepted: all_of(&self.except)?, to_redo: Vec::new() };
-        if let Some(report) = &self.redo {
-            choice.to_redo = self.not_done(report, &choice)?;
+        if let Some(earlier) = earlier {
+            choice.to_redo = earlier.not_done(|name| choice.has(name), self.redo_unknown)?;
             choice.wanted = Some(choice.to_redo.iter().cloned().collect());
         }
         Ok(choice)
-    }
-
-    fn not_done(&self, path: &Path, choice: &Choice) -> Result<Vec<String>, FileError> {
-        let report: Report =
-            serde_json::from_str(&crateway_text::read_text(path, MAX_REPORT_BYTES)?).map_err(|error| {
-                FileError::of(path, format!("it is not a report of `crateway configure --json`: {error}"))
-            })?;
-        if report.version != 1 || report.dry_run {
-            return Err(FileError::of(path, "it is the report of a dry run, or of a later release"));
-        }
-        let mut boards = Vec::new();
-        let mut unknown = Vec::new();
-        for (name, board) in report.boards.into_iter().filter(|(name, _)| choice.has(name)) {
-            match board.outcome.as_str() {
-                "done" | "unconfirmed" => {}
-                "failed" | "not_run" => boards.push(name),
-                _ if self.redo_unknown => boards.push(name),
-                _ => unknown.push(name),
-            }
-        }
-        let Some(first) = unknown.first() else { return Ok(boards) };
-        let advice = "a write may have run, or may yet run. Look at them, then pass --redo-unknown, or leave them out with --except";
-        Err(FileError::of(
-            path,
-            format!("the outcome of {} boards is unknown, such as {first:?}: {advice}", unknown.len()),
-        ))
     }
 }

@@ -7,6 +7,7 @@ use crateway::{Board, FileError};
 
 use crate::action::Action;
 use crate::data::FileSummary;
+use crate::origin::Origin;
 
 /// One board's actions in one stage, by step. Boards that do the same share them.
 pub(crate) type Program = Arc<[Arc<[Action]>]>;
@@ -39,6 +40,7 @@ pub struct Plan {
     pub(crate) emulate_modify: bool,
     pub(crate) warnings: Vec<FileError>,
     pub(crate) files: Vec<FileSummary>,
+    pub(crate) origin: Origin,
 }
 
 impl Plan {

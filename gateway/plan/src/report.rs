@@ -9,6 +9,8 @@ use crateway::{Cause, Outcome};
 use crateway_text::printable;
 use num_bigint::BigUint;
 
+use crate::origin::Origin;
+
 /// Of one board. With retries in loops they could otherwise be millions.
 const MAX_OPTIONAL_FAILURES: usize = 10_000;
 
@@ -38,7 +40,7 @@ impl Value {
     }
 }
 
-/// Where and why a board stopped. Nothing after this step ran on it.
+/// Where and why a board stopped.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Stop {
@@ -46,6 +48,9 @@ pub struct Stop {
     pub stage: String,
     /// Counted from 1 within the stage. A loop is one step.
     pub step: usize,
+    /// The last step of the stage that has run, or may have. One job holds many steps, so with an unknown outcome this
+    /// may be far beyond `step`. None if none has.
+    pub last_step: Option<usize>,
     /// The line of the plan.
     pub line: usize,
     /// The loop variables, or the row of a CSV file.
@@ -66,8 +71,10 @@ impl fmt::Display for Stop {
         let register = self.register.as_ref().map(|name| format!(", {name}")).unwrap_or_default();
         let address = self.address.map(|address| format!(" at {address:#010x}")).unwrap_or_default();
         let Stop { stage, step, line, message, .. } = self;
+        let later = self.last_step.filter(|last| last > step);
+        let later = later.map(|last| format!("; the steps up to {last} may have run")).unwrap_or_default();
         f.write_str(&printable(&format!(
-            "stage {stage:?}, step {step} (line {line}{context}){register}{address}: {message}"
+            "stage {stage:?}, step {step} (line {line}{context}){register}{address}: {message}{later}"
         )))
     }
 }
@@ -143,6 +150,7 @@ impl BoardReport {
 pub struct PlanReport {
     pub(crate) boards: Vec<(String, BoardReport)>,
     pub(crate) elapsed: Duration,
+    pub(crate) origin: Origin,
 }
 
 impl PlanReport {

@@ -26,14 +26,18 @@ pub fn check_is_free(gateway: &Gateway) -> Result<(), Error> {
 }
 
 /// Returns true if `observe` or the connection's `cancel_when` has cancelled the run.
-pub fn run_tasks(gateway: &mut Gateway, tasks: &mut [impl Task], mut observe: impl FnMut() -> ControlFlow<()>) -> bool {
+pub fn run_tasks(
+    gateway: &mut Gateway,
+    tasks: &mut [impl Task],
+    mut observe: impl FnMut(&Gateway) -> ControlFlow<()>,
+) -> bool {
     let mut waiting: VecDeque<usize> = (0..tasks.len()).collect();
     let mut open: HashMap<Ticket, usize> = HashMap::new();
     let mut is_cancelled = false;
     // A job that is submitted while cancelled ones are open may be stopped too.
     let mut is_draining = false;
     loop {
-        if !is_cancelled && (observe().is_break() || internal::is_told_to_cancel(gateway)) {
+        if !is_cancelled && (observe(gateway).is_break() || internal::is_told_to_cancel(gateway)) {
             is_cancelled = true;
             is_draining = true;
             gateway.cancel();

@@ -19,7 +19,7 @@ from ._errors import (
     QueueFullError,
     UnknownError,
 )
-from ._native import Board, Chip, Gateway, Job, Node, Plan, Register, Report, Snapshot, connect, embed
+from ._native import Board, Chip, Gateway, Job, Node, Plan, Register, Report, Snapshot, Step, connect, embed
 from ._records import Audit, Difference, Interrupt, Outcome, PlanReport, Unchecked
 
 __version__: str = _native.VERSION
@@ -47,6 +47,7 @@ __all__ = [
     "Register",
     "Report",
     "Snapshot",
+    "Step",
     "Unchecked",
     "UnknownError",
     "connect",

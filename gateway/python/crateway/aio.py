@@ -4,14 +4,14 @@ async with crateway.aio.Gateway(crateway.connect()) as gateway:
     boards = [gateway.board(uri) for uri in uris]
     values = await asyncio.gather(*(board.read(0x1000) for board in boards))
 
-Cancelling a task does not stop a job that has been submitted; it only drops the report.
+A task that waits for a register, or pauses, holds up no other. What a cancelled task has not sent never runs.
 """
 
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import threading
-from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -30,6 +30,7 @@ __all__ = ["Board", "Gateway"]
 _T = TypeVar("_T")
 # A gateway that hangs is noticed only by asking.
 _ASK_EVERY = 1.0
+_STRANDS = 2**32 - 1
 
 
 class Gateway:
@@ -38,9 +39,7 @@ class Gateway:
     def __init__(self, connection: crateway.Gateway) -> None:
         self._connection = connection
         self._open: dict[int, asyncio.Future[crateway.Report]] = {}
-        self._backlog: deque[tuple[crateway.Job, asyncio.Future[crateway.Report]]] = deque()
-        # The same entries by board, so that one board's failure need not look at the others'.
-        self._backlog_of: dict[str, deque[tuple[crateway.Job, asyncio.Future[crateway.Report]]]] = {}
+        self._last_strand = 0
         self._collector: asyncio.Task[None] | None = None
         self._is_closed = False
 
@@ -52,26 +51,28 @@ class Gateway:
 
     async def run(self, job: crateway.Job) -> crateway.Report:
         """Waits for room if the queue is full. A job that fails still gives a report."""
-        if self._is_closed:
-            raise crateway.InputError("the connection has been closed")
-        if not isinstance(job, crateway.Job):
-            raise TypeError(f"a Job is needed, not {type(job).__name__}")
-        report: asyncio.Future[crateway.Report] = asyncio.get_running_loop().create_future()
-        self._backlog_of.setdefault(job.board, deque()).append((job, report))
-        self._backlog.append((job, report))
-        self._submit()
-        if self._collector is None or self._collector.done():
-            self._collector = asyncio.create_task(self._collect())
-        return await report
+        return (await self.run_all([job]))[0]
 
     async def run_all(self, jobs: Iterable[crateway.Job]) -> list[crateway.Report]:
-        """Runs any number of jobs, on all their boards at once. The reports are in the same order.
+        """Runs any number of jobs, on all their boards at once, and those of one board in order.
 
-        If a job cannot be submitted, its exception is raised once all the others have ended.
+        The reports are in the same order. If a job cannot be submitted, none after it is, and its exception is
+        raised once those before it have ended.
         """
-        running = [asyncio.ensure_future(self.run(job)) for job in jobs]
-        await asyncio.gather(*running, return_exceptions=True)
-        return [task.result() for task in running]
+        jobs = list(jobs)
+        if self._is_closed:
+            raise crateway.InputError("the connection has been closed")
+        for job in jobs:
+            if not isinstance(job, crateway.Job):
+                raise TypeError(f"a Job is needed, not {type(job).__name__}")
+        strand = self._strand_for(jobs)
+        reports: dict[int, asyncio.Future[crateway.Report]] = {}
+        try:
+            for job in jobs:
+                reports[self._connection._submit_when_room(job, strand)] = asyncio.get_running_loop().create_future()
+        finally:
+            results = await self._await_reports(reports)
+        return results
 
     async def status(self) -> dict[str, Any]:
         """As `crateway status --json` prints it."""
@@ -108,9 +109,8 @@ class Gateway:
     async def close(self) -> None:
         """Cancels the open jobs, and lets their reports arrive."""
         self._is_closed = True
-        self._refuse_backlog(None, "cancelled")
         if self._collector is not None and not self._collector.done():
-            self._connection.cancel()
+            self._connection._cancel_all()
             await asyncio.wait([self._collector])
         self._connection.close()
 
@@ -120,34 +120,33 @@ class Gateway:
     async def __aexit__(self, *exception: object) -> None:
         await self.close()
 
-    def _submit(self) -> None:
-        while self._backlog:
-            job, report = self._backlog[0]
-            try:
-                if not report.done():
-                    self._open[self._connection.submit(job)] = report
-            except crateway.QueueFullError:
-                return
-            except (crateway.Error, TypeError) as error:
-                report.set_exception(error)
-            self._backlog.popleft()
-            of_board = self._backlog_of.get(job.board)
-            if of_board and of_board[0][1] is report:
-                of_board.popleft()
+    def _strand_for(self, jobs: list[crateway.Job]) -> int:
+        """Jobs share strand 0, and so keep the order in which they came, unless they could hold others up."""
+        if not any(job._may_linger for job in jobs):
+            return 0
+        self._last_strand = self._last_strand % _STRANDS + 1
+        return self._last_strand
 
-    def _refuse_backlog(self, board: str | None, cause: str) -> None:
-        """The refused entries stay in the backlog until their turn comes, and are then passed over."""
-        for name in list(self._backlog_of) if board is None else [board]:
-            for _, report in self._backlog_of.pop(name, ()):
-                if not report.done():
-                    report.set_exception(job_error("not_run", f"{name}: not run: {cause}", board=name, cause=cause))
+    async def _await_reports(self, reports: dict[int, asyncio.Future[crateway.Report]]) -> list[crateway.Report]:
+        self._open.update(reports)
+        if self._collector is None or self._collector.done():
+            self._collector = asyncio.create_task(self._collect())
+        try:
+            return [await report for report in reports.values()]
+        except asyncio.CancelledError:
+            # A connection that has been closed has no jobs left.
+            with contextlib.suppress(crateway.InputError):
+                self._connection._withdraw(list(reports))
+            raise
+        finally:
+            for report in reports.values():
+                report.cancel()
 
     async def _collect(self) -> None:
         try:
             await self._hand_out_reports()
         except crateway.Error as error:
             # Something else has closed the connection, and nobody must wait for ever.
-            self._refuse_backlog(None, "gateway_lost")
             while self._open:
                 waiter = self._open.popitem()[1]
                 if not waiter.cancelled():
@@ -156,13 +155,10 @@ class Gateway:
     async def _hand_out_reports(self) -> None:
         while self._open:
             await _news(self._connection)
-            while (report := self._connection.wait(0)) is not None:
-                if report._leaves_gap:
-                    self._refuse_backlog(report.board, "earlier_failure")
+            while (report := self._connection._take()) is not None:
                 waiter = self._open.pop(report.ticket)
                 if not waiter.cancelled():
                     waiter.set_result(report)
-            self._submit()
 
 
 class Board:
@@ -176,30 +172,35 @@ class Board:
     def subtree(self, path: str) -> Board:
         return Board(self._gateway, self._board.subtree(path))
 
-    async def _run(self, add: Callable[[crateway.Job], int]) -> crateway.Report:
+    async def _run(self, add: Callable[[crateway.Job], crateway.Step]) -> tuple[crateway.Report, crateway.Step]:
         job = self.job()
-        add(job)
-        return (await self._gateway.run(job)).check()
+        step = add(job)
+        return (await self._gateway.run(job)).check(), step
 
     async def read(self, register: _Place) -> int:
-        value = (await self._run(lambda job: job.read(register))).value(0)
+        report, step = await self._run(lambda job: job.read(register))
+        value = report.value(step)
         assert value is not None
         return value
 
     async def write(self, register: _Place, value: int) -> crateway.Outcome:
-        return (await self._run(lambda job: job.write(register, value))).outcome
+        report, _ = await self._run(lambda job: job.write(register, value))
+        return report.outcome
 
     async def modify(self, register: _Place, **change: Unpack[_Change]) -> int | None:
-        return (await self._run(lambda job: job.modify(register, **change))).value(0)
+        report, step = await self._run(lambda job: job.modify(register, **change))
+        return report.value(step)
 
     async def wait_until(self, register: _Place, *, timeout: float, **condition: Unpack[_Condition]) -> None:
         await self._run(lambda job: job.wait_until(register, timeout=timeout, **condition))
 
     async def read_block(self, register: _Place, count: int, *, fifo: bool = False) -> memoryview:
-        return (await self._run(lambda job: job.read_block(register, count, fifo=fifo))).words(0)
+        report, step = await self._run(lambda job: job.read_block(register, count, fifo=fifo))
+        return report.words(step)
 
     async def write_block(self, register: _Place, words: _Words, *, fifo: bool = False) -> crateway.Outcome:
-        return (await self._run(lambda job: job.write_block(register, words, fifo=fifo))).outcome
+        report, _ = await self._run(lambda job: job.write_block(register, words, fifo=fifo))
+        return report.outcome
 
 
 async def _news(connection: crateway.Gateway) -> None:

@@ -124,7 +124,7 @@ impl Board {
             Ok(()) => Ok(words),
             Err(Error::Job(failure)) => Err(errors::of_failure(
                 &failure,
-                Some(words.get_item(PySlice::new(py, 0, failure.words_done as isize, 1))?),
+                Some(words.get_item(PySlice::new(py, 0, failure.words_kept() as isize, 1))?),
             )),
             Err(error) => Err(exception(error)),
         };
@@ -145,7 +145,7 @@ impl Board {
         let words = Words::of(words)?;
         self.gateway
             .get()
-            .call(py, |connection| connection.write_block(board, register.get(), words.as_slice()).map(Outcome::name))
+            .call(py, |connection| connection.write_block(board, register.get(), words.as_ref()).map(Outcome::name))
     }
 
     /// Has the gateway read a register until it meets the condition, for at most `timeout` seconds.

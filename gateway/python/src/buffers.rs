@@ -1,37 +1,22 @@
-//! Blocks of words to and from Python, without a copy of their own.
-//!
-//! The buffer protocol joined the stable ABI only in Python 3.11, so this goes through `memoryview`.
+//! Blocks of words to and from Python.
 
-#![allow(unsafe_code)]
-
-use std::ffi::{c_int, c_void};
-
-use crateway::Job;
 use pyo3::exceptions::PyTypeError;
-use pyo3::ffi::{Py_ssize_t, PyObject};
 use pyo3::intern;
 use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::{PyByteArray, PyBytes, PyMemoryView};
+use zerocopy::FromBytes;
 
 use crate::arguments;
 use crate::errors::input;
 
-unsafe extern "C" {
-    /// In the stable ABI since Python 3.2, although later headers leave it out.
-    fn PyObject_AsReadBuffer(object: *mut PyObject, start: *mut *const c_void, bytes: *mut Py_ssize_t) -> c_int;
-}
+const NOT_ALIGNED: &str = "Python's allocator gave a buffer that is not aligned";
 
-/// The words that a Python object holds. They can be borrowed only for as long as this lives.
-pub struct Words(Storage);
-
-enum Storage {
-    /// The view is ours alone, and keeps the memory from being freed or resized. So `words` is not
-    /// really `'static`, and never leaves this module with that lifetime.
-    Borrowed {
-        view: Py<PyMemoryView>,
-        words: &'static [u32],
-    },
-    Copied(Vec<u32>),
+/// The words that a Python object held. Only `bytes` cannot change while we read it without the GIL, so any other
+/// buffer is first made into one. A read-only view is no exception: its owner may still write.
+pub enum Words {
+    Bytes(PyBackedBytes),
+    Gathered(Vec<u32>),
 }
 
 impl Words {
@@ -39,79 +24,27 @@ impl Words {
         let py = object.py();
         let view = match PyMemoryView::from(object) {
             Err(error) if error.is_instance_of::<PyTypeError>(py) => {
-                return object
-                    .try_iter()?
-                    .map(|word| arguments::word(&word?))
-                    .collect::<PyResult<_>>()
-                    .map(|words| Words(Storage::Copied(words)));
+                let words = object.try_iter()?.map(|word| arguments::word(&word?));
+                return words.collect::<PyResult<_>>().map(Words::Gathered);
             }
             view => view?,
         };
         check_format(&view)?;
-        if view.getattr(intern!(py, "c_contiguous"))?.is_truthy()? {
-            let mut start = std::ptr::null();
-            let mut bytes = 0;
-            // SAFETY: the view is a live object, and the other two pointers lead to locals.
-            if unsafe { PyObject_AsReadBuffer(view.as_ptr(), &mut start, &mut bytes) } != 0 {
-                return Err(PyErr::fetch(py));
-            }
-            if bytes > 0 && start.cast::<u32>().is_aligned() {
-                // SAFETY: Python gave this range, and the view stays with the slice. Another thread
-                // that writes to the buffer can only change which words are sent.
-                let words = unsafe { std::slice::from_raw_parts(start.cast(), bytes as usize / 4) };
-                return Ok(Words(Storage::Borrowed { view: view.unbind(), words }));
-            }
-        }
-        let bytes = view.call_method0("tobytes")?.cast_into::<PyBytes>()?;
-        let words = bytes.as_bytes().as_chunks().0.iter().map(|&word| u32::from_le_bytes(word));
-        Ok(Words(Storage::Copied(words.collect())))
-    }
-
-    pub fn as_slice(&self) -> &[u32] {
-        match &self.0 {
-            Storage::Borrowed { words, .. } => words,
-            Storage::Copied(words) => words,
-        }
-    }
-}
-
-/// A job, and the buffers that it borrows from. Every borrow of the job has a lifetime that its
-/// borrower cannot name, so no clone of it can outlive those buffers.
-pub struct LendingJob {
-    /// Declared first, so that it is dropped first.
-    job: Job<'static>,
-    lent: Vec<Py<PyMemoryView>>,
-}
-
-impl LendingJob {
-    pub fn new(job: Job<'static>) -> LendingJob {
-        LendingJob { job, lent: Vec::new() }
-    }
-
-    pub fn job(&self) -> &Job<'_> {
-        &self.job
-    }
-
-    pub fn change<R>(&mut self, change: impl FnOnce(&mut Job<'_>) -> R) -> R {
-        change(&mut self.job)
-    }
-
-    /// Lets `add` put the object's words into the job. A buffer that can be written is copied, since
-    /// a caller may well fill it anew for the next job.
-    pub fn add_words<R>(
-        &mut self,
-        object: &Bound<'_, PyAny>,
-        add: impl for<'j> FnOnce(&mut Job<'j>, crateway::Words<'j>) -> R,
-    ) -> PyResult<R> {
-        let words = match Words::of(object)?.0 {
-            Storage::Borrowed { view, words } if view.bind(object.py()).getattr("readonly")?.is_truthy()? => {
-                self.lent.push(view);
-                words.into()
-            }
-            Storage::Borrowed { view: _alive, words } => words.to_vec().into(),
-            Storage::Copied(words) => words.into(),
+        let bytes: PyBackedBytes = match object.cast::<PyBytes>() {
+            Ok(bytes) => bytes.clone().into(),
+            Err(_) => view.call_method0(intern!(py, "tobytes"))?.cast_into::<PyBytes>()?.into(),
         };
-        Ok(add(&mut self.job, words))
+        <[u32]>::ref_from_bytes(&bytes).map_err(|_| input(NOT_ALIGNED))?;
+        Ok(Words::Bytes(bytes))
+    }
+}
+
+impl AsRef<[u32]> for Words {
+    fn as_ref(&self) -> &[u32] {
+        match self {
+            Words::Bytes(bytes) => <[u32]>::ref_from_bytes(bytes).expect("`Words::of` has checked them"),
+            Words::Gathered(words) => words,
+        }
     }
 }
 
@@ -140,13 +73,11 @@ pub fn filled<'py, R>(
 ) -> PyResult<(Bound<'py, PyAny>, R)> {
     let mut result = None;
     let bytes = PyByteArray::new_with(py, 4 * count, |bytes| {
-        // SAFETY: any four bytes are a valid word.
-        let (_, words, _) = unsafe { bytes.align_to_mut() };
-        result = (words.len() == count).then(|| fill(words));
+        result = if count == 0 { Some(&mut [][..]) } else { <[u32]>::mut_from_bytes(bytes).ok() }.map(fill);
         Ok(())
     })?;
     let view = PyMemoryView::from(&bytes)?.call_method1(intern!(py, "cast"), (intern!(py, "I"),))?;
-    Ok((view, result.ok_or_else(|| input("Python's allocator gave a buffer that is not aligned"))?))
+    Ok((view, result.ok_or_else(|| input(NOT_ALIGNED))?))
 }
 
 /// A read-only view of words that `owner` holds and never changes.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use crateway::internal::NamedSteps;
-use crateway::{Error, Ticket};
+use crateway::{Backlog, Error, Ticket};
 use parking_lot::{Mutex, ReentrantMutex};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
@@ -23,7 +23,9 @@ const SLICE: Duration = Duration::from_millis(50);
 pub struct Gateway {
     /// None once closed. A signal handler may come back here from inside a call, and gets an error.
     connection: ReentrantMutex<RefCell<Option<crateway::Gateway>>>,
-    pub open: Mutex<HashMap<Ticket, NamedSteps>>,
+    /// By the number that Python has for each ticket.
+    pub open: Mutex<HashMap<u64, (Ticket, NamedSteps)>>,
+    pub backlog: Mutex<Backlog>,
     /// What a signal handler raised during the current call.
     raised: Arc<Mutex<Option<PyErr>>>,
     /// Where it was made, or last reconnected.
@@ -75,6 +77,7 @@ impl Gateway {
         Gateway {
             connection: ReentrantMutex::new(Some(connection).into()),
             open: Mutex::default(),
+            backlog: Mutex::default(),
             raised,
             process: std::process::id().into(),
         }

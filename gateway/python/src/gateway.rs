@@ -43,6 +43,13 @@ pub fn embed(
     py.detach(start).map(Gateway::new).map_err(exception)
 }
 
+impl Gateway {
+    fn with_steps(&self, report: crateway::Report) -> Report {
+        let (_, steps) = self.open.lock().remove(&report.ticket().into()).unzip();
+        Report::new(report, steps.unwrap_or_default())
+    }
+}
+
 #[pymethods]
 impl Gateway {
     /// By URI, or by its id in a connection file. Nothing is sent.
@@ -83,14 +90,14 @@ impl Gateway {
 
     /// A job that fails still gives a report: see Report.check.
     fn run(&self, py: Python, job: &Job) -> PyResult<Report> {
-        let report = self.interruptible(py, |connection| connection.run(job.lending.job()))?;
+        let report = self.interruptible(py, |connection| connection.run(&job.job))?;
         report.finish(py, |report| Ok(Report::new(report.map_err(exception)?, job.steps.clone())), failure_in)
     }
 
     /// Runs any number of jobs, on all their boards at once. The reports are in the same order.
     fn run_all(&self, py: Python, jobs: &Bound<'_, PyAny>) -> PyResult<Vec<Report>> {
         let jobs = jobs.try_iter()?.map(|job| Ok(job?.extract::<PyRef<Job>>()?)).collect::<PyResult<Vec<_>>>()?;
-        let plain: Vec<_> = jobs.iter().map(|job| job.lending.job()).collect();
+        let plain: Vec<_> = jobs.iter().map(|job| &job.job).collect();
         self.interruptible(py, |connection| connection.run_all(plain))?.finish(
             py,
             |reports| {
@@ -105,8 +112,8 @@ impl Gateway {
     /// Queues a job, and returns the ticket that its report will have.
     fn submit(&self, py: Python, job: &Job) -> PyResult<u64> {
         self.call(py, |connection| {
-            let ticket = connection.submit(job.lending.job())?;
-            self.open.lock().insert(ticket, job.steps.clone());
+            let ticket = connection.submit(&job.job)?;
+            self.open.lock().insert(ticket.into(), (ticket, job.steps.clone()));
             Ok(ticket.into())
         })
     }
@@ -114,15 +121,34 @@ impl Gateway {
     /// The next report of a submitted job. None if the timeout passes first, or if no job is open.
     #[pyo3(signature = (timeout = None))]
     fn wait(&self, py: Python, timeout: Option<f64>) -> PyResult<Option<Report>> {
-        let convert = |report: crateway::Report| {
-            let steps = self.open.lock().remove(&report.ticket());
-            Report::new(report, steps.unwrap_or_default())
+        let report = self.wait_in_slices(py, timeout, crateway::Gateway::wait)?;
+        report.finish(py, |report| Ok(report.map(|report| self.with_steps(report))), |_| None)
+    }
+
+    /// For crateway.aio, as are the next three: see the Rust client's Backlog.
+    fn _submit_when_room(&self, py: Python, job: &Job, strand: u32) -> PyResult<u64> {
+        self.call(py, |connection| {
+            let ticket = self.backlog.lock().submit(connection, &job.job, strand)?;
+            self.open.lock().insert(ticket.into(), (ticket, job.steps.clone()));
+            Ok(ticket.into())
+        })
+    }
+
+    fn _take(&self, py: Python) -> PyResult<Option<Report>> {
+        self.call(py, |connection| Ok(self.backlog.lock().take(connection).map(|report| self.with_steps(report))))
+    }
+
+    fn _withdraw(&self, py: Python, tickets: Vec<u64>) -> PyResult<()> {
+        let withdraw = |connection: &mut _| {
+            let open = self.open.lock();
+            let tickets: Vec<_> = tickets.iter().filter_map(|number| Some(open.get(number)?.0)).collect();
+            self.backlog.lock().withdraw(connection, &tickets);
         };
-        self.wait_in_slices(py, timeout, crateway::Gateway::wait)?.finish(
-            py,
-            |report| Ok(report.map(convert)),
-            |_| None,
-        )
+        self.interruptible(py, withdraw).map(drop)
+    }
+
+    fn _cancel_all(&self, py: Python) -> PyResult<()> {
+        self.interruptible(py, |connection| self.backlog.lock().cancel(connection)).map(drop)
     }
 
     #[getter]

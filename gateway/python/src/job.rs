@@ -1,20 +1,21 @@
 //! Building jobs.
 
+use crateway::Error;
 use crateway::internal::{self, NamedSteps};
-use crateway::{Error, Step};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::arguments::{self, Register, Value, seconds};
-use crate::buffers::LendingJob;
+use crate::buffers::Words;
 use crate::errors::exception;
+use crate::step::Step;
 
-/// Operations for one board, run in order up to the first that fails. Each returns its step's number.
+/// Operations for one board, run in order up to the first that fails. Each returns its Step.
 ///
-/// Words are copied when they are added. Only a read-only buffer is lent instead, and must not change.
+/// Words are copied when they are added, unless they are bytes.
 #[pyclass(module = "crateway")]
 pub struct Job {
-    pub lending: LendingJob,
+    pub job: crateway::Job<'static>,
     pub steps: NamedSteps,
     #[pyo3(get)]
     board: String,
@@ -22,23 +23,17 @@ pub struct Job {
 
 impl Job {
     pub fn new(job: crateway::Job<'static>, board: &crateway::Board) -> Job {
-        Job { lending: LendingJob::new(job), steps: NamedSteps::default(), board: board.name().to_owned() }
+        Job { job, steps: NamedSteps::default(), board: board.name().to_owned() }
     }
 
     fn add(
         &mut self,
         register: Register,
-        push: impl FnOnce(&mut crateway::Job<'_>, crateway::Register) -> Result<Step, Error>,
-    ) -> PyResult<usize> {
-        let added = self.lending.change(|job| push(job, register.get()));
-        self.record(added, register)
-    }
-
-    /// Python knows a step by its number.
-    fn record(&mut self, added: Result<Step, Error>, register: Register) -> PyResult<usize> {
-        let step = added.map_err(exception)?;
+        push: impl FnOnce(&mut crateway::Job<'static>, crateway::Register) -> Result<crateway::Step, Error>,
+    ) -> PyResult<Step> {
+        let step = push(&mut self.job, register.get()).map_err(exception)?;
         self.steps.push(step, register.name);
-        Ok(step.index())
+        Ok(Step(step))
     }
 }
 
@@ -48,18 +43,23 @@ impl Job {
         self.steps.count()
     }
 
-    /// Returns the number of the step, not a value: see Report.value.
-    fn read(&mut self, register: &Bound<'_, PyAny>) -> PyResult<usize> {
+    #[getter]
+    fn _may_linger(&self) -> bool {
+        self.job.may_linger()
+    }
+
+    /// Returns the step, not a value: see Report.value.
+    fn read(&mut self, register: &Bound<'_, PyAny>) -> PyResult<Step> {
         self.add(Register::of(register)?, |job, at| job.read(at))
     }
 
     #[pyo3(signature = (register, count, *, fifo = false))]
-    fn read_block(&mut self, register: &Bound<'_, PyAny>, count: &Bound<'_, PyAny>, fifo: bool) -> PyResult<usize> {
+    fn read_block(&mut self, register: &Bound<'_, PyAny>, count: &Bound<'_, PyAny>, fifo: bool) -> PyResult<Step> {
         let count = arguments::count(count)?;
         self.add(Register::of(register)?.with_fifo(fifo)?, |job, at| job.read_block(at, count))
     }
 
-    fn write(&mut self, register: &Bound<'_, PyAny>, value: &Bound<'_, PyAny>) -> PyResult<usize> {
+    fn write(&mut self, register: &Bound<'_, PyAny>, value: &Bound<'_, PyAny>) -> PyResult<Step> {
         let value = Value::of(value)?;
         self.add(Register::of(register)?, |job, at| match value {
             Value::Word(word) => job.write(at, word),
@@ -68,26 +68,24 @@ impl Job {
     }
 
     #[pyo3(signature = (register, words, *, fifo = false))]
-    fn write_block(&mut self, register: &Bound<'_, PyAny>, words: &Bound<'_, PyAny>, fifo: bool) -> PyResult<usize> {
-        let register = Register::of(register)?.with_fifo(fifo)?;
-        let added = self.lending.add_words(words, |job, words| job.write_block(register.get(), words))?;
-        self.record(added, register)
+    fn write_block(&mut self, register: &Bound<'_, PyAny>, words: &Bound<'_, PyAny>, fifo: bool) -> PyResult<Step> {
+        let words = crateway::Words::held_by(Words::of(words)?);
+        self.add(Register::of(register)?.with_fifo(fifo)?, |job, at| job.write_block(at, words))
     }
 
-    fn verify(&mut self, register: &Bound<'_, PyAny>, words: &Bound<'_, PyAny>) -> PyResult<usize> {
-        let register = Register::of(register)?;
-        let added = self.lending.add_words(words, |job, words| job.verify(register.get(), words))?;
-        self.record(added, register)
+    fn verify(&mut self, register: &Bound<'_, PyAny>, words: &Bound<'_, PyAny>) -> PyResult<Step> {
+        let words = crateway::Words::held_by(Words::of(words)?);
+        self.add(Register::of(register)?, |job, at| job.verify(at, words))
     }
 
     #[pyo3(signature = (register, **change))]
-    fn modify(&mut self, register: &Bound<'_, PyAny>, change: Option<&Bound<'_, PyDict>>) -> PyResult<usize> {
+    fn modify(&mut self, register: &Bound<'_, PyAny>, change: Option<&Bound<'_, PyDict>>) -> PyResult<Step> {
         let change = arguments::change(change)?;
         self.add(Register::of(register)?, |job, at| job.modify(at, change))
     }
 
     #[pyo3(signature = (register, **condition))]
-    fn test(&mut self, register: &Bound<'_, PyAny>, condition: Option<&Bound<'_, PyDict>>) -> PyResult<usize> {
+    fn test(&mut self, register: &Bound<'_, PyAny>, condition: Option<&Bound<'_, PyDict>>) -> PyResult<Step> {
         if let Some(Value::Wide(value)) = arguments::plain_equals(condition)? {
             return self.add(Register::of(register)?, |job, at| internal::test_value(job, at, &value));
         }
@@ -101,13 +99,13 @@ impl Job {
         register: &Bound<'_, PyAny>,
         timeout: f64,
         condition: Option<&Bound<'_, PyDict>>,
-    ) -> PyResult<usize> {
+    ) -> PyResult<Step> {
         let condition = arguments::condition(condition)?;
         let timeout = seconds(timeout)?;
         self.add(Register::of(register)?, |job, at| job.wait_until(at, condition, timeout))
     }
 
-    fn delay(&mut self, duration: f64) -> PyResult<usize> {
+    fn delay(&mut self, duration: f64) -> PyResult<Step> {
         let duration = seconds(duration)?;
         self.add(Register::default(), |job, _| job.delay(duration))
     }
@@ -117,15 +115,15 @@ impl Job {
     /// A group fails if it holds its board for longer than half of the board's timeout. On EtherBone, one that only
     /// reads and writes is one bus cycle.
     fn begin_group(&mut self) -> PyResult<()> {
-        self.lending.change(|job| job.begin_group()).map_err(exception)
+        self.job.begin_group().map_err(exception)
     }
 
     fn end_group(&mut self) -> PyResult<()> {
-        self.lending.change(|job| job.end_group()).map_err(exception)
+        self.job.end_group().map_err(exception)
     }
 
     /// Sends nothing that follows until everything before is done, even in a pipelined job.
-    fn fence(&mut self) -> PyResult<usize> {
+    fn fence(&mut self) -> PyResult<Step> {
         self.add(Register::default(), |job, _| job.fence())
     }
 }

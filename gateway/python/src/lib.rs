@@ -14,6 +14,7 @@ mod node;
 mod plan;
 mod report;
 mod snapshot;
+mod step;
 
 #[pyo3::pymodule]
 mod _native {
@@ -30,6 +31,7 @@ mod _native {
         plan::Plan,
         report::Report,
         snapshot::Snapshot,
+        step::Step,
     };
 
     #[pymodule_export]

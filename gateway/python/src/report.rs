@@ -1,11 +1,11 @@
 //! What became of a job.
 
 use crateway::internal::NamedSteps;
-use crateway::{Cause, Failure, Step};
-use pyo3::exceptions::PyIndexError;
+use crateway::{Cause, Failure};
 use pyo3::prelude::*;
 
 use crate::arguments::Value;
+use crate::step::Step;
 use crate::{buffers, errors};
 
 #[pyclass(frozen, module = "crateway")]
@@ -19,8 +19,11 @@ impl Report {
         Report { report, steps }
     }
 
-    fn step(&self, index: usize) -> PyResult<Step> {
-        self.steps.get(index).ok_or_else(|| PyIndexError::new_err(format!("the job has no step {index}")))
+    fn step(&self, &Step(step): &Step) -> PyResult<crateway::Step> {
+        if self.steps.get(step.index()) != Some(step) {
+            return Err(errors::input("this step is not of the job that this report is of; see Report.steps"));
+        }
+        Ok(step)
     }
 
     fn named_failure(&self) -> Option<Failure> {
@@ -56,9 +59,10 @@ impl Report {
         self.named_failure().map(|failure| failure.to_string())
     }
 
+    /// Those of its job, in their order.
     #[getter]
-    fn _leaves_gap(&self) -> bool {
-        crateway::internal::leaves_gap(&self.report)
+    fn steps(&self) -> Vec<Step> {
+        (0..).map_while(|index| self.steps.get(index)).map(Step).collect()
     }
 
     fn __repr__(&self) -> String {
@@ -68,26 +72,27 @@ impl Report {
         )
     }
 
-    fn outcome_of(&self, step: usize) -> PyResult<&'static str> {
+    fn outcome_of(&self, step: &Step) -> PyResult<&'static str> {
         Ok(self.report.outcome_of(self.step(step)?).name())
     }
 
     /// The value read, the old value of a modify, or what a failed test or wait last saw.
-    fn value(&self, step: usize) -> PyResult<Option<Value>> {
+    fn value(&self, step: &Step) -> PyResult<Option<Value>> {
         let step = self.step(step)?;
         let wide = || crateway::internal::value_of(&self.report, step).map(Value::Wide);
         Ok(self.report.value(step).map(Value::Word).or_else(wide))
     }
 
-    /// The words of a read, up to the first that failed.
-    fn words<'py>(this: &Bound<'py, Self>, step: usize) -> PyResult<Bound<'py, PyAny>> {
+    /// The words of a read, up to the first that failed. From a FIFO, every word that was taken.
+    fn words<'py>(this: &Bound<'py, Self>, step: &Step) -> PyResult<Bound<'py, PyAny>> {
         buffers::view(this, this.get().report.words(this.get().step(step)?))
     }
 
     /// Raises a JobError unless the job is done or unconfirmed.
     fn check(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
         let Some(failure) = this.get().named_failure() else { return Ok(this) };
-        let error = errors::of_failure(&failure, Report::words(&this, failure.step).ok());
+        let words = this.get().steps.get(failure.step).map(|step| Report::words(&this, &Step(step))).transpose()?;
+        let error = errors::of_failure(&failure, words);
         error.value(this.py()).setattr("report", &this)?;
         Err(error)
     }

@@ -12,6 +12,7 @@ use rustix::net::{
     AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, SocketAddrUnix, SocketFlags, SocketType,
 };
+use rustix::process::{PidfdFlags, getpid, pidfd_open};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::LaneHandles;
@@ -24,7 +25,8 @@ pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(2 * MAX_WORKERS));
 
 pub mod request {
-    /// The body may say, as text, what the client is. Answered with a [`Greeting`](super::Greeting) and two descriptors for each lane.
+    /// The body may say, as text, what the client is. A descriptor of its process may come with it.
+    /// Answered with a [`Greeting`](super::Greeting) and two descriptors for each lane.
     pub const ATTACH: u32 = 1;
     /// Answered with a descriptor from which to read a JSON document.
     pub const STATUS: u32 = 2;
@@ -46,34 +48,12 @@ struct Preamble {
 pub struct Greeting {
     hub_ip: u32,
     hub_port: u32,
-    /// Bits of [`feature`]. The first release ends its greeting before them.
-    features: u32,
-}
-
-/// What a gateway may be too old for.
-pub mod feature {
-    /// [`Submission::port_client`](crate::records::Submission::port_client).
-    pub const PORT_CLIENTS: u32 = 1;
-    /// Groups, urgent jobs and broadcasts.
-    pub const GROUPS: u32 = 2;
-    pub(super) const ALL: u32 = PORT_CLIENTS | GROUPS;
 }
 
 impl Greeting {
     pub fn new(hub: Option<SocketAddrV4>) -> Greeting {
         let (hub_ip, hub_port) = hub.map_or((0, 0), |at| (at.ip().to_bits(), at.port().into()));
-        Greeting { hub_ip, hub_port, features: feature::ALL }
-    }
-
-    fn parse(body: &[u8]) -> Option<Greeting> {
-        let mut greeting = Greeting::default();
-        let length = body.len().min(size_of::<Greeting>());
-        greeting.as_mut_bytes()[..length].copy_from_slice(&body[..length]);
-        (length >= std::mem::offset_of!(Greeting, features)).then_some(greeting)
-    }
-
-    pub fn has(&self, feature: u32) -> bool {
-        self.features & feature != 0
+        Greeting { hub_ip, hub_port }
     }
 
     /// Where this gateway serves the ControlHub port.
@@ -131,13 +111,18 @@ pub fn receive(socket: impl AsFd) -> io::Result<Message> {
         return Err(rustix::io::Errno::MFILE.into());
     }
     match Preamble::read_from_prefix(&bytes[..received.bytes]) {
-        Ok((Preamble { magic: MAGIC, kind: 0, .. }, reason)) => Err(io::Error::other(String::from_utf8_lossy(reason))),
+        Ok((Preamble { magic: MAGIC, version: VERSION, kind: 0 }, reason)) => {
+            Err(io::Error::other(String::from_utf8_lossy(reason)))
+        }
         Ok((Preamble { magic: MAGIC, version: VERSION, kind }, body)) => {
             Ok(Message { kind, body: body.to_vec(), descriptors })
         }
-        Ok((Preamble { magic: MAGIC, version, .. }, _)) => {
-            Err(io::Error::other(format!("job queue version {version} is unknown; version {VERSION} is spoken here")))
-        }
+        Ok((Preamble { magic: MAGIC, version, .. }, _)) => Err(io::Error::other(format!(
+            "the gateway and this program's Crateway library are of different releases (job queue versions {} and {}); \
+install one release for both, restart the gateway, and link static programs again",
+            version.min(VERSION),
+            version.max(VERSION)
+        ))),
         _ => Err(io::Error::other("the other side is not Crateway, or has closed the connection")),
     }
 }
@@ -155,11 +140,11 @@ fn connect_within(path: &Path, patience: Duration) -> io::Result<OwnedFd> {
 }
 
 pub fn ask(path: &Path, kind: u32, body: &[u8]) -> io::Result<Message> {
-    ask_on(connect(path)?, kind, body)
+    ask_on(connect(path)?, kind, body, &[])
 }
 
-fn ask_on(socket: OwnedFd, kind: u32, body: &[u8]) -> io::Result<Message> {
-    send(&socket, kind, body, &[])?;
+fn ask_on(socket: OwnedFd, kind: u32, body: &[u8], descriptors: &[BorrowedFd]) -> io::Result<Message> {
+    send(&socket, kind, body, descriptors)?;
     receive(&socket).map_err(|error| match error.kind() {
         io::ErrorKind::WouldBlock => io::Error::new(io::ErrorKind::TimedOut, "the gateway does not answer"),
         _ => error,
@@ -178,11 +163,16 @@ impl Attachment {
 
     /// `crateway status` shows the description.
     pub fn request_as(path: &Path, description: &str, patience: Duration) -> io::Result<Attachment> {
-        let answer = ask_on(connect_within(path, patience)?, request::ATTACH, description.as_bytes())?;
+        // A forked child keeps the lanes' sockets open, so they alone cannot tell the gateway of our death.
+        // Where a sandbox forbids this call, they are all that it has.
+        let process = pidfd_open(getpid(), PidfdFlags::empty());
+        let process = process.as_ref().map(AsFd::as_fd).ok();
+        let answer =
+            ask_on(connect_within(path, patience)?, request::ATTACH, description.as_bytes(), process.as_slice())?;
         let mut descriptors = answer.descriptors.into_iter();
         let next_lane = || Some(LaneHandles { memory: descriptors.next()?, bell: descriptors.next()? });
         let lanes: Vec<_> = std::iter::from_fn(next_lane).collect();
-        match Greeting::parse(&answer.body) {
+        match Greeting::read_from_bytes(&answer.body).ok() {
             Some(greeting) if !lanes.is_empty() => Ok(Attachment { greeting, lanes }),
             _ => Err(io::Error::other("the gateway's greeting is malformed")),
         }

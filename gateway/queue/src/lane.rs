@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, Shutdown, SocketFlags, SocketType};
 use zerocopy::transmute;
 
-use crate::layout::{CANCELLED_AT, CLIENT_ASLEEP, HEARTBEAT, INTERRUPTS_TAKEN, SLOT_WORDS, WORKER_ASLEEP};
+use crate::layout::{self, CANCELLED_AT, CLIENT_ASLEEP, HEARTBEAT, INTERRUPTS_TAKEN, SLOT_WORDS, WORKER_ASLEEP};
 use crate::memory::LaneMemory;
 use crate::records::{Completion, InterruptRecord, OP_WORDS, OpRecord, Submission};
 use crate::ring::Cursor;
@@ -19,11 +19,14 @@ use crate::sleep;
 
 const WAKE: u8 = b'w';
 const CANCEL: u8 = b'c';
+const WITHDRAW: u8 = b'x';
 
 /// What came on a lane's socket, the least urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Signal {
     Wake,
+    /// The client has marked some of its jobs as withdrawn.
+    Withdraw,
     /// The client wants its open jobs stopped.
     Cancel,
     Gone,
@@ -54,6 +57,7 @@ impl Bell {
         let mut bytes = [0; 512];
         match rustix::net::recv(&self.0, &mut bytes, RecvFlags::DONTWAIT) {
             Ok((length @ 1.., _)) if bytes[..length].contains(&CANCEL) => Signal::Cancel,
+            Ok((length @ 1.., _)) if bytes[..length].contains(&WITHDRAW) => Signal::Withdraw,
             Ok((1.., _)) | Err(Errno::AGAIN | Errno::INTR) => Signal::Wake,
             _ => Signal::Gone,
         }
@@ -61,6 +65,10 @@ impl Bell {
 }
 
 impl LaneMemory {
+    fn note(&self, offset: u32) -> &AtomicU32 {
+        &self.atomics()[(self.header().data + offset) as usize]
+    }
+
     #[inline]
     fn ring(&self, start: u32) -> &[AtomicU32] {
         &self.atomics()[start as usize..][..self.header().slots as usize * SLOT_WORDS]
@@ -117,9 +125,9 @@ impl WorkerLane {
     pub fn listen(&self) -> Signal {
         self.memory.atomics()[HEARTBEAT].fetch_add(1, Relaxed);
         let signal = self.bell.listen();
-        // A wish that is heard after its jobs have ended must not stop the next ones.
+        // A wish that is heard after its jobs have ended must not stop the next ones. It may have hidden a withdrawal.
         let left_to_cancel = self.memory.atomics()[CANCELLED_AT].load(Acquire).wrapping_sub(self.completions.count);
-        if signal == Signal::Cancel && left_to_cancel as i32 <= 0 { Signal::Wake } else { signal }
+        if signal == Signal::Cancel && left_to_cancel as i32 <= 0 { Signal::Withdraw } else { signal }
     }
 
     /// A private copy of the next submission, which nothing has checked yet.
@@ -134,7 +142,7 @@ impl WorkerLane {
         let mut cursor = Cursor { count: self.submissions.count };
         for record in std::iter::from_fn(|| cursor.pop(self.memory.submissions())).take(most) {
             let Submission { block, .. } = transmute!(record);
-            let first_word = self.memory.atomics().get(self.memory.header().data as usize + block as usize);
+            let first_word = self.memory.atomics().get(self.memory.header().data.saturating_add(block) as usize);
             std::hint::black_box(first_word.map(|word| word.load(Relaxed)));
         }
     }
@@ -143,6 +151,10 @@ impl WorkerLane {
     #[inline]
     pub fn operation_at(&self, offset: usize) -> OpRecord {
         transmute!(self.memory.load::<{ OP_WORDS as usize }>(offset))
+    }
+
+    pub fn is_withdrawn(&self, tag: u32) -> bool {
+        self.memory.note(layout::withdrawal_at(tag)).load(Acquire) != 0
     }
 
     #[inline]
@@ -291,6 +303,21 @@ impl ClientLane {
     pub fn cancel_all(&self) {
         self.memory.atomics()[CANCELLED_AT].store(self.submissions.count, Release);
         self.bell.ring(CANCEL);
+    }
+
+    /// Stops one open job. Call [`Self::forget_withdrawal`] before its tag is used again.
+    pub fn withdraw(&self, tag: u32) {
+        self.memory.note(layout::withdrawal_at(tag)).store(1, Release);
+        self.bell.ring(WITHDRAW);
+    }
+
+    pub fn forget_withdrawal(&self, tag: u32) {
+        self.memory.note(layout::withdrawal_at(tag)).store(0, Relaxed);
+    }
+
+    /// Of a long job: the words that have been answered.
+    pub fn progress(&self, tag: u32) -> &AtomicU32 {
+        self.memory.note(layout::progress_at(tag))
     }
 
     /// Rings, and returns a number that a living worker changes when it hears the bell.

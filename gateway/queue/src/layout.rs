@@ -3,8 +3,8 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 pub const MAGIC: u32 = u32::from_le_bytes(*b"CWJQ");
-/// Raised only by a change that an existing client cannot ignore.
-pub const VERSION: u32 = 1;
+/// Raised by every change to the layout, the records or the handshake. Both sides must have the same.
+pub const VERSION: u32 = 2;
 
 /// Jobs that one lane holds at once.
 pub const SLOTS: u32 = 4096;
@@ -28,6 +28,21 @@ pub const INTERRUPTS_TAKEN: usize = 160;
 /// How many jobs the client had submitted when it last asked to cancel.
 pub const CANCELLED_AT: usize = 192;
 const FIRST_SECTION: u32 = 1024;
+
+/// The data area begins with two words for each open job, found by its tag. Blocks come after them.
+pub const NOTE_WORDS: u32 = 2 * SLOTS;
+/// A job of more words than this tells its progress.
+pub const LONG_JOB_WORDS: u64 = 1 << 16;
+
+/// The client sets this word in order to stop the job alone.
+pub fn withdrawal_at(tag: u32) -> u32 {
+    tag % SLOTS
+}
+
+/// The worker counts the words of a long job here as they are answered.
+pub fn progress_at(tag: u32) -> u32 {
+    SLOTS + tag % SLOTS
+}
 
 /// The start of the memory. The gateway writes it once and never reads it back.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout)]

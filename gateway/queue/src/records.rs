@@ -22,23 +22,25 @@ pub struct Submission {
     pub tag: u32,
     pub block: u32,
     pub ops: u32,
-    pub flags: u32,
+    pub flags: u16,
+    /// One of [`subscription`], applied when the job is accepted.
+    pub subscription: u16,
     /// The deadline, from acceptance. Zero leaves it to the board's settings.
     pub timeout_micros: u32,
     /// How many completions the client's user had seen. A job submitted in ignorance of a failure
     /// on its board is not run.
     pub completions_seen: u32,
     pub target: TargetRecord,
-    /// One of [`subscription`], applied when the job is accepted.
-    pub subscription: u32,
-    /// Zero, unless a flag gives it a meaning: see [`Submission::port_client`].
-    pub reserved: u32,
+    /// A client's jobs for one board run in order only within a strand.
+    pub strand: u32,
+    /// See [`Submission::port_client`].
+    pub port_address: u32,
 }
 
 pub mod subscription {
-    pub const UNCHANGED: u32 = 0;
-    pub const BEGIN: u32 = 1;
-    pub const END: u32 = 2;
+    pub const UNCHANGED: u16 = 0;
+    pub const BEGIN: u16 = 1;
+    pub const END: u16 = 2;
 }
 
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -74,23 +76,23 @@ impl InterruptRecord {
 }
 
 impl Submission {
-    const AS_ON_THE_PORT: u32 = 1 << 4;
+    const AS_ON_THE_PORT: u16 = 1 << 4;
 
     /// For a job that is to be treated as a packet on the ControlHub port: the client's address there.
     #[inline]
     pub fn port_client(&self) -> Option<Ipv4Addr> {
-        (self.flags & Self::AS_ON_THE_PORT != 0).then(|| self.reserved.into())
+        (self.flags & Self::AS_ON_THE_PORT != 0).then(|| self.port_address.into())
     }
 
     pub fn set_port_client(&mut self, address: Ipv4Addr) {
         self.flags |= Self::AS_ON_THE_PORT;
-        self.reserved = address.into();
+        self.port_address = address.into();
     }
 
     /// From bit 0 up.
-    pub fn flags_for(options: JobOptions) -> u32 {
+    pub fn flags_for(options: JobOptions) -> u16 {
         let flags = [options.pipelined, options.emulate_modify, options.repeatable, options.unchecked_writes];
-        flags.into_iter().rfold(0, |bits, flag| bits << 1 | u32::from(flag))
+        flags.into_iter().rfold(0, |bits, flag| bits << 1 | u16::from(flag))
     }
 
     /// None if the job asks for something that this gateway does not know.
@@ -100,8 +102,8 @@ impl Submission {
         let options =
             JobOptions { pipelined: has(0), emulate_modify: has(1), repeatable: has(2), unchecked_writes: has(3) };
         let are_flags_known = Self::flags_for(options) == self.flags & !Self::AS_ON_THE_PORT;
-        let is_rest_clear = self.reserved == 0 || self.port_client().is_some();
-        (are_flags_known && is_rest_clear && self.subscription <= subscription::END).then_some(options)
+
+        (are_flags_known && self.subscription <= subscription::END).then_some(options)
     }
 }
 
@@ -259,7 +261,7 @@ mod kind {
     pub const WAIT_WIDE: u8 = 11;
     pub const URGENT: u8 = 12;
     pub const CLAIM: u8 = 13;
-    /// Added to any kind. A gateway without groups does not know the sum, and refuses the job.
+    /// Added to any kind.
     pub const CONTINUES_GROUP: u8 = 0x80;
     pub const ENDS_GROUP: u8 = 0x40;
     pub const GROUPING: u8 = CONTINUES_GROUP | ENDS_GROUP;

@@ -264,6 +264,12 @@ impl<'a> Node<'a> {
         !self.element.children.is_empty() && self.mode() != Mode::Block
     }
 
+    /// True for a node that only gathers registers. It has an address, but no word of its own.
+    pub fn is_folder(&self) -> bool {
+        let is_elsewhere = |child: &Node| child.address() != self.address();
+        self.mode() == Mode::Group || (self.is_group() && self.children().iter().any(is_elsewhere))
+    }
+
     /// Every node below this one, each before its children, and siblings by address.
     pub fn descendants(&self) -> impl Iterator<Item = Node<'a>> + use<'a> {
         let mut waiting = Vec::new();

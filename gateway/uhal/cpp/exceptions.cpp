@@ -1,6 +1,9 @@
 // The exceptions that uHAL's TCP layer throws. The wheel exports neither their constructors nor their
 // tables, so they are declared here under the same names: a `catch` compares types by name.
 
+#include <mutex>
+#include <ostream>
+
 #include "bridge.hpp"
 
 namespace {
@@ -13,6 +16,28 @@ struct {
     void (*append)(void*, const char*);
     const char* (*what)(const void*);
 } base;
+
+// The fields of uHAL's object for one log level.
+struct LogLevel {
+  std::ostream* stream;
+  void (*head)(std::ostream&);
+  void (*tail)(std::ostream&);
+};
+
+struct {
+  const LogLevel* errors;
+  const bool& (*includes)(const LogLevel&);
+  std::mutex& (*mutex)();
+} logging;
+
+// uHAL logs each exception as it is made, and many programs print nothing else of it.
+void log_error(const std::string& text) {
+  if (!logging.includes(*logging.errors)) return;
+  const std::lock_guard<std::mutex> lock(logging.mutex());
+  logging.errors->head(*logging.errors->stream);
+  *logging.errors->stream << text;
+  logging.errors->tail(*logging.errors->stream);
+}
 
 }  // namespace
 
@@ -60,11 +85,16 @@ void bind_exception_base(Symbols& symbols) {
     symbols.bind(base.destroy, "_ZN4uhal9exception9exceptionD2Ev");
     symbols.bind(base.append, "_ZN4uhal9exception9exception6appendEPKc");
     symbols.bind(base.what, "_ZNK4uhal9exception9exception4whatEv");
+  symbols.bind(logging.errors, "_ZN4uhal5ErrorE");
+  symbols.bind(logging.includes, "_ZN4uhal15LoggingIncludesERKNS_10ErrorLevelE");
+  symbols.bind(logging.mutex, "_ZN4uhal15GetLoggingMutexEv");
 }
 
 Fault* bridge_new_fault(FaultKind kind, Bytes message) noexcept {
     using namespace uhal::exception;
-    const std::string text = std::string(message.start, message.start + message.length) + "\n";
+    std::string text(message.start, message.start + message.length);
+  log_error(text);
+  text += "\n";
     std::exception* fault = nullptr;
     switch (kind) {
     case FaultKind::Timeout: fault = new TcpTimeout(text); break;

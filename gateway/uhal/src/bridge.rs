@@ -38,10 +38,14 @@ unsafe extern "C" {
     fn bridge_timeout_micros(client: Client) -> i64;
 }
 
-/// The uHAL client whose method is running. It is not kept beyond that call.
+/// The uHAL client whose method is running. Only a `Pump` keeps it beyond that call.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub struct Client(NonNull<c_void>);
+
+// SAFETY: uHAL itself checks replies on another thread than the program's. A client's device, and with it any pump,
+// is dropped before the client is destroyed.
+unsafe impl Send for Client {}
 
 impl Client {
     /// The same for as long as it lives.

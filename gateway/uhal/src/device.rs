@@ -10,6 +10,7 @@ use crateway_proto::controlhub::wire;
 use crate::bridge::{Client, Fault, FaultKind, Packet};
 use crate::connections::Connection;
 use crate::fallback;
+use crate::pump::Pump;
 use crate::transfer::{Route, Transfer};
 
 /// Before `dispatch()`, nothing is sent until so many packets are full.
@@ -28,6 +29,7 @@ enum Dispatch {
     #[default]
     Undecided,
     OnQueue(Transfer),
+    Pumped(Pump),
     OnTcp,
     /// It is thrown by the flush, where a program expects it.
     Failed(Fault),
@@ -61,6 +63,15 @@ impl Device {
                 transfer.submit(&mut self.unsent);
             }
         }
+        self.dispatch = match std::mem::take(&mut self.dispatch) {
+            Dispatch::OnQueue(transfer) if self.unsent.len() >= PACKETS_TO_START && transfer.can_go_on() => {
+                Dispatch::Pumped(Pump::new(transfer))
+            }
+            other => other,
+        };
+        if let Dispatch::Pumped(pump) = &mut self.dispatch {
+            pump.add(client, &mut self.unsent);
+        }
         if matches!(self.dispatch, Dispatch::OnTcp) { Path::Tcp } else { Path::Queue }
     }
 
@@ -72,6 +83,10 @@ impl Device {
         match std::mem::take(&mut self.dispatch) {
             Dispatch::Undecided => Ok(Path::Queue),
             Dispatch::OnQueue(transfer) => transfer.finish(client, &mut self.unsent).map(|()| Path::Queue),
+            Dispatch::Pumped(mut pump) => match pump.stop() {
+                Some((transfer, mut unsent)) => transfer.finish(client, &mut unsent).map(|()| Path::Queue),
+                None => Err(Fault::new(FaultKind::ConnectionLost, "This dispatch belongs to the parent process")),
+            },
             Dispatch::OnTcp => Ok(Path::Tcp),
             Dispatch::Failed(fault) => Err(fault),
         }

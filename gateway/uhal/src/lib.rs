@@ -10,4 +10,5 @@ mod device;
 mod exports;
 mod fallback;
 mod fork_safe;
+mod pump;
 mod transfer;

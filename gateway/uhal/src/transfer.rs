@@ -44,6 +44,10 @@ impl Transfer {
         Transfer { connection, route, sent: VecDeque::new(), is_stopped: false, fault: None }
     }
 
+    pub fn can_go_on(&self) -> bool {
+        !self.is_stopped && !internal::has_gateway_left(&self.connection)
+    }
+
     /// As many as may be ahead.
     pub fn submit(&mut self, unsent: &mut VecDeque<Packet>) {
         while !self.is_stopped

@@ -306,9 +306,9 @@ fn settle(dialect: &impl Dialect, cx: &mut Context, flight: &Flight, reply: &[u8
             Answer::Done(_) => job.settle_write(at, piece.words),
             Answer::Modified(old) => job.settle_modify(at, old),
             Answer::Unchecked => job.settle_unconfirmed(at, piece.words),
-            Answer::Failed { words, data, cause, ran_on } => {
+            Answer::Failed { words, data, cause, ran_on, later_data } => {
                 job.settle_failure(at, words, data, cause);
-                job.note_ran_on(at, ran_on);
+                job.note_ran_on(at, ran_on, later_data);
             }
             Answer::Skipped => job.settle_not_run(at, Cause::EarlierFailure),
             Answer::Unreadable => job.settle_unknown(at, Cause::MalformedReply),

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::{Answer, Dialect, Effect, Packet, Piece, ProbeReply, capabilities};
-use crate::describe::{Description, Words};
+use crate::describe::{Description, Touch, Words};
 use crate::engine::EngineSettings;
 use crate::job::{Access, Capabilities, Cause, Change, Packer, RawPacket, Space, Stride, Transfer};
 use crate::traffic::Direction;
@@ -139,8 +139,13 @@ fn describe(packet: &[u8], direction: Direction, out: &mut Description) {
             MODIFY_SUM => "add",
             _ => "reserved area",
         };
+        let touch = match header.kind() {
+            READ | READ_FIXED => Touch::Reads,
+            MODIFY_BITS => Touch::of_bits(words.clone()),
+            _ => Touch::WRITES,
+        };
         match direction {
-            Direction::ToBoard => out.request(name, header.words(), words.by_ref().take(request)),
+            Direction::ToBoard => out.request(name, touch, header.words(), words.by_ref().take(request)),
             Direction::FromBoard => out.reply(
                 name,
                 ["done", "partly done", "failed", "failed"][header.0 as usize & 3],
@@ -298,7 +303,13 @@ impl Dialect for Ipbus1 {
                     let data = data(at, length.min(words as usize)).unwrap_or_default();
                     starts = [at + 1 + data.len() / 4, at + 1 + length, at + 1];
                     has_failed = true;
-                    Some(piece.map(|_| Answer::Failed { words, data, cause: Cause::BusError, ran_on: 0 }))
+                    Some(piece.map(|_| Answer::Failed {
+                        words,
+                        data,
+                        cause: Cause::BusError,
+                        ran_on: 0,
+                        later_data: &[],
+                    }))
                 }
                 None => None,
             };

@@ -101,6 +101,8 @@ pub(crate) enum Answer<'a> {
         data: &'a [u8],
         cause: Cause,
         ran_on: u32,
+        /// What those read.
+        later_data: &'a [u8],
     },
     /// The board stopped at an earlier error.
     Skipped,

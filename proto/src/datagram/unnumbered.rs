@@ -102,7 +102,9 @@ impl Dialect for Unnumbered {
             answer(match walk.answer_to(asked) {
                 reply::Answer::Done(data) if asked.kind.is_modify() => Answer::Modified(order.get(data, 0)),
                 reply::Answer::Done(data) => Answer::Done(data),
-                reply::Answer::Failed { words, data, cause } => Answer::Failed { words, data, cause, ran_on: 0 },
+                reply::Answer::Failed { words, data, cause } => {
+                    Answer::Failed { words, data, cause, ran_on: 0, later_data: &[] }
+                }
                 reply::Answer::Skipped => Answer::Skipped,
                 reply::Answer::Unreadable => Answer::Unreadable,
             });

@@ -68,6 +68,16 @@ pub fn modify(change: Change) -> Option<(u32, Option<u32>)> {
     Some((0x3008_0000 | operation << 20, operand))
 }
 
+/// The reverse of [`modify`], as far as a trace needs it. `words` are the command, its address and any operand.
+pub fn bits_changed_by(mut words: impl Iterator<Item = u32>) -> u32 {
+    let operation = words.next().unwrap_or(0) >> 20 & 0xf;
+    match (operation, words.nth(1)) {
+        (4, Some(and)) => !and,
+        (5 | 6, Some(bits)) => bits,
+        _ => u32::MAX,
+    }
+}
+
 /// A TEST, or with `retries` a POLL whose reads are about 2 µs apart; then its operands.
 pub fn test(condition: Condition, retries: Option<u32>) -> (u32, u32, Option<u32>) {
     const INTERVAL: u32 = 2 << 6 | 32;

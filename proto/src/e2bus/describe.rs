@@ -2,7 +2,7 @@
 
 use super::command::{self, ERROR_CLEAR, Kind};
 use super::wire::{self, Record, SET, VERSION};
-use crate::describe::{Description, Words, values};
+use crate::describe::{Description, Touch, Words, values};
 use crate::traffic::Direction;
 use crate::words::ByteOrder::Little;
 
@@ -49,7 +49,12 @@ fn downlink(frame: &[u8], out: &mut Description) {
                     _ if Little.get(set, at) == Some(ERROR_CLEAR) => return out.line("clear the error"),
                     _ => return out.unreadable(frame),
                 };
-                out.request(name, count, Words::new(set, Little).skip(at + 1).take(command.words - 1));
+                let touch = match command.kind {
+                    Kind::Write { .. } => Touch::WRITES,
+                    Kind::Modify => Touch::Changes(command::bits_changed_by(Words::new(set, Little).skip(at))),
+                    _ => Touch::Reads,
+                };
+                out.request(name, touch, count, Words::new(set, Little).skip(at + 1).take(command.words - 1));
             }
         }
         _ => out.line(format_args!("{acks} acks")),

@@ -1,7 +1,7 @@
 //! Packets, and a board's traffic history, in words.
 
 use super::wire::{self, Kind, Status, Transaction, info};
-use crate::describe::{Description, Words};
+use crate::describe::{Description, Touch, Words};
 use crate::traffic::Direction;
 
 pub(super) fn describe(packet: &[u8], direction: Direction, out: &mut Description) {
@@ -40,7 +40,12 @@ pub(super) fn describe(packet: &[u8], direction: Direction, out: &mut Descriptio
         };
         match direction {
             Direction::ToBoard => {
-                out.request(name, transaction.words.into(), words.by_ref().take(transaction.request_words() - 1))
+                let touch = match transaction.kind {
+                    Kind::Read | Kind::ReadFixed | Kind::ReadConfiguration => Touch::Reads,
+                    Kind::ModifyBits => Touch::of_bits(words.clone()),
+                    _ => Touch::WRITES,
+                };
+                out.request(name, touch, transaction.words.into(), words.by_ref().take(transaction.request_words() - 1))
             }
             Direction::FromBoard => out.reply(name, verdict, words.by_ref().take(transaction.reply_data_words())),
         }

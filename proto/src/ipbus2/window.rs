@@ -25,6 +25,7 @@ pub(super) fn number_from(base: u64, id: u16) -> u64 {
 #[derive(Clone, Copy)]
 pub(super) struct ResendRequested {
     pub first_at: Time,
+    pub times: u32,
     /// The answer to this status request, or to a later one, comes after the latest copy of the reply.
     pub next_question: u64,
 }
@@ -42,6 +43,12 @@ pub(super) struct Packet {
     pub resend_requested: Option<ResendRequested>,
     pub owes_resend_request: bool,
     pub owes_retransmission: bool,
+}
+
+impl Packet {
+    pub fn is_missing(&self) -> bool {
+        self.reply.is_none() && (self.owes_resend_request || self.owes_retransmission)
+    }
 }
 
 /// The packets that are in flight, oldest first, with their copies.

@@ -14,6 +14,9 @@ pub trait SharedData {
 pub struct Data {
     pub own: Vec<u8>,
     pub shared: Option<Rc<dyn SharedData>>,
+    /// Where the client of a long job looks for the number of words moved so far.
+    pub progress_at: Option<u32>,
+    pub(super) words_moved: u32,
 }
 
 impl Data {
@@ -34,6 +37,14 @@ impl Data {
         match &self.shared {
             Some(shared) => shared.copy_in(offset as usize, from),
             None => self.own[offset as usize * 4..][..from.len()].copy_from_slice(from),
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_progress(&mut self, words: u32) {
+        if let Some(offset) = self.progress_at {
+            self.words_moved += words;
+            self.copy_in(offset, &self.words_moved.to_le_bytes());
         }
     }
 

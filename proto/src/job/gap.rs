@@ -7,10 +7,11 @@
 
 use super::{Cause, Job, Outcome, Summary, is_verdict};
 
-/// A job that only followed a gap makes no new one, or a busy client would never recover.
+/// A job that only followed a gap makes no new one, or a busy client would never recover. Nor does one that
+/// was withdrawn: the jobs behind it are other tasks'.
 #[inline]
 fn is_cut_short(cause: Option<Cause>) -> bool {
-    cause.is_some_and(|cause| !is_verdict(cause) && cause != Cause::EarlierFailure)
+    cause.is_some_and(|cause| !is_verdict(cause) && !matches!(cause, Cause::EarlierFailure | Cause::Withdrawn))
 }
 
 impl Job {

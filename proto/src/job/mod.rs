@@ -385,6 +385,8 @@ impl Job {
         self.ops.clear();
         self.data.own.clear();
         self.data.shared = None;
+        self.data.progress_at = None;
+        self.data.words_moved = 0;
         self.options = JobOptions::default();
         self.progress = Progress::default();
     }

@@ -144,6 +144,8 @@ pub enum Cause {
         "another hub keeps only one packet whole, and this group or chip transfer needs more; run it on that hub's host, or set sole_client for the board if nothing else uses it"
     )]
     GroupBehindHub = 46,
+    #[error("the task that waited for it was cancelled")]
+    Withdrawn = 47,
 }
 
 impl Cause {

@@ -33,6 +33,12 @@ impl OpState {
         }
     }
 
+    /// Words that have left a FIFO exist nowhere else. So those that come after a failure are put right behind the rest.
+    #[inline]
+    fn place_for_words(&self, block: Block, at: Position) -> u32 {
+        if block.stride == Stride::Fixed { self.result.words + self.result.extra } else { at.word }
+    }
+
     #[inline]
     fn succeed_if_complete(&mut self) {
         let complete = self.op.block().is_none_or(|block| block.count == self.result.words);
@@ -102,9 +108,10 @@ impl Job {
     fn receive_words(&mut self, at: Position, words: &[u8]) {
         let state = &mut self.ops[at.op as usize];
         let count = words.len() as u32 / 4;
+        self.data.note_progress(count);
         match state.op {
             Op::Read(block) => {
-                self.data.copy_in(block.data + at.word, words);
+                self.data.copy_in(block.data + state.place_for_words(block, at), words);
                 state.count_words(at, count);
             }
             Op::Verify(block) => match self.data.first_difference(block.data + at.word, words) {
@@ -157,6 +164,7 @@ impl Job {
 
     #[inline]
     pub fn settle_write(&mut self, at: Position, words: u32) {
+        self.data.note_progress(words);
         let state = self.settle(at);
         state.count_words(at, words);
         state.succeed_if_complete();
@@ -172,9 +180,13 @@ impl Job {
         self.settle_write(at, words);
     }
 
-    /// So many words of a failed piece were transferred after the one that failed.
-    pub fn note_ran_on(&mut self, at: Position, words: u32) {
-        self.ops[at.op as usize].result.extra += words;
+    /// So many words of a failed piece were transferred after the one that failed. For a read, `data` holds them.
+    pub fn note_ran_on(&mut self, at: Position, words: u32, data: &[u8]) {
+        let state = &mut self.ops[at.op as usize];
+        if let Op::Read(block @ Block { stride: Stride::Fixed, .. }) = state.op {
+            self.data.copy_in(block.data + state.place_for_words(block, at), data);
+        }
+        state.result.extra += words;
     }
 
     /// An unconfirmed write counts as done if the very next operation found its values in place.

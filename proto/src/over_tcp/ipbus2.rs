@@ -105,14 +105,18 @@ impl Engine for Ipbus2OverTcp {
     }
 
     fn advance(&mut self, cx: &mut Context, _wire: &mut dyn Wire) {
+        // The stream may still hold them, and must not deliver them long after their clients have moved on.
+        let is_given_up = |sent: &Sent| sent.request.is_some_and(|request| cx.jobs.listening(request.job).is_none());
+        if !self.sent.is_empty() && self.sent.iter().all(is_given_up) {
+            return self.reconnect(cx, Cause::HubLost);
+        }
         if cx.now < self.retry.due() {
             return;
         }
         cx.counters.count(Counter::Timeouts);
         self.retry.set(cx.now, cx.now + SILENCE_CHECK);
-        let wanted = cx.wanted;
-        let mut requests = self.sent.iter().map(|sent| sent.request);
-        if !requests.any(|request| request.map_or(wanted, |request| cx.jobs.listening(request.job).is_some())) {
+        let is_only_probing = self.sent.iter().all(|sent| sent.request.is_none());
+        if is_only_probing && !cx.wanted {
             self.reconnect(cx, Cause::HubLost);
         }
     }

@@ -14,12 +14,15 @@ pub struct Tunnel<E> {
     framing: Framing,
     replies: ReplyStream,
     chunk: Vec<u8>,
+    /// Requests on this connection that the peer has not answered.
+    unanswered: usize,
 }
 
 struct FramedWire<'a> {
     wire: &'a mut dyn Wire,
     framing: Framing,
     chunk: &'a mut Vec<u8>,
+    unanswered: &'a mut usize,
 }
 
 impl Wire for FramedWire<'_> {
@@ -33,6 +36,7 @@ impl Wire for FramedWire<'_> {
         self.chunk.extend_from_slice(payload);
         self.framing.write_header(self.chunk);
         self.wire.send(0, self.chunk);
+        *self.unanswered += 1;
     }
 
     fn max_payload(&self) -> usize {
@@ -42,7 +46,7 @@ impl Wire for FramedWire<'_> {
 
 impl<E> Tunnel<E> {
     pub fn new(inner: E, framing: Framing) -> Self {
-        Tunnel { inner, framing, replies: ReplyStream::default(), chunk: Vec::new() }
+        Tunnel { inner, framing, replies: ReplyStream::default(), chunk: Vec::new(), unanswered: 0 }
     }
 }
 
@@ -50,6 +54,7 @@ impl<E: Engine> Engine for Tunnel<E> {
     fn receive(&mut self, cx: &mut Context, channel: u8, payload: &[u8]) {
         let result = self.replies.read(self.framing, payload, |record| match record.code {
             code::SUCCESS => {
+                self.unanswered = self.unanswered.saturating_sub(1);
                 self.inner.receive(cx, channel, record.packet);
                 Ok(())
             }
@@ -63,21 +68,31 @@ impl<E: Engine> Engine for Tunnel<E> {
     }
 
     fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
-        self.inner.advance(cx, &mut FramedWire { wire, framing: self.framing, chunk: &mut self.chunk });
-        // A peer that has gone silent must not be sent probes without end.
-        if cx.notices.iter().any(|notice| matches!(notice, Notice::Unreachable(_))) {
+        self.inner.advance(
+            cx,
+            &mut FramedWire { wire, framing: self.framing, chunk: &mut self.chunk, unanswered: &mut self.unanswered },
+        );
+        // A peer that has gone silent must not be sent probes without end, nor be sent later what has been given up.
+        let is_unreachable = cx.notices.iter().any(|notice| matches!(notice, Notice::Unreachable(_)));
+        if is_unreachable || (self.unanswered > 0 && self.inner.next_timer() == Time::NEVER) {
             self.replies = ReplyStream::default();
+            self.unanswered = 0;
             cx.notices.push(Notice::Reconnect);
         }
         cx.notices.retain(|&notice| notice != Notice::DoubtRoute);
     }
 
     fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer {
-        self.inner.offer(cx, &mut FramedWire { wire, framing: self.framing, chunk: &mut self.chunk }, job)
+        self.inner.offer(
+            cx,
+            &mut FramedWire { wire, framing: self.framing, chunk: &mut self.chunk, unanswered: &mut self.unanswered },
+            job,
+        )
     }
 
     fn route_lost(&mut self, cx: &mut Context, cause: Cause) {
         self.replies = ReplyStream::default();
+        self.unanswered = 0;
         self.inner.route_lost(cx, cause);
     }
 

@@ -4,6 +4,7 @@ mod arguments;
 mod log;
 
 use std::io::Write;
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -32,7 +33,7 @@ const HEALTH_INTERVAL: Duration = Duration::from_secs(1);
 pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
     let mut log = Log::start(arguments.log_format, arguments.log_level)?;
     crateway_core::os::raise_descriptor_limit();
-    let signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
+    let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
     let only_checks = arguments.check;
     let config = arguments.into_config(socket)?;
     if only_checks {
@@ -40,8 +41,8 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
         Fronts::check(&config)?;
         return exit::print(|out| writeln!(out, "The configuration is valid.")).map(|()| Exit::Success);
     }
-    if std::env::var_os("NOTIFY_SOCKET").is_some() {
-        wait_for_interfaces(&config.interfaces);
+    if std::env::var_os("NOTIFY_SOCKET").is_some() && wait_for_interfaces(&config.interfaces, &mut signals).is_break() {
+        return Ok(Exit::Success);
     }
     let job_socket = config.socket.clone().unwrap_or_default();
     let fronts = Fronts::bind(&config)?;
@@ -94,15 +95,19 @@ fn reload(gateway: &Runtime, ready: &str) {
     tell_systemd(&[NotifyState::Status(&crateway_text::printable(&status))]);
 }
 
-/// At boot, a card's driver may load after the service has started.
-fn wait_for_interfaces(names: &[String]) {
+/// At boot, a card's driver may load after the service has started. It breaks if it is told to stop.
+fn wait_for_interfaces(names: &[String], signals: &mut Signals) -> ControlFlow<()> {
     let began = Instant::now();
     while let Some(name) = names.iter().find(|name| crateway_core::os::interface_index(name).is_err())
         && began.elapsed() < LATE_CARD_PATIENCE
     {
         tell_systemd(&[NotifyState::Status(&format!("waiting for the interface {name:?}"))]);
         std::thread::sleep(Duration::from_millis(200));
+        if signals.pending().any(|signal| signal != SIGHUP) {
+            return ControlFlow::Break(());
+        }
     }
+    ControlFlow::Continue(())
 }
 
 fn tell_systemd(state: &[NotifyState]) {

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use anyhow::Result;
-use crateway_plan::{Audit, Difference, Reading};
+use crateway_plan::{Audit, Difference, Reading, Unchecked};
 use crateway_text::printable;
+use serde::{Serialize, Serializer};
 use serde_json::json;
 
 use crate::exit::{self, Exit};
@@ -19,15 +20,47 @@ pub fn value_json(reading: &Reading) -> serde_json::Value {
     }
 }
 
-fn difference_json(difference: &Difference) -> serde_json::Value {
-    json!({
-        "board": difference.board,
-        "register": difference.register,
-        "expected": value_json(&difference.expected),
-        "found": value_json(&difference.found),
-        "cause": difference.cause(),
-        "more_words": difference.more_words,
-    })
+// Both go straight to the output: a tree of JSON values would be many times as large as what it tells of.
+
+#[derive(Serialize)]
+struct DiffJson<'a> {
+    version: u32,
+    #[serde(serialize_with = "differences_json")]
+    differences: &'a [Difference],
+}
+
+#[derive(Serialize)]
+struct AuditJson<'a> {
+    version: u32,
+    agreeing: usize,
+    #[serde(serialize_with = "differences_json")]
+    differences: &'a [Difference],
+    #[serde(serialize_with = "unchecked_json")]
+    unchecked: &'a [Unchecked],
+}
+
+fn differences_json<S: Serializer>(differences: &[Difference], out: S) -> Result<S::Ok, S::Error> {
+    out.collect_seq(differences.iter().map(|difference| {
+        json!({
+            "board": difference.board,
+            "register": difference.register,
+            "expected": value_json(&difference.expected),
+            "found": value_json(&difference.found),
+            "cause": difference.cause(),
+            "more_words": difference.more_words,
+        })
+    }))
+}
+
+fn unchecked_json<S: Serializer>(unchecked: &[Unchecked], out: S) -> Result<S::Ok, S::Error> {
+    let row =
+        |it: &Unchecked| json!({ "board": it.board, "register": it.register, "line": it.line, "reason": it.reason });
+    out.collect_seq(unchecked.iter().map(row))
+}
+
+fn print_json(out: &mut impl Write, document: &impl Serialize) -> io::Result<()> {
+    serde_json::to_writer_pretty(&mut *out, document)?;
+    writeln!(out)
 }
 
 /// A dead board takes one line, however many registers it has.
@@ -68,10 +101,7 @@ impl Form {
 pub fn print_diff(differences: &[Difference], form: Form) -> Result<Exit> {
     let printed = exit::print(|out| match form {
         Form::Text => describe(differences, out).and_then(|()| writeln!(out)),
-        Form::Json => {
-            let differences: Vec<_> = differences.iter().map(difference_json).collect();
-            writeln!(out, "{:#}", json!({ "version": 1, "differences": differences }))
-        }
+        Form::Json => print_json(out, &DiffJson { version: 1, differences }),
     });
     exit_after(printed, differences)
 }
@@ -80,17 +110,8 @@ pub fn print_audit(audit: &Audit, form: Form) -> Result<Exit> {
     let printed = exit::print(|out| match form {
         Form::Text => describe_audit(audit, out),
         Form::Json => {
-            let differences: Vec<_> = audit.differences.iter().map(difference_json).collect();
-            let unchecked = audit.unchecked.iter();
-            let unchecked: Vec<_> = unchecked
-                .map(|it| json!({ "board": it.board, "register": it.register, "line": it.line, "reason": it.reason }))
-                .collect();
-            let agreeing = audit.agreeing;
-            writeln!(
-                out,
-                "{:#}",
-                json!({ "version": 1, "agreeing": agreeing, "differences": differences, "unchecked": unchecked })
-            )
+            let Audit { agreeing, differences, unchecked, .. } = audit;
+            print_json(out, &AuditJson { version: 1, agreeing: *agreeing, differences, unchecked })
         }
     });
     exit_after(printed, &audit.differences)

@@ -1,7 +1,6 @@
 //! `monitor`. A value that could not be read is absent from every output.
 
-use std::fs::File;
-use std::io::{IsTerminal, Write};
+use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
@@ -12,9 +11,10 @@ use anyhow::{Context, Result};
 use clap::Args;
 use crateway_fronts::scrape;
 use crateway_plan::{Sampler, Snapshot, SnapshotOptions};
-use crateway_text::cell::guarded;
+
 use num_traits::ToPrimitive;
 
+use super::log::Log;
 use super::plots::Screen;
 use crate::exit::{Exit, bad_input, note};
 use crate::naming::Naming;
@@ -22,7 +22,7 @@ use crate::session::Session;
 use crate::times::parse_time;
 
 const SHORTEST_PERIOD: Duration = Duration::from_millis(10);
-const HEADER: [&str; 5] = ["time", "board", "register", "value", "cause"];
+
 /// Signals and keys are looked for this often.
 const SLICE: Duration = Duration::from_millis(100);
 const MAX_SERIES: usize = 200_000;
@@ -66,45 +66,6 @@ fn serve_metrics(address: SocketAddr, latest: Latest) -> Result<()> {
     Ok(())
 }
 
-struct Log(csv::Writer<Box<dyn Write>>);
-
-impl Log {
-    fn open(path: Option<&Path>) -> Result<Log> {
-        let append = |path: &Path| {
-            File::options().append(true).create(true).open(path).with_context(|| path.display().to_string())
-        };
-        let file = path.map(append).transpose()?;
-        let has_header = file.as_ref().is_some_and(|file| file.metadata().is_ok_and(|it| it.len() > 0));
-        if let Some(path) = path.filter(|_| has_header) {
-            let mut reader = csv::Reader::from_path(path)?;
-            if !reader.headers().is_ok_and(|header| header == HEADER[..]) {
-                return Err(bad_input(format!("{} is there, and is no log of this command", path.display())));
-            }
-        }
-        let out = file.map_or(Box::new(std::io::stdout()) as Box<dyn Write>, |file| Box::new(file));
-        let mut writer = csv::WriterBuilder::new().buffer_capacity(64 << 10).from_writer(out);
-        if !has_header {
-            writer.write_record(HEADER)?;
-        }
-        Ok(Log(writer))
-    }
-
-    fn add(&mut self, time: SystemTime, snapshot: &Snapshot) -> Result<()> {
-        let time = humantime::format_rfc3339_millis(time).to_string();
-        for (board, register, reading) in snapshot.readings() {
-            let value = reading.number().map(|number| number.to_string()).unwrap_or_default();
-            self.0.write_record([
-                &time,
-                &*guarded(board),
-                &guarded(register),
-                &value,
-                reading.cause().unwrap_or(""),
-            ])?;
-        }
-        Ok(self.0.flush()?)
-    }
-}
-
 pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     let period = arguments.every;
     if period < SHORTEST_PERIOD {
@@ -117,23 +78,27 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     if sampler.values() > MAX_SERIES {
         return Err(bad_input(format!("these are more than the limit of {MAX_SERIES} values in each period")));
     }
-    let Session { mut gateway, interrupted } = Session::open(socket, &boards)?;
-    gateway.set_spin(Duration::ZERO);
+    let mut session = Session::open(socket, &boards)?;
+    let interrupted = session.interrupted.clone();
     let latest = Latest::default();
     arguments.metrics.map(|address| serve_metrics(address, latest.clone())).transpose()?;
-    let is_terminal = std::io::stdout().is_terminal();
+    let file = arguments.csv.as_deref().filter(|&path| path != "-");
+    let is_terminal = std::io::stdout().is_terminal() && file == arguments.csv.as_deref();
     let logs = arguments.csv.is_some() || (!is_terminal && arguments.metrics.is_none());
-    let mut log = logs.then(|| Log::open(arguments.csv.as_deref())).transpose()?;
+    let mut log = logs.then(|| Log::open(file)).transpose()?;
     let mut screen = is_terminal.then(Screen::open).transpose()?;
 
     let mut next = Instant::now();
     for number in 1.. {
+        session.move_to_daemon();
+        let gateway = &mut session.gateway;
+        gateway.set_spin(Duration::ZERO);
         if !gateway.is_connected() {
             // If this fails, the period's values say that the gateway is lost.
             let _ = gateway.reconnect();
         }
         let time = SystemTime::now();
-        let snapshot = Arc::new(sampler.take(&mut gateway, Some(period * 4 / 5))?);
+        let snapshot = Arc::new(sampler.take(gateway, Some(period * 4 / 5))?);
         *latest.lock().unwrap_or_else(PoisonError::into_inner) = Some((snapshot.clone(), Instant::now() + 2 * period));
         log.iter_mut().try_for_each(|log| log.add(time, &snapshot)).context("cannot write the values")?;
         screen.iter_mut().try_for_each(|screen| screen.show(time, snapshot.clone()))?;

@@ -63,7 +63,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         subnet.ok_or_else(|| bad_input(format!("{:?} is not an IPv4 subnet of at most a /16", arguments.subnet)))?;
     let (scheme, usual_port) = arguments.protocol.scheme_and_port();
     let board_at = |ip: Ipv4Addr| Board::new(&format!("{scheme}://{ip}:{}", arguments.port.unwrap_or(usual_port)));
-    let Session { mut gateway, interrupted } = Session::open(socket, [&board_at(subnet.addr())?])?;
+    let Session { mut gateway, interrupted, .. } = Session::open(socket, [&board_at(subnet.addr())?])?;
     let mut waiting = subnet.hosts().take_while(|_| !interrupted.load(Ordering::Relaxed)).peekable();
     let mut open = HashMap::new();
     let mut found = BTreeMap::new();

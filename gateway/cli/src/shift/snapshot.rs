@@ -10,7 +10,7 @@ use crateway_plan::{Sampler, Snapshot, SnapshotOptions};
 use crateway_text::printable;
 
 use super::differences::{Form, print_diff};
-use crate::exit::{Exit, note};
+use crate::exit::{self, Exit, note};
 use crate::naming::Naming;
 use crate::session::Session;
 
@@ -21,7 +21,7 @@ pub struct Take {
     boards: Vec<String>,
     #[command(flatten)]
     naming: Naming,
-    /// The CSV file to write
+    /// The CSV file to write, or - for standard output. Only an older snapshot is replaced
     #[arg(long, value_name = "FILE")]
     output: PathBuf,
     /// Only these registers, groups or patterns. A port is read only if it is named here
@@ -66,6 +66,8 @@ pub fn take(arguments: &Take, socket: Option<&Path>) -> Result<Exit> {
     options.except.clone_from(&arguments.except);
     options.blocks = arguments.blocks;
     let sampler = Sampler::new(&boards, &options)?;
+    let file = Some(&arguments.output).filter(|&path| path != "-");
+    file.map(Snapshot::check_may_replace).transpose()?;
     let mut session = Session::open(socket, &boards)?;
     let snapshot = sampler.take(&mut session.gateway, None)?;
     ensure!(!session.interrupted.load(Ordering::Relaxed), "it was interrupted, so no file is written");
@@ -73,7 +75,10 @@ pub fn take(arguments: &Take, socket: Option<&Path>) -> Result<Exit> {
         note_unread(&snapshot);
         anyhow::bail!("nothing could be read, so no file is written");
     }
-    snapshot.save(&arguments.output).map_err(|error| anyhow::anyhow!("cannot save the snapshot: {error}"))?;
+    match file {
+        Some(file) => snapshot.save(file).map_err(|error| anyhow::anyhow!("cannot save the snapshot: {error}"))?,
+        None => exit::print(|out| snapshot.write_csv(out))?,
+    }
     let exit = note_unread(&snapshot);
     note(format_args!("saved {} registers of {} boards", snapshot.readings().count(), boards.len()));
     Ok(exit)

@@ -56,6 +56,24 @@ def undispatched(uri):
     report("dispatched", client, client.read(RAM))
 
 
+def long_undispatched(uri):
+    client, other = device(uri).getClient(), device(uri).getClient()
+    client.writeBlock(RAM, [7] * 60_000)
+    for _ in range(500):
+        word = other.read(RAM + 50_000)
+        other.dispatch()
+        if word.value() == 7:
+            print("most are written")
+            break
+        time.sleep(0.01)
+    client.dispatch()
+
+
+def logged_timeout(uri):
+    uhal.setLogLevelTo(uhal.LogLevel.ERROR)
+    timeouts(uri)
+
+
 def read_only(uri):
     client = device(uri).getClient()
     client.write(RAM, 1)

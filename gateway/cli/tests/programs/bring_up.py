@@ -25,8 +25,8 @@ async def with_asyncio(connection, uri):
         board = gateway.board(uri, "board.xml")
         jobs = [board.job(), board.job()]
         jobs[0].write("trigger_delay", 3)
-        jobs[1].read("trigger_delay")
-        assert (await gateway.run_all(jobs))[1].value(0) == 3
+        step = jobs[1].read("trigger_delay")
+        assert (await gateway.run_all(jobs))[1].value(step) == 3
         await board.subtree("io").wait_until("stat.locked", equals=1, timeout=10)
         assert (await gateway.status())["boards"]
 

@@ -63,12 +63,12 @@ static void operations(Gateway &gateway, const Board &board, const Board &dead) 
   assert(thrown<Error>([&] { gateway.write(board, "ctrl.mode", 8); }).status == CRATEWAY_BAD_INPUT);
 
   Job job(board);
-  size_t old = job.modify(RAM, {CRATEWAY_ADD, 3}), block = job.read_block("lut", 2);
+  Step old = job.modify(RAM, {CRATEWAY_ADD, 3}), block = job.read_block("lut", 2);
   job.wait_until("uptime", {CRATEWAY_ABOVE, 3}, 1s);
   job.verify(RAM, {10, 8});
   job.delay(1ms);
   job.fence();
-  size_t test = job.test("ctrl.mode", {CRATEWAY_EQUALS, 4}), after = job.write(1, 1);
+  Step test = job.test("ctrl.mode", {CRATEWAY_EQUALS, 4}), after = job.write(1, 1);
   uint64_t ticket = gateway.submit(job);
   while (gateway.prepare_to_poll()) {
     pollfd descriptor{gateway.fd(), POLLIN, 0};
@@ -78,6 +78,9 @@ static void operations(Gateway &gateway, const Board &board, const Board &dead) 
   assert(report.ticket() == ticket && report.value(old) == 7u && (report.words(block) == Words{10, 8}));
   assert(report.value(test) == 5u && report.outcome_of(after) == Outcome::not_run && report.cause() == "mismatch");
   assert(says(thrown<FailedError>([&] { report.check(); }).what(), "ctrl.mode"));
+  static_assert(!std::is_convertible_v<Step, uint32_t> && !std::is_constructible_v<bool, Step>);
+  Step foreign = Job(board).read(0);
+  assert(says(thrown<Error>([&] { report.value(foreign); }).what(), "another job") && report.value(report.step(0)) == 7u);
   assert(!gateway.wait() && !gateway.wait_interrupt(1ms) && says(gateway.status_json(), "jobs_done"));
 }
 
@@ -120,7 +123,7 @@ static void misuse(Gateway &gateway, const Board &board) {
   Job job(board);
   crateway_job_write(job.get(), crateway_named("no.such.register"), 1);
   job.write(1, 99);
-  assert(says(thrown<Error>([&] { gateway.run(job); }).what(), "step 0") && gateway.read(board, 1) != 99);
+  assert(says(thrown<Error>([&] { gateway.run(job).check(); }).what(), "step 0") && gateway.read(board, 1) != 99);
 }
 
 static void threads(Gateway &gateway, const Board &board) {
@@ -140,7 +143,7 @@ static void threads(Gateway &gateway, const Board &board) {
 static void forks(Gateway &gateway, const Board &board, bool is_embedded) {
   Job job(board);
   job.delay(100ms);
-  size_t id = job.read("id");
+  Step id = job.read("id");
   gateway.submit(job);
   pid_t child = fork();
   if (child == 0) {

@@ -28,6 +28,10 @@ def raised(kind, call, *arguments, **keywords):
     raise AssertionError(f"no {kind.__name__}")
 
 
+def first_value(report):
+    return report.value(report.steps[0])
+
+
 def buffers():
     with crateway.embed() as gateway:
         board = gateway.board(uris[0], table=table)
@@ -118,12 +122,12 @@ def batches():
     # More than the queue holds.
     reports = gateway.run_all(jobs * 3000)
     for index, board in enumerate(boards[:-1]):
-        assert [(report.board, report.value(0)) for report in reports[index :: len(jobs)]] == [
+        assert [(report.board, first_value(report)) for report in reports[index :: len(jobs)]] == [
             (board.name, count) for count in range(3000)
         ]
     assert {report.outcome for report in reports[len(jobs) - 1 :: len(jobs)]} == {"not_run"}
     report = gateway.wait()
-    assert (report.ticket, report.value(0), gateway.wait()) == (ticket, 0x1BADCAFE, None)
+    assert (report.ticket, first_value(report), gateway.wait()) == (ticket, 0x1BADCAFE, None)
 
 
 def waiting():
@@ -168,7 +172,7 @@ def interrupted_batch():
     job.delay(0.001)
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     interrupt = raised(KeyboardInterrupt, gateway.run_all, [job] * 50_000)
-    counts = [report.value(0) for report in interrupt.result if report.value(0) is not None]
+    counts = [first_value(report) for report in interrupt.result if first_value(report) is not None]
     assert isinstance(interrupt.__context__, crateway.FailedError) and len(interrupt.result) == 50_000
     assert 0 < len(counts) < 50_000 and counts == list(range(board.read(COUNTER)))
 

@@ -22,7 +22,7 @@ int main(int, char **arguments) {
 
   crateway::Job job(board);
   job.write_u64("dma_base", 0x300000004);
-  size_t read = job.read("dma_base");
+  crateway::Step read = job.read("dma_base");
   auto report = gateway.run(job).check();
   assert(report.value_u64(read) == 0x300000004 && !report.value(read));
   std::cout << "passed\n";

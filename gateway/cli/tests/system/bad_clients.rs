@@ -58,7 +58,7 @@ fn malformed_jobs_are_refused_unsent() {
     for (submission, op, cause) in [
         (Submission { block: u32::MAX, ..good }, write(0, 1), Cause::MalformedRequest),
         (Submission { ops: 1 << 17, ..good }, write(0, 1), Cause::LimitReached),
-        (Submission { flags: 1 << 31, ..good }, write(0, 1), Cause::MalformedRequest),
+        (Submission { flags: 1 << 15, ..good }, write(0, 1), Cause::MalformedRequest),
         (Submission { target: TargetRecord::default(), ..good }, write(0, 1), Cause::MalformedRequest),
         (good, OpRecord::default(), Cause::MalformedRequest),
         (good, write(DATA_WORDS - 1, 2), Cause::MalformedRequest),
@@ -94,7 +94,7 @@ fn a_dead_clients_waiting_jobs_never_run() {
     assert_eq!(setup.peek(0, 2), 0);
     let troubled = setup.daemon.status().departed_in_trouble;
     assert!(
-        matches!(&troubled[..], [client] if client.counts.failed == 1 && client.name.starts_with("queue 1,")),
+        matches!(&troubled[..], [client] if client.counts.outcomes.failed == 1 && client.name.starts_with("queue 1,")),
         "{troubled:?}"
     );
 }

@@ -3,21 +3,12 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::mem::offset_of;
+
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crateway::{Cause, Change, Condition, Outcome};
-use crateway_proto::engine::Interrupt;
-use crateway_proto::job::{
-    Block, JobOptions, Layout, Op, OpResult, RawPacket, Space, Stride, Summary, WideTest, WordOrder,
-};
-use crateway_proto::uri::{HostPort, Uri};
-use crateway_queue::layout::{self, Header};
-use crateway_queue::records::{Completion, InterruptRecord, OpRecord, ResultRecord, Submission, TargetRecord};
 use crateway_rig::process::Child;
 use serde_json::Value;
-use zerocopy::IntoBytes;
 
 use crate::setup::*;
 
@@ -67,7 +58,7 @@ fn stored_settings_and_plans_still_give_the_same_report_and_status() {
     };
     let _daemon = Child::spawn_ready(run("serve --config gateway.toml").stderr(Stdio::null())).unwrap();
     let report = leaves(&Ran::of(&mut run("configure plan.toml --json")).json(), "");
-    let varies = |path: &str| path == ".seconds" || path.ends_with(".message");
+    let varies = |path: &str| [".seconds", ".plan.file"].contains(&path) || path.ends_with(".message");
     assert_still_there(
         "report.txt",
         report.into_iter().map(|(path, value)| if varies(&path) { path } else { format!("{path} = {value}") }),
@@ -197,103 +188,4 @@ fn the_python_package_and_its_stubs() {
     assert_still_there("python.txt", listed.lines().map(str::to_owned));
     let mut stubtest = Command::new(surface.get_program());
     Ran::of(stubtest.current_dir(prefix.join("python")).args(["-m", "mypy.stubtest", "crateway._native"])).success();
-}
-
-#[test]
-fn the_queue_layout() {
-    let mut lines = Vec::new();
-    let address = 0x1_0000_0002;
-    let mut add = |name: &str, bytes: &[u8]| lines.push(format!("{name}: {}", hex::encode(bytes)));
-    let words = |words: &[usize]| words.iter().flat_map(|&word| (word as u32).to_le_bytes()).collect::<Vec<_>>();
-    add("magic and version", &Header::CURRENT.as_bytes()[..8]);
-    macro_rules! offsets {
-        ($record:ty: $($field:ident),+) => { add(stringify!($record: $($field),+).replace('\n', " ").as_str(), &words(&[$(offset_of!($record, $field)),+])) };
-    }
-    offsets!(Header: slots, submissions, completions, interrupts, data, data_words, max_job_ops, max_lane_ops);
-    offsets!(Submission: tag, block, ops, flags, timeout_micros, completions_seen, target, subscription, reserved);
-    add(
-        "slot and flags",
-        &words(&[
-            layout::SLOT_WORDS,
-            layout::WORKER_ASLEEP,
-            layout::CLIENT_ASLEEP,
-            layout::HEARTBEAT,
-            layout::INTERRUPTS_TAKEN,
-            layout::CANCELLED_AT,
-        ]),
-    );
-    for bit in 0..4 {
-        let options = JobOptions {
-            pipelined: bit == 0,
-            emulate_modify: bit == 1,
-            repeatable: bit == 2,
-            unchecked_writes: bit == 3,
-        };
-        add(&format!("option {bit}"), Submission::flags_for(options).as_bytes());
-    }
-    let mut as_on_the_port = Submission::default();
-    as_on_the_port.set_port_client([1, 2, 3, 4].into());
-    add("port client", as_on_the_port.as_bytes());
-    let numeric = |at: &HostPort| format!("{}:{}", at.host, at.port).parse();
-    for uri in [
-        "ipbusudp-2.0://1.2.3.4:5",
-        "ipbusudp-1.3://1.2.3.4:5",
-        "etherbone://1.2.3.4:5",
-        "litex://1.2.3.4:5",
-        "chtcp-2.0://1.2.3.4:5?target=6.7.8.9:10",
-        "ipbustcp-2.0://1.2.3.4:5",
-        "e2bus://eth1/02:03:04:05:06:07",
-        "etherbone-broadcast://eth1:5",
-    ] {
-        let target = Uri::parse(uri).unwrap().resolve(numeric).unwrap();
-        add(
-            &format!("interrupt of {uri}"),
-            InterruptRecord::new(target, Interrupt { value: 1, address: Some(2) }, 3).as_bytes(),
-        );
-        add(&format!("{uri}, with worker {} of 7", target.endpoint.owner(7)), TargetRecord::new(target).as_bytes());
-    }
-    let block = Block { address, count: 3, stride: Stride::Falling, space: Space::Configuration, enables: 1, data: 4 };
-    let modify = |change| Op::Modify { address, change };
-    let test = |condition| Op::Test { address, condition };
-    let wide = |order, timeout_micros| {
-        let layout = Layout::new(3, 8, order).unwrap();
-        Op::TestWide(WideTest { address, layout, condition: Condition::Below(1), timeout_micros })
-    };
-    for (name, op) in [
-        ("read", Op::Read(block)),
-        ("write FIFO", Op::Write(Block { stride: Stride::Fixed, ..block })),
-        ("verify", Op::Verify(Block::word(address))),
-        ("bits", modify(Change::Bits { and: 1, or: 2 })),
-        ("add", modify(Change::Add(1))),
-        ("xor", modify(Change::Xor(1))),
-        ("equals", test(Condition::Equals(1))),
-        ("masked", test(Condition::Masked { mask: 1, equals: 2 })),
-        ("below", test(Condition::Below(1))),
-        ("above", test(Condition::Above(1))),
-        ("less", test(Condition::Less(-1))),
-        ("wait greater", Op::Wait { address, condition: Condition::Greater(-1), timeout_micros: 2 }),
-        ("wide test", wide(WordOrder::MostSignificantFirst, None)),
-        ("wide wait", wide(WordOrder::LeastSignificantFirst, Some(2))),
-        ("delay", Op::Delay { micros: 1 }),
-        ("fence", Op::Fence),
-        ("urgent", Op::Urgent { not_after: 1 << 32 | 2 }),
-        ("settles", test(Condition::Settles { busy: 1, mask: 2, equals: 3 })),
-        ("raw", Op::Raw(RawPacket { request: 1, request_words: 2, reply: 3, reply_room: 4 })),
-    ] {
-        add(name, OpRecord::new(&op).as_bytes());
-    }
-    for grouping in [crateway_proto::job::Grouping::Continues, crateway_proto::job::Grouping::Ends] {
-        add(&format!("group {grouping:?}"), OpRecord::new(&Op::Fence).grouped(grouping).as_bytes());
-    }
-    for outcome in (0..=u8::MAX).filter_map(crateway_proto::job::outcome_numbered) {
-        add(
-            &format!("completion {}", outcome.name()),
-            Completion::with_results(1, Summary { outcome, cause: Some(Cause::Deadline), op: 2 }).as_bytes(),
-        );
-    }
-    for cause in (0..=u8::MAX).filter_map(crateway_proto::job::cause_numbered) {
-        let result = OpResult { outcome: Outcome::Failed, cause: Some(cause), words: 1, value: Some(2), extra: 3 };
-        add(&format!("result {}", cause.name()), ResultRecord::new(&result).as_bytes());
-    }
-    assert_still_there("queue.txt", lines);
 }

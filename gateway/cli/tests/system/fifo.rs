@@ -1,8 +1,9 @@
 //! A FIFO to a file.
 
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use crateway_emulator::bus::{Slave, map};
+use crateway_emulator::bus::{Device, Fault, Slave, map};
 use crateway_emulator::rack::Faults;
 use rustix::process::Signal;
 use zerocopy::IntoBytes;
@@ -63,4 +64,45 @@ fn a_limit_on_the_size_of_files_counts_as_a_full_disk() {
     let ran = Ran::of(shell.args(["-c", &format!("ulimit -f 8; exec {reader}")]));
     ran.fails(1, &[&format!("; {} words were taken", setup.peek(0, map::COUNTER) - 2048)]);
     assert!(holds_count_to(&setup, "data", 2048));
+}
+
+/// It runs empty once, after 1,000 words, and has then been refilled.
+#[derive(Debug, Default)]
+struct Refilled {
+    taken: u32,
+    has_run_empty: bool,
+}
+
+impl Device for Refilled {
+    fn read(&mut self, _: u32) -> Result<u32, Fault> {
+        if self.taken == 1000 && !std::mem::replace(&mut self.has_run_empty, true) {
+            return Err(Fault::Error);
+        }
+        self.taken += 1;
+        Ok(self.taken - 1)
+    }
+
+    fn write(&mut self, _: u32, _: u32) -> Result<(), Fault> {
+        Err(Fault::Error)
+    }
+}
+
+#[test]
+fn words_that_were_taken_after_a_fifo_ran_empty_reach_the_file_or_the_caller() {
+    let setup = Link::Loopback.start();
+    let new_fifo = || {
+        let fifo = Arc::new(Mutex::new(Refilled::default()));
+        setup.rack.with(|rack| rack.bus(0).overlay(map::FIFO, 1, Slave::Device(fifo.clone())));
+        move || fifo.lock().unwrap().taken
+    };
+    let taken = new_fifo();
+    setup
+        .run(&format!("read {} {} --fifo --output data --count 20000", setup.uri(0), map::FIFO))
+        .fails(1, &["bus error"]);
+    assert!(taken() > 1000 && holds_count_to(&setup, "data", taken()), "{}", taken());
+
+    let taken = new_fifo();
+    let fifo = crateway::Register::from(u64::from(map::FIFO)).fifo();
+    let words = failure(setup.client().read_block(&setup.board(0), fifo, 20_000)).words;
+    assert!(taken() > 1000 && words.into_iter().eq(0..taken()));
 }

@@ -116,8 +116,7 @@ fn what_is_allowed_and_may_be_a_mistake_gets_a_warning() {
     assert!(assert_loads(&setup, "file = 'padded.txt'", &[8, 10]).contains("padded.txt:1: digits with leading zeros"));
     assert_eq!(assert_loads(&setup, "file = 'padded.txt', radix = 10", &[8, 10]), "");
     apply(&setup, "header-only.csv").fails(0, &["header-only.csv: it has no rows"]);
-    configure(&setup, &plan("{ write = 'pair', value = 7 }")).fails(0, &["plan.toml:6", "group of several"]);
-    assert_eq!(setup.peek(0, 4), 7);
+    configure(&setup, &plan("{ write = 'pair', value = 7 }")).fails(2, &["plan.toml:6", "only gathers"]);
     assert_eq!(configure(&setup, &plan("{ write = 'trim', value = 7 }")).err, "", "its fields are one register");
 }
 

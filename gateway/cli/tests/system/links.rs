@@ -138,12 +138,12 @@ fn workers_send_through_others_where_there_are_fewer_transmit_than_receive_queue
 }
 
 #[test]
-fn a_spinning_worker_busy_polls_and_finds_replies_on_queues_that_have_long_been_idle() {
+fn a_spinning_worker_claims_no_busy_polling_on_veth_and_finds_replies_on_queues_that_have_long_been_idle() {
     if !has_root() {
         return;
     }
     let setup = Options { boards: 64, queues: 16, config: "idle = 'spin'".into(), ..Link::Xdp.options() }.start();
-    assert!(setup.daemon.status().interfaces[0].busy_polling);
+    assert!(!setup.daemon.status().interfaces[0].busy_polling, "a veth queue has no NAPI id");
     let boards: Vec<_> = (0..64).map(|board| setup.board(board)).collect();
     for _ in 0..3 {
         std::thread::sleep(Duration::from_millis(300));

@@ -107,3 +107,42 @@ fn settings_that_come_while_a_board_is_silent_hold_when_it_is_back() {
     let words = pattern(2000, 1);
     eventually("it is served", || gateway.write_block(&setup.board(0), 0x10000, &words).is_ok());
 }
+
+#[test]
+fn a_mac_that_is_set_during_the_search_for_one_takes_effect() {
+    if !has_root() {
+        return;
+    }
+    let config = "[[board]]\nmatch = '*'\ntimeout = '10s'\nopen_timeout = '3s'".to_owned();
+    let setup = Options { config, ..Link::Xdp.options() }.start();
+    let (sender, questions) = std::sync::mpsc::channel();
+    // The board answers no ARP request.
+    let tamper = move |_, _, frame: &mut Vec<u8>| frame[12..14] != [8, 6] || sender.send(()).is_err();
+    let mac = setup.rack.with(|rack| {
+        rack.set_tamper(Some(Box::new(tamper)));
+        rack.identities().next().unwrap().mac
+    });
+    let mut gateway = setup.client();
+    let mut job = Job::new(&setup.board(0));
+    job.read(0).and_then(|_| job.delay(Duration::from_secs(4))).and_then(|_| job.read(0)).unwrap();
+    gateway.submit(&job).unwrap();
+    questions.recv_timeout(Duration::from_secs(20)).unwrap();
+    reload(&setup, &format!("timeout = '10s'\nopen_timeout = '3s'\nmac = '{mac}'"));
+    gateway.wait(None).unwrap().into_result().unwrap();
+}
+
+#[test]
+fn runs_past_errors_can_be_switched_off_again() {
+    let setup = Link::Loopback.start();
+    let mut job = Job::new(&setup.board(0));
+    (0..10).for_each(|address| _ = job.write(address, 1).unwrap());
+    let packets_for_job = || {
+        let before = setup.counter("packets");
+        setup.client().run(&job).unwrap().into_result().unwrap();
+        setup.counter("packets") - before
+    };
+    reload(&setup, "runs_past_errors = true");
+    assert!(packets_for_job() >= 10);
+    reload(&setup, "runs_past_errors = false");
+    assert!(packets_for_job() < 10);
+}

@@ -58,8 +58,9 @@ fn no_job_fails_behind_a_switch_port_and_few_bytes_are_repeated() {
             for report in run_on_all(&mut gateway, &all, |job| _ = job.write_block(RAM, words.clone()).unwrap()) {
                 report.into_result().expect(&case);
             }
-            let step = Job::new(&all[0]).read_block(RAM, words.len()).unwrap();
-            for report in run_on_all(&mut gateway, &all, |job| _ = job.read_block(RAM, words.len()).unwrap()) {
+            let mut jobs: Vec<_> = all.iter().map(Job::new).collect();
+            let steps: Vec<_> = jobs.iter_mut().map(|job| job.read_block(RAM, words.len()).unwrap()).collect();
+            for (report, step) in gateway.run_all(&jobs).into_iter().zip(steps) {
                 assert!(report.into_result().expect(&case).words(step) == words, "{case}");
             }
             // The bound is loose, since a busy machine stalls the switch too. Blind repeats are far beyond it.

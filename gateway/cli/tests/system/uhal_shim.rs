@@ -221,3 +221,19 @@ fn a_uhal_that_is_not_whole_or_is_linked_statically_is_left_alone() {
     }
     Ran::of(&mut crateway(Path::new("."), "uhal -- ./absent")).fails(2, &["cannot run"]);
 }
+
+#[test]
+fn a_long_write_goes_on_before_the_dispatch() {
+    assert_alike("long_undispatched", plain, &["most are written"]);
+}
+
+#[test]
+fn a_timeout_is_in_uhals_log() {
+    let config = "[[board]]\nmatch = '*'\nmin_latency = '500ms'".into();
+    let setup = Options { config, ..Link::Loopback.options() }.start();
+    for way in [Way::Tcp, Way::Preloaded] {
+        let Some(mut uhal) = case(&setup, way, "logged_timeout") else { return };
+        let out = Ran::of(&mut uhal).success();
+        assert!(out.lines().any(|line| line.contains("ERROR") && line.contains("Timeout")), "{out}");
+    }
+}

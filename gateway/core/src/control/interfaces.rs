@@ -65,7 +65,7 @@ impl NamedInterface {
         let (xdp, sockets) = attempt.inspect_err(|cause| self.status.reason = Some(cause.to_string()))?;
         self.status.link = xdp.mode;
         self.status.queues = sockets.sockets.len();
-        self.status.busy_polling = xdp.is_busy_polled;
+
         self.status.reason = xdp.reason.clone();
         self.xdp = Some(xdp);
         self.had_xdp = true;

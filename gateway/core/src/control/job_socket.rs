@@ -8,9 +8,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crateway_queue::handshake::{self, request};
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
 use rustix::fs::MemfdFlags;
-use rustix::net::{SocketAddrUnix, SocketFlags, sockopt};
-use rustix::process::Pid;
+use rustix::net::{SocketAddrUnix, SocketFlags};
 
 use crate::shared::Shared;
 
@@ -53,16 +54,18 @@ impl JobSocket {
     }
 
     fn try_answer(&self, client: &OwnedFd, shared: &Arc<Shared>) -> io::Result<()> {
-        let message = handshake::receive(client)?;
-        let peer = sockopt::socket_peercred(client)?;
-        let is_member = |group| {
-            peer.gid.as_raw() == group || crate::os::peer_groups(client).is_ok_and(|groups| groups.contains(&group))
-        };
-        if !peer.uid.is_root() && peer.uid != rustix::process::geteuid() && !self.group.is_some_and(is_member) {
+        let mut message = handshake::receive(client)?;
+        let peer = getsockopt(client, PeerCredentials)?;
+        let is_member =
+            |group| peer.gid() == group || crate::os::peer_groups(client).is_ok_and(|groups| groups.contains(&group));
+        if peer.uid() != 0 && peer.uid() != rustix::process::geteuid().as_raw() && !self.group.is_some_and(is_member) {
             return Err(shared.reporter.turn_away("this user neither owns the job socket nor is in its group"));
         }
         match message.kind {
-            request::ATTACH => shared.admission.attach(&client_name(peer.pid, &message.body))?.send(client),
+            request::ATTACH => {
+                let name = client_name(peer.pid(), &message.body);
+                shared.admission.attach(&name, message.descriptors.pop())?.send(client)
+            }
             request::STATUS => {
                 let mut file = File::from(rustix::fs::memfd_create("crateway-status", MemfdFlags::CLOEXEC)?);
                 file.write_all(shared.status()?.to_json().as_bytes())?;
@@ -78,10 +81,12 @@ impl JobSocket {
 }
 
 /// With what the client says of itself, if anything.
-fn client_name(pid: Pid, description: &[u8]) -> String {
+fn client_name(pid: i32, description: &[u8]) -> String {
     let description = String::from_utf8_lossy(&description[..description.len().min(MAX_DESCRIPTION_BYTES)]);
     let separator = if description.is_empty() { "" } else { ", " };
-    format!("pid {}{separator}{}", pid.as_raw_nonzero(), crateway_text::printable(&description))
+    // The kernel gives 0 for a process outside our PID namespace, as when we run in a container.
+    let process = if pid == 0 { "pid unknown".to_owned() } else { format!("pid {pid}") };
+    format!("{process}{separator}{}", crateway_text::printable(&description))
 }
 
 impl Drop for JobSocket {

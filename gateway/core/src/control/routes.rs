@@ -311,7 +311,7 @@ impl Routes {
     fn answer(&self, request: &RouteRequest, route: Result<Route, Cause>) {
         // A route that vanishes may come back, and the jobs in flight have deadlines of their own.
         if route.is_ok() || !request.query.is_doubted {
-            self.shared.mailboxes.workers[request.worker].send(Command::Route(request.query.target.endpoint, route));
+            self.shared.mailboxes.workers[request.worker].send(Command::Route(request.query, route));
         }
     }
 

@@ -329,6 +329,7 @@ impl Connection {
         self.job_bytes += job.data.own.len();
         job.push(Op::Raw(RawPacket { request: 0, request_words, reply: request_words, reply_room }));
         let submission = Submission {
+            strand: 0,
             client: ClientId::Connection(id),
             tag: self.first_tag.wrapping_add(self.packets.len() as u32),
             target,
@@ -359,7 +360,7 @@ impl Connection {
                 self.job_bytes -= jobs.get(job).data.own.len();
                 jobs.remove(job);
             }
-            self.counts.note(summary.outcome);
+            self.counts.outcomes.note(summary.outcome);
             self.packets.pop_front();
             self.first_tag = self.first_tag.wrapping_add(1);
         }

@@ -10,7 +10,7 @@ use crateway_proto::job::{Cause, Job, JobId, Op, SharedData, Summary};
 use crateway_proto::net::MAX_MTU;
 use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
-use crateway_queue::layout::{MAX_JOB_OPS, MAX_JOB_WORDS, MAX_LANE_OPS, SLOTS};
+use crateway_queue::layout::{self, LONG_JOB_WORDS, MAX_JOB_OPS, MAX_JOB_WORDS, MAX_LANE_OPS, SLOTS};
 use crateway_queue::records::{self, Completion, InterruptRecord, OP_WORDS, RESULT_WORDS, ResultRecord, subscription};
 use crateway_queue::{LaneMemory, Signal, WorkerLane};
 use rustc_hash::FxHashMap;
@@ -33,6 +33,8 @@ const OPS_PER_JOB: u32 = 64;
 
 pub struct Identity {
     pub name: String,
+    /// Readable once the client has died, even if a child of its own still holds its sockets.
+    pub process: Option<OwnedFd>,
     pub _permit: Permit,
 }
 
@@ -46,6 +48,8 @@ pub struct NewLane {
 #[derive(Clone, Copy)]
 struct Receipt {
     tag: u32,
+    job: JobId,
+    board: Endpoint,
     results: usize,
     ops: u32,
 }
@@ -114,7 +118,13 @@ impl QueueFront {
         let end = WorkerLane::new(lane.memory, lane.bell);
         let id = self.lanes.vacant_key();
         // Dropping the lane tells the client that it has been turned away.
-        if cx.poller.add(end.bell(), Token::Lane(id).into(), Trigger::Readable).is_err() {
+        let watched = cx.poller.add(end.bell(), Token::Lane(id).into(), Trigger::Readable).and_then(|()| {
+            match &lane.identity.process {
+                Some(process) => cx.poller.add(process, Token::LaneOwner(id).into(), Trigger::Readable),
+                None => Ok(()),
+            }
+        });
+        if watched.is_err() {
             cx.reporter.turn_away(UNWATCHABLE);
             return;
         }
@@ -148,16 +158,26 @@ impl QueueFront {
             lane.end.unpark();
             self.polled.push(id);
         }
+        if signal == Signal::Wake {
+            return;
+        }
+        // Jobs still in the ring were submitted before the wish to stop them.
+        self.take_from(id, (SLOTS + MAX_LANE_OPS / OPS_PER_JOB) as usize, cx);
         if signal == Signal::Cancel {
-            // Jobs still in the ring were submitted before the wish to cancel.
-            self.take_from(id, (SLOTS + MAX_LANE_OPS / OPS_PER_JOB) as usize, cx);
-            cx.scheduler.cancel(cx.now, Some(ClientId::Lane(id)), Cause::Cancelled);
+            return cx.scheduler.cancel(cx.now, Some(ClientId::Lane(id)), Cause::Cancelled);
+        }
+        let lane = &self.lanes[id];
+        for (_, receipt) in lane.receipts.iter().filter(|(_, receipt)| lane.end.is_withdrawn(receipt.tag)) {
+            cx.scheduler.withdraw(&receipt.board, receipt.job);
         }
     }
 
-    fn drop_client(&mut self, id: usize, cx: &mut FrontContext) {
-        let lane = &mut self.lanes[id];
+    pub fn drop_client(&mut self, id: usize, cx: &mut FrontContext) {
+        let Some(lane) = self.lanes.get_mut(id).filter(|lane| !lane.is_gone) else { return };
         lane.is_gone = true;
+        if let Some(process) = &lane.identity.process {
+            cx.poller.remove(process);
+        }
         self.subscribers.remove_everywhere(id, cx);
         cx.poller.remove(lane.end.bell());
         self.polled.retain(|&polled| polled != id);
@@ -202,7 +222,7 @@ impl QueueFront {
             taken += 1 + (submission.ops.min(MAX_JOB_OPS) / OPS_PER_JOB) as usize;
             lane.last_job = cx.now;
             lane.counts.requests += 1;
-            let bytes = |open_ops: usize| (open_ops + submission.ops as usize) * Job::BYTES_PER_OP;
+            let bytes = |open_ops: usize| (open_ops + submission.ops.min(MAX_JOB_OPS) as usize) * Job::BYTES_PER_OP;
             let is_over_share = cx.limits.is_over_share(bytes(lane.open_ops as usize), bytes(self.open_ops), clients);
             if is_over_share {
                 cx.drops.count(DropCause::QueuedBytes);
@@ -310,14 +330,13 @@ impl Lane {
     ) -> Result<(), Cause> {
         let target = submission.target.parse().ok_or(Cause::MalformedRequest)?;
         let options = submission.options().ok_or(Cause::MalformedRequest)?;
-        let block = submission.block as usize;
         let ops = submission.ops;
-        let results = block + ops as usize * OP_WORDS as usize;
-        if results + ops as usize * RESULT_WORDS as usize > self.end.memory().words()
-            || target.endpoint.owner(cx.workers) != cx.worker
-        {
+        // In 64 bits, which a `usize` may not have.
+        let block_end = u64::from(submission.block) + u64::from(ops) * u64::from(OP_WORDS + RESULT_WORDS);
+        if block_end > self.end.memory().words() as u64 || target.endpoint.owner(cx.workers) != cx.worker {
             return Err(Cause::MalformedRequest);
         }
+        let results = (submission.block + ops * OP_WORDS) as usize;
         if ops > MAX_JOB_OPS || self.open_ops + ops > MAX_LANE_OPS {
             return Err(Cause::LimitReached);
         }
@@ -334,7 +353,7 @@ impl Lane {
         }
         let (job_id, job) = cx.scheduler.jobs().create();
         job.options = options;
-        if let Err(cause) = self.copy_ops(block, ops, job) {
+        if let Err(cause) = self.copy_ops(submission, job) {
             cx.scheduler.jobs().remove(job_id);
             return Err(cause);
         }
@@ -349,13 +368,16 @@ impl Lane {
             return Err(cause);
         }
         self.open_ops += ops;
-        let tag = self.receipts.insert(Receipt { tag: submission.tag, results, ops }) as u32;
+        let tag =
+            self.receipts.insert(Receipt { tag: submission.tag, job: job_id, board: target.endpoint, results, ops })
+                as u32;
         let patience = match submission.timeout_micros {
             0 if submission.port_client().is_some() => Patience::OfThePort,
             0 => Patience::WhileAnswered,
             micros => Patience::For(Duration::from_micros(micros.into())),
         };
-        let submission = Submission { client: ClientId::Lane(id), tag, target, job: job_id, patience };
+        let submission =
+            Submission { client: ClientId::Lane(id), strand: submission.strand, tag, target, job: job_id, patience };
         cx.scheduler.submit(cx.now, submission);
         Ok(())
     }
@@ -372,13 +394,16 @@ impl Lane {
     }
 
     #[inline]
-    fn copy_ops(&self, block: usize, ops: u32, job: &mut Job) -> Result<(), Cause> {
+    fn copy_ops(&self, submission: &records::Submission, job: &mut Job) -> Result<(), Cause> {
         let mut words = 0;
-        for index in 0..ops as usize {
-            let record = self.end.operation_at(block + index * OP_WORDS as usize);
+        for index in 0..submission.ops {
+            let record = self.end.operation_at((submission.block + index * OP_WORDS) as usize);
             let op = record.parse().ok_or(Cause::MalformedRequest)?;
             words += op.words();
             job.push_grouped(op, record.grouping().ok_or(Cause::MalformedRequest)?);
+        }
+        if words > LONG_JOB_WORDS {
+            job.data.progress_at = Some(layout::progress_at(submission.tag));
         }
         if words <= MAX_JOB_WORDS { Ok(()) } else { Err(Cause::LimitReached) }
     }
@@ -392,7 +417,7 @@ impl Lane {
     fn complete(&mut self, completion: Completion, endpoint: Option<Endpoint>) {
         let summary = completion.summary();
         self.end.complete(completion);
-        self.counts.note(summary.outcome);
+        self.counts.outcomes.note(summary.outcome);
         // An honest client never has more gaps unseen than slots.
         if let Some(endpoint) = endpoint.filter(|_| summary.leaves_gap() && self.gaps.len() <= 2 * SLOTS as usize) {
             self.gaps.insert(endpoint, self.end.completed());

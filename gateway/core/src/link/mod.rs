@@ -195,6 +195,11 @@ impl Links {
         self.queues.iter_mut().filter_map(|queue| queue.socket.as_mut())
     }
 
+    pub fn busy_polled_interfaces(&self) -> Vec<usize> {
+        let polled = self.queues.iter().filter(|queue| queue.socket.as_ref().is_some_and(Nic::is_busy_polled));
+        polled.map(|queue| queue.interface).collect()
+    }
+
     /// How many replies may be on their way without overflowing a receive buffer.
     pub fn reply_capacity(&self) -> usize {
         const MOST: usize = umem::RECEIVE_FRAMES as usize / 8;

@@ -98,6 +98,10 @@ impl Nic {
         }
     }
 
+    pub fn is_busy_polled(&self) -> bool {
+        matches!(self, Nic::Xdp(socket) if socket.is_busy_polled())
+    }
+
     pub fn overruns(&self) -> u64 {
         match self {
             Nic::Xdp(socket) => socket.overruns(),

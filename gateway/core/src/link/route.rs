@@ -23,6 +23,13 @@ pub(crate) struct RouteQuery {
     pub timing: Timing,
 }
 
+impl RouteQuery {
+    /// True if one route answers both.
+    pub fn asks_the_same_as(&self, other: &RouteQuery) -> bool {
+        *self == RouteQuery { is_doubted: self.is_doubted, timing: self.timing, ..*other }
+    }
+}
+
 /// A socket that some boards need, beside the channels that every worker has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum SocketKey {

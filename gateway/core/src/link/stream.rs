@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 use std::net::SocketAddrV4;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
@@ -19,6 +20,8 @@ impl Stream {
     pub fn connect(hub: SocketAddrV4) -> io::Result<Stream> {
         let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
         socket.set_tcp_nodelay(true)?;
+        // If we are killed, what the socket holds must go with us: our clients have been told that it is unknown.
+        socket.set_linger(Some(Duration::ZERO))?;
         match socket.connect(&hub.into()) {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
             _ => Ok(Stream { socket, unsent: Vec::new(), is_connected: false }),
@@ -51,6 +54,14 @@ impl Stream {
 
     pub fn has_peer(&self) -> bool {
         self.socket.peer_addr().is_ok()
+    }
+}
+
+impl Drop for Stream {
+    /// A write that has been given up must not land once the way is back. Closing would not do that while a forked
+    /// child of an embedding program holds the socket too.
+    fn drop(&mut self) {
+        let _ = rustix::net::connect_unspec(&self.socket);
     }
 }
 

@@ -30,7 +30,7 @@ pub struct XdpInterface {
     pub filter: Filter,
     pub mode: LinkMode,
     pub max_mtu: usize,
-    pub is_busy_polled: bool,
+    is_busy_polled: bool,
     counts: QueueCounts,
     /// Why the filter is not in the driver.
     generic_reason: Option<String>,

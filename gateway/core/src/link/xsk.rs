@@ -123,6 +123,12 @@ impl Xsk {
         Ok(())
     }
 
+    /// The kernel takes the request on any socket, but acts on it only where the driver has told the queue's NAPI id.
+    /// An older kernel learns that from the first frame.
+    pub fn is_busy_polled(&self) -> bool {
+        self.is_busy_polled && os::has_napi_id(self.as_fd())
+    }
+
     /// Lets the driver fetch frames and finish those sent, if the socket is busy-polled.
     #[inline]
     pub fn poll_card(&self) -> Result<(), FailedCall> {

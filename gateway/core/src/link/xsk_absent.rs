@@ -14,6 +14,10 @@ impl Xsk {
         Err(io::ErrorKind::Unsupported.into())
     }
 
+    pub fn is_busy_polled(&self) -> bool {
+        false
+    }
+
     pub fn start_busy_polling(&mut self) -> io::Result<()> {
         match *self {}
     }

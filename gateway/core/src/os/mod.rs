@@ -17,7 +17,7 @@ use crateway_proto::time::Time;
 pub use datagrams::{BATCH, Inbox, Outbox};
 use nix::sys::signal::{SigSet, SigmaskHow};
 pub use poller::{Poller, Trigger};
-pub use raw::{arrival_of_last_packet, overruns, packet_socket, peer_groups, prefer_busy_polling};
+pub use raw::{arrival_of_last_packet, has_napi_id, overruns, packet_socket, peer_groups, prefer_busy_polling};
 use rustix::event::EventfdFlags;
 use rustix::io::Errno;
 use rustix::net::sockopt;

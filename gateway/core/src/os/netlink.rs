@@ -70,10 +70,10 @@ impl Netlink {
         Ok(Netlink { socket, sequence: 0, buffer: vec![0; 32 << 10], vrfs: Vec::new() })
     }
 
-    /// A socket that becomes readable whenever any interface, IPv4 address or route changes.
+    /// A socket that becomes readable whenever any interface, IPv4 address, route or routing rule changes.
     pub fn watch_links() -> io::Result<OwnedFd> {
         let socket = Netlink::open()?.socket;
-        let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV4_ROUTE;
+        let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV4_RULE;
         rustix::net::bind(&socket, &rustix::net::netlink::SocketAddrNetlink::new(0, groups as u32))?;
         Ok(socket)
     }

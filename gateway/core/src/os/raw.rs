@@ -70,6 +70,17 @@ pub fn prefer_busy_polling(socket: BorrowedFd, budget: usize) -> io::Result<()> 
     set_option(socket, libc::SOL_SOCKET, libc::SO_BUSY_POLL, MICROSECONDS)
 }
 
+pub fn has_napi_id(socket: BorrowedFd) -> bool {
+    const SO_INCOMING_NAPI_ID: libc::c_int = 56;
+    let mut id = 0u32;
+    let mut bytes = size_of_val(&id) as libc::socklen_t;
+    // SAFETY: the pointer and the length describe `id`. After a failure it stays zero.
+    unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, SO_INCOMING_NAPI_ID, (&raw mut id).cast(), &mut bytes)
+    };
+    id != 0
+}
+
 /// Datagrams that found the socket's buffer full.
 pub fn overruns(socket: BorrowedFd) -> u64 {
     let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];

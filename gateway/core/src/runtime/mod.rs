@@ -44,7 +44,7 @@ pub struct Handle(pub(crate) Arc<Shared>);
 
 impl Handle {
     pub fn attach(&self, name: &str) -> io::Result<Attachment> {
-        self.0.admission.attach(name)
+        self.0.admission.attach(name, None)
     }
 
     pub fn status(&self) -> io::Result<Status> {

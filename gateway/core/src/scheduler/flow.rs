@@ -51,6 +51,7 @@ impl Entry {
 /// One client's jobs for one board, in order.
 pub(super) struct Flow {
     pub client: ClientId,
+    pub strand: u32,
     entries: VecDeque<Entry>,
     /// The jobs before this one will send nothing more.
     sending: usize,
@@ -64,9 +65,10 @@ pub(super) struct Flow {
 }
 
 impl Flow {
-    pub fn new(client: ClientId, entries: VecDeque<Entry>) -> Flow {
+    pub fn new(client: ClientId, strand: u32, entries: VecDeque<Entry>) -> Flow {
         Flow {
             client,
+            strand,
             entries,
             sending: 0,
             gaps: 0,

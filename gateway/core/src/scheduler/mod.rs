@@ -55,6 +55,8 @@ pub enum ClientId {
 
 pub struct Submission {
     pub client: ClientId,
+    /// A client's jobs for one board run in order only within a strand.
+    pub strand: u32,
     pub tag: u32,
     pub target: Target,
     pub job: JobId,
@@ -179,10 +181,15 @@ impl Scheduler {
         self.ids.get(endpoint).copied()
     }
 
+    /// None if a reload has changed the question since. Its answer must not replace that to the new one.
+    pub fn board_asking(&self, query: &RouteQuery) -> Option<BoardId> {
+        self.find(&query.target.endpoint).filter(|&id| self.boards[id].route_query().asks_the_same_as(query))
+    }
+
     /// The job comes out of [`Self::take_finished`] exactly once, by its deadline.
     #[inline]
     pub fn submit(&mut self, now: Time, submission: Submission) {
-        let Submission { client, tag, target, job, patience } = submission;
+        let Submission { client, strand, tag, target, job, patience } = submission;
         match self.board_for(now, target) {
             Ok(id) => {
                 if self.last_submitter.replace((client, id)) != Some((client, id)) {
@@ -204,7 +211,7 @@ impl Scheduler {
                     Patience::WhileAnswered => ending_after(board.settings.engine.timing.timeout),
                     Patience::OfThePort => Entry { is_of_the_port: true, ..ending_after(board.settings.port_timeout) },
                 };
-                board.enqueue(client, entry, &mut self.common);
+                board.enqueue(client, strand, entry, &mut self.common);
                 self.make_ready(id);
                 if is_urgent {
                     self.common.hurried_until = now + HURRY_FOR;
@@ -330,6 +337,14 @@ impl Scheduler {
             {
                 self.ready.push_back(id);
             }
+        }
+    }
+
+    /// Stops one open job. What it has in flight is still waited for.
+    pub fn withdraw(&mut self, board: &Endpoint, job: JobId) {
+        self.common.jobs.get(job).stop(Cause::Withdrawn);
+        if let Some(id) = self.find(board) {
+            self.make_ready(id);
         }
     }
 

@@ -13,6 +13,10 @@ pub(super) struct Silence {
     last_heard: Time,
     /// It is we who wait: for a route, for room on the link, or for `max_rate`.
     is_held_back: bool,
+    /// While repairs wait for room on the link, the count stands still. It does not start anew, or a board that never
+    /// gets its packets could keep a job for ever.
+    paused_since: Option<Time>,
+    paused_for: Duration,
     /// For how long a board that is heard may be without progress, on top of its timeout.
     pub recovery_allowance: Duration,
 }
@@ -24,13 +28,29 @@ impl Silence {
             self.last_heard = now;
         }
         if news.has_progressed {
-            self.excused_until = now;
+            self.excuse(now);
+        }
+    }
+
+    #[inline]
+    fn excuse(&mut self, now: Time) {
+        self.excused_until = now;
+        self.paused_for = Duration::ZERO;
+        self.paused_since = self.paused_since.map(|_| now);
+    }
+
+    #[inline]
+    pub fn set_paused(&mut self, now: Time, is_paused: bool) {
+        if is_paused {
+            self.paused_since.get_or_insert(now);
+        } else if let Some(since) = self.paused_since.take() {
+            self.paused_for += now - since;
         }
     }
 
     #[inline]
     pub fn is_held_back(&self) -> bool {
-        self.is_held_back
+        self.is_held_back || self.paused_since.is_some()
     }
 
     #[inline]
@@ -42,8 +62,16 @@ impl Silence {
     pub fn go_on(&mut self, now: Time) {
         if self.is_held_back {
             self.is_held_back = false;
-            self.excused_until = now;
+            self.excuse(now);
         }
+    }
+
+    /// No job is left.
+    #[inline]
+    pub fn end(&mut self, now: Time) {
+        self.go_on(now);
+        self.paused_since = None;
+        self.paused_for = Duration::ZERO;
     }
 
     /// Where the timeout starts for a job that has been waiting since `since`.
@@ -52,6 +80,7 @@ impl Silence {
     /// heard helps only for a while.
     pub fn counted_from(&self, now: Time, since: Time) -> Time {
         let start = since.max(if self.is_held_back { now } else { self.excused_until });
-        self.last_heard.clamp(start, start + self.recovery_allowance)
+        let start = start + self.paused_for + self.paused_since.map_or(Duration::ZERO, |since| now - since);
+        self.last_heard.clamp(start, start + self.recovery_allowance).min(now.max(since))
     }
 }

@@ -10,8 +10,8 @@ use hdrhistogram::Histogram;
 use strum::IntoEnumIterator;
 
 use super::{
-    BoardStatus, ClientCounts, ClientStatus, Departed, DropCause, Drops, InterfaceStatus, Latencies, LinkMode, Status,
-    latency_histogram,
+    BoardStatus, ClientCounts, ClientStatus, Departed, DropCause, Drops, InterfaceStatus, Latencies, LinkMode,
+    OutcomeCounts, Status, latency_histogram,
 };
 
 /// A plain copy, so that the worker spends no time on formatting.
@@ -45,6 +45,9 @@ pub(crate) struct WorkerSnapshot {
     pub frames_received: u64,
     pub frames_handed_off: u64,
     pub latency: Histogram<u64>,
+    pub jobs: OutcomeCounts,
+    /// The places of the interfaces that it drives itself.
+    pub busy_polled: Vec<usize>,
 }
 
 impl Status {
@@ -54,7 +57,7 @@ impl Status {
 
     pub(crate) fn gather(
         uptime: Duration,
-        interfaces: Vec<InterfaceStatus>,
+        mut interfaces: Vec<InterfaceStatus>,
         board_ids: BTreeMap<String, String>,
         workers: &[WorkerSnapshot],
         other_drops: impl Fn(DropCause) -> u64,
@@ -62,7 +65,14 @@ impl Status {
         let mut latency = latency_histogram();
         let mut departed_clients = ClientCounts::default();
         let departed = || workers.iter().flat_map(|worker| &worker.departed);
-        workers.iter().for_each(|worker| latency += &worker.latency);
+        let mut jobs = OutcomeCounts::default();
+        for worker in workers {
+            latency += &worker.latency;
+            jobs.add(&worker.jobs);
+            for &interface in &worker.busy_polled {
+                interfaces[interface].busy_polling = true;
+            }
+        }
         departed().for_each(|departed| departed_clients.add(&departed.total));
         let board_status = |(board, medium): &(BoardSnapshot, Option<Medium>)| BoardStatus {
             uri: board.target.to_string(),
@@ -95,6 +105,7 @@ impl Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             uptime_seconds: uptime.as_secs(),
             workers: workers.len(),
+            jobs,
             frames_received: workers.iter().map(|worker| worker.frames_received).sum(),
             frames_handed_off: workers.iter().map(|worker| worker.frames_handed_off).sum(),
             drops: DropCause::iter().map(|drop| (<&str>::from(drop).to_owned(), dropped(drop))).collect(),

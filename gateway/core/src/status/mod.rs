@@ -31,6 +31,8 @@ pub struct Status {
     pub frames_received: u64,
     pub frames_handed_off: u64,
     pub drops: BTreeMap<String, u64>,
+    /// Of all boards since the start, also those that have been forgotten.
+    pub jobs: OutcomeCounts,
     /// Of jobs, from acceptance to completion, since the start.
     pub latency_microseconds: BTreeMap<String, f64>,
     pub boards: Vec<BoardStatus>,
@@ -95,14 +97,29 @@ pub struct ClientStatus {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct ClientCounts {
     pub requests: u64,
-    pub done: u64,
-    pub failed: u64,
-    pub not_run: u64,
-    pub unknown: u64,
+    #[serde(flatten)]
+    pub outcomes: OutcomeCounts,
     pub malformed: u64,
 }
 
 impl ClientCounts {
+    pub fn add(&mut self, other: &ClientCounts) {
+        self.requests += other.requests;
+        self.outcomes.add(&other.outcomes);
+        self.malformed += other.malformed;
+    }
+}
+
+/// `done` includes the unconfirmed.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct OutcomeCounts {
+    pub done: u64,
+    pub failed: u64,
+    pub not_run: u64,
+    pub unknown: u64,
+}
+
+impl OutcomeCounts {
     #[inline]
     pub(crate) fn note(&mut self, outcome: Outcome) {
         *match outcome {
@@ -113,12 +130,10 @@ impl ClientCounts {
         } += 1;
     }
 
-    pub fn add(&mut self, other: &ClientCounts) {
-        self.requests += other.requests;
+    pub fn add(&mut self, other: &OutcomeCounts) {
         self.done += other.done;
         self.failed += other.failed;
         self.not_run += other.not_run;
         self.unknown += other.unknown;
-        self.malformed += other.malformed;
     }
 }

@@ -63,7 +63,7 @@ impl Departed {
 
     pub fn add(&mut self, client: ClientStatus) {
         self.total.add(&client.counts);
-        if client.counts.done < client.counts.requests || client.counts.malformed > 0 {
+        if client.counts.outcomes.done < client.counts.requests || client.counts.malformed > 0 {
             self.troubled.truncate(Self::MAX_TROUBLED - 1);
             self.troubled.push_front(client);
         }

@@ -1,13 +1,13 @@
 //! What a worker does for the other threads.
 
 use crateway_proto::job::Cause;
-use crateway_proto::target::Endpoint;
+
 use crateway_proto::time::Time;
 
 use super::{Worker, front_context, watch_queues};
 use crate::front::FrontContext;
 use crate::link::nic::Nic;
-use crate::link::{Route, Share};
+use crate::link::{Route, RouteQuery, Share};
 use crate::mailbox::Command;
 use crate::os::{FailedCall, Trigger};
 use crate::reporting::Event;
@@ -27,7 +27,7 @@ impl Worker {
         match command {
             Command::Lane(lane) => self.queue.add(lane, front_context!(self, now)),
             Command::Connection(connection) => self.controlhub.add(connection, front_context!(self, now)),
-            Command::Route(endpoint, route) => self.take_route(now, endpoint, route),
+            Command::Route(query, route) => self.take_route(now, &query, route),
             Command::Socket(key, socket) => {
                 if let Some(index) = self.links.add_socket(key, socket)
                     && let Err(error) =
@@ -66,11 +66,11 @@ impl Worker {
         old
     }
 
-    fn take_route(&mut self, now: Time, endpoint: Endpoint, route: Result<Route, Cause>) {
-        let Some(id) = self.scheduler.find(&endpoint) else { return };
+    fn take_route(&mut self, now: Time, query: &RouteQuery, route: Result<Route, Cause>) {
+        let Some(id) = self.scheduler.board_asking(query) else { return };
         match route {
             Ok(route) => {
-                self.links.set_route(id, endpoint, route);
+                self.links.set_route(id, query.target.endpoint, route);
                 self.scheduler.route_found(now, id);
             }
             Err(cause) => self.scheduler.route_lost(now, id, cause),
@@ -88,6 +88,8 @@ impl Worker {
             frames_received: frames.received,
             frames_handed_off: frames.handed_off,
             latency: self.latency.clone(),
+            jobs: self.jobs,
+            busy_polled: self.links.busy_polled_interfaces(),
         }
     }
 }

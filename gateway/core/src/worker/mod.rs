@@ -30,7 +30,7 @@ use crate::mailbox::{Command, Mailboxes, RouteRequest};
 use crate::os::{self, BATCH, Clock, FailedCall, Poller, Trigger};
 use crate::reporting::{Event, Reporter};
 use crate::scheduler::{ClientId, Finished, Request, Scheduler, Workload};
-use crate::status::{self, DropCause, Drops};
+use crate::status::{self, DropCause, Drops, OutcomeCounts};
 use crate::token::Token;
 
 /// A busy worker, or one without TCP clients, asks epoll only this often.
@@ -93,6 +93,7 @@ pub struct Worker {
     controlhub: ControlHubFront,
     finished: Vec<Finished>,
     latency: Histogram<u64>,
+    jobs: OutcomeCounts,
     drops: Drops,
     idler: Idler,
     next_epoll: Time,
@@ -141,6 +142,7 @@ impl Worker {
             controlhub: ControlHubFront::default(),
             finished: Vec::with_capacity(4 * BATCH),
             latency: status::latency_histogram(),
+            jobs: OutcomeCounts::default(),
             drops: Drops::default(),
             idler: Idler::new(parts.idle),
             next_epoll: Time::ZERO,
@@ -236,6 +238,7 @@ impl Worker {
                     continue;
                 }
             }
+            self.jobs.note(finished.summary.outcome);
             self.latency.saturating_record(now.0.saturating_sub(finished.accepted.0));
             if let Some(cause) = finished.summary.cause.filter(|_| finished.summary.leaves_gap()) {
                 DropCause::of_refusal(cause).into_iter().for_each(|drop| self.drops.count(drop));
@@ -290,6 +293,7 @@ impl Worker {
                 }
                 Token::Hub(board) => self.read_hub(now, board),
                 Token::Lane(id) => self.queue.answer_bell(id, front_context!(self, now)),
+                Token::LaneOwner(id) => self.queue.drop_client(id, front_context!(self, now)),
                 Token::Connection(id) => self.controlhub.note_event(id, flags),
             }
         }

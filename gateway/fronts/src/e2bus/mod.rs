@@ -1,7 +1,7 @@
 //! The ZeroMQ interface of `e2bus_gw`: PAIR for commands and PUB for interrupts.
 
 mod curve;
-mod libzmq;
+pub mod libzmq;
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::os::fd::{AsFd, AsRawFd};

@@ -11,14 +11,13 @@ use crateway_proto::target::Endpoint;
 use rustix::net::RecvFlags;
 
 use super::cycle::Cycle;
-use crate::Run;
+use crate::{Run, bad_setting};
 
 const MAX_DATAGRAM_BYTES: usize = 1 << 16;
 /// More than a socket's buffer holds, so that a flood cannot keep us discarding.
 const MOST_DISCARDED: usize = 4096;
 
-/// The front served only TCP at first, so a UDP port that is not to be had stops nothing.
-pub(crate) fn bind(address: SocketAddr, board: Board) -> Option<Run> {
+pub(crate) fn bind(address: SocketAddr, board: Board) -> Result<Run> {
     let is_the_boards_own = matches!(internal::target_of(&board).endpoint, Endpoint::Udp(at)
         if at.port() == address.port()
             && (address.ip() == *at.ip() || (address.ip().is_unspecified() && UdpSocket::bind((*at.ip(), 0)).is_ok())));
@@ -27,8 +26,10 @@ pub(crate) fn bind(address: SocketAddr, board: Board) -> Option<Run> {
     } else {
         UdpSocket::bind(address)
     };
-    let socket = bound.inspect_err(|error| tracing::warn!("the front at {address} serves no UDP: {error}")).ok()?;
-    Some(Box::new(move |handle| serve(&socket, &handle, &board)))
+    let socket = bound.map_err(|error| {
+        bad_setting(format!("its UDP port is not to be had: {error}; choose another port, or set udp = false"))
+    })?;
+    Ok(Box::new(move |handle| serve(&socket, &handle, &board)))
 }
 
 fn serve(socket: &UdpSocket, handle: &Handle, board: &Board) -> Result<()> {

@@ -264,11 +264,6 @@ impl<'a, 's> Compiler<'a, 's> {
     fn add_verified(&mut self, kind: Kind, keys: &Keys, name: &str, register: Register) -> Result<(), String> {
         let line = keys.line;
         let mode = self.mode_of(name);
-        if mode == Some(Mode::Group) && matches!(kind, Kind::Write(_) | Kind::Load(_) | Kind::Modify(_)) {
-            let cause =
-                format!("{name:?} is a group of several registers, and only the word at its own address is written");
-            self.warn(line, cause);
-        }
         let check = match &kind {
             _ if !keys.flag("verify")? => None,
             Kind::Write(value) => Some(Kind::Check(Condition::Equals(*value))),

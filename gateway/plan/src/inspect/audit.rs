@@ -68,7 +68,7 @@ impl Plan {
             if is_cancelled {
                 sweeps.iter_mut().for_each(|sweep| sweep.halt(Cause::Cancelled));
             }
-            is_cancelled |= run_tasks(gateway, &mut sweeps, || ControlFlow::Continue(()));
+            is_cancelled |= run_tasks(gateway, &mut sweeps, |_| ControlFlow::Continue(()));
             examinations
                 .iter()
                 .zip(sweeps)

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use crateway::{Board, Error, Mode, Node, Permission, Register, internal};
 use crateway_table::LitexRole;
 
-/// In one snapshot, over all its boards.
-pub const MAX_VALUES: usize = 8_000_000;
+use super::room::Room;
+
 const MAX_STARS: usize = 4;
 
 /// Which registers a [`Snapshot`](super::Snapshot) has. The default is every register and field that can be read.
@@ -21,10 +21,6 @@ pub struct SnapshotOptions {
     pub except: Vec<String>,
     /// Also every word of the blocks that are not named in `only`.
     pub blocks: bool,
-}
-
-pub fn too_many_values() -> Error {
-    Error::Input(format!("these are more than the limit of {MAX_VALUES} values; choose fewer boards or registers"))
 }
 
 fn is_pattern(text: &str) -> bool {
@@ -59,6 +55,7 @@ pub struct Chooser<'a> {
     except: Vec<glob::Pattern>,
     /// Those of the options' texts that some table has had a use for.
     used: HashSet<&'a str>,
+    pub room: Room,
 }
 
 impl<'a> Chooser<'a> {
@@ -69,6 +66,7 @@ impl<'a> Chooser<'a> {
             only: compile_all(&options.only)?,
             except: compile_all(&options.except)?,
             used: HashSet::new(),
+            room: Room::available(),
         })
     }
 
@@ -86,7 +84,7 @@ impl<'a> Chooser<'a> {
             if !excepted_by.is_empty() {
                 spared.insert(node.address());
             } else if is_wanted {
-                add_names(board, &node, &ports, &mut names)?;
+                add_names(board, &node, &ports, self.room, &mut names)?;
             }
             self.used.extend(excepted_by);
         }
@@ -152,11 +150,16 @@ fn has_words(node: &Node) -> bool {
     node.mode() == Mode::Block && !matches!(node.litex_role(), Some(LitexRole::Register(Some(_))))
 }
 
-fn add_names(board: &Board, node: &Node, ports: &BTreeSet<u64>, names: &mut Vec<Arc<str>>) -> Result<(), Error> {
+fn add_names(
+    board: &Board,
+    node: &Node,
+    ports: &BTreeSet<u64>,
+    room: Room,
+    names: &mut Vec<Arc<str>>,
+) -> Result<(), Error> {
     let path = node.path();
-    if names.len() + if has_words(node) { node.size() as usize } else { 1 } > MAX_VALUES {
-        return Err(too_many_values());
-    }
+    let count = names.len().saturating_add(if has_words(node) { node.size() as usize } else { 1 });
+    room.check(count, count).map_err(Error::Input)?;
     if has_words(node) {
         let is_no_port =
             |word: &u32| !ports.contains(&(node.address() + u64::from(*word) * internal::address_step(board)));
@@ -174,6 +177,6 @@ fn has_value(node: &Node) -> bool {
         let named = fields.iter().fold(0, |bits, field| bits | field.mask());
         node.mode() == Mode::Single && named != u32::MAX && fields.iter().any(|it| it.permission() != Permission::Write)
     };
-    let only_gathers = node.mode() == Mode::Group || node.litex_role() == Some(LitexRole::Base);
+    let only_gathers = node.is_folder() || node.litex_role() == Some(LitexRole::Base);
     !only_gathers && node.permission() != Permission::Write && (!node.is_group() || has_unnamed_bits())
 }

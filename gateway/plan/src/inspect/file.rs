@@ -2,7 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fmt::Write as _;
-use std::io::{self, BufWriter, Write};
+use std::fs::File;
+use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,23 +12,44 @@ use crateway_text::cell::{guarded, unguarded};
 use crateway_text::{Row, Sheet, parse_wide, read_text};
 
 use super::catalog::Role;
-use super::chooser::MAX_VALUES;
 use super::reading::Reading;
+use super::room::Room;
 use super::snapshot::{Entry, Snapshot};
 use crate::report::Value;
 use crate::settings::{PORT, READ_ONLY, SNAPSHOT_COLUMN, WRITABLE};
 
 const COLUMNS: [&str; 4] = ["board", "register", "value", SNAPSHOT_COLUMN];
 const MAX_FILE_BYTES: u64 = 1 << 30;
+/// The header row is within so many.
+const HEADER_BYTES: u64 = 64 << 10;
 
 impl Snapshot {
-    /// As `crateway snapshot` saves it. A file that is there is replaced only once the new one is whole.
+    /// An error if the file holds anything but a snapshot.
+    pub fn check_may_replace(path: impl AsRef<Path>) -> Result<(), FileError> {
+        let path = path.as_ref();
+        if !path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0) {
+            return Ok(());
+        }
+        let mut start = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(HEADER_BYTES).read_to_end(&mut start))
+            .map_err(|error| FileError::of(path, error))?;
+        match Sheet::find(path, &crateway_text::decode(&start), &COLUMNS) {
+            Ok(_) => Ok(()),
+            Err(_) => {
+                Err(FileError::of(path, "it is there, and is no snapshot, so it is not replaced; name a new file"))
+            }
+        }
+    }
+
+    /// As `crateway snapshot` saves it. Only an older snapshot is replaced, and only once the new one is whole.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<(), FileError> {
         let path = path.as_ref();
+        Snapshot::check_may_replace(path)?;
         let write = || {
             // A device or a pipe must stay what it is.
             if path.metadata().is_ok_and(|found| !found.is_file()) {
-                return self.write_csv(std::fs::File::create(path)?);
+                return self.write_csv(File::create(path)?);
             }
             let mut file = atomic_write_file::AtomicWriteFile::open(path)?;
             self.write_csv(&mut file).and_then(|()| file.commit())
@@ -67,7 +89,8 @@ impl Snapshot {
     /// Also one that a spreadsheet has saved again, and any other file with the columns board, register and value.
     pub fn load(path: impl AsRef<Path>) -> Result<Snapshot, FileError> {
         let path = path.as_ref();
-        let text = read_text(path, MAX_FILE_BYTES)?;
+        let room = Room::available();
+        let text = read_text(path, MAX_FILE_BYTES.min(room.bytes / 4))?;
         let sheet = Sheet::find(path, &text, &COLUMNS[..3])?;
         sheet.refuse_other_columns(&COLUMNS)?;
         let mut snapshot = Snapshot::default();
@@ -88,9 +111,7 @@ impl Snapshot {
             if !seen.insert((places[board] as u32, number)) {
                 return Err(sheet.fault(&row, format!("{name:?} of {board:?} is there twice")));
             }
-            if seen.len() > MAX_VALUES {
-                return Err(sheet.fault(&row, format!("there are more than the limit of {MAX_VALUES} values")));
-            }
+            room.check(seen.len(), numbers.len()).map_err(|cause| sheet.fault(&row, cause))?;
             snapshot.boards[places[board]].1.push(entry_in(&sheet, &row, register)?);
         }
         if seen.is_empty() { Err(FileError::of(path, "it has no rows")) } else { Ok(snapshot) }

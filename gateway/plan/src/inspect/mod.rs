@@ -6,6 +6,7 @@ mod chooser;
 mod expected;
 mod file;
 mod reading;
+mod room;
 mod snapshot;
 mod sweep;
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crateway::{Board, Error, Gateway};
 
 use super::catalog::{Catalog, Role};
-use super::chooser::{Chooser, MAX_VALUES, SnapshotOptions, address_of, ports_of, too_many_values};
+use super::chooser::{Chooser, SnapshotOptions, address_of, ports_of};
 use super::reading::{Difference, Reading};
 use super::sweep::Sweep;
 use crate::runner::{check_is_free, run_tasks};
@@ -44,9 +44,8 @@ impl Sampler {
                 known.push((board, Catalog::new(board, chooser.choose(board)?.into_iter()).into()));
             }
             values += known[place].1.registers.len();
-            if values > MAX_VALUES {
-                return Err(too_many_values());
-            }
+            let names = known.iter().map(|(_, catalog)| catalog.registers.len()).sum();
+            chooser.room.check(values, names).map_err(Error::Input)?;
             sampler.0.push((board.clone(), known[place].1.clone()));
         }
         boards.first().map_or(Ok(()), |board| chooser.refuse_what_is_unused(board)).map(|()| sampler)
@@ -63,7 +62,7 @@ impl Sampler {
         let deadline = timeout.map(|timeout| Instant::now() + timeout);
         let mut sweeps: Vec<_> =
             self.0.iter().map(|(board, catalog)| Sweep::new(board, &catalog.stretches, deadline)).collect();
-        run_tasks(gateway, &mut sweeps, || ControlFlow::Continue(()));
+        run_tasks(gateway, &mut sweeps, |_| ControlFlow::Continue(()));
         let entries = |((board, catalog), sweep): (&(Board, Arc<Catalog>), Sweep)| {
             let entries = catalog.registers.iter().map(|register| Entry {
                 register: register.name.clone(),

@@ -7,10 +7,9 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::time::Instant;
 
-use crateway::{Cause, Error, Gateway, internal};
+use crateway::{Cause, Error, Gateway};
 use track::{Halt, Tally, Track};
 
-use crate::action::Kind;
 use crate::plan::Plan;
 use crate::report::{BoardReport, PlanReport};
 use crate::runner::{check_is_free, run_tasks};
@@ -41,13 +40,6 @@ impl Plan {
         self.run_observed(gateway, |_| ControlFlow::Continue(()))
     }
 
-    /// Each transfer to a chip is one.
-    fn has_groups(&self) -> bool {
-        let programs = self.stages.iter().flat_map(|stage| &stage.boards).map(|(_, program)| program);
-        let mut actions = programs.flat_map(|program| program.iter()).flat_map(|step| step.iter());
-        actions.any(|action| matches!(action.kind.once_decided(), Kind::Chip(_) | Kind::BeginGroup(_)))
-    }
-
     /// The same, calling `observe` at least every 20 ms. If it breaks, the run stops at once, and
     /// the report says what had run.
     pub fn run_observed(
@@ -56,11 +48,6 @@ impl Plan {
         mut observe: impl FnMut(&Progress) -> ControlFlow<()>,
     ) -> Result<PlanReport, Error> {
         check_is_free(gateway)?;
-        if let Err(too_old) = internal::check_has_groups(gateway)
-            && self.has_groups()
-        {
-            return Err(too_old);
-        }
         let began = Instant::now();
         let boards = self.boards();
         let mut reports: HashMap<_, _> =
@@ -76,7 +63,7 @@ impl Plan {
                 }
             }
             let boards = tracks.len();
-            let observe_stage = || match halt {
+            let observe_stage = |gateway: &Gateway| match halt {
                 Some(_) => ControlFlow::Continue(()),
                 None => observe(&Progress {
                     stage: index,
@@ -84,7 +71,7 @@ impl Plan {
                     boards,
                     boards_ended: tally.ended.get(),
                     boards_failed: tally.failed.get(),
-                    fraction: (tally.weight_done.get() as f64 / tally.weight.get().max(1) as f64).min(1.0),
+                    fraction: tally.fraction_with(gateway.words_moved()),
                 }),
             };
             if run_tasks(gateway, &mut tracks, observe_stage) {
@@ -99,6 +86,6 @@ impl Plan {
         }
         let boards =
             boards.iter().filter_map(|board| Some((board.name().to_owned(), reports.remove(board.name())?))).collect();
-        Ok(PlanReport { boards, elapsed: began.elapsed() })
+        Ok(PlanReport { boards, elapsed: began.elapsed(), origin: self.origin.clone() })
     }
 }

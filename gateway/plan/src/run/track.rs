@@ -24,6 +24,13 @@ pub struct Tally {
     pub weight_done: Cell<u64>,
 }
 
+impl Tally {
+    /// `open_words` have been moved by jobs that have not ended.
+    pub fn fraction_with(&self, open_words: u64) -> f64 {
+        ((self.weight_done.get() + open_words) as f64 / self.weight.get().max(1) as f64).min(1.0)
+    }
+}
+
 /// Why nothing more is submitted.
 #[derive(Clone)]
 pub struct Halt {
@@ -59,6 +66,8 @@ pub struct Track<'a> {
     locator: Option<Locator>,
     /// Since when a chip's register has been waited for, and when it was last asked.
     waiting: Option<(Instant, Instant)>,
+    /// The last step of this stage that has run, or may have, counted from 1.
+    last_step: Option<usize>,
 }
 
 impl<'a> Track<'a> {
@@ -73,7 +82,19 @@ impl<'a> Track<'a> {
         let weight_left = program.iter().flat_map(|actions| actions.iter()).map(|action| action.kind.weight()).sum();
         tally.weight.update(|weight| weight + weight_left);
         let place = Place { board, program, next: Cursor::default(), attempts: Vec::new() };
-        Track { plan, stage, place, report, tally, weight_left, state: State::Free, halt, locator: None, waiting: None }
+        Track {
+            plan,
+            stage,
+            place,
+            report,
+            tally,
+            weight_left,
+            state: State::Free,
+            halt,
+            locator: None,
+            waiting: None,
+            last_step: None,
+        }
     }
 
     pub fn into_report(self) -> (String, BoardReport) {
@@ -110,6 +131,9 @@ impl<'a> Track<'a> {
     }
 
     fn take_batch(&mut self, batch: Batch, report: &Report) {
+        let begun =
+            report.last_step_begun(batch.builder.job.len()).map(|operation| batch.action_at(operation).step + 1);
+        self.last_step = self.last_step.max(begun);
         let mut tested = None;
         for reading in &batch.builder.readings {
             match &reading.label {
@@ -165,6 +189,7 @@ impl<'a> Track<'a> {
         Stop {
             stage: self.stage.name.clone(),
             step: at.step + 1,
+            last_step: self.last_step,
             line: action.map_or(0, |action| action.line as usize),
             context: action.and_then(|action| action.context.as_deref()).map(str::to_owned),
             register: action.map(|action| action.name.to_string()).filter(|name| !name.is_empty()),

@@ -230,15 +230,20 @@ impl Etherbone {
         }
         let per_word = operations / piece.words;
         let has_failed = |index: &u32| errors >> (operations - per_word * (index + 1)) & ((1 << per_word) - 1) != 0;
-        let data = |count: u32| &words.as_flattened()[..if is_write { 0 } else { 4 * count as usize }];
-        answer(match (0..piece.words).find(has_failed) {
-            None => Answer::Done(data(piece.words)),
-            Some(first) => Answer::Failed {
-                cause: Cause::BusError,
-                words: first,
-                data: data(first),
-                ran_on: (first..piece.words).filter(|index| !has_failed(index)).count() as u32,
-            },
+        let first_failed = (0..piece.words).find(has_failed);
+        let mut good = first_failed.unwrap_or(piece.words);
+        for index in (good..piece.words).filter(|index| !has_failed(index)) {
+            words[good as usize] = words[index as usize];
+            good += 1;
+        }
+        let bytes_of = |count: u32| if is_write { 0 } else { 4 * count as usize };
+        let data = &words.as_flattened()[..bytes_of(good)];
+        answer(match first_failed {
+            None => Answer::Done(data),
+            Some(first) => {
+                let (data, later_data) = data.split_at(bytes_of(first));
+                Answer::Failed { cause: Cause::BusError, words: first, data, ran_on: good - first, later_data }
+            }
         });
         Some(())
     }

@@ -1,6 +1,6 @@
 //! The layout of standard EtherBone packets. Everything is big-endian, and addresses count bytes.
 
-use crate::describe::{Description, values};
+use crate::describe::{Description, Touch, values};
 
 pub const MAGIC: [u8; 2] = [0x4e, 0x6f];
 /// The third byte of a packet: plain, without reads, a probe, and its reply.
@@ -127,11 +127,13 @@ pub(in crate::datagram) fn describe(packet: &[u8], header_bytes: Option<usize>, 
         let mut writes = writes.chunks(widths.field()).map(number);
         let mut reads = reads.chunks(widths.field()).map(number);
         if let Some(base) = writes.next() {
-            let place = if flags & flag::WCA == 0 { out.place(base) } else { format!("config {base:#x}") };
+            let place =
+                if flags & flag::WCA == 0 { out.place(base, Touch::WRITES) } else { format!("config {base:#x}") };
             out.line(format_args!("write {place}{}", values(writes)));
         }
         if let Some((tag, first)) = reads.next().zip(reads.next()) {
-            let place = if flags & flag::RCA == 0 { out.place(first) } else { format!("config {first:#x}") };
+            let place =
+                if flags & flag::RCA == 0 { out.place(first, Touch::Reads) } else { format!("config {first:#x}") };
             out.line(format_args!("read {place} × {}, to be written to {tag:#x}", 1 + reads.count()));
         }
     }

@@ -2,6 +2,7 @@
 
 mod recovery;
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use recovery::{Hold, Recovery, STALLED_AFTER};
@@ -11,7 +12,7 @@ use super::status::{DATA_CHANNELS, Question, Questions};
 use super::window::{MAX_SPAN, Window, id_of, number_from};
 use super::wire::{self, STATUS_BYTES, Status};
 use crate::counters::Counter;
-use crate::engine::{Context, Engine, EngineSettings, Notice, Offer, Wire};
+use crate::engine::{Context, Engine, EngineSettings, Missing, Notice, Offer, Wire};
 use crate::job::{Cause, Job, JobId, Op};
 use crate::retry::Retry;
 use crate::time::Time;
@@ -26,11 +27,7 @@ const MOST_FILLERS_EXCUSED: usize = 2 * MAX_SPAN + 2;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Closed,
-    Opening {
-        limit: Time,
-        /// The id that the board should expect, if this is only a check after idleness.
-        resume_at: Option<u16>,
-    },
+    Opening { limit: Time },
     Open,
 }
 
@@ -38,6 +35,8 @@ enum State {
 pub struct Ipbus2 {
     state: State,
     window: Window,
+    /// Between two sessions: the packet numbers that the board may expect, if nothing has happened to it.
+    left_at: Option<RangeInclusive<u64>>,
     codec: Codec,
     retry: Retry,
     recovery: Recovery,
@@ -66,6 +65,7 @@ impl Ipbus2 {
         Ipbus2 {
             state: State::Closed,
             window: Window::default(),
+            left_at: None,
             codec: Codec::new(seed, &settings),
             retry: Retry::new(settings.timing),
             recovery: Recovery::default(),
@@ -87,8 +87,8 @@ impl Ipbus2 {
     }
 
     fn begin_opening(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
-        let resume_at = (self.state == State::Open).then(|| id_of(self.window.next()));
-        self.state = State::Opening { limit: self.retry.opening_limit(cx.now), resume_at };
+        self.note_end_of_session();
+        self.state = State::Opening { limit: self.retry.opening_limit(cx.now) };
         self.route_payload = wire.max_payload();
         self.saw_malformed_status = false;
         self.end_recovery();
@@ -99,8 +99,19 @@ impl Ipbus2 {
         self.send_owed(cx, wire);
     }
 
-    fn open(&mut self, cx: &mut Context, status: &Status, question: Question, resume_at: Option<u16>) {
-        if resume_at.is_some_and(|id| id != status.expected_id) {
+    /// A board that is power-cycled is silent for so long that its session ends, and that reset must be counted too.
+    fn note_end_of_session(&mut self) {
+        if self.state == State::Open {
+            self.left_at = Some(self.window.oldest..=self.window.next());
+        }
+    }
+
+    fn open(&mut self, cx: &mut Context, status: &Status, question: Question) {
+        if self
+            .left_at
+            .take()
+            .is_some_and(|numbers| !numbers.contains(&number_from(*numbers.start(), status.expected_id)))
+        {
             report(cx, stranger(status));
             self.leave_channel();
         }
@@ -128,6 +139,7 @@ impl Ipbus2 {
 
     /// Ends the session. Replies already in hand count; every other packet is unknown.
     fn close(&mut self, cx: &mut Context, cause: Cause) {
+        self.note_end_of_session();
         self.window.give_up();
         let store = &self.window.store;
         for packet in &self.window.packets {
@@ -159,6 +171,8 @@ impl Ipbus2 {
     fn fail(&mut self, cx: &mut Context, cause: Cause) {
         report(cx, cx.blame(cause));
         self.close(cx, cause);
+        // It has been reported once.
+        self.left_at = None;
     }
 
     #[inline]
@@ -270,7 +284,7 @@ impl Ipbus2 {
         }
         self.retry.heard(cx.now);
         match self.state {
-            State::Opening { resume_at, .. } => self.open(cx, &status, question, resume_at),
+            State::Opening { .. } => self.open(cx, &status, question),
             State::Open => {
                 if let Some(due) = self.due_once_answered.take() {
                     self.retry.set(cx.now, due);
@@ -344,6 +358,26 @@ impl Engine for Ipbus2 {
             }
         }
         self.send_owed(cx, wire);
+    }
+
+    #[inline]
+    fn missing(&self) -> Option<Missing> {
+        if !self.owes_packets {
+            return None;
+        }
+        let mut loads = self.window.packets.iter().filter(|packet| packet.is_missing()).map(|packet| packet.load);
+        let first = loads.next()?;
+        Some(Missing { first, all: loads.fold(first, |all, load| all + load) })
+    }
+
+    fn repair(&mut self, cx: &mut Context, wire: &mut dyn Wire) -> bool {
+        let has_room = wire.has_room();
+        if has_room {
+            self.repair_first(cx, wire);
+            self.restart_timer(cx);
+            self.send_owed(cx, wire);
+        }
+        has_room
     }
 
     fn offer(&mut self, cx: &mut Context, wire: &mut dyn Wire, job: JobId) -> Offer {

@@ -20,6 +20,8 @@ const ABANDON_AFTER: u32 = 6;
 const DOUBT_ROUTE_EVERY: u32 = 4;
 /// So many repairs may follow each other at once. Further ones wait for the timer.
 const QUICK_REPAIRS: u32 = 2;
+/// A reply is not given up after fewer, however long they have had to wait for a full link.
+const RESEND_REQUESTS_IN_VAIN: u32 = 4;
 /// Time on the wire at 1 Gb/s.
 const NANOS_PER_BYTE: u64 = 8;
 
@@ -158,8 +160,9 @@ impl Ipbus2 {
     fn is_reply_gone(&self, cx: &Context, status: &Status) -> bool {
         let patience = self.retry.timing.timeout * 3 / 4 + recovery_allowance(self.retry.round_trip());
         let requested = self.window.packets.front().and_then(|oldest| oldest.resend_requested);
-        requested.is_some_and(|requested| cx.now >= requested.first_at + patience)
-            && self.replies_sent(status).is_some_and(|count| count > 0)
+        requested.is_some_and(|requested| {
+            cx.now >= requested.first_at + patience && requested.times >= RESEND_REQUESTS_IN_VAIN
+        }) && self.replies_sent(status).is_some_and(|count| count > 0)
     }
 
     /// Of the first `accepted` packets. True if there are any.
@@ -196,13 +199,13 @@ impl Ipbus2 {
         has_any
     }
 
-    /// The status request goes last, so that its answer covers all the rest. Returns false if the
-    /// wire took only some.
+    /// The status request goes after the repairs, so that its answer covers them all. True if nothing is owed any more.
     #[inline]
     pub(super) fn send_owed(&mut self, cx: &mut Context, wire: &mut dyn Wire) -> bool {
-        if self.owes_packets && !self.send_repairs(cx, wire) {
+        if self.missing().is_some() {
             return false;
         }
+        self.owes_packets = false;
         if self.owes_status_request {
             if !wire.has_room() {
                 return false;
@@ -219,33 +222,26 @@ impl Ipbus2 {
     }
 
     #[cold]
-    fn send_repairs(&mut self, cx: &mut Context, wire: &mut dyn Wire) -> bool {
+    pub(super) fn repair_first(&mut self, cx: &mut Context, wire: &mut dyn Wire) {
         let window = &mut self.window;
-        let packets = (window.oldest..).zip(&mut window.packets);
-        for (number, packet) in packets.filter(|(_, packet)| packet.reply.is_none()) {
-            if !packet.owes_resend_request && !packet.owes_retransmission {
-                continue;
-            }
-            if !wire.has_room() {
-                return false;
-            }
-            if packet.owes_retransmission {
-                wire.send(self.channel, window.store.packet(&packet.bytes));
-                cx.counters.count(Counter::Retransmissions);
-                self.fresh_from = self.questions.next_number();
-            } else {
-                wire.send(self.channel, &wire::resend_request(id_of(number)));
-                cx.counters.count(Counter::ResendRequests);
-                let first_at = packet.resend_requested.map_or(cx.now, |earlier| earlier.first_at);
-                packet.resend_requested =
-                    Some(ResendRequested { first_at, next_question: self.questions.next_number() });
-            }
-            cx.traffic.lost(packet.load);
-            packet.owes_retransmission = false;
-            packet.owes_resend_request = false;
-            packet.sent_once_at = None;
+        let mut packets = (window.oldest..).zip(&mut window.packets);
+        let Some((number, packet)) = packets.find(|(_, packet)| packet.is_missing()) else { return };
+        if packet.owes_retransmission {
+            wire.send(self.channel, window.store.packet(&packet.bytes));
+            cx.counters.count(Counter::Retransmissions);
+            self.fresh_from = self.questions.next_number();
+        } else {
+            wire.send(self.channel, &wire::resend_request(id_of(number)));
+            cx.counters.count(Counter::ResendRequests);
+            let (first_at, earlier) =
+                packet.resend_requested.map_or((cx.now, 0), |earlier| (earlier.first_at, earlier.times));
+            let next_question = self.questions.next_number();
+            packet.resend_requested =
+                Some(ResendRequested { first_at, times: earlier.saturating_add(1), next_question });
         }
-        self.owes_packets = false;
-        true
+        cx.traffic.lost(packet.load);
+        packet.owes_retransmission = false;
+        packet.owes_resend_request = false;
+        packet.sent_once_at = None;
     }
 }

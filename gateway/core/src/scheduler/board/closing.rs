@@ -41,7 +41,7 @@ impl Board {
         job.limit_groups(timeout / 4);
         job.hold_from(now);
 
-        let mut flow = Flow::new(ClientId::Gateway, common.spare_flows.pop().unwrap_or_default());
+        let mut flow = Flow::new(ClientId::Gateway, 0, common.spare_flows.pop().unwrap_or_default());
         flow.push(Entry::while_answered(id, 0, now, timeout), &mut common.jobs);
         self.flows.push_front(flow);
         self.earliest_deadline = self.earliest_deadline.min(now + timeout);

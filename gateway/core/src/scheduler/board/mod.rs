@@ -157,7 +157,7 @@ impl Board {
         self.target.endpoint.tcp_peer().is_some()
     }
 
-    fn route_query(&self) -> RouteQuery {
+    pub(super) fn route_query(&self) -> RouteQuery {
         let BoardSettings { mac, mtu, local_port, marks, engine, .. } = self.settings;
         RouteQuery { target: self.target, mac, mtu, local_port, marks, is_doubted: false, timing: engine.timing }
     }
@@ -171,14 +171,15 @@ impl Board {
     }
 
     #[inline]
-    pub(super) fn enqueue(&mut self, client: ClientId, entry: Entry, common: &mut Common) {
+    pub(super) fn enqueue(&mut self, client: ClientId, strand: u32, entry: Entry, common: &mut Common) {
         self.earliest_deadline = self.earliest_deadline.min(entry.deadline);
         self.last_used = entry.accepted;
         self.masters.note_job(client, entry.accepted);
-        let index = self.flows.iter().position(|flow| flow.client == client).unwrap_or_else(|| {
-            self.flows.push_back(Flow::new(client, common.spare_flows.pop().unwrap_or_default()));
-            self.flows.len() - 1
-        });
+        let index =
+            self.flows.iter().position(|flow| flow.client == client && flow.strand == strand).unwrap_or_else(|| {
+                self.flows.push_back(Flow::new(client, strand, common.spare_flows.pop().unwrap_or_default()));
+                self.flows.len() - 1
+            });
         self.flows[index].push(entry, &mut common.jobs);
     }
 
@@ -221,9 +222,15 @@ impl Board {
         let news = self.traffic.take_news();
         self.silence.note(now, &news);
         if self.has_window() {
-            congestion.update(&mut self.member, now, self.traffic.in_flight());
+            let load = self.load_on_link();
+            congestion.update(&mut self.member, now, load);
             congestion.learn(&mut self.member, now, &news);
         }
+    }
+
+    #[inline]
+    fn load_on_link(&self) -> Load {
+        self.traffic.in_flight() - self.engine.missing().map_or(Load::NONE, |missing| missing.all)
     }
 
     pub(super) fn note_bad_checksum(&mut self) {
@@ -256,6 +263,7 @@ impl Board {
         if common.notices.drain(..).any(|notice| matches!(notice, Notice::Unreachable(_))) {
             self.abort_all(cause, &mut common.jobs);
         }
+        self.silence.set_paused(now, false);
         self.route = RouteState::Unknown;
     }
 
@@ -330,11 +338,11 @@ impl Board {
             wake = wake.min(self.seek_route(id, now, common));
             self.read_ledger(now, &mut common.congestion);
         }
-        self.member.end_turn();
+        self.member.end_turn(now);
         if self.flows.is_empty() {
             self.earliest_deadline = Time::NEVER;
             self.waits_for_rate_since = Time::NEVER;
-            self.silence.go_on(now);
+            self.silence.end(now);
         }
         // Without jobs no further packet will come, and other boards must not wait for one.
         if self.traffic.needs_another_packet() && (self.flows.is_empty() || self.member.is_overdue()) {

@@ -7,7 +7,7 @@ use crateway_proto::time::Time;
 
 use super::{Board, RouteState};
 use crate::config::BoardSettings;
-use crate::link::{BoardId, RouteQuery};
+use crate::link::BoardId;
 use crate::scheduler::Common;
 use crate::scheduler::pacing::RateAccount;
 
@@ -28,10 +28,6 @@ impl Board {
     /// Returns when to try again.
     #[cold]
     pub(super) fn try_next_settings(&mut self, id: BoardId, now: Time, common: &mut Common) -> Time {
-        // The answer to the old question could come after that to a new one. It brings a turn with it.
-        if matches!(self.route, RouteState::Sought { .. }) {
-            return Time::NEVER;
-        }
         let Some(next) = self.next_settings.take() else { return Time::NEVER };
         if !self.change_engine(&next) {
             self.next_settings = Some(next);
@@ -40,9 +36,8 @@ impl Board {
         let old_query = self.route_query();
         self.settings = next.settings;
         self.rate = self.settings.max_rate.clone().map(|limit| RateAccount::new(limit, self.traffic.total_bytes()));
-        let query = self.route_query();
-        let way_has_changed = query != RouteQuery { timing: query.timing, ..old_query };
-        if way_has_changed && self.route == RouteState::Known && !self.is_over_tcp() {
+        let way_has_changed = !self.route_query().asks_the_same_as(&old_query);
+        if way_has_changed && self.route != RouteState::Unknown && !self.is_over_tcp() {
             // Replies still come in by the old route, so the engine goes on where it was.
             return self.ask_for_route(id, now, common);
         }

@@ -64,9 +64,20 @@ impl Board {
         };
         wire.follow_last_frame();
         self.engine.advance(&mut cx, &mut wire);
+        let mut repairs_wait = false;
+        // When a link has become much slower, all boards' repairs at once would only flood it again.
+        while let Some(missing) = self.engine.missing() {
+            congestion.update(&mut self.member, now, cx.traffic.in_flight() - missing.all);
+            repairs_wait = !congestion.may_send(id, &mut self.member, now, NextPacket::repeating(missing.first));
+            if repairs_wait || !self.engine.repair(&mut cx, &mut wire) {
+                break;
+            }
+        }
+        self.silence.set_paused(now, repairs_wait);
+        let mut is_held_back = false;
+        let awaits_repairs = self.engine.missing().is_some();
         let mut wake = Time::NEVER;
         let mut sent_bytes = 0;
-        let mut is_held_back = false;
         let mut abandoned = None;
         let capabilities = self.target.protocol.capabilities();
         // News may end jobs, which must be dealt with before those behind them are sent.
@@ -80,7 +91,7 @@ impl Board {
                 wake = now;
                 break;
             }
-            let Some(job) = job else { break };
+            let Some(job) = job.filter(|_| !awaits_repairs) else { break };
             let client = self.flows[0].client;
             if let Some(claim) = cx.jobs.get(job).pending_claim(now) {
                 match self.masters.decide(client, now, &claim, self.settings.engine.timing.timeout, capabilities) {

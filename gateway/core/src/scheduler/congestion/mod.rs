@@ -4,15 +4,17 @@
 //! the same round trip. So boards are put into *groups* by their round trips. A group has one [`Window`]
 //! for each direction, and while that is full its boards wait in line and send one packet each.
 
+mod member;
 mod window;
 mod workload;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crateway_proto::job::WordsAhead;
 use crateway_proto::time::Time;
 use crateway_proto::traffic::{Load, News};
+use member::{Exchange, Line};
+pub use member::{Member, NextPacket};
 use window::{FRAME_BYTES, Window};
 pub use workload::Workload;
 
@@ -45,6 +47,10 @@ const SLACK: Duration = Duration::from_micros(100);
 const VOTES_TO_MOVE: u8 = 3;
 const PLAIN_DIFFERENCE: Duration = Duration::from_millis(50);
 
+/// After so long in line, a board looks whether it belongs there.
+const LONG_WAIT: Duration = Duration::from_millis(8);
+const FAR_QUICKER: f64 = 2.0;
+
 /// Until a link's rate is known, it is taken to be 100 Mb/s.
 const CAUTIOUS_NANOS_PER_BYTE: u64 = 80;
 
@@ -53,76 +59,6 @@ const FROM_BOARD: usize = 1;
 
 fn by_direction(load: Load) -> [u64; 2] {
     [load.to_board, load.from_board]
-}
-
-/// What a board would like to send.
-#[derive(Clone, Copy)]
-pub struct NextPacket {
-    pub words: WordsAhead,
-    /// Only its reply can show that the board's packets in flight have passed.
-    pub confirms_earlier_ones: bool,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Line {
-    group: usize,
-    way: usize,
-}
-
-/// What congestion control keeps with each board.
-#[derive(Default)]
-pub struct Member {
-    group: usize,
-    /// The part of its bytes in flight that counts against its group.
-    charged: Load,
-    in_flight: Load,
-    changed_at: Time,
-    overdue_at: Time,
-    /// Since when it has been waiting in a line.
-    waiting_since: Option<Time>,
-    line: Line,
-    /// It has just left the line, and may send one packet.
-    has_turn: bool,
-    known_since: Time,
-    votes: u8,
-    last_vote: Time,
-}
-
-impl Member {
-    #[inline]
-    pub fn waiting_since(&self) -> Option<Time> {
-        self.waiting_since
-    }
-
-    #[inline]
-    pub fn is_in_line(&self) -> bool {
-        self.waiting_since.is_some() && !self.has_turn
-    }
-
-    /// When its bytes in flight stop counting.
-    #[inline]
-    pub fn next_timer(&self) -> Time {
-        if self.charged == Load::NONE { Time::NEVER } else { self.overdue_at }
-    }
-
-    /// It has bytes in flight that have stopped counting.
-    #[inline]
-    pub fn is_overdue(&self) -> bool {
-        self.charged != self.in_flight
-    }
-
-    pub fn give_turn(&mut self) {
-        self.has_turn = true;
-    }
-
-    /// After it has been served.
-    #[inline]
-    pub fn end_turn(&mut self) {
-        if self.has_turn {
-            self.has_turn = false;
-            self.waiting_since = None;
-        }
-    }
 }
 
 struct Direction {
@@ -259,10 +195,13 @@ impl Congestion {
         let way = if is_read { FROM_BOARD } else { TO_BOARD };
         // It may have changed its group, or its mind, while it waited.
         let has_turn = member.has_turn && member.line == Line { group: member.group, way };
-        member.end_turn();
+        member.end_turn(now);
         // Otherwise packets that get no reply could fill the window for good.
         if has_turn || (confirms_earlier_ones && way == TO_BOARD) {
             return true;
+        }
+        if member.waiting_since.is_some_and(|since| now >= since + LONG_WAIT) {
+            self.leave_wrong_line(id, member, now);
         }
         let has_room = self.groups[member.group].has_room(way);
         let direction = &mut self.groups[member.group].directions[way];
@@ -285,7 +224,40 @@ impl Congestion {
             direction.passing += usize::from(may_pass);
             self.waiting += 1;
         }
+        // A group's rate may not be known yet, so it looks again, ever more seldom.
+        if let (Some(since), Some(_), None) = (member.waiting_since, member.fastest, member.look_again_at) {
+            member.look_again_at = Some(now + LONG_WAIT.max(now - since));
+        }
         false
+    }
+
+    /// A board in line sends nothing, and so has no round trips to show that it is in the wrong group. But one that
+    /// has been far quicker than the group's whole link cannot be behind that link.
+    #[cold]
+    fn leave_wrong_line(&mut self, id: BoardId, member: &mut Member, now: Time) {
+        let Some(fastest) = member.fastest else { return };
+        let group = &self.groups[member.line.group];
+        if !group.directions[member.line.way].window.knows_rate() {
+            return;
+        }
+        // A link that carries little may only have been given little. What waits in its queue tells too.
+        let rate_of = |window: &Window| {
+            window.rate().max(Exchange { bytes: window.in_flight, round_trip: group.round_trip }.rate())
+        };
+        let own_part = group.directions.iter().map(|direction| rate_of(&direction.window)).fold(0.0, f64::max);
+        if fastest.rate() < FAR_QUICKER * own_part * self.workload.workers() as f64 {
+            member.fastest = None;
+            return;
+        }
+        let Some(better) = self.better_group(member.group, now, fastest.round_trip) else { return };
+        let direction = &mut self.groups[member.line.group].directions[member.line.way];
+        let Some(place) = direction.line.iter().position(|&waiting| waiting == id) else { return };
+        direction.line.remove(place);
+        direction.passing -= usize::from(place < direction.passing);
+        self.waiting -= 1;
+        member.waiting_since = None;
+        member.fastest = None;
+        self.join(member, now, better, fastest.round_trip);
     }
 
     #[inline]
@@ -409,6 +381,13 @@ impl Congestion {
             }
         }
         if let Some(round_trip) = news.round_trip {
+            // One reply may answer many packets, and times only the last.
+            let exchange = Exchange { bytes: news.answered.larger().min(FRAME_BYTES), round_trip };
+            if group.is_crowded() && round_trip >= LONG_WAIT {
+                member.fastest = None;
+            } else if member.fastest.is_none_or(|fastest| exchange.rate() > fastest.rate()) {
+                member.fastest = Some(exchange);
+            }
             self.compare(member, now, round_trip);
         }
         if has_period_ended {
@@ -450,12 +429,16 @@ impl Congestion {
         let own = self.groups[member.group].round_trip;
         let is_plain = own.abs_diff(round_trip) > PLAIN_DIFFERENCE && own.max(round_trip) > 8 * own.min(round_trip);
         if member.votes >= VOTES_TO_MOVE || is_plain {
-            self.move_to(member, now, better);
-            let group = &mut self.groups[better];
-            if !group.is_active(now) {
-                group.round_trip = round_trip;
-                group.last_answer = now;
-            }
+            self.join(member, now, better, round_trip);
+        }
+    }
+
+    fn join(&mut self, member: &mut Member, now: Time, group: usize, round_trip: Duration) {
+        self.move_to(member, now, group);
+        let group = &mut self.groups[group];
+        if !group.is_active(now) {
+            group.round_trip = round_trip;
+            group.last_answer = now;
         }
     }
 

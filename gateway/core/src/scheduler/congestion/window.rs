@@ -24,6 +24,8 @@ const ROUND_TRIPS_PER_DRAIN: u32 = 48;
 /// And once after so many periods, since the first packet may have met a sleeping host.
 const FIRST_DRAIN_AFTER: u32 = 3;
 const SAMPLES_PER_DRAIN: u32 = 4;
+/// A shorter wait may be a hiccup of the host, and no queue.
+const BEYOND_NOISE: Duration = Duration::from_millis(20);
 
 /// Loss is judged over so many packets. More than this share, while there is a queue, is our doing.
 const PACKETS_PER_VERDICT: u32 = 64;
@@ -138,6 +140,11 @@ impl Window {
         self.unqueued.map(|[last, before]| last.min(before))
     }
 
+    /// Bytes per nanosecond.
+    pub fn rate(&self) -> f64 {
+        self.rate
+    }
+
     /// False until a whole period has been measured since the last pause.
     #[inline]
     pub fn knows_rate(&self) -> bool {
@@ -198,7 +205,7 @@ impl Window {
         let period = std::mem::replace(&mut self.period, Period { began: now, ..Period::default() });
         let rate = period.bytes as f64 / (now - period.began).as_nanos() as f64;
         // It follows a rise at once, so that the limit can grow in each round trip.
-        self.rate = rate.max((3.0 * self.rate + rate) / 4.0);
+        self.rate = if self.has_become_slow(&period) { rate } else { rate.max((3.0 * self.rate + rate) / 4.0) };
         let (Some(round_trip), Some(unqueued)) = (period.round_trips.get(), &mut self.unqueued) else { return };
         unqueued[0] = unqueued[0].min(round_trip);
         self.judge_losses(round_trip);
@@ -213,6 +220,15 @@ impl Window {
             }
         };
         self.set_limit();
+    }
+
+    /// At its old rate, the link would have emptied a queue of two whole windows in the time that packets now wait.
+    fn has_become_slow(&self, period: &Period) -> bool {
+        let Some((round_trip, unqueued)) = period.round_trips.get().zip(self.unqueued_round_trip()) else {
+            return false;
+        };
+        let queued_for = round_trip.saturating_sub(unqueued);
+        queued_for > BEYOND_NOISE && self.bytes_in(queued_for) > 2.0 * self.limit as f64
     }
 
     /// Random loss comes without a queue too, and sending less would not lessen it.

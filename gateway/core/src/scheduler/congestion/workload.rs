@@ -20,6 +20,10 @@ impl Workload {
         (0..workers).map(move |worker| Workload { worker, boards: boards.clone(), allowance: 0 })
     }
 
+    pub(super) fn workers(&self) -> usize {
+        self.boards.len()
+    }
+
     pub(super) fn was_busy(&self) -> bool {
         self.boards[self.worker].load(Relaxed) > 0
     }

@@ -1,0 +1,104 @@
+//! Groups on a bus master that others use too, on a simulated clock.
+
+use std::time::Duration;
+
+use crateway::internal::{self, Transfers};
+use crateway::{Cause, Gateway, Job, Outcome};
+use crateway_emulator::chips::BusTrouble;
+use crateway_proto::job::masters::i2c;
+use crateway_rig::simulate::shared_bus::chips::{I2C_MASTER, Masters, Part};
+use crateway_rig::simulate::single_board::SingleBoard;
+
+mod story;
+use story::*;
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+const DATA: u64 = (I2C_MASTER + i2c::DATA) as u64;
+const COMMAND: u64 = (I2C_MASTER + i2c::COMMAND) as u64;
+const START_AND_WRITE: u32 = 0x90;
+
+fn board_with_chips() -> (SingleBoard, Gateway, Masters) {
+    let (mut bench, client) = ipbus_board(500, "");
+    let masters = Masters::put_on(bench.emulator.bus(), MILLISECOND, &bench.clock);
+    (bench, client, masters)
+}
+
+fn chip_write(bench: &SingleBoard, part: Part, bytes: &[u8]) -> Job<'static> {
+    let chip = part.chip(&bench.model.board, 1, None).unwrap();
+    let mut job = Job::new(&bench.model.board);
+    let mut transfers = Transfers::default();
+    transfers.write(&mut job, &chip, 0x80, bytes).unwrap();
+    transfers.end(&mut job).unwrap();
+    job
+}
+
+#[test]
+fn a_group_does_not_come_between_a_drivers_byte_and_its_command() {
+    let (mut bench, mut client, masters) = board_with_chips();
+    let mut driver = another_client(&bench);
+    write_now(&mut bench, &mut driver, DATA, 0x50 << 1);
+    client.submit(&chip_write(&bench, Part::Clock, &[7])).unwrap();
+    bench.run_for(20 * MILLISECOND);
+    assert!(masters.with_i2c(|i2c| i2c.is_idle()) && masters.writes_to(Part::Clock).is_empty());
+    assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Done);
+}
+
+#[test]
+fn a_bus_that_a_driver_has_abandoned_is_freed_and_one_that_it_never_leaves_is_given_up() {
+    for goes_on in [false, true] {
+        let (mut bench, mut client, masters) = board_with_chips();
+        let mut driver = another_client(&bench);
+        write_now(&mut bench, &mut driver, DATA, 0x50 << 1);
+        write_now(&mut bench, &mut driver, COMMAND, START_AND_WRITE);
+        client.submit(&chip_write(&bench, Part::Clock, &[7])).unwrap();
+        for _ in 0..300 {
+            bench.run_for(20 * MILLISECOND);
+            if goes_on {
+                write_now(&mut bench, &mut driver, DATA, 0);
+            }
+        }
+        let expected = if goes_on { (Outcome::NotRun, Some(Cause::BusBusy)) } else { (Outcome::Done, None) };
+        assert_eq!(verdict(&internal::take_report(&mut client).unwrap()), expected);
+        assert_eq!(masters.writes_to(Part::Prom), []);
+    }
+}
+
+#[test]
+fn a_bus_that_cannot_be_freed_is_called_stuck() {
+    let (mut bench, mut client, masters) = board_with_chips();
+    masters.with_i2c(|i2c| i2c.trouble = Some(BusTrouble::ClockHeldLow));
+    write_now(&mut bench, &mut client, COMMAND, START_AND_WRITE);
+    let job = chip_write(&bench, Part::Clock, &[7]);
+    assert_eq!(verdict(&run(&mut bench, &mut client, &job)).1, Some(Cause::BusStuck));
+}
+
+#[test]
+fn the_report_of_a_cancelled_transfer_comes_only_once_the_bus_is_idle() {
+    let (mut bench, mut client, masters) = board_with_chips();
+    client.submit(&chip_write(&bench, Part::Prom, &[7; 50])).unwrap();
+    bench.run_for(10 * MILLISECOND + MILLISECOND / 2);
+    client.cancel();
+    assert_eq!(verdict(&next_report(&mut bench, &mut client)).1, Some(Cause::Cancelled));
+    assert!(masters.with_i2c(|i2c| i2c.is_idle()));
+}
+
+#[test]
+fn a_plain_job_waits_for_one_group_and_a_group_that_is_too_long_ends() {
+    let (mut bench, mut plain, _) = board_with_chips();
+    let mut others = [(); 4].map(|()| another_client(&bench));
+    others.iter_mut().for_each(|other| _ = other.submit(&chip_write(&bench, Part::Prom, &[7; 100])).unwrap());
+    bench.run_for(100 * MILLISECOND);
+    let began = bench.now;
+    write_now(&mut bench, &mut plain, 1, 1);
+    assert!(bench.now - began < 150 * MILLISECOND, "{:?}", bench.now - began);
+    bench.run_for(SECOND);
+
+    let mut hog = Job::new(&bench.model.board);
+    hog.begin_group().and_then(|()| hog.write(2, 1)).and_then(|_| hog.delay(10 * SECOND)).unwrap();
+    hog.write(2, 2).and_then(|_| hog.end_group()).unwrap();
+    let mut holder = another_client(&bench);
+    holder.submit(&hog).unwrap();
+    bench.run_for(MILLISECOND);
+    assert_eq!(write_now(&mut bench, &mut plain, 1, 2).outcome(), Outcome::Done);
+    assert_eq!(verdict(&next_report(&mut bench, &mut holder)).1, Some(Cause::GroupTooLong));
+}
