@@ -122,10 +122,13 @@ struct Contents {
     /// Give the boards the registers, blocks, ports and permissions of this address table, and nothing else
     #[arg(long, value_name = "FILE")]
     table: Option<PathBuf>,
+    /// The table's register file [default: NAME.registers.toml beside NAME.xml]
+    #[arg(long, value_name = "FILE", requires = "table")]
+    registers: Option<PathBuf>,
     /// A CSV file of first values, with the columns register, value and perhaps board
     #[arg(long, value_name = "FILE", requires = "table")]
     values: Option<PathBuf>,
-    /// A chip behind an OpenCores I2C master: NODE@ADDRESS[,page=REGISTER][,bytes=N]
+    /// A chip behind an OpenCores I2C master: NODE@ADDRESS, and habits such as ,page=REGISTER ,bytes=N or ,busy=TIME
     #[arg(long, value_name = "CHIP", requires = "table")]
     i2c: Vec<ChipPlace>,
     /// The same on SPI, with the select line as the address
@@ -140,7 +143,8 @@ impl Contents {
     fn put_into(&self, rack: &mut Rack, protocol: Protocol) -> Result<()> {
         let Some(table) = &self.table else { return Ok(()) };
         let address_step = if matches!(protocol, Protocol::Etherbone | Protocol::Litex) { 4 } else { 1 };
-        let layout = Arc::new(Layout::new(crateway::Table::load(table)?, address_step));
+        let table = crateway::Table::load_with_registers(table, self.registers.as_deref())?;
+        let layout = Arc::new(Layout::new(table, address_step));
         let chips = Chips {
             i2c: self.i2c.clone(),
             spi: self.spi.clone(),

@@ -12,6 +12,8 @@ const MAX_DEPTH: usize = 8;
 const MAX_TABLE_RECORDS: usize = 256;
 const MAX_RECORDS: usize = 4096;
 
+/// Among the flags of a device.
+const LITTLE_ENDIAN: u32 = 0x80;
 const MAGIC: u32 = u32::from_be_bytes(*b"SDB-");
 
 /// The number in the first two words.
@@ -47,6 +49,8 @@ pub struct Record {
     pub vendor: u64,
     pub device: u32,
     pub name: String,
+    /// Of a device: its memory has the least significant byte of a word first.
+    pub is_little_endian: bool,
 }
 
 impl Record {
@@ -66,6 +70,7 @@ impl Record {
             last: long(&words[4..]),
             vendor: long(&words[6..]),
             device: words[8],
+            is_little_endian: kind == Kind::Device && words[1] & LITTLE_ENDIAN != 0,
             name: String::from_utf8_lossy(&bytes[44..63]).trim_end().to_owned(),
         })
     }

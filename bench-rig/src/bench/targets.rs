@@ -81,6 +81,8 @@ fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
         (shift::SNAPSHOT_TIME, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
         (shift::SNAPSHOT_MEMORY, QUEUE_XDP, Against::Limit, 100.0),
         (shift::SNAPSHOT_GROWTH, QUEUE_XDP, Against::Limit, 10.0),
+        (shift::DESCRIBED_COST, QUEUE_XDP, Against::Limit, 1.1),
+        (shift::RESTORE_COST, QUEUE_XDP, Against::Limit, 3.0),
         (shift::MONITOR_CPU, QUEUE_XDP, Against::Limit, 2.0),
         (shift::FIFO_RATE, QUEUE_XDP, Against::Own(shift::BLOCK_RATE), 0.9),
         (METRICS_COST, QUEUE_XDP, Against::Limit, 3.0),

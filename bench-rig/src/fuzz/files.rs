@@ -27,12 +27,16 @@ fn in_files(input: &[u8], names: &[&[&str]], read: impl FnOnce(&Path)) {
 }
 
 pub fn tables(input: &[u8]) {
-    in_files(input, &[&["top.xml", "csr.csv", "csr.json"], &["channel.xml"]], |folder| {
+    in_files(input, &[&["top.xml", "csr.csv", "csr.json"], &["channel.xml"], &["top.registers.toml"]], |folder| {
         for table in ["top.xml", "csr.csv", "csr.json"].into_iter().flat_map(|name| Table::load(folder.join(name))) {
             if table.nodes().nth(10_000).is_none() {
                 assert!(table.nodes().all(|node| !node.path().is_empty()));
                 crateway_table::check(&table);
                 table.nearest("ctrl.enabel");
+                table.word_uses();
+                for node in table.nodes() {
+                    table.meaning_of(&node).show(node.address());
+                }
             }
         }
         for connections in Connections::load(folder.join("top.xml")).iter() {
@@ -84,14 +88,14 @@ fn load_step(folder: &Path, step: &str) {
 pub fn words(input: &[u8]) {
     let Some((&choice, text)) = input.split_first() else { return };
     let name = ["lut.txt", "lut.mem", "lut.mif", "lut.coe"][usize::from(choice) % 4];
-    let radix = ["", ", radix = 2", ", radix = 10", ", radix = 16"][usize::from(choice) / 4 % 4];
+    let radix = ["", ", radix = 2", ", radix = 10", ", radix = 16", ", bytes = 'big'"][usize::from(choice) / 4 % 5];
     in_files(text, &[&[name]], |folder| {
         add_crate(folder);
         load_step(folder, &format!("load = 'lut', file = '{name}'{radix}"));
     });
 }
 
-/// One file as a snapshot, a schedule, a board's values, settings, a chip's settings and rows, and its text as a name.
+/// One file as a snapshot, a schedule, a register file, a board's values, settings, a chip's settings and rows, and its text as a name.
 pub fn sheets(input: &[u8]) {
     in_files(input, &[&["sheet.csv"]], |folder| {
         let sheet = folder.join("sheet.csv");
@@ -100,13 +104,14 @@ pub fn sheets(input: &[u8]) {
             snapshot.write_csv(std::io::sink()).expect("a sink takes everything");
         }
         let _ = internal::read_schedule(&sheet);
+        let _ = Table::load_with_registers(folder.join("board.xml"), Some(&sheet)).map(|table| Layout::new(table, 1));
         let table = Table::load(folder.join("board.xml")).expect("it is valid");
         let chips = Chips { i2c: vec!["io.uid_i2c@0x50".parse().expect("it is valid")], ..Chips::default() };
         let board =
             TableBoard::new(Arc::new(Layout::new(table.clone(), 1)), &chips).expect("the table has that master");
         let _ = load_values(&sheet, &mut [board]);
         load_step(folder, "apply = 'sheet.csv'");
-        load_step(folder, "apply = 'sheet.csv', device = 'clock'");
+        load_step(folder, "apply = 'sheet.csv', device = 'clock', verify = true");
         load_step(
             folder,
             "for = 'row', rows = 'sheet.csv', steps = [{ write = 'lut[{row.index}]', value = 'row.value' }]",

@@ -5,6 +5,7 @@
 #define CRATEWAY_HPP
 
 #include <chrono>
+#include <exception>
 #include <functional>
 #include <map>
 #include <memory>
@@ -120,14 +121,14 @@ struct Condition { uint32_t kind, a, b = 0; };
 struct Node {
   explicit Node(const crateway_node &node)
       : path(node.path), id(node.id), address(node.address), mask(node.mask), size(node.size), mode(node.mode),
-        permission(node.permission), tags(node.tags), description(node.description) {
+        permission(node.permission), tags(node.tags), description(node.description), kind(node.kind), unit(node.unit) {
     for (auto pair = node.parameters; *pair; pair += 2) parameters[pair[0]] = pair[1];
     for (auto pair = node.firmware_info; *pair; pair += 2) firmware_info[pair[0]] = pair[1];
   }
   std::string path, id;
   uint64_t address;
   uint32_t mask, size;
-  std::string mode, permission, tags, description;
+  std::string mode, permission, tags, description, kind, unit;
   std::map<std::string, std::string> parameters, firmware_info;
 };
 
@@ -147,6 +148,18 @@ class Board {
   // The same board, with register names that count from this node.
   Board subtree(const std::string &path) const {
     return Board(detail::make(crateway_board_free, crateway_board_subtree, get(), path.c_str()));
+  }
+  // A raw value of this register in its unit, by the register file or the table's tags.
+  double convert(const std::string &name, uint64_t raw) const {
+    double value = 0;
+    detail::check(crateway_board_convert(get(), name.c_str(), raw, &value, nullptr));
+    return value;
+  }
+  // 0 within its limits, 1 for a warning, and 2 for an alarm.
+  int severity(const std::string &name, uint64_t raw) const {
+    int32_t severity = 0;
+    detail::check(crateway_board_convert(get(), name.c_str(), raw, nullptr, &severity));
+    return severity;
   }
   const crateway_board *get() const { return handle_.get(); }
 
@@ -172,6 +185,10 @@ class Chip {
   }
   static Chip spi(const Board &board, const Register &master, uint8_t select, ChipSettings settings = crateway_chip_defaults()) {
     return Chip(detail::make(crateway_chip_free, crateway_chip_spi, board.get(), crateway_register(master), select, settings));
+  }
+  // The [device.NAME] of the board's register file.
+  static Chip named(const Board &board, const std::string &name) {
+    return Chip(detail::make(crateway_chip_free, crateway_chip_named, board.get(), name.c_str()));
   }
   const crateway_chip *get() const { return handle_.get(); }
 
@@ -364,6 +381,25 @@ class Gateway {
     detail::check(crateway_chip_write(get(), board.get(), chip.get(), number, bytes.data(), bytes.size()));
   }
 
+  uint32_t chip_read_value(const Board &board, const Chip &chip, uint32_t number) {
+    uint32_t value = 0;
+    detail::check(crateway_chip_read_value(get(), board.get(), chip.get(), number, &value));
+    return value;
+  }
+  void chip_write_value(const Board &board, const Chip &chip, uint32_t number, uint32_t value) {
+    detail::check(crateway_chip_write_value(get(), board.get(), chip.get(), number, value));
+  }
+  // Returns the old value.
+  uint32_t chip_modify(const Board &board, const Chip &chip, uint32_t number, Change change) {
+    uint32_t old = 0;
+    detail::check(crateway_chip_modify(get(), board.get(), chip.get(), number, change.kind, change.a, change.b, &old));
+    return old;
+  }
+  // A file such as a ClockBuilder export, as a plan's apply step takes it.
+  void chip_apply(const Board &board, const Chip &chip, const std::string &path, bool verify = false) {
+    detail::check(crateway_chip_apply(get(), board.get(), chip.get(), path.c_str(), verify));
+  }
+  void timing_arm(const Board &board, uint32_t channel) { detail::check(crateway_timing_arm(get(), board.get(), channel)); }
   uint64_t timing_now(const Board &board) {
     uint64_t now = 0;
     detail::check(crateway_timing_now(get(), board.get(), &now));
@@ -474,6 +510,89 @@ class PlanOptions {
   std::shared_ptr<crateway_plan_options> handle_;
 };
 
+// As crateway_difference. A value that is empty could not be read, or has more than 64 bits.
+struct Difference {
+  std::string board, register_name;
+  std::optional<uint64_t> expected, found;
+  std::string cause;
+  size_t more_words;
+};
+
+// What an audit, a diff or a restore has found.
+struct Findings {
+  explicit Findings(const crateway_findings *findings) : agreeing(crateway_findings_agreeing(findings)) {
+    while (const crateway_difference *it = crateway_findings_difference(findings, differences.size())) {
+      auto value = [](bool is_there, uint64_t number) { return is_there ? std::optional(number) : std::nullopt; };
+      differences.push_back({it->board, it->name, value(it->has_expected, it->expected), value(it->has_found, it->found),
+                             detail::or_empty(it->cause), it->more_words});
+    }
+    while (const char *line = crateway_findings_left_out(findings, left_out.size())) left_out.push_back(line);
+  }
+  std::vector<Difference> differences;
+  // For people: what was not looked at, and why.
+  std::vector<std::string> left_out;
+  // Of an audit.
+  size_t agreeing;
+};
+
+// As those of `crateway snapshot`.
+struct SnapshotOptions {
+  std::vector<std::string> only, except;
+  bool blocks = false;
+};
+
+class Snapshot {
+ public:
+  static Snapshot take(Gateway &gateway, const std::vector<Board> &boards, const SnapshotOptions &options = {}) {
+    auto only = texts(options.only), except = texts(options.except);
+    return Snapshot(detail::make(crateway_snapshot_free, crateway_snapshot_take, gateway.get(), handles(boards).data(),
+                                 boards.size(), only.data(), except.data(), options.blocks));
+  }
+  static Snapshot load(const std::string &path) {
+    return Snapshot(detail::make(crateway_snapshot_free, crateway_snapshot_load, path.c_str()));
+  }
+  // Reads the registers that this one has again.
+  Snapshot retake(Gateway &gateway, const std::vector<Board> &boards) const {
+    return Snapshot(detail::make(crateway_snapshot_free, crateway_snapshot_retake, get(), gateway.get(),
+                                 handles(boards).data(), boards.size()));
+  }
+  void save(const std::string &path) const { detail::check(crateway_snapshot_save(get(), path.c_str())); }
+  // Empty if it has no such register, or could not read it.
+  std::optional<uint64_t> value(const std::string &board, const std::string &name) const {
+    uint64_t number;
+    return crateway_snapshot_value(get(), board.c_str(), name.c_str(), &number) ? std::optional(number) : std::nullopt;
+  }
+  [[nodiscard]] Findings diff(const Snapshot &newer) const {
+    return Findings(detail::make(crateway_findings_free, crateway_snapshot_diff, get(), newer.get()).get());
+  }
+  // Gives what differed. It throws unless every board is restored, or for a dry run could be read.
+  Findings restore(Gateway &gateway, const std::vector<Board> &boards, bool dry_run = false) const {
+    crateway_findings *findings = nullptr;
+    crateway_status status = crateway_snapshot_restore(get(), gateway.get(), handles(boards).data(), boards.size(), dry_run, &findings);
+    std::shared_ptr<crateway_findings> owner(findings, crateway_findings_free);
+    detail::check(status);
+    return Findings(findings);
+  }
+  const crateway_snapshot *get() const { return handle_.get(); }
+
+ private:
+  explicit Snapshot(std::shared_ptr<crateway_snapshot> handle) : handle_(std::move(handle)) {}
+  static std::vector<const crateway_board *> handles(const std::vector<Board> &boards) {
+    std::vector<const crateway_board *> all;
+    for (const Board &board : boards) all.push_back(board.get());
+    return all;
+  }
+  static std::vector<const char *> texts(const std::vector<std::string> &strings) {
+    std::vector<const char *> all;
+    for (const std::string &text : strings) all.push_back(text.c_str());
+    all.push_back(nullptr);
+    return all;
+  }
+  std::shared_ptr<crateway_snapshot> handle_;
+};
+
+using Progress = crateway_progress;
+
 class Plan {
  public:
   explicit Plan(const std::string &path, const std::string &connections = "")
@@ -489,6 +608,30 @@ class Plan {
   }
   [[nodiscard]] PlanReport run(Gateway &gateway) const {
     return PlanReport(detail::make(crateway_plan_report_free, crateway_plan_run, handle_.get(), gateway.get()));
+  }
+  // See crateway_plan_run_observed. If `observe` throws, the plan stops, and the exception is thrown from here.
+  [[nodiscard]] PlanReport run(Gateway &gateway, const std::function<void(const Progress &)> &observe) const {
+    struct Observer {
+      const std::function<void(const Progress &)> &observe;
+      std::exception_ptr thrown;
+    } observer{observe, nullptr};
+    bool (*tell)(void *, const Progress *) = [](void *context, const Progress *progress) noexcept {
+      Observer &told = *static_cast<Observer *>(context);
+      try {
+        told.observe(*progress);
+      } catch (...) {
+        told.thrown = std::current_exception();
+      }
+      return bool(told.thrown);
+    };
+    PlanReport report(detail::make(crateway_plan_report_free, crateway_plan_run_observed, handle_.get(), gateway.get(), tell,
+                                   static_cast<void *>(&observer)));
+    if (observer.thrown) std::rethrow_exception(observer.thrown);
+    return report;
+  }
+  // Changes no setting, and tells how the boards differ from what the plan would leave there.
+  [[nodiscard]] Findings audit(Gateway &gateway) const {
+    return Findings(detail::make(crateway_findings_free, crateway_plan_audit, handle_.get(), gateway.get()).get());
   }
 
  private:

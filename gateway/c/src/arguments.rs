@@ -56,6 +56,14 @@ pub struct BytesOut(*mut MaybeUninit<u8>);
 #[repr(transparent)]
 pub struct Messages(*mut MessageRecord);
 
+/// An array of pointers to handles.
+#[repr(transparent)]
+pub struct Handles<T>(*const *const T);
+
+/// NULL, or texts up to a NULL.
+#[repr(transparent)]
+pub struct Texts(*const Text);
+
 /// One event for timing receivers.
 #[repr(C)]
 pub struct MessageRecord {
@@ -73,6 +81,10 @@ pub struct MessageRecord {
 #[repr(transparent)]
 #[derive(Clone, Copy)]
 pub struct Context(*mut c_void);
+
+impl Context {
+    pub(crate) const NONE: Context = Context(std::ptr::null_mut());
+}
 
 // SAFETY: it is only handed back to the caller's own function, on a thread that the caller chose.
 unsafe impl Send for Context {}
@@ -204,6 +216,29 @@ impl BytesIn {
 impl BytesOut {
     pub fn slice(&mut self, count: usize) -> Result<&mut [u8], Error> {
         array_mut(&mut self.0, count).map(zeroed)
+    }
+}
+
+impl<T> Handles<T> {
+    pub fn all(&self, count: usize) -> Result<Vec<&T>, Error> {
+        // SAFETY: the caller passed NULL or a live handle in each place.
+        array(&self.0, count)?
+            .iter()
+            .map(|handle| required(unsafe { handle.as_ref() }, "a handle in the list"))
+            .collect()
+    }
+}
+
+impl Texts {
+    pub fn all(&self) -> Result<Vec<String>, Error> {
+        let mut texts = Vec::new();
+        // SAFETY: the caller's array goes on up to a NULL, and none has been met yet.
+        while !self.0.is_null()
+            && let Some(text) = unsafe { &*self.0.add(texts.len()) }.text()?
+        {
+            texts.push(text.to_owned());
+        }
+        Ok(texts)
     }
 }
 

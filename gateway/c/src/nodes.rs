@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::ffi::{CString, c_char};
 use std::mem::MaybeUninit;
 
-use crateway::{Error, Node, internal};
+use crateway::{Error, Meaning, Node, internal};
 
-use crate::arguments::{Text, required};
+use crate::arguments::{Text, required, set};
 use crate::board::BoardHandle;
-use crate::status::{Status, create, free};
+use crate::status::{Status, create, free, guard};
 use crate::text::c_string;
 
 /// One node. It and its texts last as long as its list. Later releases may add members at the end.
@@ -30,6 +30,10 @@ pub struct NodeRecord {
     parameters: *const *const c_char,
     /// The same for the attribute `fwinfo`, whose first word is under "type".
     firmware_info: *const *const c_char,
+    /// As a register file names it: "setting", "status", "action", "clears-on-read" or "pointer".
+    kind: *const c_char,
+    /// Of its converted value, or empty.
+    unit: *const c_char,
 }
 
 /// A list of nodes.
@@ -53,7 +57,7 @@ impl NodesHandle {
         self.pairs[self.pairs.len() - 1].as_ptr()
     }
 
-    fn add(&mut self, node: &Node) {
+    fn add(&mut self, node: &Node, meaning: &Meaning) {
         let record = NodeRecord {
             path: self.keep(node.path()),
             id: self.keep(node.id()),
@@ -66,6 +70,8 @@ impl NodesHandle {
             description: self.keep(node.description()),
             parameters: self.keep_pairs(node.parameters()),
             firmware_info: self.keep_pairs(node.firmware_info()),
+            kind: self.keep(meaning.kind_with(node.permission())),
+            unit: self.keep(meaning.unit.as_deref().unwrap_or_default()),
         };
         self.records.push(record);
     }
@@ -78,9 +84,12 @@ fn list<'a>(
     choose: impl FnOnce(Node<'a>) -> Result<Vec<Node<'a>>, Error>,
 ) -> Status {
     create(out, || {
-        let node = internal::node_of(&required(board, "the board")?.board, path.text()?.unwrap_or_default())?;
+        let board = &required(board, "the board")?.board;
+        let node = internal::node_of(board, path.text()?.unwrap_or_default())?;
         let mut nodes = NodesHandle::default();
-        choose(node)?.iter().for_each(|node| nodes.add(node));
+        for node in choose(node)? {
+            nodes.add(&node, &board.table().map(|table| table.meaning_of(&node)).unwrap_or_default());
+        }
         Ok(nodes)
     })
 }
@@ -135,4 +144,24 @@ pub extern "C" fn crateway_nodes_at(nodes: Option<&NodesHandle>, index: usize) -
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_nodes_free(nodes: Option<Box<NodesHandle>>) {
     free(nodes);
+}
+
+/// Puts a raw value of this register into its unit, by the register file or the table's tags. `severity` becomes 0 within
+/// its limits, 1 for a warning, and 2 for an alarm. Either result may be NULL. Nothing is sent.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_board_convert(
+    board: Option<&BoardHandle>,
+    name: Text,
+    raw: u64,
+    value: Option<&mut MaybeUninit<f64>>,
+    severity: Option<&mut MaybeUninit<i32>>,
+) -> Status {
+    guard(|| {
+        let (board, name) = (&required(board, "the board")?.board, required(name.text()?, "the name")?);
+        let meaning =
+            board.table().and_then(|table| table.meaning(name)).ok_or_else(|| internal::no_node(board, name))?;
+        set(value, meaning.convert(raw));
+        set(severity, meaning.severity(raw) as i32);
+        Ok(())
+    })
 }

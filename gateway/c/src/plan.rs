@@ -2,12 +2,15 @@
 
 use std::ffi::{CString, c_char};
 use std::mem::MaybeUninit;
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
 
 use crateway::{Connections, Error};
-use crateway_plan::{Plan, PlanOptions};
+use crateway_plan::{Plan, PlanOptions, Progress, Unchecked};
 
-use crate::arguments::{Text, required};
+use crate::arguments::{Context, Text, required};
 use crate::board::BoardHandle;
+use crate::findings::FindingsHandle;
 use crate::gateway::GatewayHandle;
 use crate::status::{Status, create, deliver, explain, free, guard, quietly};
 use crate::text::c_string;
@@ -53,8 +56,8 @@ pub extern "C" fn crateway_plan_options_new(options: Option<&mut MaybeUninit<*mu
     create(options, || Ok(PlanOptionsHandle(PlanOptions::default())))
 }
 
-/// Takes an option of `crateway configure`: "connections", "boards", "except", "set" or "redo" with its value, or
-/// "redo-unknown" with NULL.
+/// Takes an option of `crateway configure`: "connections", "registers", "stage", "boards", "except", "set" or "redo"
+/// with its value, or "redo-unknown" with NULL.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_plan_options_add(
     options: Option<&mut PlanOptionsHandle>,
@@ -67,6 +70,8 @@ pub extern "C" fn crateway_plan_options_add(
         let path = || required(value.path(), "the value");
         match required(name.text()?, "the name")? {
             "connections" => options.connections = Some(Connections::load(path()?)?),
+            "registers" => options.registers = Some(path()?.to_owned()),
+            "stage" => options.stages.push(text()?.to_owned()),
             "boards" => options.boards.push(text()?.to_owned()),
             "except" => options.except.push(text()?.to_owned()),
             "set" => {
@@ -116,8 +121,68 @@ pub extern "C" fn crateway_plan_run(
     gateway: Option<&mut GatewayHandle>,
     report: Option<&mut MaybeUninit<*mut PlanReportHandle>>,
 ) -> Status {
+    crateway_plan_run_observed(plan, gateway, None, Context::NONE, report)
+}
+
+/// How far the current stage has come. It and its name last only for the call that gets it.
+#[repr(C)]
+pub struct ProgressRecord {
+    /// Counted from 0, among those that run.
+    stage: usize,
+    name: *const c_char,
+    boards: usize,
+    boards_ended: usize,
+    boards_failed: usize,
+    /// From 0 to 1, by the data to be moved.
+    fraction: f64,
+}
+
+const OBSERVE_EVERY: Duration = Duration::from_millis(20);
+
+/// Changes no setting, and tells how the boards differ from what the plan would leave there. That they differ is no
+/// error. The connection must have no job open.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_plan_audit(
+    plan: Option<&PlanHandle>,
+    gateway: Option<&mut GatewayHandle>,
+    findings: Option<&mut MaybeUninit<*mut FindingsHandle>>,
+) -> Status {
+    create(findings, || {
+        let audit = required(plan, "the plan")?.plan.audit(&mut required(gateway, "the gateway")?.gateway)?;
+        let line = |Unchecked { board, register, line, reason, .. }: &Unchecked| {
+            format!("{board}: {register} (line {line}): {reason}")
+        };
+        Ok(FindingsHandle::new(
+            &audit.differences,
+            &audit.unchecked.iter().map(line).collect::<Vec<_>>(),
+            audit.agreeing,
+        ))
+    })
+}
+
+/// crateway_plan_run, calling `observe` on this thread about every 20 ms, and at the start and the end of each stage. If
+/// it returns true, the plan stops, and the report says what had run. It must not use this gateway.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_plan_run_observed(
+    plan: Option<&PlanHandle>,
+    gateway: Option<&mut GatewayHandle>,
+    observe: Option<extern "C" fn(context: Context, progress: &ProgressRecord) -> bool>,
+    context: Context,
+    report: Option<&mut MaybeUninit<*mut PlanReportHandle>>,
+) -> Status {
+    let mut last_told: Option<(Instant, (usize, bool))> = None;
+    let tell = |&Progress { stage, name, boards, boards_ended, boards_failed, fraction, .. }: &Progress| {
+        let state = (stage, boards_ended == boards);
+        let is_due = last_told.is_none_or(|(time, told)| told != state || time.elapsed() >= OBSERVE_EVERY);
+        let Some(observe) = observe.filter(|_| is_due) else { return ControlFlow::Continue(()) };
+        last_told = Some((Instant::now(), state));
+        let name = c_string(name);
+        let record = ProgressRecord { stage, name: name.as_ptr(), boards, boards_ended, boards_failed, fraction };
+        if observe(context, &record) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    };
     deliver(report, || {
-        let report = required(plan, "the plan")?.plan.run(&mut required(gateway, "the gateway")?.gateway)?;
+        let report =
+            required(plan, "the plan")?.plan.run_observed(&mut required(gateway, "the gateway")?.gateway, tell)?;
         let boards: Vec<_> =
             report.boards().map(|(_, board)| (board.outcome.into(), board.stop.as_ref().map(c_string))).collect();
         let status = Status::from(report.outcome());

@@ -80,3 +80,13 @@ pub extern "C" fn crateway_timing_send(
         })
     })
 }
+
+/// Has a channel of a receiver's latch unit take timestamps from now on. After power-up, none does.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_timing_arm(
+    gateway: Option<&mut GatewayHandle>,
+    board: Option<&BoardHandle>,
+    channel: u32,
+) -> Status {
+    guard(|| required(gateway, "the gateway")?.gateway.timing_arm(&required(board, "the board")?.board, channel))
+}

@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::{Args, ValueEnum};
-use crateway::{Board, Change, Condition, Job, Outcome, Register, Report, internal};
+use clap::Args;
+use crateway::{Board, Condition, Job, Outcome, Register, Report, internal};
 use crateway_proto::job::Stride;
 use crateway_text::{parse_wide, parse_word, printable};
 use num_bigint::BigUint;
 
+use crate::change::ChangeArguments;
 use crate::exit::{self, Exit, bad_input, note};
 use crate::fifo;
 use crate::naming::BoardArguments;
@@ -61,7 +62,10 @@ pub struct Read {
     /// Print JSON, with a row for each board and register
     #[arg(long, conflicts_with_all = ["count", "Addressing", "output"])]
     json: bool,
-    /// The same as CSV, in the form of a snapshot
+    /// Show values by their formulas, units and names, with any limit that they are beyond
+    #[arg(long, conflicts_with_all = ["count", "Addressing", "output", "csv"])]
+    units: bool,
+    /// Print CSV, in the form of a snapshot
     #[arg(long, conflicts_with_all = ["count", "Addressing", "output", "json"])]
     csv: bool,
     /// With --fifo: put the words into this new file, or with - on standard output, as little-endian binary
@@ -96,25 +100,11 @@ pub struct Write {
 pub struct Modify {
     #[command(flatten)]
     place: Place,
-    operation: Operation,
-    /// Every operation takes one but increment, decrement and invert
-    #[arg(value_parser = parse_word)]
-    operand: Option<u32>,
+    #[command(flatten)]
+    change: ChangeArguments,
     /// Do it as a read and a write where the protocol has no atomic way
     #[arg(long)]
     emulate_modify: bool,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Operation {
-    Increment,
-    Decrement,
-    Add,
-    Subtract,
-    And,
-    Or,
-    Xor,
-    Invert,
 }
 
 #[derive(Args)]
@@ -184,6 +174,10 @@ impl Addressing {
 }
 
 impl Place {
+    fn is_on_chip(&self, board: &Board) -> bool {
+        board.table().is_some_and(|table| table.chip_register(&self.register).is_some())
+    }
+
     fn run(&self, board: &Board, job: &mut Job, socket: Option<&Path>) -> Result<Report> {
         if let Some(timeout) = self.timeout {
             job.timeout(timeout);
@@ -209,8 +203,12 @@ pub fn read(arguments: &Read, socket: Option<&Path>) -> Result<Exit> {
     let mut boards = place.board.matching()?;
     let is_node = |board: &Board| board.table().is_some_and(|table| table.node(&place.register).is_some());
     let is_register_pattern = place.register.contains(['*', '?']) && !is_node(&boards[0]);
+    let is_chip = |board: &Board| board.table().is_some_and(|table| table.chips().contains_key(&place.register));
     if arguments.json || arguments.csv || is_register_pattern || !place.board.is(&boards[0]) {
-        return read_many(arguments, &boards, socket);
+        return read_many(arguments, &boards, many::Form::Table, socket);
+    }
+    if arguments.units || place.is_on_chip(&boards[0]) || (is_chip(&boards[0]) && !is_node(&boards[0])) {
+        return read_many(arguments, &boards, many::Form::Value, socket);
     }
     let board = boards.swap_remove(0);
     if let Some(output) = &arguments.output {
@@ -245,19 +243,20 @@ pub fn read(arguments: &Read, socket: Option<&Path>) -> Result<Exit> {
     Ok(exit::after_printing(printed, report.outcome()))
 }
 
-fn read_many(arguments: &Read, boards: &[Board], socket: Option<&Path>) -> Result<Exit> {
+fn read_many(arguments: &Read, boards: &[Board], plain_form: many::Form, socket: Option<&Path>) -> Result<Exit> {
     let Addressing { fifo, falling, config_space, bytes } = arguments.addressing;
     if arguments.count.is_some() || fifo || falling || config_space || bytes != 0xf {
         return Err(bad_input(
-            "--count and the ways of addressing are for one register of one board, not for a pattern",
+            "--count and the ways of addressing are for one register of one board, not for a pattern or a chip",
         ));
     }
     let form = match (arguments.json, arguments.csv) {
         (true, _) => many::Form::Json,
         (_, true) => many::Form::Csv,
-        _ => many::Form::Table,
+        _ => plain_form,
     };
-    many::read(boards, vec![arguments.place.register.clone()], arguments.place.timeout, form, socket)
+    let Place { register, timeout, .. } = &arguments.place;
+    many::read(&many::Order { boards, register, timeout: *timeout, form, in_units: arguments.units }, socket)
 }
 
 fn read_group(place: &Place, board: &Board, socket: Option<&Path>) -> Result<Exit> {
@@ -283,6 +282,11 @@ fn read_group(place: &Place, board: &Board, socket: Option<&Path>) -> Result<Exi
 pub fn write(arguments: &Write, socket: Option<&Path>) -> Result<Exit> {
     let place = &arguments.place;
     let board = arguments.place.board.board()?;
+    if let [value] = &arguments.values[..]
+        && place.is_on_chip(&board)
+    {
+        return Ok(Session::open(socket, [&board])?.gateway.write(&board, &place.register, word(value)?)?.into());
+    }
     let mut job = Job::new(&board);
     let register = arguments.addressing.apply(Register::parse(&place.register, &board));
     job.emulate_modify(arguments.emulate_modify);
@@ -310,20 +314,16 @@ fn write_groups(job: &mut Job, board: &Board, first: Register, words: &[u32], si
 }
 
 pub fn modify(arguments: &Modify, socket: Option<&Path>) -> Result<Exit> {
-    let change = match (arguments.operation, arguments.operand) {
-        (Operation::Increment, None) => Change::Add(1),
-        (Operation::Decrement, None) => Change::Add(u32::MAX),
-        (Operation::Invert, None) => Change::Xor(u32::MAX),
-        (Operation::Add, Some(addend)) => Change::Add(addend),
-        (Operation::Subtract, Some(amount)) => Change::Add(amount.wrapping_neg()),
-        (Operation::And, Some(and)) => Change::Bits { and, or: 0 },
-        (Operation::Or, Some(or)) => Change::Bits { and: u32::MAX, or },
-        (Operation::Xor, Some(bits)) => Change::Xor(bits),
-        (_, None) => return Err(bad_input("this operation needs an operand")),
-        (_, Some(_)) => return Err(bad_input("this operation takes no operand")),
-    };
+    let change = arguments.change.change()?;
     let place = &arguments.place;
     let board = arguments.place.board.board()?;
+    if place.is_on_chip(&board) {
+        let old = Session::open(socket, [&board])?.gateway.modify(&board, &place.register, change)?;
+        return Ok(exit::after_printing(
+            exit::print(|out| writeln!(out, "{:#010x}", old.unwrap_or_default())),
+            Outcome::Done,
+        ));
+    }
     let mut job = Job::new(&board);
     let step = job.emulate_modify(arguments.emulate_modify).modify(Register::parse(&place.register, &board), change)?;
     let report = place.run(&board, &mut job, socket)?;

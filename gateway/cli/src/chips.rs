@@ -6,9 +6,10 @@ use std::path::Path;
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
-use crateway::{Board, Chip, ChipSettings, Error, Register};
+use crateway::{Board, ByteOrder, Chip, ChipSettings, Error, Framing, Outcome, Register};
 use crateway_text::parse_word;
 
+use crate::change::ChangeArguments;
 use crate::exit::{self, Exit};
 use crate::naming::BoardArguments;
 use crate::session::Session;
@@ -19,7 +20,7 @@ const SCANNED: RangeInclusive<u8> = 0x08..=0x77;
 #[derive(Clone, Copy)]
 enum Bus {
     I2c,
-    Spi { mode: u8 },
+    Spi(SpiHabits),
 }
 
 #[derive(Args)]
@@ -34,11 +35,26 @@ pub struct I2cArguments {
 pub struct SpiArguments {
     #[command(flatten)]
     master: Master,
+    #[command(flatten)]
+    habits: SpiHabits,
+    #[command(subcommand)]
+    transfer: Transfer,
+}
+
+#[derive(Args, Clone, Copy)]
+struct SpiHabits {
     /// The SPI mode: 0 or 1
     #[arg(long, global = true, default_value_t = 0)]
     mode: u8,
-    #[command(subcommand)]
-    transfer: Transfer,
+    /// plain, or si534x for a chip that takes commands
+    #[arg(long, global = true, default_value = "plain")]
+    framing: Framing,
+    /// The bits that are set in a register's number to read it
+    #[arg(long, global = true, value_name = "BITS", value_parser = parse_word)]
+    read_flag: Option<u32>,
+    /// The same for writing
+    #[arg(long, global = true, value_name = "BITS", value_parser = parse_word)]
+    write_flag: Option<u32>,
 }
 
 #[derive(Args)]
@@ -56,6 +72,15 @@ struct Master {
     /// The bytes of a register's number
     #[arg(long, global = true, value_name = "N", default_value_t = 1)]
     register_bytes: u8,
+    /// The bytes of a register's value, from 1 to 4
+    #[arg(long, global = true, value_name = "N", default_value_t = 1)]
+    value_bytes: u8,
+    /// Their order: big or little
+    #[arg(long, global = true, value_name = "ORDER", default_value = "big")]
+    bytes: ByteOrder,
+    /// Split a write at the pages of an EEPROM, which have this size
+    #[arg(long, global = true, value_name = "N", value_parser = parse_within::<u16>)]
+    page_bytes: Option<u16>,
 }
 
 #[derive(Subcommand)]
@@ -68,19 +93,26 @@ enum I2cOrder {
 
 #[derive(Subcommand)]
 enum Transfer {
-    /// Print bytes from a register on
+    /// Print values from a register on
     Read {
         #[command(flatten)]
         at: ChipRegister,
         #[arg(long, value_name = "N", default_value_t = 1)]
         count: usize,
     },
-    /// Write bytes from a register on. A multiplexer takes its one byte as the register
+    /// Write values from a register on. A multiplexer takes its one byte as the register
     Write {
         #[command(flatten)]
         at: ChipRegister,
-        #[arg(value_name = "VALUE", value_parser = parse_within::<u8>)]
-        values: Vec<u8>,
+        #[arg(value_name = "VALUE", value_parser = parse_word)]
+        values: Vec<u32>,
+    },
+    /// Change a register atomically, and print its old value
+    Modify {
+        #[command(flatten)]
+        at: ChipRegister,
+        #[command(flatten)]
+        change: ChangeArguments,
     },
 }
 
@@ -103,11 +135,17 @@ impl Master {
         settings.prescale = self.prescale;
         settings.page_register = self.page_register;
         settings.register_bytes = self.register_bytes;
+        settings.value_bytes = self.value_bytes;
+        settings.byte_order = self.bytes;
+        settings.page_bytes = self.page_bytes;
         let master = Register::parse(&self.master, board);
         match bus {
             Bus::I2c => Chip::i2c(board, master, address, settings),
-            Bus::Spi { mode } => {
+            Bus::Spi(SpiHabits { mode, framing, read_flag, write_flag }) => {
                 settings.mode = mode;
+                settings.framing = framing;
+                settings.read_flag = read_flag;
+                settings.write_flag = write_flag;
                 Chip::spi(board, master, address, settings)
             }
         }
@@ -122,7 +160,7 @@ pub fn run_i2c(arguments: &I2cArguments, socket: Option<&Path>) -> Result<Exit> 
 }
 
 pub fn run_spi(arguments: &SpiArguments, socket: Option<&Path>) -> Result<Exit> {
-    transfer(&arguments.master, Bus::Spi { mode: arguments.mode }, &arguments.transfer, socket)
+    transfer(&arguments.master, Bus::Spi(arguments.habits), &arguments.transfer, socket)
 }
 
 fn scan(master: &Master, socket: Option<&Path>) -> Result<Exit> {
@@ -132,22 +170,34 @@ fn scan(master: &Master, socket: Option<&Path>) -> Result<Exit> {
     for address in SCANNED {
         found.extend(gateway.chip_answers(&board, &master.chip(Bus::I2c, &board, address)?)?.then_some(address));
     }
-    print(&found)
+    Ok(print(found.into_iter().map(u32::from), 1))
 }
 
 fn transfer(master: &Master, bus: Bus, order: &Transfer, socket: Option<&Path>) -> Result<Exit> {
     let board = master.board.board()?;
-    let (Transfer::Read { at, .. } | Transfer::Write { at, .. }) = order;
+    let (Transfer::Read { at, .. } | Transfer::Write { at, .. } | Transfer::Modify { at, .. }) = order;
     let chip = master.chip(bus, &board, at.address)?;
     let mut gateway = Session::open(socket, [&board])?.gateway;
-    match order {
-        Transfer::Read { count, .. } => print(&gateway.chip_read(&board, &chip, at.register, *count)?),
-        Transfer::Write { values, .. } => {
-            Ok(gateway.chip_write(&board, &chip, at.register, values).map(|()| Exit::Success)?)
+    let values = match order {
+        Transfer::Read { count, .. } => {
+            let bytes = count.saturating_mul(master.value_bytes.into());
+            chip.values_of(&gateway.chip_read(&board, &chip, at.register, bytes)?)
         }
-    }
+        Transfer::Write { values, .. } => {
+            gateway.chip_write(&board, &chip, at.register, &chip.bytes_of(values)?)?;
+            Vec::new()
+        }
+        Transfer::Modify { change, .. } => {
+            vec![gateway.chip_modify(&board, &chip.register(at.register), change.change()?)?]
+        }
+    };
+    Ok(print(values.into_iter(), master.value_bytes))
 }
 
-fn print(bytes: &[u8]) -> Result<Exit> {
-    exit::print(|out| bytes.iter().try_for_each(|byte| writeln!(out, "{byte:#04x}"))).map(|()| Exit::Success)
+fn print(mut values: impl Iterator<Item = u32>, bytes: u8) -> Exit {
+    let width = 2 + 2 * usize::from(bytes);
+    exit::after_printing(
+        exit::print(|out| values.try_for_each(|value| writeln!(out, "{value:#0width$x}"))),
+        Outcome::Done,
+    )
 }

@@ -29,6 +29,12 @@ pub struct Arguments {
     /// A uHAL connection file, in place of the plan's own
     #[arg(long, value_name = "FILE")]
     connections: Option<PathBuf>,
+    /// A register file, in place of the plan's own and of those beside its tables
+    #[arg(long, value_name = "FILE")]
+    registers: Option<PathBuf>,
+    /// Run only the stage with this name. It may be repeated
+    #[arg(long = "stage", value_name = "NAME")]
+    stages: Vec<String>,
     /// Only these boards: an id, a URI or a pattern
     #[arg(long, value_name = "PATTERN")]
     boards: Vec<String>,
@@ -67,6 +73,8 @@ impl Arguments {
     fn options(&self) -> Result<PlanOptions> {
         let mut options = PlanOptions::default();
         options.connections = self.connections.as_ref().map(Connections::load).transpose()?;
+        options.registers.clone_from(&self.registers);
+        options.stages.clone_from(&self.stages);
         options.boards.clone_from(&self.boards);
         options.except.clone_from(&self.except);
         options.set.clone_from(&self.set);

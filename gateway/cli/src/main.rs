@@ -1,6 +1,7 @@
 //! The `crateway` command.
 
 mod access;
+mod change;
 mod chips;
 mod columns;
 mod configure;
@@ -73,6 +74,8 @@ enum Command {
     Snapshot(shift::snapshot::Take),
     /// List what has changed since a snapshot
     Diff(shift::snapshot::Diff),
+    /// Put a snapshot back: write what differs, once, and read it back
+    Restore(shift::restore::Arguments),
     /// Read registers at a fixed period, for the terminal, a CSV file or Prometheus
     Monitor(shift::monitor::Arguments),
     /// Find the boards of a subnet, without touching a register
@@ -113,6 +116,7 @@ fn main() -> ExitCode {
         Command::Configure(arguments) => configure::run(&arguments, socket),
         Command::Snapshot(arguments) => shift::snapshot::take(&arguments, socket),
         Command::Diff(arguments) => shift::snapshot::diff(&arguments, socket),
+        Command::Restore(arguments) => shift::restore::run(&arguments, socket),
         Command::Monitor(arguments) => shift::monitor::run(&arguments, socket),
         Command::Scan(arguments) => shift::scan::run(&arguments, socket),
         Command::Table(command) => table::run(&command),

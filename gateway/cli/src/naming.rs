@@ -26,6 +26,9 @@ pub struct Naming {
     /// A uHAL address table or LiteX's csr.csv or csr.json, for registers named by name
     #[arg(long, value_name = "FILE")]
     table: Option<PathBuf>,
+    /// A register file, which says what the registers mean [default: $CRATEWAY_REGISTERS, or NAME.registers.toml beside NAME.xml]
+    #[arg(long, value_name = "FILE")]
+    registers: Option<PathBuf>,
 }
 
 impl BoardArguments {
@@ -54,7 +57,8 @@ impl Naming {
 
     fn connections_for(&self, names: &[String]) -> Result<Option<Connections>> {
         let is_needed = !names.iter().all(|name| is_uri(name));
-        Ok(self.connections.as_ref().filter(|_| is_needed).map(Connections::load).transpose()?)
+        let connections = self.connections.as_ref().filter(|_| is_needed).map(Connections::load).transpose()?;
+        Ok(connections.map(|connections| connections.with_registers(self.registers.as_deref())))
     }
 
     /// Each board once.
@@ -78,7 +82,11 @@ impl Naming {
     }
 
     fn open(&self, names: &[String], connections: Option<Connections>) -> Result<Vec<Board>> {
-        let table = self.table.as_ref().map(Table::load).transpose()?;
+        let load = |table| Table::load_with_registers(table, self.registers.as_deref());
+        let table = self.table.as_ref().map(load).transpose()?;
+        if self.registers.is_some() && table.is_none() && connections.is_none() {
+            return Err(bad_input("a register file needs its table; give --table FILE"));
+        }
         let board = |name: &String| {
             let board = match &connections {
                 _ if is_uri(name) => Board::new(name)?,

@@ -30,6 +30,9 @@ pub enum Command {
         board: BoardArguments,
         #[arg(long, value_name = "N", default_value_t = 0)]
         channel: u32,
+        /// First have the channel take timestamps. After power-up it takes none
+        #[arg(long)]
+        arm: bool,
         /// Take at most this many
         #[arg(long, value_name = "N", default_value_t = 1024)]
         count: usize,
@@ -75,9 +78,16 @@ pub fn run(command: &Command, socket: Option<&Path>) -> Result<Exit> {
             let now = Session::open(socket, [&board])?.gateway.timing_now(&board)?;
             exit::print(|out| writeln!(out, "{now}")).map(|()| Exit::Success)
         }
-        Command::Latch { board, channel, count } => {
+        Command::Latch { board, channel, arm, count } => {
             let board = board.board()?;
             let mut gateway = Session::open(socket, [&board])?.gateway;
+            if *arm {
+                gateway.timing_arm(&board, *channel)?;
+            } else if !gateway.timing_is_armed(&board, *channel)? {
+                note(format_args!(
+                    "{board}: channel {channel} takes no new timestamps, since it is not armed; use --arm"
+                ));
+            }
             // Each is printed at once, since it then exists nowhere else.
             for stamp in std::iter::from_fn(|| gateway.timing_latch(&board, *channel).transpose()).take(*count) {
                 let stamp = stamp?;

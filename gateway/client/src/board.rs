@@ -58,6 +58,11 @@ impl Board {
         let Some(table) = self.table() else {
             return Error::Input(format!("{name:?} is not an address, and {self} has no address table"));
         };
+        if table.chip_register(name).is_some() {
+            return Error::Input(format!(
+                "{name:?} is on a chip, so it can only be read, written or modified by itself, or in a plan"
+            ));
+        }
         let block = crateway_text::split_index(name).map_or(name, |(block, _)| block);
         let near: Vec<_> = table.nearest(block).iter().map(|path| format!("{path:?}")).collect();
         let hint = if near.is_empty() { String::new() } else { format!("; did you mean {}?", near.join(" or ")) };

@@ -3,6 +3,7 @@
 use crateway_proto::job::{Block, Op, Space, Summary};
 use crateway_proto::sdb::{DeviceId, Finding, Walk};
 
+use crate::job::{Source, StepOnDevice};
 use crate::step_names::failure_at;
 use crate::{Board, Cause, Error, Gateway, Job, Register, Report, Step, Ticket};
 
@@ -78,8 +79,18 @@ impl Locator {
 
     /// Gives the job's steps their addresses on the bus. The error is the step whose device is missing.
     pub fn place_steps(&self, job: &mut Job) -> Result<(), usize> {
-        for (step, device) in std::mem::take(&mut job.on_devices) {
-            let op = &mut job.ops[step as usize].0;
+        for StepOnDevice { step, device, is_byte_image } in std::mem::take(&mut job.on_devices) {
+            let (op, source) = &mut job.ops[step as usize];
+            let is_big_endian = self.walk.device(device).is_some_and(|record| !record.is_little_endian);
+            if let Some(source) = source.as_mut().filter(|_| is_byte_image && is_big_endian) {
+                let swapped = source.as_slice().iter().map(|word| word.swap_bytes());
+                // The job has counted its shared words and its own apart.
+                *source = if let Source::Shared(_) = source {
+                    Source::Shared(swapped.collect())
+                } else {
+                    Source::Owned(swapped.collect())
+                };
+            }
             let placed = op.block().and_then(|block| self.place(device, block)).ok_or(step as usize)?;
             match op {
                 Op::Read(block) | Op::Write(block) | Op::Verify(block) => *block = placed,
@@ -107,7 +118,7 @@ impl Gateway {
         let (cause, step) = match locator.run(self)?.map(|()| locator.place_steps(&mut placed)) {
             Ok(Ok(())) => return self.submit_as(&placed, ticket, strand),
             Ok(Err(step)) => (Cause::NoSuchDevice, step as u32),
-            Err(fault) => (fault.cause, job.on_devices[0].0),
+            Err(fault) => (fault.cause, job.on_devices[0].step),
         };
         let mut report = Report::refusing(job, ticket, cause);
         report.summary = Summary { op: step, ..report.summary };

@@ -8,7 +8,7 @@ pub use crateway_proto::job::{OtherParts, merge};
 use crateway_proto::target::Target;
 use crateway_queue::handshake::{ANSWER_TIMEOUT, Attachment};
 
-pub use crate::chips::{ChipReading, Transfers};
+pub use crate::chips::{ChipReading, Patience, Setback, Transfers};
 pub use crate::devices::{Locator, WalkFault, needs_locating};
 use crate::job::{Source, word_count};
 use crate::origin::{self, Origin};
@@ -54,6 +54,9 @@ pub struct Span {
     pub stride: Stride,
     /// Of a field.
     pub mask: u32,
+    /// These two differ from those above only with a `read_back`.
+    pub read_address: u64,
+    pub read_mask: u32,
     /// Of a LiteX register that is not just one whole word.
     pub layout: Option<Layout>,
     pub is_on_sdb_device: bool,
@@ -65,13 +68,17 @@ pub fn span_of(board: &Board, register: Register) -> Result<Span, Error> {
     let register = register.known(board)?;
     let [read, written] = [Purpose::Read, Purpose::Write].map(|purpose| register.resolve(board, purpose, 1));
     let is_readable = read.is_ok();
-    let is_writable = written.is_ok();
-    let (block, mask) = written.or(read)?;
+    let apart = register.written_apart();
+    let is_writable = written.is_ok() || apart.is_some();
+    let (block, mask) = read.or(written)?;
     crate::job::check_address(board, &block)?;
+    let (address, written_mask) = apart.unwrap_or((block.address, mask.0));
     Ok(Span {
-        address: block.address,
+        address,
         stride: block.stride,
-        mask: mask.0,
+        mask: written_mask,
+        read_address: block.address,
+        read_mask: mask.0,
         layout: register.layout().unwrap_or(None),
         is_on_sdb_device: register.device().is_some(),
         is_readable,

@@ -103,7 +103,14 @@ pub struct Job<'a> {
     /// The first step of the group that has not been ended.
     pub(crate) open_group: Option<u32>,
     /// The steps whose addresses count from the start of an SDB device.
-    pub(crate) on_devices: Vec<(u32, DeviceId)>,
+    pub(crate) on_devices: Vec<StepOnDevice>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct StepOnDevice {
+    pub step: u32,
+    pub device: DeviceId,
+    pub is_byte_image: bool,
 }
 
 impl<'a> Job<'a> {
@@ -198,26 +205,33 @@ impl<'a> Job<'a> {
 
     /// Reads every readable register and field below a node, and returns their names and steps.
     ///
-    /// Each address is read once. Blocks are left out, and so are ports: reading one consumes data.
+    /// Each address is read once. Blocks are left out, and so are ports and registers that clear when they are read.
     pub fn read_group(&mut self, name: &str) -> Result<Vec<(String, Step)>, Error> {
         let board = self.board.clone();
         let (group, _) = find_node(&board, name)?;
         let ports: HashSet<u64> =
             group.descendants().filter(|node| node.mode() == Mode::Port).map(|port| port.address()).collect();
+        let described = board.table().filter(|table| table.register_file().is_some());
+        let read_back = |node: &Node| described?.read_back(node.path()).map(|it| (it.address, it.mask));
+        let is_spared = |node: &Node| {
+            let is_named = group.has_words() && node.address() == group.address();
+            let clears =
+                |table: &crate::Table| table.word_uses().at(node.address(), board.address_step()).clears_on_read;
+            ports.contains(&node.address()) || (!is_named && described.is_some_and(clears))
+        };
         let is_wanted = |node: &Node| {
-            node.mode() == Mode::Single
-                && !node.is_folder()
-                && node.permission() != Permission::Write
-                && !ports.contains(&node.address())
+            let is_readable = node.permission() != Permission::Write || read_back(node).is_some();
+            node.mode() == Mode::Single && !node.is_folder() && is_readable && !is_spared(node)
         };
         let mut reads = HashMap::new();
         let read = |node: Node| {
-            let step = match reads.get(&node.address()) {
+            let (address, mask) = read_back(&node).unwrap_or((node.address(), node.mask()));
+            let step = match reads.get(&address) {
                 Some(&step) => step,
-                None => self.read(node.address())?,
+                None => self.read(address)?,
             };
-            reads.insert(node.address(), step);
-            Ok((node.path().to_owned(), Step { mask: Mask(node.mask()), ..step }))
+            reads.insert(address, step);
+            Ok((node.path().to_owned(), Step { mask: Mask(mask), ..step }))
         };
         [group.clone()].into_iter().chain(group.descendants()).filter(is_wanted).map(read).collect()
     }
@@ -289,6 +303,7 @@ impl<'a> Job<'a> {
     /// Reads a register or field, and fails unless it meets the condition.
     pub fn test<'r>(&mut self, register: impl Into<Register<'r>>, condition: Condition) -> Result<Step, Error> {
         let register = register.into().known(&self.board)?;
+        refuse_foregone_test(&register, condition)?;
         if let Some(layout) = register.layout()? {
             return self.push_wide_test(&register, layout, condition, None);
         }
@@ -304,6 +319,7 @@ impl<'a> Job<'a> {
         timeout: Duration,
     ) -> Result<Step, Error> {
         let register = register.into().known(&self.board)?;
+        refuse_foregone_test(&register, condition)?;
         if let Some(layout) = register.layout()? {
             return self.push_wide_test(&register, layout, condition, Some(micros(timeout)?));
         }
@@ -366,7 +382,9 @@ impl<'a> Job<'a> {
 
     #[inline]
     fn note_device(&mut self, register: &Register, step: Step) -> Step {
-        self.on_devices.extend(register.device().map(|device| (step.index, device)));
+        if let Some(device) = register.device() {
+            self.on_devices.push(StepOnDevice { step: step.index, device, is_byte_image: register.is_byte_image() });
+        }
         step
     }
 
@@ -400,6 +418,19 @@ pub(crate) fn check_address(board: &Board, block: &Block) -> Result<(), Error> {
     match board.target().protocol.capabilities().fault_in(block) {
         None => Ok(()),
         Some(cause) => Err(Error::Input(format!("{:#x}: {cause}", block.address))),
+    }
+}
+
+/// A value that does not fit, and a comparison that a field cannot have, get their own messages later.
+fn refuse_foregone_test(register: &Register, condition: Condition) -> Result<(), Error> {
+    let bits = match (register.layout()?, condition) {
+        (Some(layout), Condition::Below(_) | Condition::Above(_) | Condition::Masked { .. }) => layout.bits(),
+        _ => u32::BITS,
+    };
+    match condition.foregone_result(bits) {
+        None => Ok(()),
+        Some(true) => Err(register.fault("has no value that could fail this test")),
+        Some(false) => Err(register.fault("has no value that could pass this test")),
     }
 }
 

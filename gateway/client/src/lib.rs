@@ -39,6 +39,7 @@ pub mod internal;
 mod interrupts;
 mod job;
 mod lane;
+mod latch;
 mod origin;
 mod register;
 mod report;
@@ -53,9 +54,12 @@ mod wide;
 
 pub use backlog::Backlog;
 pub use board::Board;
-pub use chips::{Chip, ChipSettings};
+pub use chips::{Chip, ChipRegister};
 pub use crateway_proto::job::{Cause, Change, Condition, Outcome};
-pub use crateway_table::{Connections, Device, Mode, Node, Permission, Table};
+pub use crateway_table::{
+    ByteOrder, ChipSettings, Connections, Device, Formula, Framing, Limits, Meaning, Mode, Node, Permission, ReadBack,
+    RegisterKind, Severity, Table,
+};
 pub use crateway_text::FileError;
 #[cfg(feature = "embed")]
 pub use embed::Embed;

@@ -43,6 +43,10 @@ struct Known {
     device: Option<DeviceId>,
     /// A word of the block.
     offset: Option<u32>,
+    /// The address and mask at which it is read, if a register file gives a `read_back`.
+    read_back: Option<(u64, u32)>,
+    /// Its words were made of bytes, the least significant first. A big-endian SDB device gets them swapped.
+    is_byte_image: bool,
 }
 
 impl Known {
@@ -56,6 +60,8 @@ impl Known {
         litex: None,
         device: None,
         offset: None,
+        read_back: None,
+        is_byte_image: false,
     };
 }
 
@@ -172,6 +178,28 @@ impl<'a> Register<'a> {
         self.described()?.device
     }
 
+    /// The words given to it are bytes in fours, the least significant first. On an SDB device whose record says that it
+    /// is big-endian, each is turned round. It takes effect only once the name has been [looked up](Self::look_up).
+    #[must_use]
+    pub fn byte_image(self) -> Self {
+        let mark = |known| Known { is_byte_image: true, ..known };
+        let place = match self.place {
+            Place::Known(known) => Place::Known(mark(known)),
+            Place::Named(name, known) => Place::Named(name, mark(known)),
+            other => other,
+        };
+        Register { place, ..self }
+    }
+
+    pub(crate) fn is_byte_image(&self) -> bool {
+        self.described().is_some_and(|known| known.is_byte_image)
+    }
+
+    /// The address and mask at which it is written, if it is read elsewhere.
+    pub(crate) fn written_apart(&self) -> Option<(u64, u32)> {
+        self.described().filter(|known| known.read_back.is_some()).map(|known| (known.address, known.mask))
+    }
+
     /// Of a LiteX register that is not just one whole word. The register must be [`known`](Self::known).
     #[inline]
     pub(crate) fn layout(&self) -> Result<Option<Layout>, Error> {
@@ -251,6 +279,13 @@ impl<'a> Register<'a> {
         if known.mode == Mode::Group {
             return Err(self.fault("only gathers registers, and is none itself; name one of those below it"));
         }
+        let known = match (known.read_back, purpose) {
+            (Some((address, mask)), Purpose::Read) => Known { address, mask, permission: Permission::Read, ..known },
+            (Some(_), _) if purpose == Purpose::Modify || known.mask != u32::MAX => {
+                return Err(self.fault("is read back from another address, so only its whole word can be written"));
+            }
+            _ => known,
+        };
         check_permission(&known, purpose).map_err(|cause| self.fault(cause))?;
         check_size(&known, count, self.stride).map_err(|cause| self.fault(&cause))?;
         let offset = u64::from(known.offset.unwrap_or(0)) * board.address_step();
@@ -274,6 +309,8 @@ fn find(board: &Board, name: &str) -> Result<Known, Error> {
         litex: node.litex_role(),
         device: None,
         offset,
+        read_back: board.table().and_then(|table| table.read_back(node.path())).map(|it| (it.address, it.mask)),
+        is_byte_image: false,
     })
 }
 

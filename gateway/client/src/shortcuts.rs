@@ -5,7 +5,7 @@ use crateway_proto::job::{Block, Op, OtherParts, merge};
 use crate::job::Source;
 use crate::register::{Mask, Purpose};
 use crate::step_names::failure_at;
-use crate::{Board, Cause, Change, Error, Failure, Gateway, Job, Outcome, Register, Report, Words};
+use crate::{Board, Cause, Change, ChipRegister, Error, Failure, Gateway, Job, Outcome, Register, Report, Words};
 
 /// A longer block goes as several jobs, one after the other.
 const WORDS_PER_JOB: u32 = 1 << 20;
@@ -16,6 +16,9 @@ impl Gateway {
     /// Reads one register or field. It fails if the value has more than 32 bits: see [`Gateway::read_u64`].
     pub fn read<'r>(&mut self, board: &Board, register: impl Into<Register<'r>>) -> Result<u32, Error> {
         let register = register.into();
+        if let Some(on_chip) = ChipRegister::behind(board, &register) {
+            return self.chip_read_value(board, &on_chip?);
+        }
         let mut job = Job::new(board);
         let step = job.read(register)?;
         let report = self.run_at(&register, &job, 0)?;
@@ -30,6 +33,9 @@ impl Gateway {
         value: u32,
     ) -> Result<Outcome, Error> {
         let register = register.into();
+        if let Some(on_chip) = ChipRegister::behind(board, &register) {
+            return self.chip_write_value(board, &on_chip?, value).map(|()| Outcome::Done);
+        }
         let mut job = Job::new(board);
         job.write(register, value)?;
         Ok(self.run_at(&register, &job, 0)?.outcome())
@@ -43,6 +49,9 @@ impl Gateway {
         change: Change,
     ) -> Result<Option<u32>, Error> {
         let register = register.into();
+        if let Some(on_chip) = ChipRegister::behind(board, &register) {
+            return self.chip_modify(board, &on_chip?, change).map(Some);
+        }
         let mut job = Job::new(board);
         let step = job.modify(register, change)?;
         Ok(self.run_at(&register, &job, 0)?.value(step))

@@ -1,4 +1,4 @@
-//! Accelerator timing over EtherBone, as GSI does it: messages, a receiver's clock, and its latch unit.
+//! Accelerator timing over EtherBone, as GSI does it: messages, and a receiver's clock.
 
 use std::time::Duration;
 
@@ -15,15 +15,6 @@ mod clock {
     pub const DEVICE: &str = "sdb:651:b2afc251";
     pub const HIGH: u64 = 0x18;
     pub const LOW: u64 = 0x1c;
-}
-
-mod latch {
-    pub const DEVICE: &str = "sdb:651:10051981";
-    pub const CHANNELS: u64 = 0x34;
-    pub const SELECT: u64 = 0x58;
-    pub const POP: u64 = 0x5c;
-    /// The stamp's high word, low word and sub-cycle follow it.
-    pub const FILL: u64 = 0x64;
 }
 
 /// That of GSI's data master.
@@ -124,33 +115,6 @@ impl Gateway {
         // If the low word has wrapped meanwhile, it shows on which side of that it was read.
         let high = if low >> 31 == 0 { after } else { before };
         Ok(ClockReading { board: board.clone(), device, receiver: high << 32 | low, host })
-    }
-
-    /// Takes the oldest timestamp from a channel of a receiver's latch unit, in nanoseconds. None if it has none.
-    pub fn timing_latch(&mut self, board: &Board, channel: u32) -> Result<Option<u64>, Error> {
-        let device = self.locate(board, latch::DEVICE)?;
-        let channels = self.read(board, device + latch::CHANNELS)?;
-        if channel >= channels {
-            return Err(Error::Input(format!("{board} has {channels} latch channels, counted from 0")));
-        }
-        // All masters share the selection, so it stays in one cycle with what it selects.
-        let mut job = Job::new(board);
-        job.begin_group()?;
-        job.write(device + latch::SELECT, channel)?;
-        let step = job.read_block(device + latch::FILL, 4)?;
-        let mut look = job.clone();
-        look.end_group()?;
-        if self.run(&look)?.into_result()?.words(step)[0] == 0 {
-            return Ok(None);
-        }
-        job.write(Register::from(device + latch::POP).fifo(), 1)?;
-        job.end_group()?;
-        Ok(match *self.run(&job)?.into_result()?.words(step) {
-            [fill, high, low, sub_cycle] if fill > 0 => {
-                Some((u64::from(high) << 32 | u64::from(low)) << 3 | u64::from(sub_cycle & 7))
-            }
-            _ => None,
-        })
     }
 
     /// Sends timing messages in the order of their deadlines, before all other traffic, and never cuts one.

@@ -73,6 +73,8 @@ pub struct Receiver {
     /// It gives bus errors until the cycle ends.
     is_overrun: bool,
     stamps: [VecDeque<u64>; LATCH_CHANNELS],
+    /// A bit for each channel that takes stamps. At first none does.
+    armed: u32,
     channel: usize,
     cpus_in_reset: u32,
 }
@@ -149,15 +151,18 @@ impl Receiver {
     fn latch(&mut self, offset: u64, value: Option<u32>) -> Option<u32> {
         match (offset, value) {
             (0x04, Some(channels)) => self.each_channel(channels, VecDeque::clear),
-            (0x08, Some(channels)) => self.each_channel(channels, stamp),
+            (0x08, Some(channels)) => self.each_channel(channels & self.armed, stamp),
+            (0x10, Some(channels)) => self.armed |= channels & ((1 << LATCH_CHANNELS) - 1),
+            (0x14, Some(channels)) => self.armed &= !channels,
             (0x58, Some(channel)) => self.channel = Some(channel as usize).filter(|&it| it < LATCH_CHANNELS)?,
             (0x5c, Some(_)) => _ = self.stamps[self.channel].pop_front(),
-            (0x60, Some(_)) => stamp(&mut self.stamps[self.channel]),
+            (0x60, Some(_)) => self.each_channel(1 << self.channel & self.armed, stamp),
             _ => {}
         }
         let oldest = self.stamps[self.channel].front().copied().unwrap_or(0);
         Some(match offset {
             0x00 => (0..).zip(&self.stamps).map(|(channel, stamps)| u32::from(!stamps.is_empty()) << channel).sum(),
+            0x0c => self.armed,
             0x34 => LATCH_CHANNELS as u32,
             0x38 => LATCH_DEPTH as u32,
             0x58 => self.channel as u32,

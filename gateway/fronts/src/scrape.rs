@@ -39,19 +39,52 @@ pub fn serve_alone(
     Ok(listener.0.local_addr()?)
 }
 
-#[derive(Debug)]
-struct RegisterValues(Vec<(Labels, f64)>);
+/// What `crateway monitor` has read from one register.
+pub struct RegisterValue<'a> {
+    pub board: &'a str,
+    pub register: &'a str,
+    pub value: f64,
+    pub converted: Option<Converted<'a>>,
+}
+
+/// What a register file makes of a value.
+pub struct Converted<'a> {
+    pub value: f64,
+    pub unit: &'a str,
+    pub severity: u8,
+}
+
+#[derive(Debug, Default)]
+struct RegisterValues {
+    raw: Vec<(Labels, f64)>,
+    converted: Vec<(Labels, f64)>,
+    severities: Vec<(Labels, f64)>,
+}
 
 impl Collector for RegisterValues {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        gauge(&mut encoder, "register_value", "As last read.", self.0.iter().cloned())
+        gauge(&mut encoder, "register_value", "As last read.", self.raw.iter().cloned())?;
+        gauge(&mut encoder, "register_converted", "In its unit.", self.converted.iter().cloned())?;
+        gauge(
+            &mut encoder,
+            "register_severity",
+            "1 for a warning, and 2 for an alarm.",
+            self.severities.iter().cloned(),
+        )
     }
 }
 
-/// Each with its board and its register.
-pub fn register_values<'a>(values: impl Iterator<Item = (&'a str, &'a str, f64)>) -> Result<String> {
-    let series = |(board, register, value)| (labels([("board", board), ("register", register)]), value);
-    encode(RegisterValues(values.map(series).collect()))
+pub fn register_values<'a>(values: impl Iterator<Item = RegisterValue<'a>>) -> Result<String> {
+    let mut all = RegisterValues::default();
+    for RegisterValue { board, register, value, converted } in values {
+        let place = labels([("board", board), ("register", register)]);
+        if let Some(Converted { value, unit, severity }) = converted {
+            all.converted.push((labels([("board", board), ("register", register), ("unit", unit)]), value));
+            all.severities.push((place.clone(), severity.into()));
+        }
+        all.raw.push((place, value));
+    }
+    encode(all)
 }
 
 pub(crate) fn answer(mut socket: &TcpStream, page: impl FnOnce() -> Result<String>) -> Result<()> {

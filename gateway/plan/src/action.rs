@@ -8,6 +8,7 @@ use crateway::{Board, Change, Chip, Condition, Error, Job, Register, Report, Ste
 use num_bigint::BigUint;
 
 use crate::expression::Term;
+use crate::inspect::Wanted;
 use crate::report::Value;
 
 /// A job ends near this many words, so that progress shows and many boards fit in the queue.
@@ -22,6 +23,11 @@ pub enum Kind {
     Verify(Arc<[u32]>),
     Modify(Change),
     Check(Condition),
+    /// Only these bits of a word that was written are compared with it.
+    VerifyBits {
+        mask: u32,
+        written: u32,
+    },
     Wait(Condition, Duration),
     Sleep(Duration),
     /// With no count, one value. Each is reported under its label.
@@ -31,6 +37,8 @@ pub enum Kind {
     },
     ReadGroup,
     Chip(Box<ChipAccess>),
+    /// It takes jobs of its own.
+    Restore(Arc<Wanted>),
     /// It gets its number when the board has come to it.
     Later(Box<(Term, Kind)>),
     /// So many of the next actions run only if the term is not zero.
@@ -73,14 +81,31 @@ pub struct ChipAccess {
 
 #[derive(Clone, Debug)]
 pub enum ChipOrder {
+    /// One transfer.
     Write(Box<[u8]>),
-    Read {
-        count: Option<usize>,
-        label: Box<str>,
-    },
-    Verify(Box<[u8]>),
+    /// It is read, and then replaced if the `compared` bits are still the same.
+    Modify { change: Change, compared: u32 },
+    /// The second half of a modify.
+    Replace { old: u32, change: Change, compared: u32 },
+    /// `count` is of values, not of bytes.
+    Read { count: Option<usize>, label: Box<str> },
+    /// Only the bits of the mask count in each value.
+    Verify { values: Box<[u32]>, mask: u32 },
     /// With a time, it is read again and again.
     Check(Condition, Option<Duration>),
+}
+
+impl ChipAccess {
+    /// How many bytes it moves.
+    fn bytes(&self) -> usize {
+        let values = match &self.order {
+            ChipOrder::Write(bytes) => return bytes.len(),
+            ChipOrder::Read { count, .. } => count.unwrap_or(1),
+            ChipOrder::Verify { values, .. } => values.len(),
+            ChipOrder::Modify { .. } | ChipOrder::Replace { .. } | ChipOrder::Check(..) => 1,
+        };
+        values.saturating_mul(self.chip.settings().value_bytes.into())
+    }
 }
 
 /// One thing that a plan does to one register of a board.
@@ -106,7 +131,7 @@ pub struct Reading {
 
 enum Source {
     Step(Step),
-    Chip(ChipReading),
+    Chip(Arc<Chip>, ChipReading),
 }
 
 impl Reading {
@@ -117,7 +142,7 @@ impl Reading {
             }
             // Words already taken from a FIFO must not be lost, even if the rest failed.
             Source::Step(step) => report.words(*step).to_vec(),
-            Source::Chip(reading) => reading.bytes(report)?.into_iter().map(u32::from).collect(),
+            Source::Chip(chip, reading) => chip.values_of(&reading.bytes(report)?),
         };
         let first = *words.first()?;
         Some(if self.is_block { Value::Block(words) } else { Value::Word(first) })
@@ -147,6 +172,9 @@ impl JobBuilder {
             Kind::Verify(words) => _ = job.verify(register, words.clone())?,
             Kind::Modify(change) => _ = job.modify(register, *change)?,
             Kind::Check(condition) => _ = job.test(register, *condition)?,
+            &Kind::VerifyBits { mask, written } => {
+                _ = job.test(register, Condition::Masked { mask, equals: written & mask })?
+            }
             Kind::Wait(condition, timeout) => _ = job.wait_until(register, *condition, *timeout)?,
             Kind::Sleep(duration) => _ = job.delay(*duration)?,
             Kind::Read { count, label } => {
@@ -169,21 +197,41 @@ impl JobBuilder {
             Kind::Later(later) => self.add(&later.1, register, name)?,
             Kind::BeginGroup(_) => job.begin_group()?,
             Kind::EndGroup => job.end_group()?,
-            Kind::When(..) | Kind::Attempt { .. } => {}
+            Kind::When(..) | Kind::Attempt { .. } | Kind::Restore(_) => {}
         }
         Ok(())
     }
 
-    fn add_transfer(&mut self, ChipAccess { chip, register, order }: &ChipAccess) -> Result<(), Error> {
-        let (count, label) = match order {
+    fn add_transfer(&mut self, access: &ChipAccess) -> Result<(), Error> {
+        let ChipAccess { chip, register, order } = access;
+        let (is_block, label) = match order {
             ChipOrder::Write(bytes) => return self.transfers.write(&mut self.job, chip, *register, bytes),
-            ChipOrder::Read { count, label } => (*count, Some(label.to_string())),
-            ChipOrder::Verify(bytes) => (Some(bytes.len()), None),
-            ChipOrder::Check(..) => (None, None),
+            &ChipOrder::Replace { old, change, compared } => {
+                return self.transfers.replace(&mut self.job, chip, *register, old, compared, change);
+            }
+            ChipOrder::Modify { change, .. } => Transfers::check_change(chip, *change).map(|()| (false, None))?,
+            ChipOrder::Read { count, label } => (count.is_some(), Some(label.to_string())),
+            ChipOrder::Verify { .. } => (true, None),
+            ChipOrder::Check(..) => (false, None),
         };
-        let reading = self.transfers.read(&mut self.job, chip, *register, count.unwrap_or(1))?;
-        self.readings.push(Reading { label, source: Source::Chip(reading), is_block: count.is_some() });
+        let reading = self.transfers.read(&mut self.job, chip, *register, access.bytes())?;
+        self.readings.push(Reading { label, source: Source::Chip(chip.clone(), reading), is_block });
         Ok(())
+    }
+
+    /// A job of just this action, if the board's table and protocol allow it. Nothing is sent.
+    pub fn trial(
+        board: &Board,
+        emulate_modify: bool,
+        kind: &Kind,
+        register: Register,
+        name: &str,
+    ) -> Result<JobBuilder, Error> {
+        let mut trial = JobBuilder::new(board);
+        trial.job.emulate_modify(emulate_modify);
+        trial.add(kind, register, name)?;
+        trial.finish()?;
+        trial.job.validate().map(|()| trial)
     }
 
     pub fn finish(&mut self) -> Result<(), Error> {
@@ -201,15 +249,11 @@ impl Kind {
         if let Kind::Chip(access) = self.once_decided() { Some(&access.chip) } else { None }
     }
 
-    /// The order of a chip access whose bytes the run has to judge.
-    pub fn chip_test(&self) -> Option<&ChipOrder> {
-        match self {
-            Kind::Chip(access) if matches!(access.order, ChipOrder::Verify(_) | ChipOrder::Check(..)) => {
-                Some(&access.order)
-            }
-            Kind::Later(later) => later.1.chip_test(),
-            _ => None,
-        }
+    /// A chip access whose value the run has to look at, before it can go on.
+    pub fn chip_test(&self) -> Option<&ChipAccess> {
+        let Kind::Chip(access) = self.once_decided() else { return None };
+        matches!(access.order, ChipOrder::Verify { .. } | ChipOrder::Check(..) | ChipOrder::Modify { .. })
+            .then_some(access)
     }
 
     /// The same with this number as the value to write or to compare with.
@@ -217,7 +261,7 @@ impl Kind {
         let does_not_fit = |room: &str| format!("the value {number} does not fit in {room}");
         let word = || u32::try_from(number).map_err(|_| does_not_fit("an unsigned word"));
         let signed = || i32::try_from(number).map_err(|_| does_not_fit("a signed word"));
-        let byte = || u8::try_from(number).map(|byte| Box::from([byte])).map_err(|_| does_not_fit("a byte"));
+
         let words = || {
             let value = BigUint::try_from(number).map_err(|_| does_not_fit("an unsigned register"))?;
             internal::words_for(board, register, &value).map_err(|error| error.to_string())
@@ -236,13 +280,17 @@ impl Kind {
             Kind::Load(_) => Kind::Load(words()?.into()),
             Kind::Verify(_) => Kind::Verify(words()?.into()),
             Kind::Check(condition) => Kind::Check(compare(*condition)?),
+            &Kind::VerifyBits { mask, .. } => Kind::VerifyBits { mask, written: word()? },
             Kind::Wait(condition, timeout) => Kind::Wait(compare(*condition)?, *timeout),
             Kind::Chip(access) => {
+                let value = || chip_value(&access.chip, number.into());
                 let order = match &access.order {
-                    ChipOrder::Write(_) => ChipOrder::Write(byte()?),
-                    ChipOrder::Verify(_) => ChipOrder::Verify(byte()?),
+                    ChipOrder::Write(_) => {
+                        ChipOrder::Write(access.chip.bytes_of(&[value()?]).map_err(|error| error.to_string())?.into())
+                    }
+                    &ChipOrder::Verify { mask, .. } => ChipOrder::Verify { values: [value()?].into(), mask },
                     ChipOrder::Check(condition, timeout) => ChipOrder::Check(compare(*condition)?, *timeout),
-                    read @ ChipOrder::Read { .. } => read.clone(),
+                    other => other.clone(),
                 };
                 Kind::Chip(Box::new(ChipAccess { order, ..ChipAccess::clone(access) }))
             }
@@ -254,7 +302,7 @@ impl Kind {
     pub fn job_limit(&self) -> u64 {
         match self {
             Kind::Verify(_) => (2 * self.weight() + JOB_WEIGHT).min(crate::words::MAX_WORDS as u64),
-            Kind::Check(_) => JOB_WEIGHT + self.weight(),
+            Kind::Check(_) | Kind::VerifyBits { .. } => JOB_WEIGHT + self.weight(),
             Kind::Later(later) => later.1.job_limit(),
             Kind::BeginGroup(weight) => JOB_WEIGHT - weight,
             _ => JOB_WEIGHT,
@@ -268,17 +316,19 @@ impl Kind {
             Kind::Read { count: Some(count), .. } => *count as u64,
             // It may fill a job by itself.
             Kind::ReadGroup => JOB_WEIGHT,
-            Kind::Chip(access) => {
-                let bytes = match &access.order {
-                    ChipOrder::Write(bytes) | ChipOrder::Verify(bytes) => bytes.len(),
-                    ChipOrder::Read { count, .. } => count.unwrap_or(1),
-                    ChipOrder::Check(..) => 1,
-                };
-                WEIGHT_OF_CHIP_BYTE * (bytes as u64 + 3)
-            }
+            Kind::Chip(access) => WEIGHT_OF_CHIP_BYTE * (access.bytes() as u64 + 3),
+            Kind::Restore(wanted) => (wanted.parts.len() + wanted.chips.len()) as u64,
             Kind::Later(later) => later.1.weight(),
             _ if self.is_control() => 0,
             _ => 4,
         }
     }
+}
+
+/// A negative number becomes its two's complement.
+pub fn chip_value(chip: &Chip, number: i128) -> Result<u32, String> {
+    let bits = chip.value_bits();
+    let value = crateway_text::cell::in_width(number, bits).ok().and_then(|value| u32::try_from(value).ok());
+    let value = value.filter(|&value| value <= chip.value_mask());
+    value.ok_or_else(|| format!("{number} does not fit in the {bits} bits of a chip's register"))
 }

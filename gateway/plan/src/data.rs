@@ -4,14 +4,15 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crateway::FileError;
+use crateway::{Board, Error, FileError};
 use crateway_text::read_text;
 
+use crate::inspect::{Snapshot, Wanted, WantedMaker};
 use crate::memory::Budget;
 use crate::rows::RowTable;
 use crate::select::Roster;
 use crate::settings::Settings;
-use crate::words::{MAX_TEXT_BYTES, WordFile};
+use crate::words::{Hints, MAX_TEXT_BYTES, WordFile};
 
 const MAX_TOTAL_WORDS: usize = 1 << 30;
 /// Of each end of a file.
@@ -32,11 +33,38 @@ pub struct FileSummary {
     pub last: Vec<u32>,
 }
 
+/// The file of an `apply` step.
+#[derive(Clone)]
+pub enum Applied {
+    Rows(Arc<Settings>),
+    Snapshot(Arc<SnapshotFile>),
+}
+
+pub struct SnapshotFile {
+    snapshot: Snapshot,
+    /// For each board: which of the snapshot's boards are for it. Their names may have been made patterns.
+    places: HashMap<String, Vec<usize>>,
+}
+
+impl SnapshotFile {
+    fn parse(path: &Path, text: &str, roster: &Roster) -> Result<SnapshotFile, FileError> {
+        let snapshot = Snapshot::parse(path, text)?;
+        let mut places: HashMap<String, Vec<usize>> = HashMap::new();
+        for (place, (pattern, line)) in snapshot.boards().zip(snapshot.first_lines()).enumerate() {
+            for board in roster.matching(pattern).map_err(|cause| FileError::at(path, line, cause))? {
+                places.entry(board).or_default().push(place);
+            }
+        }
+        Ok(SnapshotFile { snapshot, places })
+    }
+}
+
 /// The files that have been read so far, and what they have given to warn of.
 #[derive(Default)]
 pub struct Files {
-    words: HashMap<(PathBuf, Option<u32>), Arc<WordFile>>,
-    settings: HashMap<PathBuf, Arc<Settings>>,
+    words: HashMap<(PathBuf, Hints), Arc<WordFile>>,
+    applied: HashMap<PathBuf, Applied>,
+    wanted_maker: WantedMaker,
     tables: HashMap<(PathBuf, Vec<String>), Arc<RowTable>>,
     total_words: usize,
     pub summaries: Vec<FileSummary>,
@@ -54,12 +82,12 @@ fn open(path: &Path, budget: &Budget) -> Result<PathBuf, FileError> {
 }
 
 impl Files {
-    pub fn words(&mut self, path: &Path, radix: Option<u32>, budget: &mut Budget) -> Result<Arc<WordFile>, FileError> {
-        let key = (open(path, budget)?, radix);
+    pub fn words(&mut self, path: &Path, hints: Hints, budget: &mut Budget) -> Result<Arc<WordFile>, FileError> {
+        let key = (open(path, budget)?, hints);
         if let Some(file) = self.words.get(&key) {
             return Ok(file.clone());
         }
-        let file = WordFile::read(path, radix)?;
+        let file = WordFile::read(path, hints)?;
         self.total_words += file.count();
         if self.total_words > MAX_TOTAL_WORDS {
             return Err(FileError::of(path, "the plan's files exceed the limit of 4 GiB"));
@@ -70,14 +98,30 @@ impl Files {
         Ok(self.words.entry(key).or_insert(Arc::new(file)).clone())
     }
 
-    pub fn settings(&mut self, path: &Path, roster: &Roster, budget: &mut Budget) -> Result<Arc<Settings>, FileError> {
+    pub fn applied(&mut self, path: &Path, roster: &Roster, budget: &mut Budget) -> Result<Applied, FileError> {
         let key = open(path, budget)?;
-        if let Some(settings) = self.settings.get(&key) {
-            return Ok(settings.clone());
+        if let Some(applied) = self.applied.get(&key) {
+            return Ok(applied.clone());
         }
-        let mut settings = Settings::parse(path, &read_text(path, MAX_TEXT_BYTES)?, roster, budget)?;
-        self.warnings.append(&mut settings.warnings);
-        Ok(self.settings.entry(key).or_insert(Arc::new(settings)).clone())
+        let text = read_text(path, MAX_TEXT_BYTES)?;
+        let applied = if Settings::is_snapshot(&text) {
+            Applied::Snapshot(Arc::new(SnapshotFile::parse(path, &text, roster)?))
+        } else {
+            let mut settings = Settings::parse(path, &text, roster, budget)?;
+            self.warnings.append(&mut settings.warnings);
+            Applied::Rows(Arc::new(settings))
+        };
+        Ok(self.applied.entry(key).or_insert(applied).clone())
+    }
+
+    pub fn wanted(&mut self, file: &SnapshotFile, board: &Board) -> Result<Wanted, Error> {
+        self.wanted_maker.make(&file.snapshot, file.places.get(board.name()).map_or(&[], Vec::as_slice), board)
+    }
+
+    pub fn warn_once(&mut self, warning: FileError) {
+        if !self.warnings.contains(&warning) {
+            self.warnings.push(warning);
+        }
     }
 
     /// `used` are the headings that steps name.

@@ -21,6 +21,7 @@ pub struct PlanFile<'a> {
     pub connections: Option<Placed<PathBuf>>,
     /// For boards named by URI.
     pub table: Option<Placed<PathBuf>>,
+    pub registers: Option<Placed<PathBuf>>,
     pub emulate_modify: bool,
     pub variables: Variables,
     pub boards: Vec<BoardSection>,
@@ -30,9 +31,33 @@ pub struct PlanFile<'a> {
 }
 
 /// The keys of a plan. A file that it includes may have only the first four.
-const PLAN_KEYS: [&str; 9] =
-    ["include", "variables", "device", "sequence", "connections", "table", "emulate_modify", "board", "stage"];
-const DEVICE_KEYS: [&str; 7] = ["kind", "master", "address", "prescale", "page_register", "register_bytes", "mode"];
+const PLAN_KEYS: [&str; 10] = [
+    "include",
+    "variables",
+    "device",
+    "sequence",
+    "connections",
+    "table",
+    "registers",
+    "emulate_modify",
+    "board",
+    "stage",
+];
+const DEVICE_KEYS: [&str; 13] = [
+    "kind",
+    "master",
+    "address",
+    "prescale",
+    "page_register",
+    "register_bytes",
+    "mode",
+    "value_bytes",
+    "bytes",
+    "page_bytes",
+    "framing",
+    "read_flag",
+    "write_flag",
+];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -169,6 +194,7 @@ impl<'a> PlanFile<'a> {
         Ok(PlanFile {
             connections: section.path("connections")?,
             table: section.path("table")?,
+            registers: section.path("registers")?,
             emulate_modify: section.flag("emulate_modify")?,
             variables: section.get("variables", NAMES_AND_VALUES, variables)?.map(|all| all.value).unwrap_or_default(),
             boards: section.each("board", BoardSection::read)?,

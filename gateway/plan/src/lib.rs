@@ -14,8 +14,11 @@
 #![warn(missing_docs)]
 
 mod action;
+mod audit;
+mod chip_file;
 mod compile;
 mod data;
+mod device;
 mod expression;
 mod format;
 mod includes;
@@ -36,11 +39,12 @@ mod select;
 mod settings;
 mod words;
 
+pub use audit::{Audit, Unchecked};
 #[doc(hidden)]
 pub use data::FileSummary;
 #[doc(hidden)]
 pub use inspect::Sampler;
-pub use inspect::{Audit, Difference, Reading, Snapshot, SnapshotOptions, Unchecked};
+pub use inspect::{Difference, Reading, Restoration, RestoreOptions, RestoredBoard, Snapshot, SnapshotOptions};
 pub use options::PlanOptions;
 pub use plan::{Plan, StageSummary};
 pub use report::{BoardReport, PlanReport, Stop, Value};

@@ -6,6 +6,7 @@ use crateway::{Board, Change, internal};
 use crateway_text::printable;
 
 use crate::action::{Action, ChipOrder, Kind, with_conditions};
+use crate::inspect::Wanted;
 use crate::plan::Plan;
 
 /// Of a longer block, only so many words are shown.
@@ -21,8 +22,16 @@ impl Plan {
             writeln!(out, "{board}, {}:", printable(&stage.name))?;
             for actions in program.iter() {
                 for (action, is_conditional) in with_conditions(actions) {
-                    let Some(what) = describe(&action.kind) else { continue };
                     let condition = if is_conditional { ", if its \"when\" holds" } else { "" };
+                    if let Kind::Restore(wanted) = &action.kind {
+                        list_restored(
+                            board,
+                            wanted,
+                            &format!("(line {}, if it differs{condition})", action.line),
+                            out,
+                        )?;
+                    }
+                    let Some(what) = describe(&action.kind) else { continue };
                     writeln!(
                         out,
                         "    {}{} {what}  (line {}{condition})",
@@ -35,6 +44,20 @@ impl Plan {
         }
         Ok(())
     }
+}
+
+fn list_restored(board: &Board, wanted: &Wanted, remark: &str, out: &mut impl Write) -> io::Result<()> {
+    if let Some(obstacle) = wanted.obstacle {
+        return writeln!(out, "    nothing: {obstacle}");
+    }
+    for part in wanted.parts.iter().filter(|part| part.bits != 0) {
+        let value = internal::field_of(part.value, part.field());
+        writeln!(out, "    {} at {:#010x} = {value:#x}  {remark}", printable(&part.name(board)), part.address)?;
+    }
+    wanted
+        .chips
+        .iter()
+        .try_for_each(|part| writeln!(out, "    {} = {:#x}  {remark}", printable(&part.name), part.value))
 }
 
 fn address(board: &Board, action: &Action) -> String {
@@ -58,7 +81,8 @@ fn describe(kind: &Kind) -> Option<String> {
         Kind::Modify(Change::Add(addend)) => format!("+= {addend:#x}"),
         Kind::Modify(Change::Xor(bits)) => format!("^= {bits:#x}"),
         Kind::Chip(access) => match &access.order {
-            ChipOrder::Write(bytes) => words(bytes.iter().map(|&byte| byte.into())),
+            ChipOrder::Write(bytes) => words(access.chip.values_of(bytes).into_iter()),
+            ChipOrder::Modify { change, .. } => describe(&Kind::Modify(*change))?,
             _ => return None,
         },
         Kind::Later(later) => describe(&later.1).map(|_| format!("= a value from {}", later.0.names().join(", ")))?,

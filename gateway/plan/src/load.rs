@@ -48,8 +48,10 @@ impl Plan {
         let own_connections = file.connections.as_ref().filter(|_| options.connections.is_none());
         let own_connections = own_connections.map(|name| open_named(document, name, Connections::load_from));
         let uris = file.stages.iter().flat_map(|stage| names_in(&stage.boards.value)).flatten();
-        let roster =
-            Roster::new(options.connections.clone().or(own_connections.transpose()?), uris.filter(|name| is_uri(name)));
+        let registers = options.registers.clone().or(file.registers.as_ref().map(|name| document.beside(&name.value)));
+        let connections = options.connections.clone().or(own_connections.transpose()?);
+        let connections = connections.map(|connections| connections.with_registers(registers.as_deref()));
+        let roster = Roster::new(connections, uris.filter(|name| is_uri(name)));
         let source = Source {
             plan: document,
             definitions: &definitions,
@@ -60,16 +62,20 @@ impl Plan {
             budget: Budget::half_of_what_is_allowed(),
             warnings: Default::default(),
         };
-        let mut origin = Origin::new(document, &options.set);
+        let mut origin = Origin::of_file(&document.path, document.checksum);
+        origin.set.extend(options.set.iter().cloned());
+        origin.stages.clone_from(&options.stages);
         let earlier = options.redo.as_deref().map(EarlierRun::read).transpose()?;
         if let Some(earlier) = &earlier {
             earlier.carry_over_to(&mut origin)?;
         }
         let choice = options.choose(path, &roster, earlier.as_ref())?;
         let mut loader = Loader::new(&file, source, &origin, choice)?;
-        let stages =
-            (1..).zip(&file.stages).map(|(number, stage)| loader.stage(number, stage)).collect::<Result<_, _>>()?;
-        loader.refuse_what_is_unused(options)?;
+        loader.library = Library::with_registers(registers.as_deref());
+        let chosen = chosen_stages(&file, &origin.stages).map_err(|cause| FileError::of(path, cause))?;
+        let stages: Vec<_> =
+            chosen.into_iter().map(|(name, stage)| loader.stage(name, stage)).collect::<Result<_, _>>()?;
+        loader.refuse_what_is_unused(options, stages.len() == file.stages.len())?;
         if let Some(earlier) = &earlier {
             loader.boards.values().try_for_each(|board| earlier.check_is_same_board(board))?;
         }
@@ -78,6 +84,23 @@ impl Plan {
         let warnings = skipped.chain(files.warnings).chain(warnings.into_values()).collect();
         Ok(Plan { stages, emulate_modify: file.emulate_modify, warnings, files: files.summaries, origin })
     }
+}
+
+/// Each with its name. All of them, if no name is given.
+fn chosen_stages<'f, 'a>(
+    file: &'f PlanFile<'a>,
+    wanted: &[String],
+) -> Result<Vec<(String, &'f StageSection<'a>)>, String> {
+    let with_name = |(number, stage): (usize, &'f StageSection<'a>)| {
+        (stage.name.clone().unwrap_or_else(|| format!("stage {number}")), stage)
+    };
+    let mut stages: Vec<_> = (1..).zip(&file.stages).map(with_name).collect();
+    let names: Vec<_> = stages.iter().map(|(name, _)| name).collect();
+    if let Some(unknown) = wanted.iter().find(|name| !names.contains(name)) {
+        return Err(format!("the plan has no stage {unknown:?}; it has {names:?}"));
+    }
+    stages.retain(|(name, _)| wanted.is_empty() || wanted.contains(name));
+    Ok(stages)
 }
 
 /// Opens a file that the plan names by a path or a file expression, relative to the plan.
@@ -177,7 +200,7 @@ impl<'a> Loader<'a> {
         })
     }
 
-    fn refuse_what_is_unused(&self, options: &PlanOptions) -> Result<(), FileError> {
+    fn refuse_what_is_unused(&self, options: &PlanOptions, has_all_stages: bool) -> Result<(), FileError> {
         let fault = |cause: String| Err(FileError::of(&self.source.plan.path, cause));
         if let Some(name) = self.choice.to_redo.iter().find(|&name| !self.boards.contains_key(name)) {
             return fault(format!("the report has the board {name:?}, which is in no stage of this plan"));
@@ -190,8 +213,8 @@ impl<'a> Loader<'a> {
         if let Some((name, _)) = self.set.iter().find(|(name, (_, is_used))| !is_used.get() && !is_known(name)) {
             return fault(format!("the plan has no variable {name:?} to set"));
         }
-        // The steps that would use a variable may be those of the boards that are left out.
-        if self.choice.is_everyone() { self.refuse_stray_variables() } else { Ok(()) }
+        // The steps that would use a variable may be those of the boards or stages that are left out.
+        if self.choice.is_everyone() && has_all_stages { self.refuse_stray_variables() } else { Ok(()) }
     }
 
     /// With a misspelt name, a board would silently get the common value in place of its own.
@@ -209,7 +232,7 @@ impl<'a> Loader<'a> {
         Ok(())
     }
 
-    fn stage(&mut self, number: usize, section: &StageSection<'a>) -> Result<Stage, FileError> {
+    fn stage(&mut self, name: String, section: &StageSection<'a>) -> Result<Stage, FileError> {
         let boards = self.boards_of(section)?;
         let mut common: Vec<CommonSteps> = Vec::new();
         let mut programs = Vec::new();
@@ -225,12 +248,7 @@ impl<'a> Loader<'a> {
             let program = self.program(&board, section, &mut common[index])?;
             programs.push((board, program));
         }
-        Ok(Stage {
-            name: section.name.clone().unwrap_or_else(|| format!("stage {number}")),
-            is_repeatable: section.repeatable,
-            is_required: section.required,
-            boards: programs,
-        })
+        Ok(Stage { name, is_repeatable: section.repeatable, is_required: section.required, boards: programs })
     }
 
     fn boards_of(&mut self, section: &StageSection<'a>) -> Result<Vec<Board>, FileError> {

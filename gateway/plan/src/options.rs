@@ -17,6 +17,10 @@ use crate::select::Roster;
 pub struct PlanOptions {
     /// In place of the plan's own connection file.
     pub connections: Option<Connections>,
+    /// In place of the plan's own register file, and of those beside its tables.
+    pub registers: Option<PathBuf>,
+    /// If there are any, only the stages with these names run, in the plan's order.
+    pub stages: Vec<String>,
     /// Ids, URIs or patterns. If there are any, only these boards take part.
     pub boards: Vec<String>,
     /// These take no part.

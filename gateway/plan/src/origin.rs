@@ -1,10 +1,9 @@
 //! What a report records of its plan, so that `--redo` runs the same again.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
-
-use crate::includes::Document;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Origin {
@@ -14,12 +13,15 @@ pub struct Origin {
     checksum: u32,
     /// The values that were given from outside.
     pub set: BTreeMap<String, String>,
+    /// Those that were chosen. Empty for all.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stages: Vec<String>,
 }
 
 impl Origin {
-    pub fn new(plan: &Document, set: &[(String, String)]) -> Origin {
-        let file = plan.path.canonicalize().unwrap_or_else(|_| plan.path.clone());
-        Origin { file: file.display().to_string(), checksum: plan.checksum, set: set.iter().cloned().collect() }
+    pub fn of_file(path: &Path, checksum: u32) -> Origin {
+        let file = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        Origin { file: file.display().to_string(), checksum, set: BTreeMap::new(), stages: Vec::new() }
     }
 
     /// A plan may have been mended where it is, or moved unchanged.

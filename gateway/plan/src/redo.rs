@@ -40,7 +40,7 @@ impl EarlierRun {
         Ok(EarlierRun { path: path.to_owned(), ..run })
     }
 
-    /// Refuses another plan, and gives the values of that run to the variables that are not set anew.
+    /// Refuses another plan, and takes over that run's stages and values, unless they are given anew.
     pub fn carry_over_to(&self, origin: &mut Origin) -> Result<(), FileError> {
         let Some(earlier) = &self.plan else { return Ok(()) };
         if !earlier.is_same_plan(origin) {
@@ -49,6 +49,9 @@ impl EarlierRun {
                 earlier.file
             );
             return Err(FileError::of(&self.path, cause));
+        }
+        if origin.stages.is_empty() {
+            origin.stages.clone_from(&earlier.stages);
         }
         for (name, value) in &earlier.set {
             origin.set.entry(name.clone()).or_insert_with(|| value.clone());

@@ -19,8 +19,8 @@ from ._errors import (
     QueueFullError,
     UnknownError,
 )
-from ._native import Board, Chip, Gateway, Job, Node, Plan, Register, Report, Snapshot, Step, connect, embed
-from ._records import Audit, Difference, Interrupt, Outcome, PlanReport, Unchecked
+from ._native import Board, Chip, Gateway, Job, Meaning, Node, Plan, Register, Report, Snapshot, Step, connect, embed
+from ._records import Audit, Difference, Interrupt, Outcome, PlanReport, Progress, Restoration, RestoredBoard, Unchecked
 
 __version__: str = _native.VERSION
 __all__ = [
@@ -37,15 +37,19 @@ __all__ = [
     "Interrupt",
     "Job",
     "JobError",
+    "Meaning",
     "NoGatewayError",
     "Node",
     "NotRunError",
     "Outcome",
     "Plan",
     "PlanReport",
+    "Progress",
     "QueueFullError",
     "Register",
     "Report",
+    "Restoration",
+    "RestoredBoard",
     "Snapshot",
     "Step",
     "Unchecked",

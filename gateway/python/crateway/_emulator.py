@@ -22,7 +22,8 @@ class Emulator:
 
     Registers and blocks are memory, and a port is a FIFO. Whatever the table lacks or forbids gives a bus error.
     `values` is a CSV file of registers and their first values. `i2c` and `spi` put chips behind OpenCores masters,
-    each as "NODE@ADDRESS[,page=REGISTER][,bytes=N]".
+    each as "NODE@ADDRESS[,page=REGISTER][,bytes=N]". It honours the table's register file, or the one that `registers`
+    names, and has that file's chips too.
 
     Hooks run on the board's thread. One that raises gives the client a bus error, and close() raises the exception
     again, unless it is an Emulator.BusError.
@@ -32,10 +33,16 @@ class Emulator:
         """For a hook to raise on purpose."""
 
     def __init__(
-        self, table: _Path, values: _Path | None = None, *, i2c: Sequence[str] = (), spi: Sequence[str] = ()
+        self,
+        table: _Path,
+        values: _Path | None = None,
+        *,
+        registers: _Path | None = None,
+        i2c: Sequence[str] = (),
+        spi: Sequence[str] = (),
     ) -> None:
         self._hooks = _Hooks()
-        self._board = _EmulatedBoard(table, values, i2c, spi, self._hooks.call)
+        self._board = _EmulatedBoard(table, values, registers, i2c, spi, self._hooks.call)
         self._stop = weakref.finalize(self, self._board.close)
         self.uri: str = self._board.uri
 

@@ -57,6 +57,53 @@ class Audit:
     """Registers, fields and blocks that are as the plan would leave them."""
 
 
+@dataclass(frozen=True)
+class RestoredBoard:
+    """What a restore did on one board."""
+
+    outcome: Outcome
+    """It is "done" only if every setting of the snapshot has been seen to be there. A dry run gives "not_run"."""
+    differences: list[Difference]
+    """What differed before. `expected` is the snapshot's value."""
+    written: int
+    """Words of the bus, and registers of chips."""
+    unrestored: list[Difference]
+    """What still differed afterwards, or could not be read."""
+    failure: str | None
+
+
+@dataclass(frozen=True)
+class Restoration:
+    """What a restore did."""
+
+    outcome: Outcome
+    boards: dict[str, RestoredBoard]
+    left_out: list[str]
+    """For people: what is beyond the snapshot, and which of its rows are not written back."""
+    failure: str | None
+    """One line on the board that fared worst."""
+
+    def check(self) -> Restoration:
+        """Raises a JobError if any board has a failure."""
+        if self.failure is not None:
+            raise job_error(self.outcome, self.failure)
+        return self
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far the current stage of a plan has come."""
+
+    stage: int
+    """Counted from 0, among those that run."""
+    name: str
+    boards: int
+    boards_ended: int
+    boards_failed: int
+    fraction: float
+    """From 0 to 1, by the data to be moved."""
+
+
 class PlanReport:
     """What a run of a plan did."""
 

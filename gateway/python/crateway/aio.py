@@ -12,7 +12,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import threading
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -23,9 +23,9 @@ from ._errors import job_error
 if TYPE_CHECKING:
     from typing_extensions import Self, Unpack
 
-    from ._native import _Change, _Condition, _Path, _Place, _Words
+    from ._native import _Change, _ChipSettings, _Condition, _Path, _Place, _Words
 
-__all__ = ["Board", "Gateway"]
+__all__ = ["Board", "Chip", "Gateway"]
 
 _T = TypeVar("_T")
 # A gateway that hangs is noticed only by asking.
@@ -43,11 +43,19 @@ class Gateway:
         self._collector: asyncio.Task[None] | None = None
         self._is_closed = False
 
-    def board(self, board: str, table: _Path | None = None, *, connections: _Path | None = None) -> Board:
-        return Board(self, self._connection.board(board, table, connections=connections))
+    def board(
+        self,
+        board: str,
+        table: _Path | None = None,
+        *,
+        connections: _Path | None = None,
+        registers: _Path | None = None,
+    ) -> Board:
+        return Board(self, self._connection.board(board, table, connections=connections, registers=registers))
 
-    def boards(self, connections: _Path) -> dict[str, Board]:
-        return {name: Board(self, board) for name, board in self._connection.boards(connections).items()}
+    def boards(self, connections: _Path, *, registers: _Path | None = None) -> dict[str, Board]:
+        boards = self._connection.boards(connections, registers=registers)
+        return {name: Board(self, board) for name, board in boards.items()}
 
     async def run(self, job: crateway.Job) -> crateway.Report:
         """Waits for room if the queue is full. A job that fails still gives a report."""
@@ -79,13 +87,25 @@ class Gateway:
         with await _in_thread(self._connection.clone) as connection:
             return await _in_thread(connection.status)
 
-    async def run_plan(self, plan: crateway.Plan) -> crateway.PlanReport:
-        """Runs it on a thread and a connection of its own. Cancelling the task stops the plan."""
+    async def run_plan(
+        self, plan: crateway.Plan, *, progress: Callable[[crateway.Progress], object] | None = None
+    ) -> crateway.PlanReport:
+        """Runs it on a thread and a connection of its own. Cancelling the task stops the plan.
+
+        `progress` is called in the event loop.
+        """
+        tell = None if progress is None else partial(asyncio.get_running_loop().call_soon_threadsafe, progress)
+        return await self._aside(lambda connection, stop: plan.run(connection, cancel_when=stop, progress=tell))
+
+    async def _aside(self, call: Callable[[crateway.Gateway, Callable[[], bool]], _T]) -> _T:
+        """For work of several jobs. It gets a connection, and a function that says whether its task is cancelled."""
         is_cancelled = threading.Event()
 
-        def run() -> crateway.PlanReport:
+        def run() -> _T:
             with self._connection.clone() as connection:
-                return plan.run(connection, cancel_when=is_cancelled.is_set)
+                if is_cancelled.is_set():
+                    raise asyncio.CancelledError
+                return call(connection, is_cancelled.is_set)
 
         return await _in_thread(run, is_cancelled.set)
 
@@ -167,10 +187,25 @@ class Board:
     def __init__(self, gateway: Gateway, board: crateway.Board) -> None:
         self._gateway, self._board = gateway, board
         self.name, self.uri, self.protocol, self.job = board.name, board.uri, board.protocol, board.job
-        self.node = board.node
+        self.node, self.meaning = board.node, board.meaning
 
     def subtree(self, path: str) -> Board:
         return Board(self._gateway, self._board.subtree(path))
+
+    def i2c(self, master: _Place, address: int, **settings: Unpack[_ChipSettings]) -> Chip:
+        return Chip(self._gateway, self._board.i2c(master, address, **settings))
+
+    def spi(self, master: _Place, select: int, **settings: Unpack[_ChipSettings]) -> Chip:
+        return Chip(self._gateway, self._board.spi(master, select, **settings))
+
+    def chip(self, name: str) -> Chip:
+        return Chip(self._gateway, self._board.chip(name))
+
+    def _is_on_chip(self, register: _Place) -> bool:
+        return isinstance(register, str) and self._board._is_on_chip(register)
+
+    async def _aside(self, call: Callable[[crateway.Board], _T]) -> _T:
+        return await self._gateway._aside(lambda connection, _: call(self._board._on(connection)))
 
     async def _run(self, add: Callable[[crateway.Job], crateway.Step]) -> tuple[crateway.Report, crateway.Step]:
         job = self.job()
@@ -178,16 +213,22 @@ class Board:
         return (await self._gateway.run(job)).check(), step
 
     async def read(self, register: _Place) -> int:
+        if self._is_on_chip(register):
+            return await self._aside(lambda board: board.read(register))
         report, step = await self._run(lambda job: job.read(register))
         value = report.value(step)
         assert value is not None
         return value
 
     async def write(self, register: _Place, value: int) -> crateway.Outcome:
+        if self._is_on_chip(register):
+            return await self._aside(lambda board: board.write(register, value))
         report, _ = await self._run(lambda job: job.write(register, value))
         return report.outcome
 
     async def modify(self, register: _Place, **change: Unpack[_Change]) -> int | None:
+        if self._is_on_chip(register):
+            return await self._aside(lambda board: board.modify(register, **change))
         report, step = await self._run(lambda job: job.modify(register, **change))
         return report.value(step)
 
@@ -201,6 +242,37 @@ class Board:
     async def write_block(self, register: _Place, words: _Words, *, fifo: bool = False) -> crateway.Outcome:
         report, _ = await self._run(lambda job: job.write_block(register, words, fifo=fifo))
         return report.outcome
+
+
+class Chip:
+    """As crateway.Chip. Each call runs on a thread and a connection of its own."""
+
+    def __init__(self, gateway: Gateway, chip: crateway.Chip) -> None:
+        self._gateway, self._chip = gateway, chip
+
+    async def _aside(self, call: Callable[[crateway.Chip], _T]) -> _T:
+        return await self._gateway._aside(lambda connection, _: call(self._chip._on(connection)))
+
+    async def read(self, register: int, count: int = 1) -> bytes:
+        return await self._aside(lambda chip: chip.read(register, count))
+
+    async def write(self, register: int, bytes: Sequence[int] = ()) -> None:
+        await self._aside(lambda chip: chip.write(register, bytes))
+
+    async def read_value(self, register: int) -> int:
+        return await self._aside(lambda chip: chip.read_value(register))
+
+    async def write_value(self, register: int, value: int) -> None:
+        await self._aside(lambda chip: chip.write_value(register, value))
+
+    async def modify(self, register: int, **change: Unpack[_Change]) -> int:
+        return await self._aside(lambda chip: chip.modify(register, **change))
+
+    async def apply(self, path: _Path, *, verify: bool = False) -> None:
+        """Cancelling the task stops it."""
+        await self._gateway._aside(
+            lambda connection, stop: self._chip._on(connection).apply(path, verify=verify, cancel_when=stop)
+        )
 
 
 async def _news(connection: crateway.Gateway) -> None:

@@ -1,15 +1,16 @@
 //! A board on a connection, and one operation at a time.
 
-use crateway::{ChipSettings, Error, Outcome, TimingMessage, TimingOptions, internal};
+use crateway::{Error, Outcome, Permission, TimingMessage, TimingOptions, internal};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PySlice};
 
 use crate::arguments::{self, Register, Value};
 use crate::buffers::{self, Words};
-use crate::chip::Chip;
+use crate::chip::{Chip, settings_of};
 use crate::connection::Gateway;
 use crate::errors::{self, exception, input};
 use crate::job::Job;
+use crate::meaning::Meaning;
 use crate::node::Node;
 
 /// 1 GiB, as in the Rust client. It is checked here too, before the buffer is allocated.
@@ -64,6 +65,9 @@ impl Board {
         let board = self.usable()?;
         let register = Register::of(register)?;
         self.gateway.get().call(py, |connection| {
+            if register.name.as_deref().is_some_and(|name| self._is_on_chip(name)) {
+                return connection.read(board, register.get()).map(Value::Word);
+            }
             let register = internal::known(board, register.get())?;
             match internal::is_wide(board, register)? {
                 true => internal::read_value(connection, board, register).map(Value::Wide),
@@ -179,43 +183,59 @@ impl Board {
         Ok(Board { board: Ok(self.usable()?.subtree(path).map_err(exception)?), gateway: self.gateway.clone_ref(py) })
     }
 
-    /// The chip with this 7-bit address behind an OpenCores I2C master. Nothing is sent.
-    ///
-    /// With `prescale`, the master is set up and enabled before use. With `page_register`, the high byte of a
-    /// register's number is first written there.
-    #[pyo3(signature = (master, address, *, prescale = None, page_register = None, register_bytes = 1))]
-    fn i2c(
-        &self,
-        master: &Bound<'_, PyAny>,
-        address: u8,
-        prescale: Option<u16>,
-        page_register: Option<u8>,
-        register_bytes: u8,
-    ) -> PyResult<Chip> {
-        let mut settings = ChipSettings::default();
-        settings.prescale = prescale;
-        settings.page_register = page_register;
-        settings.register_bytes = register_bytes;
-        self.with_chip(master.py(), crateway::Chip::i2c(self.usable()?, Register::of(master)?.get(), address, settings))
+    /// What the register file, or the table's own tags, say of a register.
+    fn meaning(&self, name: &str) -> PyResult<Meaning> {
+        let board = self.usable()?;
+        let table = board.table().ok_or_else(|| exception(internal::no_node(board, name)))?;
+        let meaning = table.meaning(name).ok_or_else(|| exception(internal::no_node(board, name)))?;
+        Ok(Meaning { meaning, permission: table.node(name).map_or(Permission::ReadWrite, |node| node.permission()) })
     }
 
-    /// The same for SPI. A register's number is sent as it is, so it must hold the chip's own bit for reading.
-    #[pyo3(signature = (master, select, *, prescale = None, page_register = None, register_bytes = 1, mode = 0))]
-    fn spi(
-        &self,
-        master: &Bound<'_, PyAny>,
-        select: u8,
-        prescale: Option<u16>,
-        page_register: Option<u8>,
-        register_bytes: u8,
-        mode: u8,
-    ) -> PyResult<Chip> {
-        let mut settings = ChipSettings::default();
-        settings.prescale = prescale;
-        settings.page_register = page_register;
-        settings.register_bytes = register_bytes;
-        settings.mode = mode;
-        self.with_chip(master.py(), crateway::Chip::spi(self.usable()?, Register::of(master)?.get(), select, settings))
+    /// The chip with this 7-bit address behind an OpenCores I2C master. Nothing is sent.
+    ///
+    /// The keywords are the keys of a plan's device: `prescale`, `page_register`, `register_bytes`, `value_bytes`, `bytes`
+    /// and `page_bytes`.
+    #[pyo3(signature = (master, address, **settings))]
+    fn i2c(&self, master: &Bound<'_, PyAny>, address: u8, settings: Option<&Bound<'_, PyDict>>) -> PyResult<Chip> {
+        self.with_chip(
+            master.py(),
+            crateway::Chip::i2c(self.usable()?, Register::of(master)?.get(), address, settings_of(settings)?),
+        )
+    }
+
+    /// The same for SPI, which has `mode`, `framing`, `read_flag` and `write_flag` too. Without any of the last three, a
+    /// register's number is sent as it is, so it must hold the chip's own bit for reading.
+    #[pyo3(signature = (master, select, **settings))]
+    fn spi(&self, master: &Bound<'_, PyAny>, select: u8, settings: Option<&Bound<'_, PyDict>>) -> PyResult<Chip> {
+        self.with_chip(
+            master.py(),
+            crateway::Chip::spi(self.usable()?, Register::of(master)?.get(), select, settings_of(settings)?),
+        )
+    }
+
+    /// The [device.NAME] of its register file.
+    fn chip(&self, py: Python, name: &str) -> PyResult<Chip> {
+        self.with_chip(py, crateway::Chip::named(self.usable()?, name))
+    }
+
+    fn _is_on_chip(&self, name: &str) -> bool {
+        self.board
+            .as_ref()
+            .ok()
+            .and_then(crateway::Board::table)
+            .is_some_and(|table| table.chip_register(name).is_some())
+    }
+
+    /// The same board on another connection.
+    fn _on(&self, gateway: Py<Gateway>) -> PyResult<Board> {
+        Ok(Board { board: Ok(self.usable()?.clone()), gateway })
+    }
+
+    /// Has a channel of a receiver's latch unit take timestamps from now on. After power-up, none does.
+    #[pyo3(signature = (channel = 0))]
+    fn timing_arm(&self, py: Python, channel: u32) -> PyResult<()> {
+        let board = self.usable()?;
+        self.gateway.get().call(py, |connection| connection.timing_arm(board, channel))
     }
 
     /// A timing receiver's time, in nanoseconds since 1970 in TAI.

@@ -63,13 +63,17 @@ impl EmulatedBoard {
     fn new(
         table: PathBuf,
         values: Option<PathBuf>,
+        registers: Option<PathBuf>,
         i2c: Vec<String>,
         spi: Vec<String>,
         hook: Py<PyAny>,
     ) -> PyResult<Self> {
         let places = |texts: Vec<String>| texts.iter().map(|text| text.parse().map_err(input)).collect::<PyResult<_>>();
         let chips = Chips { i2c: places(i2c)?, spi: places(spi)?, ..Chips::default() };
-        let layout = Arc::new(Layout::new(crateway::Table::load(table).map_err(exception)?, 1));
+        let layout = Arc::new(Layout::new(
+            crateway::Table::load_with_registers(table, registers.as_deref()).map_err(exception)?,
+            1,
+        ));
         let mut board = TableBoard::new(layout.clone(), &chips).map_err(input)?;
         if let Some(values) = values {
             load_values(&values, std::slice::from_mut(&mut board)).map_err(exception)?;

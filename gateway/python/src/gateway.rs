@@ -53,28 +53,39 @@ impl Gateway {
 #[pymethods]
 impl Gateway {
     /// By URI, or by its id in a connection file. Nothing is sent.
-    #[pyo3(signature = (board, table = None, *, connections = None))]
+    #[pyo3(signature = (board, table = None, *, connections = None, registers = None))]
     fn board(
         this: Py<Self>,
         py: Python,
         board: &str,
         table: Option<PathBuf>,
         connections: Option<PathBuf>,
+        registers: Option<PathBuf>,
     ) -> PyResult<Board> {
         let load = || -> Result<_, Error> {
             let board = match connections {
-                Some(file) => crateway::Board::from_connections(&Connections::load(file)?, board)?,
+                Some(file) => crateway::Board::from_connections(
+                    &Connections::load(file)?.with_registers(registers.as_deref()),
+                    board,
+                )?,
                 None => crateway::Board::new(board)?,
             };
-            Ok(table.map(Table::load).transpose()?.into_iter().fold(board, crateway::Board::with_table))
+            let table = table.map(|table| Table::load_with_registers(table, registers.as_deref()));
+            Ok(table.transpose()?.into_iter().fold(board, crateway::Board::with_table))
         };
         Ok(Board { board: Ok(py.detach(load).map_err(exception)?), gateway: this })
     }
 
     /// Every board of a connection file, by id. One that cannot be served raises InputError when it is used.
-    fn boards<'py>(this: Py<Self>, py: Python<'py>, connections: PathBuf) -> PyResult<Bound<'py, PyDict>> {
+    #[pyo3(signature = (connections, *, registers = None))]
+    fn boards<'py>(
+        this: Py<Self>,
+        py: Python<'py>,
+        connections: PathBuf,
+        registers: Option<PathBuf>,
+    ) -> PyResult<Bound<'py, PyDict>> {
         let load = || -> Result<Vec<_>, Error> {
-            let connections = Connections::load(connections)?;
+            let connections = Connections::load(connections)?.with_registers(registers.as_deref());
             let entry = |device: &crateway::Device| {
                 let unusable = |error: Error| Unusable { device: device.clone(), cause: error.to_string() };
                 (device.id().to_owned(), crateway::Board::from_connections(&connections, device.id()).map_err(unusable))

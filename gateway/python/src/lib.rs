@@ -10,9 +10,11 @@ mod emulator;
 mod errors;
 mod gateway;
 mod job;
+mod meaning;
 mod node;
 mod plan;
 mod report;
+mod run;
 mod snapshot;
 mod step;
 
@@ -27,6 +29,7 @@ mod _native {
         emulator::EmulatedBoard,
         gateway::{connect, embed},
         job::Job,
+        meaning::Meaning,
         node::Node,
         plan::Plan,
         report::Report,

@@ -1,32 +1,30 @@
 //! Whole plans.
 
-use std::ops::ControlFlow;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
 
 use crateway::Connections;
-use crateway_plan::{PlanOptions, Progress};
+use crateway_plan::PlanOptions;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::board::Board;
-use crate::connection::{Gateway, failure_in};
+use crate::connection::Gateway;
 use crate::errors::exception;
-
-/// Taking the GIL for every report would slow the plan down behind other threads.
-const LOOK_UP_EVERY: Duration = Duration::from_millis(20);
+use crate::run::{Observers, run_plan};
 
 /// A plan whose every name, value and file has been checked. Loading it sends nothing.
 ///
 /// The keywords are the options of `crateway configure`: `boards` and `except_` are lists of ids or patterns, `set`
-/// maps variables to values, and `redo` is the path of a JSON report.
+/// maps variables to values, `redo` is the path of a JSON report, `stages` is a list of names, and `registers` is the
+/// path of a register file.
 #[pyclass(frozen, module = "crateway")]
 pub struct Plan(crateway_plan::Plan);
 
 #[pymethods]
 impl Plan {
     #[new]
-    #[pyo3(signature = (path, connections = None, *, boards = Vec::new(), except_ = Vec::new(), set = None, redo = None, redo_unknown = false))]
+    #[pyo3(signature = (path, connections = None, *, boards = Vec::new(), except_ = Vec::new(), set = None, redo = None, redo_unknown = false, stages = Vec::new(), registers = None))]
+    #[expect(clippy::too_many_arguments, reason = "they are keywords")]
     fn new(
         path: &Bound<'_, PyAny>,
         connections: Option<PathBuf>,
@@ -35,6 +33,8 @@ impl Plan {
         set: Option<&Bound<'_, PyDict>>,
         redo: Option<PathBuf>,
         redo_unknown: bool,
+        stages: Vec<String>,
+        registers: Option<PathBuf>,
     ) -> PyResult<Plan> {
         let py = path.py();
         let path: PathBuf = path.extract()?;
@@ -42,6 +42,8 @@ impl Plan {
         options.boards = boards;
         options.except = except_;
         options.redo = redo;
+        options.stages = stages;
+        options.registers = registers;
         options.redo_unknown = redo_unknown;
         for (name, value) in set.into_iter().flatten() {
             // JSON writes numbers, texts and lists as TOML does.
@@ -68,28 +70,16 @@ impl Plan {
             .collect()
     }
 
-    /// The connection must have no job open. `cancel_when` is asked every 20 ms.
-    #[pyo3(signature = (gateway, *, cancel_when = None))]
+    /// The connection must have no job open. `cancel_when` is asked every 20 ms. `progress` gets a Progress as often, and
+    /// at the start and the end of each stage. If either raises, the plan stops.
+    #[pyo3(signature = (gateway, *, cancel_when = None, progress = None))]
     fn run<'py>(
         &self,
         py: Python<'py>,
         gateway: &Gateway,
         cancel_when: Option<Py<PyAny>>,
+        progress: Option<Py<PyAny>>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let mut last_look = Instant::now();
-        let observe = |_: &Progress| {
-            if last_look.elapsed() < LOOK_UP_EVERY {
-                return ControlFlow::Continue(());
-            }
-            last_look = Instant::now();
-            let ask = |py: Python| cancel_when.as_ref().map_or(Ok(false), |ask| ask.call0(py)?.is_truthy(py));
-            if gateway.should_stop(ask) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        };
-        let convert = |report: Result<crateway_plan::PlanReport, _>| {
-            let report = report.map_err(exception::<crateway::Error>)?;
-            py.import("crateway")?.call_method1("PlanReport", (report.to_json(), report.failure()))
-        };
-        let report = gateway.interruptible(py, |connection| self.0.run_observed(connection, observe))?;
-        report.finish(py, convert, failure_in)
+        run_plan(py, &self.0, gateway, &Observers { cancel_when, progress })
     }
 }

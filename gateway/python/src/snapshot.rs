@@ -1,13 +1,14 @@
 //! Snapshots, and how they and audits differ from a crate.
 
 use std::path::PathBuf;
+use std::time::UNIX_EPOCH;
 
-use crateway_plan::{Difference, SnapshotOptions};
+use crateway_plan::{Difference, RestoreOptions, RestoredBoard, SnapshotOptions};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::board::Board;
-use crate::connection::Gateway;
+use crate::connection::{Gateway, failure_in};
 use crate::errors::exception;
 
 /// The values of many boards' registers and fields, by name.
@@ -30,6 +31,19 @@ pub fn audit<'py>(py: Python<'py>, audit: &crateway_plan::Audit) -> PyResult<Bou
         .map(|it| module.call_method1("Unchecked", (&it.board, &it.register, it.line, it.reason)));
     let unchecked = unchecked.collect::<PyResult<Vec<_>>>()?;
     module.call_method1("Audit", (differences(py, &audit.differences)?, unchecked, audit.agreeing))
+}
+
+fn restored<'py>(py: Python<'py>, restoration: &crateway_plan::Restoration) -> PyResult<Bound<'py, PyAny>> {
+    let module = py.import("crateway")?;
+    let boards = PyDict::new(py);
+    for RestoredBoard { board, outcome, differences: before, written, unrestored, failure, .. } in &restoration.boards {
+        let fields = (outcome.name(), differences(py, before)?, written, differences(py, unrestored)?, failure);
+        boards.set_item(board, module.call_method1("RestoredBoard", fields)?)?;
+    }
+    module.call_method1(
+        "Restoration",
+        (restoration.outcome().name(), boards, &restoration.left_out, restoration.failure()),
+    )
 }
 
 fn usable(boards: &Bound<'_, PyAny>) -> PyResult<Vec<crateway::Board>> {
@@ -64,6 +78,35 @@ impl Snapshot {
     fn retake(&self, gateway: &Gateway, boards: &Bound<'_, PyAny>) -> PyResult<Snapshot> {
         let plain = usable(boards)?;
         gateway.call(boards.py(), |connection| self.0.retake(connection, &plain).map(Snapshot))
+    }
+
+    /// Reads the boards, writes each word whose settings differ once, and reads those back. A board that fails is no
+    /// error: look at the result, or call its check(). With `dry_run`, nothing is written.
+    #[pyo3(signature = (gateway, boards, *, dry_run = false))]
+    fn restore<'py>(
+        &self,
+        gateway: &Gateway,
+        boards: &Bound<'py, PyAny>,
+        dry_run: bool,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let py = boards.py();
+        let plain = usable(boards)?;
+        let mut options = RestoreOptions::default();
+        options.dry_run = dry_run;
+        let restoration = gateway.interruptible(py, |connection| self.0.restore(connection, &plain, &options))?;
+        restoration.finish(py, |result| restored(py, &result.map_err(exception)?), failure_in)
+    }
+
+    /// When its reading began, in seconds since 1970. None for a file that does not say.
+    #[getter]
+    fn taken(&self) -> Option<f64> {
+        Some(self.0.taken()?.duration_since(UNIX_EPOCH).ok()?.as_secs_f64())
+    }
+
+    /// For people: what its boards have that it does not hold, in a line for each kind of board.
+    #[getter]
+    fn left_out(&self) -> Vec<String> {
+        self.0.left_out()
     }
 
     /// Reads a CSV file of `crateway snapshot` or of Snapshot.save.

@@ -4,20 +4,24 @@ use std::ops::Range;
 
 use crateway_text::FileError;
 
+use crate::meaning::conversion_in;
 use crate::{LitexRole, Mode, Node, Table};
 
 /// Overlaps can number the square of the nodes.
 const MAX_FINDINGS: usize = 1000;
 
-/// Overlapping nodes, and endpoints too narrow for what they hold.
+/// Overlapping nodes, endpoints too narrow for what they hold, and `conversion=` tags that cannot be used.
 pub fn check(table: &Table) -> Vec<FileError> {
     let mut findings: Vec<_> =
         [table.root()].into_iter().chain(table.nodes()).filter_map(|node| too_narrow(&node)).collect();
+    findings.extend(table.nodes().filter_map(|node| bad_conversion(&node)).take(MAX_FINDINGS + 1));
     overlaps(table, &mut findings);
     if findings.len() > MAX_FINDINGS {
         findings.truncate(MAX_FINDINGS);
-        findings
-            .push(FileError::of(&table.0.file, format!("there are more; only the first {MAX_FINDINGS} are listed")));
+        findings.push(FileError::of(
+            &table.root().element.file,
+            format!("there are more; only the first {MAX_FINDINGS} are listed"),
+        ));
     }
     findings
 }
@@ -73,4 +77,9 @@ fn too_narrow(endpoint: &Node) -> Option<FileError> {
     (enough > width).then(|| {
         at(endpoint, format!("the endpoint {name:?} has width={width}, but spans {needed:#x} words up to {farthest:?}, and needs width={enough}"))
     })
+}
+
+fn bad_conversion(node: &Node) -> Option<FileError> {
+    let cause = conversion_in(node.tags())?.0.err()?;
+    Some(at(node, format!("the conversion of {:?} is not used: {cause}", node.path())))
 }

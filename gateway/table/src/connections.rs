@@ -74,6 +74,15 @@ impl Connections {
         Ok(connections)
     }
 
+    /// The same devices, with this register file for all their tables, if there is one.
+    #[must_use]
+    pub fn with_registers(self, registers: Option<&Path>) -> Connections {
+        if registers.is_none() {
+            return self;
+        }
+        Connections { library: Arc::new(Library::with_registers(registers).into()), ..self }
+    }
+
     fn add(&mut self, file: &Path, tag: &Tag) -> Result<(), FileError> {
         let [Some(id), Some(uri), Some(address_table)] =
             ["id", "uri", "address_table"].map(|name| tag.get(name).map(str::to_owned))
@@ -116,7 +125,8 @@ impl Connections {
     /// The device's address table.
     pub fn table(&self, device: &Device) -> Result<Table, FileError> {
         let mut library = self.library.lock().unwrap_or_else(PoisonError::into_inner);
-        library.include(&device.address_table, &device.file, device.line, 0)
+        let file = location::expand_one(&device.address_table, location::folder_of(&device.file));
+        library.table_in(&file.map_err(|cause| FileError::at(&device.file, device.line, cause))?)
     }
 
     /// The id that may have been meant by one that does not exist.

@@ -1,4 +1,4 @@
-//! A loaded table. A module is held once, however often it is included: addresses and paths are
+//! The nodes of a loaded table. A module is held once, however often it is included: addresses and paths are
 //! worked out on the way down.
 
 use std::collections::BTreeMap;
@@ -6,11 +6,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crateway_proto::job::Layout;
-use crateway_text::FileError;
+
 use regex_lite::Regex;
 use strum::Display;
 
-use crate::Library;
 use crate::notes::{NO_NOTES, Notes};
 
 /// Names are compared with at most this many others to find the nearest.
@@ -87,72 +86,12 @@ impl Element {
     }
 }
 
-/// An address table. Clones share it.
-#[derive(Clone, Debug)]
-pub struct Table(pub(crate) Arc<Element>);
-
-/// A node of a [`Table`], at its absolute address.
+/// A node of a [`Table`](crate::Table), at its absolute address.
 #[derive(Clone, Debug)]
 pub struct Node<'a> {
     path: String,
     address: u64,
     pub(crate) element: &'a Element,
-}
-
-impl Table {
-    /// Reads a table and its modules, given a path or a uHAL file expression.
-    pub fn load(file: impl AsRef<Path>) -> Result<Table, FileError> {
-        Library::default().table(file.as_ref(), Path::new(""))
-    }
-
-    /// True if both are the same loaded file.
-    #[doc(hidden)]
-    pub fn is_same(&self, other: &Table) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
-    }
-
-    /// The node that holds all others. Its path is empty.
-    pub fn root(&self) -> Node<'_> {
-        Node { path: String::new(), address: self.0.offset, element: &self.0 }
-    }
-
-    /// The node with this dotted path. Among siblings that share an id, the lowest address counts.
-    pub fn node(&self, path: &str) -> Option<Node<'_>> {
-        let (address, element) = find(&self.0, self.0.offset, path)?;
-        Some(Node { path: path.to_owned(), address, element })
-    }
-
-    /// The nodes below this path, named from there and still at their own addresses.
-    #[doc(hidden)]
-    pub fn subtree(&self, path: &str) -> Option<Table> {
-        let node = self.node(path)?;
-        Some(Table(Arc::new(Element { offset: node.address, ..node.element.clone() })))
-    }
-
-    /// Every node but the root, each before its children, and siblings by address.
-    pub fn nodes(&self) -> impl Iterator<Item = Node<'_>> {
-        self.root().descendants()
-    }
-
-    /// Up to three paths that may have been meant by one that does not exist.
-    #[doc(hidden)]
-    pub fn nearest(&self, path: &str) -> Vec<String> {
-        let wanted = path.to_lowercase();
-        let suffix = format!(".{wanted}");
-        let tolerance = (wanted.len() / 3).clamp(2, 6);
-        let distance = |candidate: &str| match candidate.len().abs_diff(wanted.len()) {
-            _ if candidate.ends_with(&suffix) => Some(1),
-            difference if difference > tolerance || wanted.len() > MAX_SUGGESTED_LENGTH => None,
-            _ => Some(strsim::osa_distance(candidate, &wanted)).filter(|&distance| distance <= tolerance),
-        };
-        let candidates = self.nodes().take(MAX_CANDIDATES);
-        let mut near: Vec<_> =
-            candidates.filter_map(|node| Some((distance(&node.path.to_lowercase())?, node.path))).collect();
-        near.sort();
-        near.dedup();
-        let best = near.first().map_or(0, |(distance, _)| *distance);
-        near.into_iter().take(3).take_while(|(distance, _)| *distance <= best + 1).map(|(_, path)| path).collect()
-    }
 }
 
 fn find<'a>(parent: &'a Element, base: u64, path: &str) -> Option<(u64, &'a Element)> {
@@ -167,6 +106,56 @@ fn find<'a>(parent: &'a Element, base: u64, path: &str) -> Option<(u64, &'a Elem
 }
 
 impl<'a> Node<'a> {
+    pub(crate) fn root(element: &'a Element) -> Node<'a> {
+        Node { path: String::new(), address: element.offset, element }
+    }
+
+    /// The node with this path in the table whose root this is.
+    pub(crate) fn at(&self, path: &str) -> Option<Node<'a>> {
+        let (address, element) = find(self.element, self.address, path)?;
+        Some(Node { path: path.to_owned(), address, element })
+    }
+
+    /// Up to three paths below this node that may have been meant by one that does not exist.
+    pub(crate) fn nearest(&self, path: &str) -> Vec<String> {
+        let wanted = path.to_lowercase();
+        let suffix = format!(".{wanted}");
+        let tolerance = (wanted.len() / 3).clamp(2, 6);
+        let distance = |candidate: &str| match candidate.len().abs_diff(wanted.len()) {
+            _ if candidate.ends_with(&suffix) => Some(1),
+            difference if difference > tolerance || wanted.len() > MAX_SUGGESTED_LENGTH => None,
+            _ => Some(strsim::osa_distance(candidate, &wanted)).filter(|&distance| distance <= tolerance),
+        };
+        let candidates = self.descendants().take(MAX_CANDIDATES);
+        let mut near: Vec<_> =
+            candidates.filter_map(|node| Some((distance(&node.path.to_lowercase())?, node.path))).collect();
+        near.sort();
+        near.dedup();
+        let best = near.first().map_or(0, |(distance, _)| *distance);
+        near.into_iter().take(3).take_while(|(distance, _)| *distance <= best + 1).map(|(_, path)| path).collect()
+    }
+
+    /// The ports among its siblings, in the table with this root. For a field, those among its register's.
+    #[doc(hidden)]
+    pub fn ports_beside(&self, root: &Node<'a>) -> impl Iterator<Item = Node<'a>> + use<'a> {
+        let mut above = self.path.rmatch_indices('.').filter_map(|(dot, _)| root.at(&self.path[..dot]));
+        let folder = above.find(Node::is_folder).unwrap_or_else(|| root.clone());
+        folder.children().into_iter().filter(|node| node.mode() == Mode::Port)
+    }
+
+    /// How many bits its value has.
+    pub fn bits(&self) -> u32 {
+        match self.litex_role() {
+            Some(LitexRole::Register(Some(layout))) => layout.bits(),
+            _ => (u32::BITS - self.mask().leading_zeros()).saturating_sub(self.mask().trailing_zeros()),
+        }
+    }
+
+    /// False for a node that only gathers registers, which have words of their own.
+    pub fn has_words(&self) -> bool {
+        !self.is_folder() && self.litex_role() != Some(LitexRole::Base)
+    }
+
     /// The ids below the root, joined by dots.
     pub fn path(&self) -> &str {
         &self.path
@@ -202,7 +191,7 @@ impl<'a> Node<'a> {
         self.element.shape.permission
     }
 
-    fn notes(&self) -> &'a Notes {
+    pub(crate) fn notes(&self) -> &'a Notes {
         self.element.notes.as_deref().unwrap_or(&NO_NOTES)
     }
 
@@ -266,8 +255,8 @@ impl<'a> Node<'a> {
 
     /// True for a node that only gathers registers. It has an address, but no word of its own.
     pub fn is_folder(&self) -> bool {
-        let is_elsewhere = |child: &Node| child.address() != self.address();
-        self.mode() == Mode::Group || (self.is_group() && self.children().iter().any(is_elsewhere))
+        let is_elsewhere = |child: &Element| child.address_from(self.address) != self.address;
+        self.mode() == Mode::Group || (self.is_group() && self.element.children.iter().any(is_elsewhere))
     }
 
     /// Every node below this one, each before its children, and siblings by address.

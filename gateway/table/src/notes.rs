@@ -11,10 +11,19 @@ pub(crate) struct Notes {
     pub description: String,
     pub parameters: BTreeMap<String, String>,
     pub firmware: BTreeMap<String, String>,
+    pub class: String,
+    /// The name of the file that it includes.
+    pub module: String,
 }
 
-pub(crate) static NO_NOTES: Notes =
-    Notes { tags: String::new(), description: String::new(), parameters: BTreeMap::new(), firmware: BTreeMap::new() };
+pub(crate) static NO_NOTES: Notes = Notes {
+    tags: String::new(),
+    description: String::new(),
+    parameters: BTreeMap::new(),
+    firmware: BTreeMap::new(),
+    class: String::new(),
+    module: String::new(),
+};
 
 impl Notes {
     /// None for a node without any, as most are.
@@ -25,6 +34,8 @@ impl Notes {
             description: text("description").to_owned(),
             parameters: parameters(text("parameters")),
             firmware: firmware(text("fwinfo"))?,
+            class: text("class").to_owned(),
+            module: text("module").rsplit('/').next().unwrap_or_default().to_owned(),
         };
         Ok((notes != NO_NOTES).then(|| notes.into()))
     }
@@ -41,6 +52,8 @@ impl Notes {
             description: join(&inner.description, &outer.description),
             parameters: inner.parameters.clone().into_iter().chain(outer.parameters.clone()).collect(),
             firmware: outer.firmware.clone().into_iter().chain(inner.firmware.clone()).collect(),
+            class: join(&inner.class, &outer.class),
+            module: join(&inner.module, &outer.module),
         }))
     }
 }

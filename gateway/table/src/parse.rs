@@ -8,14 +8,17 @@ use crateway_text::FileError;
 use crate::node::{Element, Mode, Permission, Shape};
 use crate::notes::Notes;
 use crate::xml::{Document, Tag};
-use crate::{Library, MAX_DEPTH, MAX_NODES};
+use crate::{MAX_DEPTH, MAX_NODES};
 
 const ANYWHERE: [&str; 6] = ["id", "address", "tags", "description", "parameters", "fwinfo"];
 const MAX_ID_BYTES: usize = 256;
 
-pub fn table(library: &mut Library, file: &Path, text: &str, depth: usize) -> Result<Element, FileError> {
+/// Gives the root of the module that an expression names, at a line of this file and so many levels down.
+pub type LoadModule<'a> = &'a mut dyn FnMut(&str, usize, usize) -> Result<Element, FileError>;
+
+pub fn table(load_module: LoadModule, file: &Path, text: &str, depth: usize) -> Result<Element, FileError> {
     let mut parser =
-        Parser { library, document: Document::new(file, text), file: file.into(), no_children: Arc::new([]) };
+        Parser { load_module, document: Document::new(file, text), file: file.into(), no_children: Arc::new([]) };
     let mut root = None;
     while let Some(tag) = parser.document.next_child(None)? {
         match root {
@@ -34,7 +37,7 @@ enum Position {
 }
 
 struct Parser<'a> {
-    library: &'a mut Library,
+    load_module: LoadModule<'a>,
     document: Document<'a>,
     file: Arc<Path>,
     no_children: Arc<[Element]>,
@@ -86,12 +89,12 @@ impl Parser<'_> {
         depth: usize,
     ) -> Result<Element, FileError> {
         self.document.skip(tag)?;
-        let inner = self.library.include(expression, &self.file, tag.line, depth)?.0;
+        let inner = (self.load_module)(expression, tag.line, depth)?;
         let notes = Notes::merged(own.notes, inner.notes.clone());
         // uHAL combines the two offsets by OR, not by adding.
         let offset = own.offset | inner.offset;
         check_fit(&inner.shape, offset as u32).map_err(|cause| self.fault(tag, cause))?;
-        Ok(Element { id: own.id, offset, notes, file: own.file, line: own.line, ..Element::clone(&inner) })
+        Ok(Element { id: own.id, offset, notes, file: own.file, line: own.line, ..inner })
     }
 
     fn fill_from_children(&mut self, mut own: Element, tag: &Tag, depth: usize) -> Result<Element, FileError> {

@@ -53,7 +53,7 @@ pub fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row<'_>> {
     let mut line = 1;
     let mut start = 0;
     std::iter::from_fn(move || {
-        let mut record = StringRecord::new();
+        let mut record = StringRecord::with_capacity(128, 8);
         // The text is valid UTF-8 and rows may differ in length, so reading cannot fail.
         reader.read_record(&mut record).ok().filter(|&has_read| has_read)?;
         let end = reader.position().byte() as usize;

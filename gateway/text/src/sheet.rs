@@ -100,7 +100,8 @@ impl<'a> Sheet<'a> {
     fn fault_in(&self, row: &Row) -> Option<String> {
         let delimiter = char::from(self.delimiter);
         let looks_like_row = |line: &str| line.split(delimiter).count() >= self.headings.len().max(2);
-        if row.has_open_quote() || row.cells().any(|cell| cell.lines().skip(1).any(looks_like_row)) {
+        let has_rows_inside = || row.cells().any(|cell| cell.lines().skip(1).any(looks_like_row));
+        if row.text.contains('\n') && (row.has_open_quote() || has_rows_inside()) {
             return Some("a quote is not closed".to_owned());
         }
         if is_comment_or_blank(row) {
@@ -111,8 +112,8 @@ impl<'a> Sheet<'a> {
         };
         let is_split_number = |&column: &usize| {
             let spill = row.cell(column);
-            let ends_in_digit = row.cell(column - 1).ends_with(|last: char| last.is_ascii_digit());
-            is_note(column) && is_digits(spill) && spill.len() <= 3 && ends_in_digit && delimiter == ','
+            let ends_in_digit = || row.cell(column - 1).ends_with(|last: char| last.is_ascii_digit());
+            is_digits(spill) && spill.len() <= 3 && ends_in_digit() && delimiter == ',' && is_note(column)
         };
         if let Some(column) = (1..row.width()).find(is_split_number) {
             let both = format!("{},{}", row.cell(column - 1), row.cell(column));

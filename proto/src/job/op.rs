@@ -136,6 +136,27 @@ impl Condition {
         }
     }
 
+    /// Some(true) if every value of so many bits passes, and Some(false) if none does. Such a test shows nothing.
+    pub fn foregone_result(self, bits: u32) -> Option<bool> {
+        let greatest = u32::MAX.unbounded_shr(u32::BITS.saturating_sub(bits));
+        let greatest_signed = (greatest >> 1) as i32;
+        // A register of more than 32 bits has values beyond every bound.
+        let is_wide = bits > u32::BITS;
+        match self {
+            Condition::Equals(value) if value > greatest => Some(false),
+            Condition::Masked { mask, equals } if equals & !(mask & greatest) != 0 => Some(false),
+            Condition::Masked { mask, .. } if mask & greatest == 0 => Some(true),
+            Condition::Below(0) => Some(false),
+            Condition::Below(bound) if bound > greatest => Some(true),
+            Condition::Above(bound) if bound >= greatest && !is_wide => Some(false),
+            Condition::Less(bound) if bound <= !greatest_signed => Some(false),
+            Condition::Less(bound) if bound > greatest_signed => Some(true),
+            Condition::Greater(bound) if bound >= greatest_signed => Some(false),
+            Condition::Greater(bound) if bound < !greatest_signed => Some(true),
+            _ => None,
+        }
+    }
+
     /// True if a wait that has read this value need not read again.
     pub(super) fn is_final(self, value: u32) -> bool {
         matches!(self, Condition::Settles { busy, .. } if value as u16 & busy == 0)

@@ -46,7 +46,7 @@ impl Part {
     fn place(self) -> ChipPlace {
         let page_register = (self == Part::Clock).then_some(PAGE_REGISTER);
         let register_bytes = if self == Part::Clock { 1 } else { 2 };
-        ChipPlace { master: String::new(), address: self.address(), page_register, register_bytes }
+        ChipPlace { page_register, register_bytes, ..ChipPlace::plain("", self.address()) }
     }
 
     /// `step` is the number of addresses in a word.

@@ -25,31 +25,34 @@ pub fn value_json(reading: &Reading) -> serde_json::Value {
 #[derive(Serialize)]
 struct DiffJson<'a> {
     version: u32,
-    #[serde(serialize_with = "differences_json")]
-    differences: &'a [Difference],
+    differences: Differences<'a>,
+    left_out: &'a [String],
 }
 
 #[derive(Serialize)]
 struct AuditJson<'a> {
     version: u32,
     agreeing: usize,
-    #[serde(serialize_with = "differences_json")]
-    differences: &'a [Difference],
+    differences: Differences<'a>,
     #[serde(serialize_with = "unchecked_json")]
     unchecked: &'a [Unchecked],
 }
 
-fn differences_json<S: Serializer>(differences: &[Difference], out: S) -> Result<S::Ok, S::Error> {
-    out.collect_seq(differences.iter().map(|difference| {
-        json!({
-            "board": difference.board,
-            "register": difference.register,
-            "expected": value_json(&difference.expected),
-            "found": value_json(&difference.found),
-            "cause": difference.cause(),
-            "more_words": difference.more_words,
-        })
-    }))
+pub struct Differences<'a>(pub &'a [Difference]);
+
+impl Serialize for Differences<'_> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_seq(self.0.iter().map(|difference| {
+            json!({
+                "board": difference.board,
+                "register": difference.register,
+                "expected": value_json(&difference.expected),
+                "found": value_json(&difference.found),
+                "cause": difference.cause(),
+                "more_words": difference.more_words,
+            })
+        }))
+    }
 }
 
 fn unchecked_json<S: Serializer>(unchecked: &[Unchecked], out: S) -> Result<S::Ok, S::Error> {
@@ -58,7 +61,7 @@ fn unchecked_json<S: Serializer>(unchecked: &[Unchecked], out: S) -> Result<S::O
     out.collect_seq(unchecked.iter().map(row))
 }
 
-fn print_json(out: &mut impl Write, document: &impl Serialize) -> io::Result<()> {
+pub fn print_json(out: &mut impl Write, document: &impl Serialize) -> io::Result<()> {
     serde_json::to_writer_pretty(&mut *out, document)?;
     writeln!(out)
 }
@@ -98,10 +101,14 @@ impl Form {
     }
 }
 
-pub fn print_diff(differences: &[Difference], form: Form) -> Result<Exit> {
+pub fn print_diff(differences: &[Difference], left_out: &[String], form: Form) -> Result<Exit> {
     let printed = exit::print(|out| match form {
-        Form::Text => describe(differences, out).and_then(|()| writeln!(out)),
-        Form::Json => print_json(out, &DiffJson { version: 1, differences }),
+        Form::Text => {
+            describe(differences, out)?;
+            writeln!(out)?;
+            left_out.iter().try_for_each(|line| writeln!(out, "{line}"))
+        }
+        Form::Json => print_json(out, &DiffJson { version: 1, differences: Differences(differences), left_out }),
     });
     exit_after(printed, differences)
 }
@@ -111,7 +118,10 @@ pub fn print_audit(audit: &Audit, form: Form) -> Result<Exit> {
         Form::Text => describe_audit(audit, out),
         Form::Json => {
             let Audit { agreeing, differences, unchecked, .. } = audit;
-            print_json(out, &AuditJson { version: 1, agreeing: *agreeing, differences, unchecked })
+            print_json(
+                out,
+                &AuditJson { version: 1, agreeing: *agreeing, differences: Differences(differences), unchecked },
+            )
         }
     });
     exit_after(printed, &audit.differences)
@@ -124,5 +134,5 @@ fn describe_audit(audit: &Audit, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "not checked on {count} boards: {} (line {line}): {reason}", printable(register))?;
     }
     describe(&audit.differences, out)?;
-    writeln!(out, ", {} agree with the plan", audit.agreeing)
+    writeln!(out, ", {} agree with the plan, {} steps were not checked", audit.agreeing, audit.unchecked.len())
 }

@@ -11,51 +11,61 @@ use crateway_text::cell::guarded;
 
 use crate::exit::bad_input;
 
-const HEADER: [&str; 5] = ["time", "board", "register", "value", "cause"];
+const HEADER: [&str; 9] = ["time", "board", "register", "value", "cause", "converted", "unit", "name", "severity"];
+/// A log of registers without formulas, units, names or limits has only so many of them.
+const PLAIN_COLUMNS: usize = 5;
 /// No row is longer.
 const TAIL_BYTES: u64 = 64 << 10;
 
-pub struct Log(csv::Writer<Box<dyn Write>>);
+pub struct Log {
+    writer: csv::Writer<Box<dyn Write>>,
+    columns: usize,
+}
 
 impl Log {
-    /// Without a path, on standard output.
-    pub fn open(path: Option<&Path>) -> Result<Log> {
-        let Some(path) = path else { return Log::begin(Box::new(io::stdout())) };
+    /// Without a path, on standard output. A log that is there already keeps its columns.
+    pub fn open(path: Option<&Path>, has_conversions: bool) -> Result<Log> {
+        let columns = if has_conversions { HEADER.len() } else { PLAIN_COLUMNS };
+        let Some(path) = path else { return Log::begin(Box::new(io::stdout()), columns) };
         let mut file =
             File::options().append(true).create(true).open(path).with_context(|| path.display().to_string())?;
         if file.metadata()?.len() == 0 {
-            return Log::begin(Box::new(file));
+            return Log::begin(Box::new(file), columns);
         }
-        if !csv::Reader::from_path(path)?.headers().is_ok_and(|header| header == HEADER[..]) {
+        let header = csv::Reader::from_path(path)?.headers().cloned().unwrap_or_default();
+        if header != HEADER[..] && header != HEADER[..PLAIN_COLUMNS] {
             return Err(bad_input(format!("{} is there, and is no log of this command", path.display())));
         }
         file.write_all(end_of_torn_row(path)?).with_context(|| path.display().to_string())?;
-        Ok(Log::go_on(Box::new(file)))
+        Ok(Log::go_on(Box::new(file), header.len()))
     }
 
-    fn begin(out: Box<dyn Write>) -> Result<Log> {
-        let mut log = Log::go_on(out);
-        log.0.write_record(HEADER)?;
+    fn begin(out: Box<dyn Write>, columns: usize) -> Result<Log> {
+        let mut log = Log::go_on(out, columns);
+        log.writer.write_record(&HEADER[..columns])?;
         Ok(log)
     }
 
-    fn go_on(out: Box<dyn Write>) -> Log {
-        Log(csv::WriterBuilder::new().buffer_capacity(64 << 10).from_writer(out))
+    fn go_on(out: Box<dyn Write>, columns: usize) -> Log {
+        Log { writer: csv::WriterBuilder::new().buffer_capacity(64 << 10).from_writer(out), columns }
     }
 
     pub fn add(&mut self, time: SystemTime, snapshot: &Snapshot) -> Result<()> {
         let time = humantime::format_rfc3339_millis(time).to_string();
-        for (board, register, reading) in snapshot.readings() {
+        for (board, register, reading, meaning) in snapshot.readings_with_meanings() {
             let value = reading.number().map(|number| number.to_string()).unwrap_or_default();
-            self.0.write_record([
-                &time,
-                &*guarded(board),
-                &guarded(register),
-                &value,
-                reading.cause().unwrap_or(""),
-            ])?;
+            let (board, register) = (guarded(board), guarded(register));
+            let plain = [&time, &*board, &register, &value, reading.cause().unwrap_or("")];
+            let converted = meaning.zip(reading.raw()).map(|(meaning, raw)| {
+                let [unit, name] = [meaning.unit.as_deref(), meaning.name_of(raw)]
+                    .map(|text| guarded(text.unwrap_or_default()).into_owned());
+                [meaning.convert(raw).to_string(), unit, name, meaning.severity(raw).to_string()]
+            });
+            let converted = converted.unwrap_or_default();
+            self.writer
+                .write_record(plain.into_iter().chain(converted.iter().map(String::as_str)).take(self.columns))?;
         }
-        Ok(self.0.flush()?)
+        Ok(self.writer.flush()?)
     }
 }
 

@@ -6,8 +6,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use crateway::Board;
-use crateway_plan::{Sampler, Snapshot, SnapshotOptions};
+use crateway::{Board, Meaning};
+use crateway_plan::{Reading, Sampler, Snapshot, SnapshotOptions};
 use serde_json::json;
 
 use super::differences::value_json;
@@ -21,29 +21,46 @@ const MOST_COLUMNS: usize = 8;
 
 #[derive(Clone, Copy)]
 pub enum Form {
+    /// Of one register.
+    Value,
     Table,
     Csv,
     Json,
 }
 
-pub fn read(
-    boards: &[Board],
-    registers: Vec<String>,
-    timeout: Option<Duration>,
-    form: Form,
-    socket: Option<&Path>,
-) -> Result<Exit> {
+pub struct Order<'a> {
+    pub boards: &'a [Board],
+    pub register: &'a str,
+    pub timeout: Option<Duration>,
+    pub form: Form,
+    /// Converted values are shown, where a register has them.
+    pub in_units: bool,
+}
+
+pub fn read(order: &Order, socket: Option<&Path>) -> Result<Exit> {
     let mut options = SnapshotOptions::default();
-    options.only = registers;
-    let sampler = Sampler::new(boards, &options)?;
-    let snapshot = sampler.take(&mut Session::open(socket, boards)?.gateway, timeout)?;
-    exit::print(|out| match form {
-        Form::Table => table(&snapshot, out),
+    options.only = vec![order.register.to_owned()];
+    let sampler = Sampler::new(order.boards, &options)?;
+    let snapshot = sampler.take(&mut Session::open(socket, order.boards)?.gateway, order.timeout)?;
+    let show = |reading: &Reading, meaning: Option<&Meaning>| match meaning.zip(reading.raw()) {
+        Some((meaning, raw)) if order.in_units => meaning.show(raw),
+        _ => reading.to_string(),
+    };
+    exit::print(|out| match order.form {
+        Form::Value => values(&snapshot, order, out),
+        Form::Table => table(&snapshot, show, out),
         Form::Csv => snapshot.write_csv(out),
         Form::Json => {
-            let rows = snapshot.readings().map(|(board, register, reading)| {
-                json!({ "board": board, "register": register, "value": value_json(reading), "cause": reading.cause() })
-            });
+            let rows = snapshot.readings_with_meanings().map(|(board, register, reading, meaning)| {
+let mut row = json!({ "board": board, "register": register, "value": value_json(reading), "cause": reading.cause() });
+if let Some((meaning, raw)) = meaning.zip(reading.raw()).filter(|_| order.in_units) {
+row["converted"] = meaning.convert(raw).into();
+row["unit"] = meaning.unit.as_deref().into();
+row["name"] = meaning.name_of(raw).into();
+row["severity"] = meaning.severity(raw).to_string().into();
+}
+row
+});
             serde::Serializer::collect_seq(&mut serde_json::Serializer::pretty(&mut *out), rows)?;
             writeln!(out)
         }
@@ -51,7 +68,25 @@ pub fn read(
     Ok(note_unread(&snapshot))
 }
 
-fn table(snapshot: &Snapshot, out: &mut impl Write) -> io::Result<()> {
+/// As `read` prints those of one board: each value, and then its name unless that is the one asked for.
+fn values(snapshot: &Snapshot, order: &Order, out: &mut impl Write) -> io::Result<()> {
+    for (_, register, reading, meaning) in snapshot.readings_with_meanings() {
+        let Some(number) = reading.number() else { continue };
+        let value = match meaning.zip(reading.raw()) {
+            Some((meaning, raw)) if order.in_units => meaning.show(raw),
+            _ => format!("{number:#010x}"),
+        };
+        let line = if register == order.register { value } else { format!("{value} {register}") };
+        writeln!(out, "{}", crateway_text::printable(&line))?;
+    }
+    Ok(())
+}
+
+fn table(
+    snapshot: &Snapshot,
+    show: impl Fn(&Reading, Option<&Meaning>) -> String,
+    out: &mut impl Write,
+) -> io::Result<()> {
     let mut registers = Vec::new();
     for (_, register, _) in snapshot.readings() {
         if registers.len() > MOST_COLUMNS {
@@ -60,10 +95,15 @@ fn table(snapshot: &Snapshot, out: &mut impl Write) -> io::Result<()> {
         registers.extend((!registers.contains(&register)).then_some(register));
     }
     if registers.len() > MOST_COLUMNS {
-        let rows = snapshot.readings().map(|(board, register, it)| vec![board.into(), register.into(), it.to_string()]);
+        let rows = snapshot
+            .readings_with_meanings()
+            .map(|(board, register, it, meaning)| vec![board.into(), register.into(), show(it, meaning)]);
         return print_table(out, ["BOARD", "REGISTER", "VALUE"].map(str::to_owned).into(), rows);
     }
-    let cells: HashMap<_, _> = snapshot.readings().map(|(board, register, it)| ((board, register), it)).collect();
+    let cells: HashMap<_, _> = snapshot
+        .readings_with_meanings()
+        .map(|(board, register, it, meaning)| ((board, register), show(it, meaning)))
+        .collect();
     let row = |board: &str| {
         let cell = |&register: &&str| cells.get(&(board, register)).map_or("-".to_owned(), ToString::to_string);
         [board.to_owned()].into_iter().chain(registers.iter().map(cell)).collect()

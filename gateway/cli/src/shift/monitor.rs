@@ -57,10 +57,15 @@ fn serve_metrics(address: SocketAddr, latest: Latest) -> Result<()> {
     let page = move || {
         let latest = latest.lock().unwrap_or_else(PoisonError::into_inner).clone();
         let fresh = latest.filter(|(_, until)| Instant::now() < *until).map(|(snapshot, _)| snapshot);
-        let readings = fresh.iter().flat_map(|snapshot| snapshot.readings());
-        scrape::register_values(
-            readings.filter_map(|(board, register, it)| Some((board, register, it.number()?.to_f64()?))),
-        )
+        let readings = fresh.iter().flat_map(|snapshot| snapshot.readings_with_meanings());
+        scrape::register_values(readings.filter_map(|(board, register, reading, meaning)| {
+            let converted = meaning.zip(reading.raw()).map(|(meaning, raw)| scrape::Converted {
+                value: meaning.convert(raw),
+                unit: meaning.unit.as_deref().unwrap_or_default(),
+                severity: meaning.severity(raw) as u8,
+            });
+            Some(scrape::RegisterValue { board, register, value: reading.number()?.to_f64()?, converted })
+        }))
     };
     note(format_args!("metrics at http://{}/metrics", scrape::serve_alone(address, page)?));
     Ok(())
@@ -85,7 +90,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     let file = arguments.csv.as_deref().filter(|&path| path != "-");
     let is_terminal = std::io::stdout().is_terminal() && file == arguments.csv.as_deref();
     let logs = arguments.csv.is_some() || (!is_terminal && arguments.metrics.is_none());
-    let mut log = logs.then(|| Log::open(file)).transpose()?;
+    let mut log = logs.then(|| Log::open(file, sampler.has_conversions())).transpose()?;
     let mut screen = is_terminal.then(Screen::open).transpose()?;
 
     let mut next = Instant::now();

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
-use crateway_plan::Snapshot;
+use crateway::{Meaning, Severity};
+use crateway_plan::{Reading, Snapshot};
 use crateway_text::printable;
 use num_traits::ToPrimitive;
 use ratatui::DefaultTerminal;
@@ -34,9 +35,9 @@ pub struct Screen {
 fn plot(values: &VecDeque<f64>) -> String {
     let least = values.iter().copied().fold(f64::INFINITY, f64::min);
     let range = values.iter().copied().fold(least, f64::max) - least;
-    let bar = |value: &f64| match value.is_nan() {
+    let bar = |value: &f64| match !(value.is_finite() && range.is_finite()) {
         true => ' ',
-        false => BARS[((value - least) / range.max(1.0) * (BARS.len() - 1) as f64).round() as usize],
+        false => BARS[((value - least) / range.max(f64::MIN_POSITIVE) * (BARS.len() - 1) as f64).round() as usize],
     };
     values.iter().map(bar).collect()
 }
@@ -55,11 +56,12 @@ impl Screen {
 
     pub fn show(&mut self, time: SystemTime, snapshot: Arc<Snapshot>) -> Result<()> {
         self.history.resize(snapshot.readings().count(), VecDeque::new());
-        for (values, (.., reading)) in self.history.iter_mut().zip(snapshot.readings()) {
+        for (values, (.., reading, meaning)) in self.history.iter_mut().zip(snapshot.readings_with_meanings()) {
             if values.len() == PERIODS_SHOWN {
                 values.pop_front();
             }
-            values.push_back(reading.number().and_then(|number| number.to_f64()).unwrap_or(f64::NAN));
+            let converted = meaning.zip(reading.raw()).map(|(meaning, raw)| meaning.convert(raw));
+            values.push_back(converted.or_else(|| reading.number()?.to_f64()).unwrap_or(f64::NAN));
         }
         self.latest = snapshot;
         self.time = time;
@@ -82,9 +84,16 @@ impl Screen {
             let [body, foot] = Layout::vertical([Constraint::Fill(1), Constraint::Length(1)]).areas(frame.area());
             let shown = scroll.shown(history.len(), body.height.saturating_sub(1));
             let mut widths = [5, 8, 5, 7, PERIODS_SHOWN];
-            let row = |((board, register, reading), values): ((&str, &str, &crateway_plan::Reading), _)| {
-                let decimal = reading.number().map(|number| number.to_string());
-                let style = if decimal.is_some() { Style::new() } else { Style::new().red() };
+            let row = |((board, register, reading, meaning), values): ((&str, &str, &Reading, Option<&Meaning>), _)| {
+                let converted = meaning.zip(reading.raw());
+                let decimal = converted.map(|(meaning, raw)| printable(&meaning.show(raw)).into_owned());
+                let decimal = decimal.or_else(|| Some(reading.number()?.to_string()));
+                let style = match converted.map(|(meaning, raw)| meaning.severity(raw)) {
+                    Some(Severity::Alarm) => Style::new().red().reversed(),
+                    Some(Severity::Warning) => Style::new().yellow(),
+                    _ if decimal.is_none() => Style::new().red(),
+                    _ => Style::new(),
+                };
                 let cells = [
                     printable(board).into(),
                     printable(register).into(),
@@ -95,9 +104,10 @@ impl Screen {
                 widths.iter_mut().zip(&cells).for_each(|(width, cell)| *width = cell.chars().count().max(*width));
                 Row::new(cells).style(style)
             };
-            let rows: Vec<_> = latest.readings().zip(&*history).skip(shown.start).take(shown.len()).map(row).collect();
+            let rows: Vec<_> =
+                latest.readings_with_meanings().zip(&*history).skip(shown.start).take(shown.len()).map(row).collect();
             let widths = keys::columns_that_fit(widths.into_iter(), body.width);
-            let heading = Row::new(["BOARD", "REGISTER", "VALUE", "DECIMAL", "HISTORY"]).reversed();
+            let heading = Row::new(["BOARD", "REGISTER", "RAW", "VALUE", "HISTORY"]).reversed();
             let unread = history.iter().filter(|values| values.back().is_some_and(|value| value.is_nan())).count();
             let time = humantime::format_rfc3339_seconds(*time);
             let footer = format!(

@@ -24,7 +24,7 @@ pub struct Take {
     /// The CSV file to write, or - for standard output. Only an older snapshot is replaced
     #[arg(long, value_name = "FILE")]
     output: PathBuf,
-    /// Only these registers, groups or patterns. A port is read only if it is named here
+    /// Only these registers, groups or patterns. A port, an action or a register that clears on read needs its own name
     #[arg(long, value_name = "PATTERN")]
     only: Vec<String>,
     /// Not these
@@ -59,6 +59,10 @@ pub fn note_unread(snapshot: &Snapshot) -> Exit {
     if unread.is_empty() { Exit::Success } else { Exit::Failed }
 }
 
+pub fn taken_text(snapshot: &Snapshot) -> Option<String> {
+    Some(humantime::format_rfc3339_seconds(snapshot.taken()?).to_string())
+}
+
 pub fn take(arguments: &Take, socket: Option<&Path>) -> Result<Exit> {
     let boards = arguments.naming.matching(&arguments.boards)?;
     let mut options = SnapshotOptions::default();
@@ -81,6 +85,7 @@ pub fn take(arguments: &Take, socket: Option<&Path>) -> Result<Exit> {
     }
     let exit = note_unread(&snapshot);
     note(format_args!("saved {} registers of {} boards", snapshot.readings().count(), boards.len()));
+    snapshot.left_out().iter().for_each(note);
     Ok(exit)
 }
 
@@ -93,5 +98,7 @@ pub fn diff(arguments: &Diff, socket: Option<&Path>) -> Result<Exit> {
             old.retake(&mut Session::open(socket, &boards)?.gateway, &boards)?
         }
     };
-    print_diff(&old.diff(&new), Form::json_if(arguments.json))
+    let times = [&old, &new].map(|snapshot| taken_text(snapshot).unwrap_or_else(|| "an unknown time".to_owned()));
+    note(format_args!("comparing {} with {}", times[0], times[1]));
+    print_diff(&old.diff(&new), &new.left_out(), Form::json_if(arguments.json))
 }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use crateway_proto::job::masters::i2c::{self, COMMAND, CONTROL, DATA, ENABLED, command, status};
 
-use super::Chip;
+use super::chip::Chip;
+use super::wanted::Wanted;
 use crate::{Cause, Condition, Error, Job, Step};
 
 /// At 100 kHz they take 23 ms, which is well inside the time for a group.
@@ -12,6 +13,9 @@ pub const MAX_BYTES: usize = 256;
 
 /// A byte has no time of its own: the limit on its group follows the board's `timeout`, and so suits slow boards too.
 pub const UNTIL_THE_GROUP_ENDS: Duration = Duration::from_secs(3600);
+
+/// Among the steps of a transfer: the one that learns whether the chip has acknowledged its address.
+pub const ADDRESS_STEP: usize = 2;
 
 /// A core that is not enabled ignores commands, and its status then looks like success. Another client may have
 /// left it so at any time, so each group does this anew.
@@ -39,8 +43,9 @@ fn send(job: &mut Job, chip: &Chip, byte: u8, flags: u32) -> Result<(), Error> {
     order(job, chip, command::WRITE | flags, status::NOT_ACKNOWLEDGED | status::ARBITRATION_LOST)
 }
 
-/// Sends some bytes, and then reads `count` after a repeated start. Returns the step that reads each.
-pub fn transfer(job: &mut Job, chip: &Chip, sent: &[u8], count: usize) -> Result<Vec<Step>, Error> {
+/// Sends some bytes, and then reads one for each of `wanted` after a repeated start. Returns the step that takes each.
+pub fn transfer(job: &mut Job, chip: &Chip, sent: &[u8], wanted: &[Wanted]) -> Result<Vec<Step>, Error> {
+    let count = wanted.len();
     let stop_if = |is_last: bool| if is_last { command::STOP } else { 0 };
     if !sent.is_empty() || count == 0 {
         send(job, chip, chip.address << 1, command::START | stop_if(sent.is_empty()))?;
@@ -51,12 +56,12 @@ pub fn transfer(job: &mut Job, chip: &Chip, sent: &[u8], count: usize) -> Result
     if count > 0 {
         send(job, chip, chip.address << 1 | 1, command::START)?;
     }
-    let receive = |number| {
+    let receive = |(number, wanted): (usize, &Wanted)| {
         let end = if number == count { command::NO_ACKNOWLEDGE | command::STOP } else { 0 };
         order(job, chip, command::READ | end, status::ARBITRATION_LOST)?;
-        job.read(chip.core_register(job, DATA)?)
+        wanted.take_from(job, chip.core_register(job, DATA)?)
     };
-    (1..=count).map(receive).collect()
+    (1..).zip(wanted).map(receive).collect()
 }
 
 /// From the status that a byte ended with.

@@ -3,28 +3,33 @@
 use std::ops::Range;
 
 use crateway_proto::job::MAX_CLAIMS;
+use crateway_table::{ChipBus, Framing};
 
-use super::{Bus, Chip, i2c, spi};
-use crate::{Cause, Condition, Error, Failure, Job, Report, Step};
+use super::chip::Chip;
+use super::setback::Setback;
+use super::wanted::Wanted;
+use super::{i2c, spi};
+use crate::{Cause, Change, Condition, Error, Failure, Job, Outcome, Report, Step};
 
 /// A page is selected once for so many transfers. They must be one group, or another client could turn the page.
 const TRANSFERS_PER_PAGE_WRITE: usize = 8;
 
 /// Where the bytes that a transfer reads will be in its job's report.
 pub struct ChipReading {
-    bus: Bus,
+    /// Each step gives four bytes, and not one.
+    is_packed: bool,
     steps: Vec<Step>,
     count: usize,
 }
 
-#[expect(missing_docs, reason = "only Crateway's own crates can reach it")]
 impl ChipReading {
+    /// None unless all of them were read.
     pub fn bytes(&self, report: &Report) -> Option<Vec<u8>> {
         let words = self.steps.iter().map(|&step| report.value(step)).collect::<Option<Vec<_>>>()?;
-        Some(match self.bus {
-            Bus::I2c => words.into_iter().map(|word| word as u8).collect(),
-            Bus::Spi => (0..self.count).rev().map(|place| (words[place / 4] >> (8 * (place % 4))) as u8).collect(),
-        })
+        if !self.is_packed {
+            return Some(words.into_iter().map(|word| word as u8).collect());
+        }
+        Some((0..self.count).rev().map(|place| (words[place / 4] >> (8 * (place % 4))) as u8).collect())
     }
 }
 
@@ -41,6 +46,8 @@ pub struct Transfers {
     /// The page that the open group has selected, and how many transfers have used it.
     page: Option<(u8, usize)>,
     has_own_group: bool,
+    /// The steps at which a failure is only a setback.
+    setbacks: Vec<(usize, Setback)>,
 }
 
 fn is_same(one: &Chip, other: &Chip) -> bool {
@@ -67,56 +74,119 @@ impl Transfers {
     }
 
     pub fn write(&mut self, job: &mut Job, chip: &Chip, register: u32, bytes: &[u8]) -> Result<(), Error> {
-        self.add(job, chip, register, bytes, 0).map(drop)
+        check_length(chip, register, bytes.len())?;
+        self.open(job, chip, register)?;
+        self.exchange(job, chip, register, bytes, &[]).map(drop)
     }
 
     pub fn read(&mut self, job: &mut Job, chip: &Chip, register: u32, count: usize) -> Result<ChipReading, Error> {
         if count == 0 {
             return Err(Error::Input("a chip cannot be read for no bytes".to_owned()));
         }
-        Ok(ChipReading { bus: chip.bus, steps: self.add(job, chip, register, &[], count)?, count })
+        check_length(chip, register, count)?;
+        self.open(job, chip, register)?;
+        let steps = self.exchange(job, chip, register, &[], &vec![Wanted::default(); count])?;
+        Ok(ChipReading { is_packed: chip.is_on_spi() && chip.settings.framing == Framing::Plain, steps, count })
     }
 
-    fn add(
+    /// Refuses a change that this chip cannot have.
+    pub fn check_change(chip: &Chip, change: Change) -> Result<(), Error> {
+        if !chip.can_read_back() {
+            return Err(Error::Input(
+                "to modify a register on SPI, give the chip a read_flag, a write_flag or a framing".to_owned(),
+            ));
+        }
+        match change {
+            Change::Bits { or: bits, .. } => chip.bytes_of(&[bits]).map(drop),
+            Change::Xor(bits) if bits != u32::MAX => chip.bytes_of(&[bits]).map(drop),
+            Change::Add(addend) => chip.bytes_of(&[addend.min(addend.wrapping_neg())]).map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    /// In one group: reads a value, and writes what the change makes of `old` only if the `compared` bits are still those of `old`.
+    pub fn replace(
+        &mut self,
+        job: &mut Job,
+        chip: &Chip,
+        register: u32,
+        old: u32,
+        compared: u32,
+        change: Change,
+    ) -> Result<(), Error> {
+        let masks = chip.bytes_of(&[compared & chip.value_mask()])?;
+        let wanted = |(mask, byte): (u8, u8)| Wanted { mask: mask.into(), equals: (byte & mask).into() };
+        let wanted: Vec<_> = masks.into_iter().zip(chip.bytes_of(&[old])?).map(wanted).collect();
+        check_length(chip, register, wanted.len())?;
+        self.open(job, chip, register)?;
+        for step in self.exchange(job, chip, register, &[], &wanted)? {
+            self.setbacks.push((step.index(), Setback::ValueChanged));
+        }
+        self.exchange(job, chip, register, &chip.bytes_of(&[change.apply(old) & chip.value_mask()])?, &[]).map(drop)
+    }
+
+    /// Leaves a group open in which the master is set up and the register's page is selected.
+    fn open(&mut self, job: &mut Job, chip: &Chip, register: u32) -> Result<(), Error> {
+        let page = page_of(chip, register)?;
+        let goes_on = self.runs.last().is_some_and(|run| run.steps.end == job.len() && is_same(&run.chip, chip));
+        if !goes_on {
+            self.runs.push(Run { chip: chip.clone(), steps: job.len()..job.len() });
+        }
+        if let Some((selected, uses)) = &mut self.page
+            && goes_on
+            && Some(*selected) == page
+            && *uses < TRANSFERS_PER_PAGE_WRITE
+        {
+            *uses += 1;
+            return Ok(());
+        }
+        self.end(job)?;
+        // Within the caller's own group, that one does for both, and has claimed the master.
+        self.has_own_group = job.open_group.is_none();
+        if self.has_own_group {
+            job.begin_group()?;
+            chip.claim_master(job)?;
+        }
+        if chip.bus == ChipBus::I2c {
+            i2c::set_up(job, chip)?;
+        }
+        if let Some((page, page_register)) = page.zip(chip.settings.page_register) {
+            self.exchange(job, chip, page_register.into(), &[page], &[])?;
+            self.page = Some((page, 1));
+        }
+        Ok(())
+    }
+
+    /// Writes the bytes, or reads those that are wanted, on the page that is selected.
+    fn exchange(
         &mut self,
         job: &mut Job,
         chip: &Chip,
         register: u32,
         bytes: &[u8],
-        count: usize,
+        wanted: &[Wanted],
     ) -> Result<Vec<Step>, Error> {
-        let (page, mut sent) = number_on_wire(chip, register)?;
-        check_length(chip, register, sent.len(), bytes.len().saturating_add(count))?;
-        sent.extend(bytes);
-        let goes_on = self.runs.last().is_some_and(|run| run.steps.end == job.len() && is_same(&run.chip, chip));
-        let has_page =
-            goes_on && self.page.is_some_and(|(open, uses)| Some(open) == page && uses < TRANSFERS_PER_PAGE_WRITE);
-        if !goes_on {
-            self.runs.push(Run { chip: chip.clone(), steps: job.len()..job.len() });
+        let settings = chip.settings;
+        let flag = if wanted.is_empty() { settings.write_flag } else { settings.read_flag };
+        let number = (register | flag.unwrap_or(0)).to_be_bytes();
+        let sent = [&number[4 - usize::from(settings.register_bytes)..], bytes].concat();
+        // In the caller's own group, trying again would repeat the steps before this one.
+        if chip.bus == ChipBus::I2c && self.has_own_group {
+            self.setbacks.push((job.len() + i2c::ADDRESS_STEP, Setback::ChipIsBusy));
         }
-        if !has_page {
-            self.end(job)?;
-            // Within the caller's own group, that one does for both, and has claimed the master.
-            self.has_own_group = job.open_group.is_none();
-            if self.has_own_group {
-                job.begin_group()?;
-                chip.claim_master(job)?;
-            }
-            if chip.bus == Bus::I2c {
-                i2c::set_up(job, chip)?;
-            }
+        let steps = match (chip.bus, settings.framing) {
+            (ChipBus::I2c, _) => i2c::transfer(job, chip, &sent, wanted)?,
+            (ChipBus::Spi, Framing::Plain) => spi::transfer(job, chip, &sent, wanted)?,
+            (ChipBus::Spi, _) => spi::framed_transfers(job, chip, register as u8, bytes, wanted)?,
+        };
+        // A write that reaches the page register itself may turn the page.
+        let written = register as usize & 0xff..(register as usize & 0xff) + bytes.len();
+        if settings.page_register.is_some_and(|page_register| written.contains(&page_register.into())) {
+            self.page = None;
         }
-        let transfer = if chip.bus == Bus::I2c { i2c::transfer } else { spi::transfer };
-        if let Some((page, page_register)) = page.zip(chip.settings.page_register) {
-            if !has_page {
-                transfer(job, chip, &[page_register, page], 0)?;
-            }
-            // A write that reaches the page register itself may turn the page.
-            let is_turned = (sent[0]..=sent[0].saturating_add(bytes.len() as u8)).contains(&page_register);
-            self.page = (!is_turned).then(|| (page, self.page.map_or(0, |(_, uses)| uses) + 1));
+        if let Some(run) = self.runs.last_mut() {
+            run.steps.end = job.len();
         }
-        let steps = transfer(job, chip, &sent, count)?;
-        self.runs.last_mut().into_iter().for_each(|run| run.steps.end = job.len());
         Ok(steps)
     }
 
@@ -126,42 +196,54 @@ impl Transfers {
     }
 
     /// If the job failed in one of these transfers: names the chip, and says what went wrong on its bus.
-    pub fn explain(&self, failure: &mut Failure) {
-        let Some(Run { chip, .. }) = self.runs.iter().find(|run| run.steps.contains(&failure.step)) else { return };
+    pub fn explain(&self, failure: &mut Failure) -> Option<Setback> {
+        let Run { chip, .. } = self.runs.iter().find(|run| run.steps.contains(&failure.step))?;
         failure.register = Some(chip.name.clone());
-        if failure.cause == Some(Cause::Mismatch) {
+        let setback = self.setbacks.iter().find(|(step, _)| *step == failure.step).map(|&(_, setback)| setback);
+        if failure.cause == Some(Cause::Mismatch) && setback != Some(Setback::ValueChanged) {
             failure.cause = Some(match (failure.expected, failure.value, chip.bus) {
-                (Some(Condition::Settles { .. }), Some(status), Bus::I2c) => i2c::cause_of(status as u16),
+                (Some(Condition::Settles { .. }), Some(status), ChipBus::I2c) => i2c::cause_of(status as u16),
                 _ => Cause::MasterNotSetUp,
             });
         }
         // They are the master's status, which the user did not ask about.
         failure.value = None;
         failure.expected = None;
+        setback.filter(|_| {
+            failure.outcome != Outcome::Unknown && matches!(failure.cause, Some(Cause::NoAcknowledge | Cause::Mismatch))
+        })
     }
 }
 
-/// The register's page, if the chip has pages, and the bytes that name it.
-fn number_on_wire(chip: &Chip, register: u32) -> Result<(Option<u8>, Vec<u8>), Error> {
-    let length = usize::from(chip.settings.register_bytes);
+/// None if the chip has no pages.
+fn page_of(chip: &Chip, register: u32) -> Result<Option<u8>, Error> {
     let has_pages = chip.settings.page_register.is_some();
-    let bytes = register.to_be_bytes();
-    if u64::from(register) >> (8 * (length + usize::from(has_pages))) != 0 {
+    if u64::from(register) >> (8 * (chip.settings.register_bytes + u8::from(has_pages))) != 0 {
         let advice = "set the chip's register_bytes or page_register";
         return Err(Error::Input(format!("the register {register:#x} is beyond those of {}; {advice}", chip.name)));
     }
-    Ok((has_pages.then_some(bytes[2]), bytes[4 - length..].to_vec()))
+    let flags = chip.settings.read_flag.unwrap_or(0) | chip.settings.write_flag.unwrap_or(0);
+    if register & flags != 0 {
+        return Err(Error::Input(format!(
+            "the register {register:#x} has a flag of {} in it; leave that out",
+            chip.name
+        )));
+    }
+    Ok(has_pages.then_some((register >> 8) as u8))
 }
 
-fn check_length(chip: &Chip, register: u32, number_bytes: usize, data_bytes: usize) -> Result<(), Error> {
-    let most = if chip.bus == Bus::I2c { i2c::MAX_BYTES } else { spi::MAX_BYTES - number_bytes };
-    let fault = match () {
-        () if data_bytes > most => format!("one transfer with {} holds at most {most} bytes", chip.name),
-        () if chip.bus == Bus::Spi && number_bytes + data_bytes == 0 => "an SPI transfer needs a byte".to_owned(),
-        () if chip.settings.page_register.is_some() && (register as usize & 0xff) + data_bytes > 0x100 => {
-            format!("{data_bytes} bytes from register {register:#x} on run past the end of its page")
-        }
-        () => return Ok(()),
+fn check_length(chip: &Chip, register: u32, data_bytes: usize) -> Result<(), Error> {
+    let number_bytes = usize::from(chip.settings.register_bytes);
+    let is_framed = chip.settings.framing != Framing::Plain;
+    let most = if chip.is_on_spi() && !is_framed { spi::MAX_BYTES - number_bytes } else { i2c::MAX_BYTES };
+    let fault = if data_bytes > most {
+        format!("one transfer with {} holds at most {most} bytes", chip.name)
+    } else if chip.is_on_spi() && data_bytes == 0 && (number_bytes == 0 || is_framed) {
+        "an SPI transfer needs a byte".to_owned()
+    } else if (chip.settings.page_register.is_some() || is_framed) && (register as usize & 0xff) + data_bytes > 0x100 {
+        format!("{data_bytes} bytes from register {register:#x} on run past the end of its page")
+    } else {
+        return Ok(());
     };
     Err(Error::Input(fault))
 }

@@ -109,6 +109,7 @@ impl I2cMaster {
         if command & (READ | WRITE | STOP) == 0 {
             return;
         }
+        self.wires.now = self.clock.now();
         let mut after = Shown { has_finished: true, ..self.shown };
         if self.run(command, &mut after).is_err() {
             after.has_lost_arbitration = true;

@@ -3,7 +3,9 @@
 
 use std::collections::BTreeMap;
 
-use super::PlainChip;
+use crateway_proto::time::Time;
+
+use super::plain::PlainChip;
 
 #[derive(Clone, Copy, Debug, Default)]
 enum Phase {
@@ -35,6 +37,8 @@ enum Phase {
 #[derive(Debug, Default)]
 pub struct I2cWires {
     pub chips: BTreeMap<u8, PlainChip>,
+    /// When the command that is on the wires began.
+    pub(super) now: Time,
     phase: Phase,
     /// Since the chip was addressed.
     bytes_written: usize,
@@ -56,7 +60,11 @@ impl I2cWires {
 
     /// The same holds for a stop.
     pub fn stop(&mut self) -> bool {
-        self.signal(Phase::Ignoring)
+        let is_seen = self.signal(Phase::Ignoring);
+        if is_seen {
+            self.chips.values_mut().for_each(|chip| chip.see_stop(self.now));
+        }
+        is_seen
     }
 
     fn signal(&mut self, next: Phase) -> bool {
@@ -91,7 +99,9 @@ impl I2cWires {
 
     fn take(&mut self, addressed: Option<u8>, byte: u8) -> Phase {
         let address = addressed.unwrap_or(byte >> 1);
-        let Some(chip) = self.chips.get_mut(&address) else { return Phase::Ignoring };
+        let Some(chip) = self.chips.get_mut(&address).filter(|chip| !chip.is_busy(self.now)) else {
+            return Phase::Ignoring;
+        };
         if addressed.is_none() {
             self.bytes_written = 0;
             return Phase::Acknowledging { chip: address, is_read: byte & 1 == 1 };

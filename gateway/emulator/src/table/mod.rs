@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crateway_table::ChipBus;
 pub use layout::Layout;
 pub use names::{Found, load_values};
 use rustc_hash::FxHashMap;
@@ -28,13 +29,15 @@ pub struct Chips {
     pub clock: BusClock,
 }
 
-/// Registers and blocks are memory, and a port is a FIFO. Whatever the table lacks or forbids gives a bus error.
+/// Registers and blocks are memory, and a port is a FIFO unless it has a pointer. Whatever the table lacks or forbids gives a bus error.
 #[derive(Debug)]
 pub struct TableBoard {
     layout: Arc<Layout>,
     /// Only those that have been written.
     pages: FxHashMap<u32, Box<[u32; PAGE_WORDS as usize]>>,
     ports: FxHashMap<u32, VecDeque<u32>>,
+    /// The words behind ports that have pointers, by port and index.
+    rams: FxHashMap<(u32, u32), u32>,
     /// By the address of their first register.
     pub i2c: BTreeMap<u32, I2cMaster>,
     pub spi: BTreeMap<u32, SpiMaster>,
@@ -48,23 +51,44 @@ fn master_at<M>(masters: &mut BTreeMap<u32, M>, registers: u32, address: u32) ->
 
 impl TableBoard {
     pub fn new(layout: Arc<Layout>, chips: &Chips) -> Result<TableBoard, String> {
+        // A chip that is given by itself comes later, and so replaces the register file's.
+        let places_on = |bus, given: &[ChipPlace]| {
+            let described = layout.table.chips().values().filter(|chip| chip.bus == bus).map(ChipPlace::described);
+            described.chain(given.iter().cloned()).collect::<Vec<_>>()
+        };
         let mut i2c = BTreeMap::new();
-        for place in &chips.i2c {
+        for place in &places_on(ChipBus::I2c, &chips.i2c) {
             let master = i2c.entry(layout.find(&place.master)?.address);
             let master = master.or_insert_with(|| I2cMaster::new(chips.i2c_byte_time, chips.clock.clone()));
             master.wires.chips.insert(place.address, PlainChip::new(place));
         }
         let mut spi: BTreeMap<u32, SpiMaster> = BTreeMap::new();
-        for place in &chips.spi {
+        for place in &places_on(ChipBus::Spi, &chips.spi) {
             let master = spi.entry(layout.find(&place.master)?.address);
             let master = master.or_insert_with(|| SpiMaster::new(chips.spi_byte_time, chips.clock.clone()));
             master.chips.insert(place.address, PlainChip::new(place));
         }
-        Ok(TableBoard { layout, pages: FxHashMap::default(), ports: FxHashMap::default(), i2c, spi })
+        Ok(TableBoard {
+            layout,
+            pages: FxHashMap::default(),
+            ports: FxHashMap::default(),
+            rams: FxHashMap::default(),
+            i2c,
+            spi,
+        })
     }
 
     fn stored(&self, address: u32) -> u32 {
         self.pages.get(&(address / PAGE_WORDS)).map_or(0, |page| page[(address % PAGE_WORDS) as usize])
+    }
+
+    /// The word of a port's RAM that its pointer is at. The pointer then moves on.
+    fn next_in_ram(&mut self, port: u32, (pointer, mask, size): (u32, u32, u32)) -> &mut u32 {
+        let shift = mask.trailing_zeros();
+        let size = if size > 1 { size } else { PORT_DEPTH as u32 };
+        let index = (self.stored(pointer) & mask).unbounded_shr(shift) % size;
+        self.store(pointer, ((index + 1) % size).unbounded_shl(shift), mask);
+        self.rams.entry((port, index)).or_default()
     }
 
     fn store(&mut self, address: u32, word: u32, mask: u32) {
@@ -82,10 +106,18 @@ impl Device for TableBoard {
         if let Some((master, register)) = master_at(&mut self.spi, SpiMaster::REGISTERS, address) {
             return master.read(register);
         }
-        match self.layout.at(address).filter(|word| word.is_readable).ok_or(Fault::Error)?.is_port {
-            true => self.ports.get_mut(&address).and_then(VecDeque::pop_front).ok_or(Fault::Error),
-            false => Ok(self.stored(address)),
+        let word = self.layout.at(address).filter(|word| word.is_readable).ok_or(Fault::Error)?;
+        if let Some(pointer) = word.pointer {
+            return Ok(*self.next_in_ram(address, pointer));
         }
+        if word.is_port {
+            return self.ports.get_mut(&address).and_then(VecDeque::pop_front).ok_or(Fault::Error);
+        }
+        let value = self.stored(address);
+        if word.cleared_by_reading != 0 {
+            self.store(address, 0, word.cleared_by_reading);
+        }
+        Ok(value)
     }
 
     fn write(&mut self, address: u32, data: u32) -> Result<(), Fault> {
@@ -96,8 +128,15 @@ impl Device for TableBoard {
             return master.write(register, data);
         }
         let word = self.layout.at(address).filter(|word| word.is_writable).ok_or(Fault::Error)?;
+        if let Some(pointer) = word.pointer {
+            *self.next_in_ram(address, pointer) = data;
+            return Ok(());
+        }
         if !word.is_port {
             self.store(address, data, !word.fixed_bits());
+            if let Some((shown_at, bits)) = word.read_back {
+                self.store(shown_at, data, bits);
+            }
             return Ok(());
         }
         let port = self.ports.entry(address).or_default();

@@ -2,11 +2,12 @@
 
 use std::path::Path;
 
-use crateway_table::Mode;
+use crateway_table::{ByteOrder, Mode};
 use crateway_text::cell::unguarded;
 use crateway_text::{FileError, MAX_SHEET_BYTES, Sheet, parse_word, read_text};
 
-use super::{Layout, TableBoard};
+use super::TableBoard;
+use super::layout::{Layout, Word};
 use crate::chips::PlainChip;
 
 /// The word of the bus that a name stands for.
@@ -40,30 +41,49 @@ impl Layout {
 }
 
 impl TableBoard {
-    /// For a name such as `MASTER@0x50[0xfa]`.
-    fn chip_register(&mut self, name: &str) -> Result<Option<(&mut PlainChip, u32)>, String> {
-        let Ok((chip, Some(register))) = with_optional_index(name) else { return Ok(None) };
-        let Some((master, address)) = chip.rsplit_once('@') else { return Ok(None) };
+    /// For a name such as `MASTER@0x50[0xfa]` or `sfp.temperature`: the chip, and where it keeps each byte of the value,
+    /// the least significant first.
+    fn chip_register(&mut self, name: &str) -> Result<Option<(&mut PlainChip, Vec<u32>)>, String> {
+        let (master, address, number, settings) = if let Some((chip, register)) = self.layout.table.chip_register(name)
+        {
+            (chip.master.as_str(), chip.address.into(), register.number, Some(register.settings))
+        } else if let Ok((chip, Some(number))) = with_optional_index(name)
+            && let Some((master, address)) = chip.rsplit_once('@')
+        {
+            (master, parse_word(address)?, number, None)
+        } else {
+            return Ok(None);
+        };
         let master = self.layout.find(master)?.address;
         let on_i2c = self.i2c.get_mut(&master).map(|master| &mut master.wires.chips);
         let chips = on_i2c.or(self.spi.get_mut(&master).map(|master| &mut master.chips));
-        let found = u8::try_from(parse_word(address)?).ok().zip(chips).and_then(|(at, chips)| chips.get_mut(&at));
-        Ok(Some((found.ok_or_else(|| format!("there is no chip {chip:?}"))?, register)))
+        let chip = u8::try_from(address).ok().zip(chips).and_then(|(at, chips)| chips.get_mut(&at));
+        let chip = chip.ok_or_else(|| format!("there is no chip for {name:?}"))?;
+        let bytes = settings.map_or(chip.habits.width, |settings| settings.value_bytes);
+        let mut places: Vec<_> = (0..bytes).map(|byte| chip.place_of(number, byte)).collect();
+        if settings.is_none_or(|settings| settings.byte_order == ByteOrder::Big) {
+            places.reverse();
+        }
+        Ok(Some((chip, places)))
     }
 
-    fn find_word(&self, name: &str) -> Result<(Found, bool), String> {
+    fn find_word(&self, name: &str) -> Result<(Found, Word), String> {
         let found = self.layout.find(name)?;
         let word = self.layout.at(found.address).ok_or_else(|| format!("the table has no register at {name:?}"))?;
-        Ok((found, word.is_port))
+        Ok((found, word))
     }
 
     /// From a port, this takes the oldest word.
     pub fn get(&mut self, name: &str) -> Result<u32, String> {
-        if let Some((chip, register)) = self.chip_register(name)? {
-            return Ok(chip.registers.get(&register).copied().unwrap_or(0).into());
+        if let Some((chip, places)) = self.chip_register(name)? {
+            let byte_at = |place| u32::from(chip.registers.get(place).copied().unwrap_or(0));
+            return Ok(places.iter().rev().fold(0, |value, place| value << 8 | byte_at(place)));
         }
-        let (Found { address, mask }, is_port) = self.find_word(name)?;
-        if is_port {
+        let (Found { address, mask }, word) = self.find_word(name)?;
+        if let Some(pointer) = word.pointer {
+            return Ok(*self.next_in_ram(address, pointer));
+        }
+        if word.is_port {
             return self.ports.entry(address).or_default().pop_front().ok_or_else(|| format!("{name:?} is empty"));
         }
         Ok((self.stored(address) & mask).unbounded_shr(mask.trailing_zeros()))
@@ -72,18 +92,25 @@ impl TableBoard {
     /// To a port, this adds a word.
     pub fn set(&mut self, name: &str, value: u32) -> Result<(), String> {
         let does_not_fit = || format!("{value:#x} does not fit in {name:?}");
-        if let Some((chip, register)) = self.chip_register(name)? {
-            chip.registers.insert(register, value.try_into().map_err(|_| does_not_fit())?);
+        if let Some((chip, places)) = self.chip_register(name)? {
+            if value.unbounded_shr(8 * places.len() as u32) != 0 {
+                return Err(does_not_fit());
+            }
+            chip.registers.extend(places.into_iter().zip(value.to_le_bytes()));
             return Ok(());
         }
-        let (Found { address, mask }, is_port) = self.find_word(name)?;
+        let (Found { address, mask }, word) = self.find_word(name)?;
         let shifted = u64::from(value) << mask.trailing_zeros();
         if shifted & !u64::from(mask) != 0 {
             return Err(does_not_fit());
         }
-        match is_port {
-            true => self.ports.entry(address).or_default().push_back(value),
-            false => self.store(address, shifted as u32, mask),
+        match word.pointer {
+            Some(pointer) => *self.next_in_ram(address, pointer) = value,
+            None if word.is_port => self.ports.entry(address).or_default().push_back(value),
+            None => self.store(address, shifted as u32, mask),
+        }
+        if let Some((shown_at, bits)) = word.read_back {
+            self.store(shown_at, shifted as u32, mask & bits);
         }
         Ok(())
     }

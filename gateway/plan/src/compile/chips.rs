@@ -1,131 +1,172 @@
-//! The steps that have a `device`: a chip behind one of the board's bus masters.
+//! The steps on a chip behind one of the board's bus masters.
 
-use std::sync::Arc;
+use std::rc::Rc;
 
 use crateway::{Chip, ChipSettings, Condition, Register};
+use crateway_table::ChipBus;
 use toml::Value;
 
 use super::keys::Keys;
 use super::{Compiler, Fault, text_of};
-use crate::action::{ChipAccess, ChipOrder, Kind};
+use crate::action::{ChipOrder, chip_value};
+use crate::device::{Device, DeviceRegister};
 use crate::format::Variables;
 
-/// A chip, with its name in the plan.
-pub(super) struct Device {
-    name: String,
-    chip: Arc<Chip>,
-}
-
-fn narrow<T: TryFrom<i128>>(number: impl Into<i128>, what: &str) -> Result<T, String> {
-    let number = number.into();
-    number.try_into().map_err(|_| format!("{number} does not fit in the {} bits of {what}", 8 * size_of::<T>()))
-}
+/// The keys of a device whose text is never an expression.
+const KEYS_WITH_WORDS: [&str; 4] = ["kind", "master", "bytes", "framing"];
 
 impl Compiler<'_, '_> {
-    /// None if the step has none.
-    pub(super) fn device(&mut self, keys: &Keys) -> Result<Option<Device>, Fault> {
-        let Some(name) = keys.get("device").map(|name| self.text(name)).transpose()? else { return Ok(None) };
-        if let Some(chip) = self.chips.get(&name) {
-            return Ok(Some(Device { chip: chip.clone(), name }));
+    /// None if the step has no key `device`.
+    pub(super) fn device_of(&mut self, keys: &Keys) -> Result<Option<Rc<Device>>, Fault> {
+        let Some(name) = keys.get("device") else { return Ok(None) };
+        self.device(&self.text(name)?).map(Some)
+    }
+
+    /// The plan's own, or else the register file's.
+    fn device(&mut self, name: &str) -> Result<Rc<Device>, Fault> {
+        if let Some(device) = self.devices.get(name) {
+            return Ok(device.clone());
         }
-        let section =
-            self.source.definitions.devices.get(&*name).ok_or_else(|| format!("there is no [device.{name}]"))?;
-        let at = |cause| {
-            Fault::Placed(
-                section.document.fault_at(section.offset, format!("device {name:?}: {cause} (board {})", self.board)),
-            )
+        let section = self.source.definitions.devices.get(name);
+        let chip = match section {
+            Some(section) => self.chip(&section.value).map_err(|cause| {
+                let cause = format!("device {name:?}: {cause} (board {})", self.board);
+                Fault::Placed(section.document.fault_at(section.offset, cause))
+            })?,
+            None if self.board.table().is_some_and(|table| table.chips().contains_key(name)) => {
+                Chip::named(self.board, name).map_err(text_of)?
+            }
+            None => return Err(format!("there is no [device.{name}]").into()),
         };
-        let chip = Arc::new(self.chip(&section.value).map_err(at)?);
+        let device = Rc::new(Device::new(self.board, name, chip));
         let is_fixed = |(key, value): (&String, &Value)| {
-            value.as_str().is_none_or(|text| ["kind", "master"].contains(&&**key) && !text.contains('{'))
+            value.as_str().is_none_or(|text| KEYS_WITH_WORDS.contains(&&**key) && !text.contains('{'))
         };
-        if section.value.iter().all(is_fixed) {
-            self.chips.insert(name.clone(), chip.clone());
+        if section.is_none_or(|section| section.value.iter().all(is_fixed)) {
+            self.devices.insert(name.to_owned(), device.clone());
         }
-        Ok(Some(Device { name, chip }))
+        Ok(device)
+    }
+
+    fn setting<T: TryFrom<i64>>(&self, section: &Variables, key: &str) -> Result<Option<T>, String> {
+        let Some(value) = section.get(key) else { return Ok(None) };
+        let number = self.scope.integer(value)?;
+        number
+            .try_into()
+            .map(Some)
+            .map_err(|_| format!("{number} does not fit in the {} bits of {key}", 8 * size_of::<T>()))
     }
 
     fn chip(&self, section: &Variables) -> Result<Chip, String> {
-        let number = |key: &str| section.get(key).map(|value| self.scope.integer(value)).transpose();
-        let byte = |key: &str| number(key)?.map(|number| narrow::<u8>(number, key)).transpose();
         let mut settings = ChipSettings::default();
-        settings.prescale = number("prescale")?.map(|number| narrow(number, "prescale")).transpose()?;
-        settings.page_register = byte("page_register")?;
-        settings.register_bytes = byte("register_bytes")?.unwrap_or(settings.register_bytes);
-        settings.mode = byte("mode")?.unwrap_or(settings.mode);
+        settings.prescale = self.setting(section, "prescale")?;
+        settings.page_register = self.setting(section, "page_register")?;
+        settings.register_bytes = self.setting(section, "register_bytes")?.unwrap_or(settings.register_bytes);
+        settings.mode = self.setting(section, "mode")?.unwrap_or(settings.mode);
+        settings.value_bytes = self.setting(section, "value_bytes")?.unwrap_or(settings.value_bytes);
+        settings.page_bytes = self.setting(section, "page_bytes")?;
+        settings.read_flag = self.setting(section, "read_flag")?;
+        settings.write_flag = self.setting(section, "write_flag")?;
+        if let Some(order) = section.get("bytes") {
+            settings.byte_order = self.text(order)?.parse()?;
+        }
+        if let Some(framing) = section.get("framing") {
+            settings.framing = self.text(framing)?.parse()?;
+        }
         let master = self.register_name(&section["master"])?;
         let master = Register::parse(&master, self.board);
-        let address = byte("address")?.unwrap_or_default();
-        match &*self.text(&section["kind"])? {
-            "opencores-i2c" => Chip::i2c(self.board, master, address, settings).map_err(text_of),
-            "opencores-spi" => Chip::spi(self.board, master, address, settings).map_err(text_of),
-            other => Err(format!("the kind {other:?} is neither \"opencores-i2c\" nor \"opencores-spi\"")),
+        let address = self.setting(section, "address")?.unwrap_or_default();
+        match self.text(&section["kind"])?.parse()? {
+            ChipBus::I2c => Chip::i2c(self.board, master, address, settings).map_err(text_of),
+            ChipBus::Spi => Chip::spi(self.board, master, address, settings).map_err(text_of),
         }
     }
 
-    pub(super) fn chip_step(&mut self, keys: &Keys, subject: &Value, device: &Device) -> Result<(), String> {
+    /// The chip's register that a step is for: by its `device`, or by a name such as `sfp.temperature`.
+    pub(super) fn on_chip(
+        &mut self,
+        keys: &Keys,
+        subject: &Value,
+    ) -> Result<Option<(Rc<Device>, DeviceRegister)>, Fault> {
+        if let Some(device) = self.device_of(keys)? {
+            let named = if subject.is_str() { device.register_named(&self.text(subject)?) } else { None };
+            let register = match named {
+                Some(register) => register,
+                None => device.register(self.scope.word(subject)?),
+            };
+            return Ok(Some((device, register)));
+        }
+        if self.board.table().is_none_or(|table| table.chips().is_empty()) {
+            return Ok(None);
+        }
+        self.on_chip_by_name(&self.register_name(subject)?)
+    }
+
+    pub(super) fn on_chip_by_name(&mut self, name: &str) -> Result<Option<(Rc<Device>, DeviceRegister)>, Fault> {
+        let is_named = self.board.table().is_some_and(|table| table.chip_register(name).is_some());
+        let Some((device, register)) = name.split_once('.').filter(|_| is_named) else { return Ok(None) };
+        let device = self.device(device)?;
+        let other_chip =
+            || format!("the plan's [device.{}] is not the chip that the register file calls so", device.name);
+        let register = device.register_named(register).ok_or_else(other_chip)?;
+        Ok(Some((device, register)))
+    }
+
+    pub(super) fn chip_step(&mut self, keys: &Keys, device: &Device, register: &DeviceRegister) -> Result<(), String> {
         if keys.flag("fifo")? || keys.flag("falling")? {
             return Err("fifo and falling do not go with a device".to_owned());
         }
-        let register = self.scope.word(subject)?;
         let order = match keys.kind {
             "write" => {
-                let bytes = match keys.one_of("value values")? {
+                let numbers = match keys.one_of("value values")? {
                     ("value", value) if !value.is_array() => vec![self.scope.integer(value)?],
                     (_, values) => {
                         self.list(values)?.map(|value| self.scope.integer(&value)).collect::<Result<_, _>>()?
                     }
                 };
-                return self.chip_write(keys, device, register, bytes.into_iter().map(i128::from));
+                return self.chip_write(keys, device, register, numbers.into_iter().map(i128::from));
             }
-            "check" => ChipOrder::Check(self.condition_on_byte(keys)?, None),
-            "wait" => ChipOrder::Check(self.condition_on_byte(keys)?, Some(self.timeout(keys)?)),
-            _ => {
+            "modify" => ChipOrder::Modify { change: self.change(keys)?, compared: u32::MAX },
+            "check" => ChipOrder::Check(self.condition_on_chip(keys, &register.chip)?, None),
+            "wait" => ChipOrder::Check(self.condition_on_chip(keys, &register.chip)?, Some(self.timeout(keys)?)),
+            "read" => {
                 let (count, label) = self.count_and_label(keys)?;
-                ChipOrder::Read { count, label: label.unwrap_or_else(|| device.name_of(register)).into() }
+                ChipOrder::Read { count, label: label.unwrap_or_else(|| register.name.clone()).into() }
             }
+            other => return Err(format!("{:?} is on a chip, where a {other} step cannot go", register.name)),
         };
-        self.add_chip_access(keys, device, register, order)
+        self.add(register.access(order), None, &register.name, keys.line)
     }
 
-    fn condition_on_byte(&self, keys: &Keys) -> Result<Condition, String> {
-        match self.condition(keys)? {
-            Condition::Less(_) | Condition::Greater(_) => {
-                Err("a chip's register is an unsigned byte; use below or above".to_owned())
-            }
-            Condition::Equals(value @ 0x100..) | Condition::Masked { equals: value @ 0x100.., .. } => {
-                Err(format!("a chip's register is a byte, so it can never equal {value:#x}"))
-            }
-            condition => Ok(condition),
-        }
+    fn condition_on_chip(&self, keys: &Keys, chip: &Chip) -> Result<Condition, String> {
+        let condition = self.condition(keys)?;
+        let Some(passes) = condition.foregone_result(chip.value_bits()) else { return Ok(condition) };
+        Err(format!(
+            "no value of {} bits could {} this test; if the chip's register is wider, set the device's value_bytes",
+            chip.value_bits(),
+            if passes { "fail" } else { "pass" }
+        ))
     }
 
     pub(super) fn chip_write(
         &mut self,
         keys: &Keys,
         device: &Device,
-        register: u32,
-        values: impl Iterator<Item = i128>,
+        register: &DeviceRegister,
+        numbers: impl Iterator<Item = i128>,
     ) -> Result<(), String> {
-        let bytes = values.map(|value| narrow(value, "a chip's register")).collect::<Result<Box<[u8]>, _>>()?;
-        self.add_chip_access(keys, device, register, ChipOrder::Write(bytes.clone()))?;
-        match keys.flag("verify")? {
-            false => Ok(()),
-            true if device.chip.is_on_spi() => {
-                Err("on SPI a register has another number for reading; verify it with a check".to_owned())
-            }
-            true => self.add_chip_access(keys, device, register, ChipOrder::Verify(bytes)),
+        let values = numbers.map(|number| chip_value(&register.chip, number)).collect::<Result<Box<[u32]>, _>>()?;
+        let writes = register.writes(&values)?;
+        if self.later.is_some() && writes.len() > 1 {
+            return Err("a value that is read cannot be written across two pages".to_owned());
         }
-    }
-
-    fn add_chip_access(&mut self, keys: &Keys, device: &Device, register: u32, order: ChipOrder) -> Result<(), String> {
-        let access = ChipAccess { chip: device.chip.clone(), register, order };
-        self.add(Kind::Chip(Box::new(access)), None, &device.name_of(register), keys.line)
-    }
-}
-
-impl Device {
-    fn name_of(&self, register: u32) -> String {
-        format!("{}[{register:#x}]", self.name)
+        for write in writes {
+            self.add(write, None, &register.name, keys.line)?;
+        }
+        if !keys.flag("verify")? || !device.keeps_its_value(register.number) {
+            return Ok(());
+        }
+        device.check_can_verify()?;
+        self.add(register.access(ChipOrder::Verify { values, mask: u32::MAX }), None, &register.name, keys.line)
     }
 }

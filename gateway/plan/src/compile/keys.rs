@@ -12,9 +12,9 @@ const KINDS: [(&str, &[&str]); 13] = [
     ("write", &["value values verify fifo falling device"]),
     ("check", &[CONDITIONS, "mask device"]),
     ("wait", &[CONDITIONS, "mask timeout device"]),
-    ("modify", &[CHANGES]),
+    ("modify", &[CHANGES, "device"]),
     ("sleep", &[]),
-    ("load", &["file radix verify fifo falling"]),
+    ("load", &["file radix bytes verify fifo falling"]),
     ("apply", &["verify device"]),
     ("read", &["count as fifo falling device"]),
     ("repeat", &[]),
@@ -67,9 +67,11 @@ impl<'a> Keys<'a> {
         self.values.iter().find(|(name, _)| *name == key).map(|(_, value)| value)
     }
 
-    /// Puts a number in the place of a key's value.
+    /// Puts a number in the place of a key's value. Nothing is below 0, so that test would be refused.
     pub fn stand_in(&mut self, key: &str) {
-        self.values.iter_mut().filter(|(name, _)| *name == key).for_each(|(_, value)| *value = Value::Integer(0));
+        if let Some((_, value)) = self.values.iter_mut().find(|(name, _)| *name == key) {
+            *value = Value::Integer((key == "below").into());
+        }
     }
 
     pub fn need(&self, key: &str) -> Result<&Value, String> {

@@ -5,18 +5,21 @@ mod control;
 mod files;
 mod keys;
 mod loops;
+mod verify;
 
 use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway::{Board, Change, Chip, Condition, FileError, Mode, Register, internal};
+use crateway::{Board, Change, Condition, FileError, Mode, Register, internal};
 use num_bigint::BigUint;
 use toml::Value;
 use toml_spanner::Item;
 
 use crate::action::{Action, ChipOrder, JobBuilder, Kind};
 use crate::data::Files;
+use crate::device::Device;
 use crate::expression::{Scope, Shape, Term};
 use crate::includes::{Definitions, Document};
 use crate::memory::{BYTES_PER_VALUE_READ, BYTES_PER_WORD_READ, Budget};
@@ -61,7 +64,7 @@ pub struct Compiler<'a, 's> {
     /// Within a group: how many of `defined` came before it.
     group: Option<usize>,
     /// Each device once it has been used, unless it depends on variables.
-    chips: HashMap<String, Arc<Chip>>,
+    devices: HashMap<String, Rc<Device>>,
 }
 
 /// A fault of the step in hand, or one that already names its place.
@@ -91,7 +94,7 @@ impl<'a, 's> Compiler<'a, 's> {
             is_audited: true,
             later: None,
             group: None,
-            chips: HashMap::new(),
+            devices: HashMap::new(),
         }
     }
 
@@ -122,8 +125,8 @@ impl<'a, 's> Compiler<'a, 's> {
             "sleep" => return Ok(self.add(Kind::Sleep(self.duration(subject)?), None, "", keys.line)?),
             _ => {}
         }
-        if let Some(device) = self.device(keys)? {
-            return Ok(self.chip_step(keys, subject, &device)?);
+        if let Some((device, register)) = self.on_chip(keys, subject)? {
+            return Ok(self.chip_step(keys, &device, &register)?);
         }
         let name = self.register_name(subject)?;
         let register = self.register(keys, &name)?;
@@ -261,31 +264,12 @@ impl<'a, 's> Compiler<'a, 's> {
         })
     }
 
-    fn add_verified(&mut self, kind: Kind, keys: &Keys, name: &str, register: Register) -> Result<(), String> {
-        let line = keys.line;
-        let mode = self.mode_of(name);
-        let check = match &kind {
-            _ if !keys.flag("verify")? => None,
-            Kind::Write(value) => Some(Kind::Check(Condition::Equals(*value))),
-            Kind::Load(words) => Some(Kind::Verify(words.clone())),
-            _ => None,
-        };
-        if check.is_some() && (keys.flag("fifo")? || mode == Some(Mode::Port)) {
-            return Err(format!(
-                "{name:?} is a port, and reading it back would consume its data; verify it with steps of its own"
-            ));
-        }
-        [Some(kind), check].into_iter().flatten().try_for_each(|kind| self.add(kind, Some(register), name, line))
-    }
-
     fn add(&mut self, kind: Kind, register: Option<Register>, name: &str, line: usize) -> Result<(), String> {
         self.spend(1)?;
         let register = register.unwrap_or(0.into());
-        let mut trial = JobBuilder::new(self.board);
-        trial.job.emulate_modify(self.source.emulate_modify);
-        let checked =
-            trial.add(&kind, register, name).and_then(|()| trial.finish()).and_then(|()| trial.job.validate());
-        let register = checked.and_then(|()| register.look_up(self.board)).map_err(text_of)?;
+        let trial =
+            JobBuilder::trial(self.board, self.source.emulate_modify, &kind, register, name).map_err(text_of)?;
+        let register = register.look_up(self.board).map_err(text_of)?;
         let labels = trial.readings.iter().flat_map(|reading| &reading.label);
         self.report_bytes += labels.map(|label| BYTES_PER_VALUE_READ + 3 * label.len() as u64).sum::<u64>();
         self.report_bytes += match &kind {
@@ -294,7 +278,7 @@ impl<'a, 's> Compiler<'a, 's> {
             _ => 0,
         };
         if kind.chip_test().is_some() {
-            self.refuse_in_group("a check of a device")?;
+            self.refuse_in_group("a check or a modify of a device")?;
         }
         let kind = match &self.later {
             Some(term) => Kind::Later(Box::new((term.clone(), kind))),

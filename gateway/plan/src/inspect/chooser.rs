@@ -1,21 +1,21 @@
 //! Which registers of a table a snapshot's options stand for.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use crateway::{Board, Error, Mode, Node, Permission, Register, internal};
-use crateway_table::LitexRole;
+use crateway::{Board, Error, Node, Register, Table, internal};
+use crateway_table::NamePattern;
 
+use super::left_out::{Reason, chip_registers, has_separate_words, has_value, word_use};
 use super::room::Room;
 
-const MAX_STARS: usize = 4;
-
-/// Which registers a [`Snapshot`](super::Snapshot) has. The default is every register and field that can be read.
+/// Which registers a [`Snapshot`](super::Snapshot) has. The default is every register and field that holds some of
+/// the board's state, and every register of a chip that the register file names.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct SnapshotOptions {
-    /// Names, addresses, or patterns with `*` and `?`. A group stands for all below it. Reading a port consumes its
-    /// data, so one is read only if its own name is here.
+    /// Names, addresses, or patterns with `*` and `?`. A group stands for all below it. A port, an action, a pointer and a
+    /// register that clears on read are read only if their own names are here.
     pub only: Vec<String>,
     /// Names or patterns to leave out. A field takes its whole word with it, which is then not read at all.
     pub except: Vec<String>,
@@ -23,89 +23,90 @@ pub struct SnapshotOptions {
     pub blocks: bool,
 }
 
-fn is_pattern(text: &str) -> bool {
-    text.contains(['*', '?'])
-}
+/// Each with its text.
+struct Patterns<'a>(Vec<(&'a str, NamePattern)>);
 
-/// Brackets are common in names, so they stand for themselves.
-fn compile(text: &str) -> Result<glob::Pattern, Error> {
-    if text.matches('*').count() > MAX_STARS {
-        return Err(Error::Input(format!("the pattern {text:?} has more than the limit of {MAX_STARS} stars")));
+impl<'a> Patterns<'a> {
+    fn new(texts: &'a [String]) -> Patterns<'a> {
+        Patterns(texts.iter().map(|text| (text.as_str(), NamePattern::new(text))).collect())
     }
-    let literal =
-        |part: char| if "*?".contains(part) { part.into() } else { glob::Pattern::escape(&String::from(part)) };
-    glob::Pattern::new(&text.chars().map(literal).collect::<String>())
-        .map_err(|error| Error::Input(format!("{text:?} is not a pattern: {}", error.msg)))
-}
 
-/// The path itself, and those of the groups above it.
-fn with_groups(path: &str) -> impl Iterator<Item = &str> {
-    path.match_indices('.').map(|(dot, _)| &path[..dot]).chain([path])
-}
-
-pub fn ports_of(board: &Board) -> BTreeSet<u64> {
-    let nodes = board.table().into_iter().flat_map(|table| table.nodes());
-    nodes.filter(|node| node.mode() == Mode::Port).map(|node| node.address()).collect()
+    /// The texts of those that match the path, or a group above it.
+    fn covering(&self, path: &str) -> Vec<&'a str> {
+        self.0.iter().filter(|(_, pattern)| pattern.covers(path)).map(|&(text, _)| text).collect()
+    }
 }
 
 /// Turns options into the names of one table's registers.
 pub struct Chooser<'a> {
     options: &'a SnapshotOptions,
-    only: Vec<glob::Pattern>,
-    except: Vec<glob::Pattern>,
+    only: Patterns<'a>,
+    except: Patterns<'a>,
     /// Those of the options' texts that some table has had a use for.
     used: HashSet<&'a str>,
     pub room: Room,
 }
 
 impl<'a> Chooser<'a> {
-    pub fn new(options: &'a SnapshotOptions) -> Result<Chooser<'a>, Error> {
-        let compile_all = |texts: &[String]| texts.iter().map(|text| compile(text)).collect::<Result<_, _>>();
-        Ok(Chooser {
+    pub fn new(options: &'a SnapshotOptions) -> Chooser<'a> {
+        Chooser {
             options,
-            only: compile_all(&options.only)?,
-            except: compile_all(&options.except)?,
+            only: Patterns::new(&options.only),
+            except: Patterns::new(&options.except),
             used: HashSet::new(),
             room: Room::available(),
-        })
+        }
     }
 
     pub fn choose(&mut self, board: &Board) -> Result<Vec<Arc<str>>, Error> {
-        if board.table().is_none() && self.options.only.is_empty() {
-            return Err(Error::Input(format!("{board} has no address table, so its registers are not known")));
-        }
-        let ports = ports_of(board);
-        let mut names = Vec::new();
-        // Reading any field of a word reads all of it, so an exception goes by the address.
-        let mut spared = HashSet::new();
-        for node in board.table().into_iter().flat_map(|table| table.nodes()).filter(has_value) {
-            let excepted_by = matching(&self.options.except, &self.except, node.path());
-            let is_wanted = self.wants(&node, &ports);
-            if !excepted_by.is_empty() {
-                spared.insert(node.address());
-            } else if is_wanted {
-                add_names(board, &node, &ports, self.room, &mut names)?;
+        let mut names = match board.table() {
+            Some(table) => self.nodes(board, table)?,
+            None if self.options.only.is_empty() => {
+                return Err(Error::Input(format!("{board} has no address table, so its registers are not known")));
             }
-            self.used.extend(excepted_by);
-        }
+            None => Vec::new(),
+        };
         names.extend(self.named_without_a_node(board));
-        let mut seen = HashSet::new();
+        for (name, kind) in chip_registers(board) {
+            if self.wants(&name, Reason::of_kind(kind), None) && !self.excepts(&name) {
+                names.push(name.into());
+            }
+        }
+        let spared = self.spared_addresses(board);
         let is_spared =
             |name: &str| !spared.is_empty() && address_of(board, name).is_some_and(|at| spared.contains(&at));
+        let mut seen = HashSet::new();
         names.retain(|name| seen.insert(name.clone()) && !is_spared(name));
         Ok(names)
     }
 
-    /// Ports, and unless `blocks` is set blocks, are wanted only by their own names.
-    fn wants(&mut self, node: &Node, ports: &BTreeSet<u64>) -> bool {
-        let wanted_by = matching(&self.options.only, &self.only, node.path());
-        let needs_its_name = match has_words(node) {
-            true => node.litex_role() != Some(LitexRole::Register(None)) && !self.options.blocks,
-            false => ports.contains(&node.address()),
-        };
-        let is_wanted = match needs_its_name {
-            true => wanted_by.contains(&node.path()),
-            false => self.options.only.is_empty() || !wanted_by.is_empty(),
+    fn nodes(&mut self, board: &Board, table: &Table) -> Result<Vec<Arc<str>>, Error> {
+        let mut names = Vec::new();
+        for node in table.nodes().filter(has_value) {
+            let reason = Reason::of_node(board, table, &node);
+            let above = node.path().rsplit_once('.').map(|(above, _)| above);
+            // To name a register is to name the word that its fields are in.
+            let register = above.filter(|above| {
+                reason == Some(Reason::ClearsOnRead) && table.node(above).is_some_and(|it| it.has_words())
+            });
+            if self.wants(node.path(), reason, register) && !self.excepts(node.path()) {
+                add_names(board, &node, self.room, &mut names)?;
+            }
+        }
+        Ok(names)
+    }
+
+    /// `reason` says why it is not taken as a matter of course. `other_name` counts as its own name too.
+    fn wants(&mut self, name: &str, reason: Option<Reason>, other_name: Option<&str>) -> bool {
+        let wanted_by = self.only.covering(name);
+        let is_named = wanted_by.iter().any(|&text| text == name || Some(text) == other_name);
+        let is_matched = !wanted_by.is_empty();
+        let is_wanted = match reason {
+            None => is_matched || self.options.only.is_empty(),
+            Some(Reason::Block) if self.options.blocks => is_matched || self.options.only.is_empty(),
+            Some(Reason::BusMaster) => is_matched,
+            Some(Reason::WriteOnly) => false,
+            Some(_) => is_named,
         };
         if is_wanted {
             self.used.extend(wanted_by);
@@ -113,70 +114,76 @@ impl<'a> Chooser<'a> {
         is_wanted
     }
 
+    fn excepts(&mut self, name: &str) -> bool {
+        let excepted_by = self.except.covering(name);
+        self.used.extend(&excepted_by);
+        !excepted_by.is_empty()
+    }
+
+    /// Reading any field of a word reads all of it, so an exception goes by the address.
+    fn spared_addresses(&mut self, board: &Board) -> HashSet<u64> {
+        let mut spared = HashSet::new();
+        let Some(table) = board.table().filter(|_| !self.options.except.is_empty()) else { return spared };
+        for node in table.nodes().filter(has_value) {
+            if self.excepts(node.path()) && Reason::of_node(board, table, &node) != Some(Reason::WriteOnly) {
+                spared.insert(node.address());
+            }
+        }
+        for (name, _) in chip_registers(board) {
+            self.excepts(&name);
+        }
+        spared
+    }
+
     /// Addresses, and single words of blocks.
     fn named_without_a_node(&mut self, board: &Board) -> Vec<Arc<str>> {
-        let has_no_node = |text: &&String| !is_pattern(text) && board.table().and_then(|it| it.node(text)).is_none();
-        let texts = self.options.only.iter().filter(has_no_node).filter(|text| address_of(board, text).is_some());
-        texts.inspect(|text| _ = self.used.insert(text)).map(|text| text.as_str().into()).collect()
+        let mut names = Vec::new();
+        for text in &self.options.only {
+            let is_node = board.table().is_some_and(|table| table.node(text).is_some());
+            if !is_node && address_of(board, text).is_some() {
+                self.used.insert(text);
+                names.push(text.as_str().into());
+            }
+        }
+        names
     }
 
     /// What no table has a use for is a mistake.
     pub fn refuse_what_is_unused(&self, board: &Board) -> Result<(), Error> {
         let mut all = self.options.only.iter().chain(&self.options.except);
-        match all.find(|text| !self.used.contains(text.as_str())) {
-            None => Ok(()),
-            Some(text) if !is_pattern(text) && board.table().and_then(|table| table.node(text)).is_none() => {
-                Err(internal::no_node(board, text))
-            }
-            Some(text) => Err(Error::Input(format!(
-                "{text:?} matches nothing that can be read; a block or a port must be given by its own name"
-            ))),
+        let Some(text) = all.find(|text| !self.used.contains(text.as_str())) else { return Ok(()) };
+        let is_known =
+            board.table().is_some_and(|table| table.node(text).is_some() || table.chips().contains_key(text));
+        if !NamePattern::is_pattern(text) && !is_known {
+            return Err(internal::no_node(board, text));
         }
+        Err(Error::Input(format!(
+            "{text:?} matches nothing that can be read; a block, a port, an action or a register that clears on read \
+must be given by its own name"
+        )))
     }
 }
 
-/// The texts whose patterns match the path, or a group above it.
-fn matching<'a>(texts: &'a [String], patterns: &[glob::Pattern], path: &str) -> Vec<&'a str> {
-    let matches = |pattern: &glob::Pattern| with_groups(path).any(|path| pattern.matches(path));
-    texts.iter().zip(patterns).filter(|(_, pattern)| matches(pattern)).map(|(text, _)| text.as_str()).collect()
-}
-
-pub fn address_of(board: &Board, name: &str) -> Option<u64> {
+fn address_of(board: &Board, name: &str) -> Option<u64> {
     internal::span_of(board, Register::parse(name, board)).ok().map(|span| span.address)
 }
 
-/// Each of its words is a value of its own. A wide LiteX register is one value.
-fn has_words(node: &Node) -> bool {
-    node.mode() == Mode::Block && !matches!(node.litex_role(), Some(LitexRole::Register(Some(_))))
-}
-
-fn add_names(
-    board: &Board,
-    node: &Node,
-    ports: &BTreeSet<u64>,
-    room: Room,
-    names: &mut Vec<Arc<str>>,
-) -> Result<(), Error> {
+fn add_names(board: &Board, node: &Node, room: Room, names: &mut Vec<Arc<str>>) -> Result<(), Error> {
     let path = node.path();
-    let count = names.len().saturating_add(if has_words(node) { node.size() as usize } else { 1 });
+    let count = names.len().saturating_add(if has_separate_words(node) { node.size() as usize } else { 1 });
     room.check(count, count).map_err(Error::Input)?;
-    if has_words(node) {
-        let is_no_port =
-            |word: &u32| !ports.contains(&(node.address() + u64::from(*word) * internal::address_step(board)));
-        names.extend((0..node.size()).filter(is_no_port).map(|word| format!("{path}[{word}]").into()));
-    } else {
+    if !has_separate_words(node) {
         names.push(path.into());
+        return Ok(());
+    }
+    // A block that clears on read comes here only by its own name. One that merely covers such a word spares it.
+    let is_named_for_that = word_use(board, node.address()).clears_on_read
+        && board.table().is_some_and(|table| Reason::of_node(board, table, node) == Some(Reason::ClearsOnRead));
+    for word in 0..node.size() {
+        let address = node.address() + u64::from(word) * internal::address_step(board);
+        if is_named_for_that || !word_use(board, address).is_consumed() {
+            names.push(format!("{path}[{word}]").into());
+        }
     }
     Ok(())
-}
-
-/// A register with fields has a value of its own only if some of its bits have no name.
-fn has_value(node: &Node) -> bool {
-    let has_unnamed_bits = || {
-        let fields = node.children();
-        let named = fields.iter().fold(0, |bits, field| bits | field.mask());
-        node.mode() == Mode::Single && named != u32::MAX && fields.iter().any(|it| it.permission() != Permission::Write)
-    };
-    let only_gathers = node.is_folder() || node.litex_role() == Some(LitexRole::Base);
-    !only_gathers && node.permission() != Permission::Write && (!node.is_group() || has_unnamed_bits())
 }

@@ -1,6 +1,7 @@
-//! A snapshot as CSV. Its fourth column says whether `apply` may write a row back, or why it has no value.
+//! A snapshot as CSV. Its fourth column says whether a row may be written back, or why it has no value. The last two
+//! are filled in on each board's first row.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fmt::Write as _;
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
@@ -11,14 +12,19 @@ use crateway::FileError;
 use crateway_text::cell::{guarded, unguarded};
 use crateway_text::{Row, Sheet, parse_wide, read_text};
 
+use rustc_hash::{FxHashMap, FxHashSet};
+
 use super::catalog::Role;
 use super::reading::Reading;
 use super::room::Room;
-use super::snapshot::{Entry, Snapshot};
+use super::snapshot::{BoardEntries, Entry, Snapshot};
 use crate::report::Value;
-use crate::settings::{PORT, READ_ONLY, SNAPSHOT_COLUMN, WRITABLE};
+use crate::settings::SNAPSHOT_COLUMN;
 
-const COLUMNS: [&str; 4] = ["board", "register", "value", SNAPSHOT_COLUMN];
+const COLUMNS: [&str; 6] = ["board", "register", "value", SNAPSHOT_COLUMN, "taken", "left_out"];
+const WRITABLE: &str = "writable";
+const READ_ONLY: &str = "read-only";
+const PORT: &str = "port";
 const MAX_FILE_BYTES: u64 = 1 << 30;
 /// The header row is within so many.
 const HEADER_BYTES: u64 = 64 << 10;
@@ -34,7 +40,7 @@ impl Snapshot {
         File::open(path)
             .and_then(|file| file.take(HEADER_BYTES).read_to_end(&mut start))
             .map_err(|error| FileError::of(path, error))?;
-        match Sheet::find(path, &crateway_text::decode(&start), &COLUMNS) {
+        match Sheet::find(path, &crateway_text::decode(&start), &COLUMNS[..4]) {
             Ok(_) => Ok(()),
             Err(_) => {
                 Err(FileError::of(path, "it is there, and is no snapshot, so it is not replaced; name a new file"))
@@ -62,8 +68,10 @@ impl Snapshot {
         let mut writer = csv::Writer::from_writer(BufWriter::with_capacity(64 << 10, out));
         writer.write_record(COLUMNS)?;
         let mut value = String::new();
-        for (board, entries) in &self.boards {
-            let board = guarded(board);
+        let taken = self.taken.map(|time| humantime::format_rfc3339_seconds(time).to_string()).unwrap_or_default();
+        for BoardEntries { name, entries, left_out } in &self.boards {
+            let board = guarded(name);
+            let mut notes = Some((taken.as_str(), guarded(left_out.as_deref().unwrap_or_default())));
             for entry in entries {
                 value.clear();
                 let state = match &entry.reading {
@@ -72,15 +80,16 @@ impl Snapshot {
                         match entry.role {
                             Role::Writable => WRITABLE,
                             Role::ReadOnly => READ_ONLY,
-                            Role::Port => PORT,
+                            Role::Passing => PORT,
                         }
                         .into()
                     }
-                    Reading::Unread(_) if entry.role == Role::Port => PORT.into(),
+                    Reading::Unread(_) if entry.role == Role::Passing => PORT.into(),
                     Reading::Unread(cause) => guarded(cause),
                     Reading::Absent => continue,
                 };
-                writer.write_record([&*board, &guarded(&entry.register), &value, &state])?;
+                let (taken, left_out) = notes.take().unwrap_or_default();
+                writer.write_record([&*board, &guarded(&entry.register), &value, &state, taken, &left_out])?;
             }
         }
         writer.flush()
@@ -89,49 +98,75 @@ impl Snapshot {
     /// Also one that a spreadsheet has saved again, and any other file with the columns board, register and value.
     pub fn load(path: impl AsRef<Path>) -> Result<Snapshot, FileError> {
         let path = path.as_ref();
+        Snapshot::parse(path, &read_text(path, MAX_FILE_BYTES.min(Room::available().bytes / 4))?)
+    }
+
+    pub(crate) fn parse(path: &Path, text: &str) -> Result<Snapshot, FileError> {
         let room = Room::available();
-        let text = read_text(path, MAX_FILE_BYTES.min(room.bytes / 4))?;
-        let sheet = Sheet::find(path, &text, &COLUMNS[..3])?;
-        sheet.refuse_other_columns(&COLUMNS)?;
-        let mut snapshot = Snapshot::default();
+        let sheet = Sheet::find(path, text, &COLUMNS[..3])?;
+        let [_, _, value, state, taken, left_out] = COLUMNS.map(|heading| sheet.column(heading));
+        // Under a misspelt heading, every row would count as writable.
+        if state.is_none() {
+            sheet.refuse_other_columns(&COLUMNS)?;
+        }
+        let mut snapshot = Snapshot { path: Some(path.to_owned()), ..Snapshot::default() };
         let mut places: HashMap<String, usize> = HashMap::new();
-        let mut numbers: HashMap<Arc<str>, u32> = HashMap::new();
-        let mut seen = HashSet::new();
-        for row in sheet.rows() {
+        let mut place = 0;
+        let mut numbers: FxHashMap<Arc<str>, u32> = FxHashMap::default();
+        let mut seen: Vec<FxHashSet<u32>> = Vec::new();
+        for (count, row) in (1..).zip(sheet.rows()) {
             let row = row?;
+            let cell = |column: Option<usize>| column.map_or("", |column| row.cell(column));
             let board = unguarded(sheet.needed(&row, "board")?);
-            let name = unguarded(sheet.needed(&row, "register")?);
-            if !places.contains_key(board) {
-                places.insert(board.to_owned(), snapshot.boards.len());
-                snapshot.boards.push((board.to_owned(), Vec::new()));
+            if snapshot.boards.get(place).is_none_or(|last| last.name != board) {
+                place = *places.entry(board.to_owned()).or_insert(snapshot.boards.len());
             }
-            let known = numbers.get_key_value(name).map(|(name, &number)| (name.clone(), number));
-            let (register, number) = known.unwrap_or_else(|| (name.into(), numbers.len() as u32));
-            numbers.entry(register.clone()).or_insert(number);
-            if !seen.insert((places[board] as u32, number)) {
+            if place == snapshot.boards.len() {
+                snapshot.boards.push(BoardEntries { name: board.to_owned(), entries: Vec::new(), left_out: None });
+                seen.push(FxHashSet::default());
+            }
+            let name = unguarded(sheet.needed(&row, "register")?);
+            let (register, number) = match numbers.get_key_value(name) {
+                Some((name, &number)) => (name.clone(), number),
+                None => {
+                    let (name, number) = (Arc::<str>::from(name), numbers.len() as u32);
+                    numbers.insert(name.clone(), number);
+                    (name, number)
+                }
+            };
+            if !seen[place].insert(number) {
                 return Err(sheet.fault(&row, format!("{name:?} of {board:?} is there twice")));
             }
-            room.check(seen.len(), numbers.len()).map_err(|cause| sheet.fault(&row, cause))?;
-            snapshot.boards[places[board]].1.push(entry_in(&sheet, &row, register)?);
+            room.check(count, numbers.len()).map_err(|cause| sheet.fault(&row, cause))?;
+            let (reading, role) = content_of(&sheet, &row, cell(value), unguarded(cell(state)))?;
+            let entries = &mut snapshot.boards[place];
+            entries.entries.push(Entry { register, reading, role, meaning: None, line: row.line as u32 });
+            if !cell(left_out).is_empty() {
+                entries.left_out = Some(unguarded(cell(left_out)).into());
+            }
+            // A spreadsheet may have turned it into a date of its own, which is then just not known.
+            if snapshot.taken.is_none() && !cell(taken).is_empty() {
+                snapshot.taken = humantime::parse_rfc3339_weak(&cell(taken).to_uppercase()).ok();
+            }
         }
         if seen.is_empty() { Err(FileError::of(path, "it has no rows")) } else { Ok(snapshot) }
     }
 }
 
-fn entry_in(sheet: &Sheet, row: &Row, register: Arc<str>) -> Result<Entry, FileError> {
-    let cell = |heading| sheet.column(heading).map_or("", |column| row.cell(column));
-    let state = unguarded(cell(SNAPSHOT_COLUMN)).to_lowercase();
-    let role = match state.as_str() {
-        READ_ONLY => Role::ReadOnly,
-        PORT => Role::Port,
-        _ => Role::Writable,
+fn content_of(sheet: &Sheet, row: &Row, value: &str, state: &str) -> Result<(Reading, Role), FileError> {
+    let roles = [("", Role::Writable), (WRITABLE, Role::Writable), (READ_ONLY, Role::ReadOnly), (PORT, Role::Passing)];
+    let role = roles.into_iter().find(|(word, _)| word.eq_ignore_ascii_case(state)).map(|(_, role)| role);
+    if value.is_empty() && role.is_none_or(|role| role == Role::Passing) {
+        return Ok((Reading::Unread(state.to_lowercase().into()), role.unwrap_or(Role::Writable)));
+    }
+    let unknown =
+        || sheet.fault(row, format!("the row has a value, so {state:?} must be {WRITABLE:?} or {READ_ONLY:?}"));
+    let role = role.ok_or_else(unknown)?;
+    // Nearly all are written so, and a snapshot has millions.
+    let plain = value.strip_prefix("0x").filter(|digits| !digits.starts_with('+'));
+    let value = match plain.and_then(|digits| u32::from_str_radix(digits, 16).ok()) {
+        Some(word) => Value::Word(word),
+        None => Value::of(&parse_wide(value).or_else(|_| sheet.number::<u128>(row, "value").map(Into::into))?),
     };
-    let reading = match cell("value") {
-        "" if !["", WRITABLE, READ_ONLY].contains(&state.as_str()) => Reading::Unread(state.into()),
-        text => {
-            let number = parse_wide(text).or_else(|_| sheet.number::<u128>(row, "value").map(Into::into))?;
-            Reading::Value(Value::of(&number))
-        }
-    };
-    Ok(Entry { register, reading, role })
+    Ok((Reading::Value(value), role))
 }

@@ -1,17 +1,21 @@
-//! Looking at a running crate without writing to it: snapshots, their differences, and audits.
+//! Snapshots of a running crate: taking them, comparing them, and putting them back.
 
-mod audit;
 mod catalog;
 mod chooser;
-mod expected;
 mod file;
+mod left_out;
 mod reading;
+mod restore;
+mod restorer;
 mod room;
 mod snapshot;
 mod sweep;
+mod wanted;
 
-pub use audit::Audit;
 pub use chooser::SnapshotOptions;
-pub use expected::Unchecked;
 pub use reading::{Difference, Reading};
+pub use restore::{Restoration, RestoreOptions};
+pub use restorer::{RestoredBoard, Restorer};
 pub use snapshot::{Sampler, Snapshot};
+pub use sweep::{Stretch, Stretches, Sweep};
+pub use wanted::{Obstacle, Wanted, WantedMaker};

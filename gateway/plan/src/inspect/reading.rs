@@ -24,6 +24,20 @@ impl Reading {
         Reading::Unread(cause.name().into())
     }
 
+    pub(crate) fn of_word(word: Result<u32, crateway::Cause>) -> Reading {
+        word.map_or_else(Reading::unread, |word| Reading::Value(Value::Word(word)))
+    }
+
+    /// Its value, if it has one of at most 64 bits.
+    pub fn raw(&self) -> Option<u64> {
+        let Reading::Value(value) = self else { return None };
+        match *value.words() {
+            [word] => Some(word.into()),
+            [low, high] => Some(u64::from(high) << 32 | u64::from(low)),
+            _ => None,
+        }
+    }
+
     /// Its value, of any width.
     #[doc(hidden)]
     pub fn number(&self) -> Option<BigUint> {
@@ -74,6 +88,10 @@ pub struct Difference {
 }
 
 impl Difference {
+    pub(crate) fn new(board: &str, register: &str, expected: Reading, found: Reading) -> Difference {
+        Difference { board: board.to_owned(), register: register.to_owned(), expected, found, more_words: 0 }
+    }
+
     /// Why the two could not be compared. None if both have a value.
     pub fn cause(&self) -> Option<&str> {
         self.found.cause().or(self.expected.cause())

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Instant;
 
-use crateway::internal::address_step;
-use crateway::{Board, Cause, Job, Register, Report, Step};
+use crateway::internal::{ChipReading, Patience, Transfers, address_step};
+use crateway::{Board, Cause, ChipRegister, Job, Register, Report, Step};
 
 use crate::runner::Task;
 
@@ -48,6 +48,8 @@ pub struct Stretches {
     step: u64,
     /// By address.
     list: Vec<Stretch>,
+    /// Their values come after those of the bus.
+    chips: Vec<ChipRegister>,
     pub words: usize,
 }
 
@@ -70,6 +72,14 @@ impl Stretches {
         all
     }
 
+    pub fn with_chips(self, chips: Vec<ChipRegister>) -> Stretches {
+        Stretches { words: self.words + chips.len(), chips, ..self }
+    }
+
+    pub fn place_of_chip(&self, index: usize) -> usize {
+        self.words - self.chips.len() + index
+    }
+
     /// The address must be one of those wanted.
     pub fn place_of(&self, address: u64) -> usize {
         let stretch = self.list[self.list.partition_point(|stretch| stretch.address <= address) - 1];
@@ -81,11 +91,31 @@ pub struct Sweep {
     board: Board,
     waiting: VecDeque<Stretch>,
     open: Option<(Job<'static>, Vec<(Step, Stretch)>)>,
+    /// Each with its place. They are read after the bus, each in a job of its own.
+    waiting_chips: VecDeque<(usize, ChipRegister)>,
+    /// For the first of those.
+    open_on_chip: Option<(Job<'static>, Transfers, ChipReading)>,
+    patience: Patience,
     words_in_job: u32,
     deadline: Option<Instant>,
     /// Why nothing more is asked.
     halt: Option<Cause>,
     pub words: Vec<Result<u32, Cause>>,
+}
+
+/// True if the rest of the board may well work.
+pub fn is_the_registers_own(cause: Cause) -> bool {
+    let is_the_chips = matches!(
+        cause,
+        Cause::NoAcknowledge
+            | Cause::ArbitrationLost
+            | Cause::BusStuck
+            | Cause::BusBusy
+            | Cause::MasterNotSetUp
+            | Cause::GroupBehindHub
+            | Cause::GroupTooLong
+    );
+    is_the_words_own(cause) || is_the_chips || cause == Cause::Unsupported
 }
 
 fn is_the_words_own(cause: Cause) -> bool {
@@ -98,6 +128,9 @@ impl Sweep {
             board: board.clone(),
             waiting: stretches.list.iter().copied().collect(),
             open: None,
+            waiting_chips: (stretches.place_of_chip(0)..).zip(stretches.chips.iter().cloned()).collect(),
+            open_on_chip: None,
+            patience: Patience::default(),
             words_in_job: JOB_WORDS,
             deadline,
             halt: None,
@@ -105,12 +138,58 @@ impl Sweep {
         }
     }
 
-    fn make_job(&mut self) -> Option<(Job<'static>, Vec<(Step, Stretch)>)> {
+    fn empty_job(&self) -> Job<'static> {
         let mut job = Job::new(&self.board);
-        job.pipelined(true);
         if let Some(deadline) = self.deadline {
             job.timeout(deadline.saturating_duration_since(Instant::now()));
         }
+        job
+    }
+
+    fn make_job_on_chip(
+        &self,
+        register: &ChipRegister,
+    ) -> Result<(Job<'static>, Transfers, ChipReading), crateway::Error> {
+        let mut job = self.empty_job();
+        self.patience.pause(&mut job);
+        let mut transfers = Transfers::default();
+        let reading =
+            transfers.read(&mut job, &register.chip, register.number, register.chip.settings().value_bytes.into())?;
+        transfers.end(&mut job)?;
+        Ok((job, transfers, reading))
+    }
+
+    fn take_from_chip(&mut self, transfers: &Transfers, reading: &ChipReading, report: &Report) {
+        let value = match report.failure() {
+            None => Ok(reading.bytes(report).unwrap_or_default()),
+            Some(mut failure) => {
+                // A sweep with a deadline is repeated soon anyway.
+                let setback = transfers.explain(&mut failure).filter(|_| self.deadline.is_none());
+                if setback.is_some_and(|setback| self.patience.allows(setback)) {
+                    return;
+                }
+                Err(failure.cause.unwrap_or(Cause::GatewayLost))
+            }
+        };
+        self.patience = Patience::default();
+        let Some((place, ChipRegister { chip, .. })) = self.waiting_chips.pop_front() else { return };
+        self.words[place] = value.map(|bytes| chip.values_of(&bytes).first().copied().unwrap_or_default());
+        match self.words[place] {
+            Ok(_) => {}
+            Err(cause) if is_the_registers_own(cause) => {
+                // Its other registers would fail in the same way, and each would take as long over it.
+                let is_on_it = |(_, other): &mut (usize, ChipRegister)| other.chip.is_same(&chip, &self.board);
+                while let Some((place, _)) = self.waiting_chips.pop_front_if(is_on_it) {
+                    self.words[place] = Err(cause);
+                }
+            }
+            Err(cause) => self.halt(cause),
+        }
+    }
+
+    fn make_job(&mut self) -> Option<(Job<'static>, Vec<(Step, Stretch)>)> {
+        let mut job = self.empty_job();
+        job.pipelined(true);
         let mut steps = Vec::new();
         let mut room = self.words_in_job;
         // A port has a job to itself, so that no failure of another word can cost its value.
@@ -135,15 +214,36 @@ impl Task for Sweep {
     fn next_job(&mut self) -> Option<&Job<'static>> {
         if let Some(cause) = self.halt {
             let unsent = self.open.take().into_iter().flat_map(|(_, steps)| steps).map(|(_, stretch)| stretch);
-            unsent.chain(self.waiting.drain(..)).for_each(|stretch| self.words[stretch.places()].fill(Err(cause)));
+            for stretch in unsent.chain(self.waiting.drain(..)) {
+                self.words[stretch.places()].fill(Err(cause));
+            }
+            self.open_on_chip = None;
+            for (place, _) in self.waiting_chips.drain(..) {
+                self.words[place] = Err(cause);
+            }
         }
         while self.open.is_none() && !self.waiting.is_empty() {
             self.open = self.make_job();
         }
-        self.open.as_ref().map(|(job, _)| job)
+        if let Some((job, _)) = &self.open {
+            return Some(job);
+        }
+        while self.open_on_chip.is_none()
+            && let Some((place, register)) = self.waiting_chips.front()
+        {
+            self.open_on_chip = self.make_job_on_chip(register).ok();
+            if self.open_on_chip.is_none() {
+                self.words[*place] = Err(Cause::Unsupported);
+                self.waiting_chips.pop_front();
+            }
+        }
+        self.open_on_chip.as_ref().map(|(job, ..)| job)
     }
 
     fn take(&mut self, report: &Report) {
+        if let Some((_, transfers, reading)) = self.open_on_chip.take() {
+            return self.take_from_chip(&transfers, &reading, report);
+        }
         let step_size = address_step(&self.board);
         let mut again = Vec::new();
         let mut has_met_bus_error = false;

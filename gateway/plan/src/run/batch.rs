@@ -1,8 +1,11 @@
 //! A board's place in its program, and the job that its next actions make.
 
+use std::sync::Arc;
+
 use crateway::{Board, Cause};
 
-use crate::action::{Action, JobBuilder, Kind};
+use crate::action::{Action, ChipAccess, ChipOrder, JobBuilder, Kind};
+use crate::inspect::Wanted;
 use crate::plan::Program;
 use crate::report::BoardReport;
 
@@ -50,6 +53,13 @@ impl Batch {
     }
 }
 
+/// What a board does next.
+pub enum Next {
+    Batch(Box<Batch>),
+    Restore(Cursor, Arc<Wanted>),
+    End,
+}
+
 /// An action that cannot be made into operations.
 pub struct Unusable {
     pub at: Cursor,
@@ -64,6 +74,8 @@ pub struct Place<'a> {
     pub next: Cursor,
     /// Those that have been entered, the innermost last.
     pub attempts: Vec<Attempt>,
+    /// What the chip's register has just read as, if the next action modifies one.
+    pub old_value: Option<u32>,
 }
 
 impl<'a> Place<'a> {
@@ -77,8 +89,8 @@ impl<'a> Place<'a> {
     }
 
     /// As many actions as suit one job. A job never reaches across the start or the end of an attempt, and never
-    /// holds a read together with a use of its value. None at the end of the program.
-    pub fn next_batch(&mut self, builder: JobBuilder, values: &BoardReport) -> Result<Option<Batch>, Unusable> {
+    /// holds a read together with a use of its value.
+    pub fn next_batch(&mut self, builder: JobBuilder, values: &BoardReport) -> Result<Next, Unusable> {
         let mut batch = Batch { builder, actions: Vec::new(), weight: 0, chip_test: None };
         let mut is_in_group = false;
         while let Some(action) = self.peek() {
@@ -105,6 +117,8 @@ impl<'a> Place<'a> {
                 Kind::Later(later) => {
                     Some(later.1.with_number(evaluate(&later.0)?, self.board, action.register).map_err(unusable)?)
                 }
+                Kind::Restore(wanted) => return Ok(Next::Restore(at, wanted.clone())),
+                Kind::Chip(access) => self.old_value.take().and_then(|old| replacing(access, old)),
                 _ => None,
             };
             let kind = filled_in.as_ref().unwrap_or(&action.kind);
@@ -119,23 +133,24 @@ impl<'a> Place<'a> {
             batch.weight += kind.weight().max(1);
             batch.chip_test = kind.chip_test().map(|_| kind.clone());
         }
-        let Some(&(_, at)) = batch.actions.last() else { return Ok(None) };
+        let Some(&(_, at)) = batch.actions.last() else { return Ok(Next::End) };
         batch.builder.finish().map_err(|error| Unusable {
             at,
             cause: Cause::MalformedRequest,
             message: error.to_string(),
         })?;
-        Ok(Some(batch))
+        Ok(Next::Batch(Box::new(batch)))
     }
 
     fn must_end_before(&self, batch: &Batch, kind: &Kind) -> bool {
         let leaves_attempt = self.attempts.last().is_some_and(|attempt| self.next >= attempt.end);
-        let is_read_back = matches!(kind, Kind::Later(later) if matches!(later.1, Kind::Check(_) | Kind::Verify(_)))
+        let is_read_back = matches!(kind, Kind::Later(later) if matches!(later.1, Kind::Check(_) | Kind::Verify(_) | Kind::VerifyBits { .. }))
             && self.program[self.next.step][..self.next.within]
                 .last()
                 .is_some_and(|before| matches!(before.kind, Kind::Later(_)));
         // What comes before an action that may fail here must have run by then.
-        let starts_a_job = matches!(kind, Kind::When(..) | Kind::Later(_) | Kind::Attempt { .. }) && !is_read_back;
+        let starts_a_job =
+            matches!(kind, Kind::When(..) | Kind::Later(_) | Kind::Attempt { .. } | Kind::Restore(_)) && !is_read_back;
         let may_use_values = matches!(kind, Kind::BeginGroup(_)) && self.group_uses_values();
         let is_full = batch.weight + kind.weight() > kind.job_limit();
         leaves_attempt || starts_a_job || may_use_values || is_full || batch.chip_test.is_some()
@@ -149,4 +164,10 @@ impl<'a> Place<'a> {
         let rest = self.program[self.next.step][self.next.within..].iter().map(|action| &action.kind);
         rest.take_while(|kind| !matches!(kind, Kind::EndGroup))
     }
+}
+
+/// The second half of a modify.
+fn replacing(access: &ChipAccess, old: u32) -> Option<Kind> {
+    let ChipOrder::Modify { change, compared } = access.order else { return None };
+    Some(Kind::Chip(Box::new(ChipAccess { order: ChipOrder::Replace { old, change, compared }, ..access.clone() })))
 }

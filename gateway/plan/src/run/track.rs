@@ -3,11 +3,12 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use crateway::internal::{self, Locator};
-use crateway::{Board, Cause, Failure, Job, Outcome, Report};
+use crateway::internal::{self, Locator, Patience, Setback};
+use crateway::{Board, Cause, Condition, Failure, Job, Outcome, Report};
 
-use super::batch::{Batch, Cursor, Place, Unusable};
-use crate::action::{ChipOrder, JobBuilder};
+use super::batch::{Batch, Cursor, Next, Place, Unusable};
+use crate::action::{ChipAccess, ChipOrder, JobBuilder};
+use crate::inspect::{RestoredBoard, Restorer};
 use crate::plan::{Plan, Program, Stage};
 use crate::report::{BoardReport, Stop, Value};
 use crate::runner::Task;
@@ -50,6 +51,7 @@ enum State {
     /// It reads an SDB table, which the batch needs.
     Locating(Batch, Job<'static>),
     Running(Batch),
+    Restoring(Cursor, Box<Restorer>),
     Ended,
 }
 
@@ -66,6 +68,8 @@ pub struct Track<'a> {
     locator: Option<Locator>,
     /// Since when a chip's register has been waited for, and when it was last asked.
     waiting: Option<(Instant, Instant)>,
+    /// With the action on a chip that is being tried again.
+    patience: Option<(Cursor, Setback, Patience)>,
     /// The last step of this stage that has run, or may have, counted from 1.
     last_step: Option<usize>,
 }
@@ -81,7 +85,7 @@ impl<'a> Track<'a> {
     ) -> Track<'a> {
         let weight_left = program.iter().flat_map(|actions| actions.iter()).map(|action| action.kind.weight()).sum();
         tally.weight.update(|weight| weight + weight_left);
-        let place = Place { board, program, next: Cursor::default(), attempts: Vec::new() };
+        let place = Place { board, program, next: Cursor::default(), attempts: Vec::new(), old_value: None };
         Track {
             plan,
             stage,
@@ -93,6 +97,7 @@ impl<'a> Track<'a> {
             halt,
             locator: None,
             waiting: None,
+            patience: None,
             last_step: None,
         }
     }
@@ -108,11 +113,18 @@ impl<'a> Track<'a> {
             *asked = Instant::now();
             // The job is empty, so this fits.
             let _ = builder.job.delay(POLL_INTERVAL);
+        } else if let Some((at, Setback::ChipIsBusy, patience)) = &self.patience
+            && *at == self.place.next
+        {
+            patience.pause(&mut builder.job);
         }
         match self.place.next_batch(builder, &self.report) {
-            Ok(Some(batch)) if internal::needs_locating(&batch.builder.job) => self.locate(batch),
-            Ok(Some(batch)) => self.state = State::Running(batch),
-            Ok(None) => self.end(),
+            Ok(Next::Batch(batch)) if internal::needs_locating(&batch.builder.job) => self.locate(*batch),
+            Ok(Next::Batch(batch)) => self.state = State::Running(*batch),
+            Ok(Next::Restore(at, wanted)) => {
+                self.state = State::Restoring(at, Box::new(Restorer::new(self.place.board, wanted, false)));
+            }
+            Ok(Next::End) => self.end(),
             Err(Unusable { at, cause, message }) => self.fail(Outcome::NotRun, self.stop_at(at, Some(cause), message)),
         }
     }
@@ -145,37 +157,74 @@ impl<'a> Track<'a> {
             self.report.outcome = self.report.outcome.max(report.outcome());
             self.report.has_run = true;
             self.count_weight(batch.weight);
-            if let Some((order, value)) = batch.chip_test.as_ref().and_then(|kind| kind.chip_test()).zip(tested) {
-                self.judge(batch.last_action(), order, &value);
+            self.patience.take_if(|(_, setback, _)| *setback == Setback::ChipIsBusy || batch.chip_test.is_none());
+            if let Some((access, value)) = batch.chip_test.as_ref().and_then(|kind| kind.chip_test()).zip(tested) {
+                self.judge(batch.last_action(), access, &value);
             }
             return;
         };
         let at = batch.action_at(failure.step);
-        batch.builder.transfers.explain(&mut failure);
+        let setback = batch.builder.transfers.explain(&mut failure);
+        if setback.is_some_and(|setback| self.tries_again(at, setback)) {
+            self.report.has_run |= at > batch.action_at(0);
+            return self.place.next = at;
+        }
         self.fail_job(at, failure);
     }
 
-    fn judge(&mut self, at: Cursor, order: &ChipOrder, value: &Value) {
-        let words = value.words();
-        let (holds, timeout) = match order {
-            ChipOrder::Check(condition, timeout) => (words.iter().all(|&word| condition.holds(word)), *timeout),
-            ChipOrder::Verify(bytes) => (bytes.iter().map(|&byte| u32::from(byte)).eq(words.iter().copied()), None),
-            ChipOrder::Write(_) | ChipOrder::Read { .. } => (true, None),
-        };
+    /// A chip that is waited for may be busy for as long as the wait lasts.
+    fn tries_again(&mut self, at: Cursor, setback: Setback) -> bool {
+        self.patience.take_if(|(earlier, earlier_setback, _)| (*earlier, *earlier_setback) != (at, setback));
+        let (.., patience) = self.patience.get_or_insert((at, setback, Patience::default()));
+        let is_patient = patience.allows(setback);
+        match at.action(self.place.program).and_then(|action| action.kind.chip_test()).map(|access| &access.order) {
+            Some(&ChipOrder::Check(_, Some(timeout))) => self.goes_on_waiting(timeout) || is_patient,
+            _ => is_patient,
+        }
+    }
+
+    /// Only a read that was sent after the end may fail a wait.
+    fn goes_on_waiting(&mut self, timeout: Duration) -> bool {
         let now = Instant::now();
-        let (since, asked) = self.waiting.take().unwrap_or((now, now));
-        let cause = match timeout {
-            _ if holds => return,
-            // Only a read that was sent after the end may fail the wait.
-            Some(timeout) if asked - since < timeout => {
-                self.waiting = Some((since, asked));
+        let (since, asked) = *self.waiting.get_or_insert((now, now));
+        asked - since < timeout
+    }
+
+    fn judge(&mut self, at: Cursor, access: &ChipAccess, value: &Value) {
+        let words = value.words();
+        let bits = access.chip.value_bits();
+        let (holds, timeout) = match &access.order {
+            &ChipOrder::Check(condition, timeout) => {
+                (words.iter().all(|&word| holds_for(condition, word, bits)), timeout)
+            }
+            ChipOrder::Verify { values, mask } => {
+                (values.iter().zip(words).all(|(value, word)| (value ^ word) & mask == 0), None)
+            }
+            _ => {
+                self.place.old_value = words.first().copied();
                 return self.place.next = at;
             }
+        };
+        let cause = match timeout {
+            _ if holds => return self.waiting = None,
+            Some(timeout) if self.goes_on_waiting(timeout) => return self.place.next = at,
             Some(_) => Cause::WaitTimedOut,
             None => Cause::Mismatch,
         };
-        let read: Vec<_> = words.iter().map(|byte| format!("{byte:#04x}")).collect();
+        let width = 2 + bits as usize / 4;
+        let read: Vec<_> = words.iter().map(|value| format!("{value:#0width$x}")).collect();
         self.fail(Outcome::Failed, self.stop_at(at, Some(cause), format!("{cause} (read {})", read.join(" "))));
+    }
+
+    fn take_restored(&mut self, at: Cursor, RestoredBoard { outcome, written, failure, cause, .. }: RestoredBoard) {
+        if written > 0 || outcome != Outcome::NotRun {
+            self.report.has_run = true;
+            self.last_step = Some(at.step + 1);
+        }
+        match failure {
+            Some(message) => self.fail(outcome, self.stop_at(at, cause, message)),
+            None => self.count_weight(at.action(self.place.program).map_or(0, |action| action.kind.weight())),
+        }
     }
 
     fn fail_job(&mut self, at: Cursor, mut failure: Failure) {
@@ -202,6 +251,8 @@ impl<'a> Track<'a> {
     /// The innermost attempt that can takes the failure. Nothing is tried again, or passed over, that may have run.
     fn fail(&mut self, outcome: Outcome, stop: Stop) {
         self.waiting = None;
+        self.patience = None;
+        self.place.old_value = None;
         self.locator = None;
         self.report.has_run |= outcome != Outcome::NotRun;
         let is_final = outcome == Outcome::Unknown || self.halt.is_some() || stop.cause == Some(Cause::GatewayLost);
@@ -234,24 +285,42 @@ impl<'a> Track<'a> {
     }
 }
 
+/// A signed comparison takes the top bit of a chip's value for its sign.
+fn holds_for(condition: Condition, value: u32, bits: u32) -> bool {
+    let extended = ((value << (u32::BITS - bits)) as i32 >> (u32::BITS - bits)) as u32;
+    condition.holds(if matches!(condition, Condition::Less(_) | Condition::Greater(_)) { extended } else { value })
+}
+
 impl Task for Track<'_> {
     fn next_job(&mut self) -> Option<&Job<'static>> {
-        if let Some(Halt { cause, message }) = self.halt.clone() {
-            let unsent = match &self.state {
-                State::Free => self.place.peek().map(|_| self.place.next),
-                State::Locating(batch, _) | State::Running(batch) => Some(batch.action_at(0)),
-                State::Ended => None,
+        loop {
+            if let Some(Halt { cause, message }) = self.halt.clone() {
+                let unsent = match &self.state {
+                    State::Free => self.place.peek().map(|_| self.place.next),
+                    State::Locating(batch, _) | State::Running(batch) => Some(batch.action_at(0)),
+                    State::Restoring(..) | State::Ended => None,
+                };
+                if let Some(at) = unsent {
+                    self.fail(Outcome::NotRun, self.stop_at(at, Some(cause), message));
+                }
+            }
+            let is_waiting = match &mut self.state {
+                State::Free => false,
+                State::Restoring(_, restorer) => restorer.next_job().is_some(),
+                _ => true,
             };
-            unsent
-                .into_iter()
-                .for_each(|at| self.fail(Outcome::NotRun, self.stop_at(at, Some(cause), message.clone())));
+            if is_waiting {
+                break;
+            }
+            match std::mem::replace(&mut self.state, State::Free) {
+                State::Restoring(at, restorer) => self.take_restored(at, restorer.into_result()),
+                _ => self.begin_batch(),
+            }
         }
-        while matches!(self.state, State::Free) {
-            self.begin_batch();
-        }
-        match &self.state {
+        match &mut self.state {
             State::Locating(_, job) => Some(job),
             State::Running(batch) => Some(&batch.builder.job),
+            State::Restoring(_, restorer) => restorer.next_job(),
             State::Free | State::Ended => None,
         }
     }
@@ -265,11 +334,18 @@ impl Task for Track<'_> {
                     self.fail(Outcome::NotRun, self.stop_at(batch.action_at(0), Some(fault.cause), fault.message))
                 }
             },
+            State::Restoring(at, mut restorer) => {
+                restorer.take(report);
+                self.state = State::Restoring(at, restorer);
+            }
             State::Free | State::Ended => unreachable!("only a job that was given has a report"),
         }
     }
 
     fn halt(&mut self, cause: Cause) {
         self.halt.get_or_insert_with(|| Halt::because(cause));
+        if let State::Restoring(_, restorer) = &mut self.state {
+            restorer.halt(cause);
+        }
     }
 }

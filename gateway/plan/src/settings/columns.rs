@@ -6,24 +6,22 @@ use crateway::FileError;
 use crateway_text::{DELIMITERS, Row, is_spreadsheet_error, rows};
 
 use crate::select::Roster;
-use crateway_text::cell::{cell_value, unguarded};
+use crateway_text::cell::cell_value;
 
 /// Titles and notes above the header. Comments are not counted: ClockBuilder writes a whole report.
 const MAX_PREAMBLE_ROWS: usize = 50;
 const NOTES: [&str; 9] = ["", "note", "notes", "comment", "comments", "description", "remark", "remarks", "unit"];
 
-/// The heading of a snapshot's fourth column, and what it says of a row with a value.
+/// The heading of a snapshot's fourth column.
 pub const SNAPSHOT_COLUMN: &str = "snapshot";
-pub const WRITABLE: &str = "writable";
-pub const READ_ONLY: &str = "read-only";
-pub const PORT: &str = "port";
 
 pub struct Columns {
     pub delimiter: u8,
     pub board: Option<usize>,
     pub register: usize,
     pub value: usize,
-    pub snapshot: Option<usize>,
+    /// Only a chip's file has one.
+    pub mask: Option<usize>,
     pub width: usize,
     /// The header included.
     pub rows_before_data: usize,
@@ -49,6 +47,11 @@ fn has_content(row: &Row) -> bool {
 }
 
 impl Columns {
+    pub fn are_of_snapshot(text: &str) -> bool {
+        let header = DELIMITERS.into_iter().find_map(|delimiter| Columns::from_header(text, delimiter));
+        header.is_some_and(|(columns, row)| columns.board.is_some() && column_named(&row, SNAPSHOT_COLUMN).is_some())
+    }
+
     pub fn find(path: &Path, text: &str, roster: &Roster) -> Result<Columns, FileError> {
         let with_header = DELIMITERS.into_iter().find_map(|delimiter| Columns::from_header(text, delimiter));
         let Some((mut columns, header)) = with_header else {
@@ -58,8 +61,9 @@ impl Columns {
         };
         let is_note = |index: usize| NOTES.contains(&heading(header.cell(index)).as_str());
         // Under a misspelt heading, every board would get the rows of all the others.
-        let unknown =
-            (0..columns.width).find(|&index| index != columns.register && index != columns.value && !is_note(index));
+        let unknown = (0..columns.width).find(|&index| {
+            ![Some(columns.register), Some(columns.value), columns.mask].contains(&Some(index)) && !is_note(index)
+        });
         if let Some(index) = unknown.filter(|_| columns.board.is_none()) {
             let cause = format!("there is no board column; call {:?} either \"board\" or \"note\"", header.cell(index));
             return Err(FileError::at(path, header.line, cause));
@@ -90,7 +94,7 @@ impl Columns {
         Some(Columns {
             delimiter,
             board: column_named(row, "board"),
-            snapshot: column_named(row, SNAPSHOT_COLUMN).filter(|_| column_named(row, "board").is_some()),
+            mask: column_named(row, "mask").filter(|_| clock_builder.is_some() || column_named(row, "board").is_none()),
             register,
             value,
             width: row.width(),
@@ -118,7 +122,7 @@ impl Columns {
         Some(Columns {
             delimiter,
             board: value.checked_sub(2),
-            snapshot: None,
+            mask: None,
             register: value - 1,
             value,
             width: first.width(),
@@ -126,11 +130,6 @@ impl Columns {
             has_numbers_after_value: false,
             is_clock_builder: false,
         })
-    }
-
-    /// A snapshot guards its names against spreadsheets.
-    pub fn name_in<'a>(&self, cell: &'a str) -> &'a str {
-        if self.snapshot.is_some() { unguarded(cell) } else { cell }
     }
 
     /// It comes again where files have been joined.

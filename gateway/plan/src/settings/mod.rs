@@ -1,6 +1,8 @@
-//! The CSV files of `apply` steps: a register and a value on each row, and perhaps a board.
+//! The files of `apply` steps: a register and a value on each row, and perhaps a board.
 
+mod c_header;
 mod columns;
+mod exports;
 #[cfg(test)]
 mod tests;
 
@@ -9,7 +11,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use columns::Columns;
-pub use columns::{PORT, READ_ONLY, SNAPSHOT_COLUMN, WRITABLE};
+pub use columns::SNAPSHOT_COLUMN;
 use crateway::FileError;
 use crateway_text::{Row, is_spreadsheet_error, parse_duration, rows};
 
@@ -19,17 +21,20 @@ use crateway_text::cell::{cell_value, is_digits, is_zero_padded, split_sign, spr
 
 /// Counting a row once for each board that its pattern matches.
 const MAX_ASSIGNMENTS: usize = 8_000_000;
+const SHORTEST_ROW_BYTES: u64 = 5;
 const MAX_PAUSE: Duration = Duration::from_secs(3600);
 
 /// What one row asks for.
 pub enum Order {
+    /// With a mask, only those bits are changed.
     Write {
         register: String,
         value: i128,
+        mask: Option<i128>,
     },
     Pause(Duration),
-    /// A snapshot has no value here, so its board cannot be restored from it.
-    Unread,
+    /// Bytes for a chip, which name their register themselves.
+    Frame(Vec<u8>),
 }
 
 pub struct Setting {
@@ -37,36 +42,56 @@ pub struct Setting {
     pub order: Order,
 }
 
+/// Those of an export. The error has its line.
+type Rows = Result<Vec<Setting>, (usize, String)>;
+
 /// One file's rows, and which of them are for which board.
 #[derive(Default)]
 pub struct Settings {
     rows: Vec<Setting>,
     /// None if the file has no board column, so that every row is for every board.
     by_board: Option<HashMap<String, Vec<usize>>>,
+    /// The number of the chip that the file names, such as 5345 for a Si5345.
+    pub part: Option<u16>,
     pub warnings: Vec<FileError>,
 }
 
 impl Settings {
+    pub fn is_snapshot(text: &str) -> bool {
+        Columns::are_of_snapshot(text)
+    }
+
     pub fn parse(path: &Path, text: &str, roster: &Roster, budget: &mut Budget) -> Result<Settings, FileError> {
+        if Settings::is_snapshot(text) {
+            return Err(FileError::of(path, "it is a snapshot, which is for a board and not for a chip"));
+        }
+        let settings = match exports::reader_for(text) {
+            Some(read) => {
+                budget
+                    .take(2 * size_of::<Setting>() as u64 * text.len() as u64 / SHORTEST_ROW_BYTES)
+                    .map_err(|cause| FileError::of(path, cause))?;
+                let rows = read(text).map_err(|(line, cause)| FileError::at(path, line, cause))?;
+                if rows.is_empty() {
+                    return Err(FileError::of(path, "it names no register"));
+                }
+                Settings { rows, ..Settings::default() }
+            }
+            None => Settings::parse_csv(path, text, roster, budget)?,
+        };
+        Ok(Settings { part: exports::part_in(text), ..settings })
+    }
+
+    fn parse_csv(path: &Path, text: &str, roster: &Roster, budget: &mut Budget) -> Result<Settings, FileError> {
         let columns = Columns::find(path, text, roster)?;
         let mut settings = Settings { by_board: columns.board.map(|_| HashMap::new()), ..Settings::default() };
         let mut matches: HashMap<String, Vec<String>> = HashMap::new();
         let mut assignments = 0;
-        let mut bus_errors = 0;
+
         for row in rows(text, columns.delimiter).skip(columns.rows_before_data) {
             let at = |cause| FileError::at(path, row.line, cause);
-            let order = match snapshot_state(&row, &columns).map_err(at)? {
-                State::Writable => order_of(&row, &columns).map_err(at)?,
-                State::ReadOnly => None,
-                State::BusError => {
-                    bus_errors += 1;
-                    None
-                }
-                State::Unread => Some(Order::Unread),
-            };
-            let Some(order) = order else { continue };
+            let Some(order) = order_of(&row, &columns).map_err(at)? else { continue };
             if let Some((column, by_board)) = columns.board.zip(settings.by_board.as_mut()) {
-                let pattern = columns.name_in(needed(&row, column, "board").map_err(at)?);
+                let pattern = needed(&row, column, "board").map_err(at)?;
                 if !matches.contains_key(pattern) {
                     matches.insert(pattern.to_owned(), roster.matching(pattern).map_err(at)?);
                 }
@@ -88,10 +113,6 @@ impl Settings {
             budget.take((2 * size_of::<Setting>() + row.text.len()) as u64).map_err(at)?;
             settings.rows.push(Setting { line: row.line, order });
         }
-        if bus_errors > 0 {
-            let cause = format!("{bus_errors} registers of this snapshot gave bus errors, and are not restored");
-            settings.warnings.push(FileError::of(path, cause));
-        }
         if settings.rows.is_empty() {
             settings.warnings.push(FileError::of(path, "it has no rows, so nothing is written"));
         }
@@ -104,28 +125,12 @@ impl Settings {
         by_board.get(board).into_iter().flatten().map(|&index| &self.rows[index]).collect()
     }
 
+    pub fn has_masks(&self) -> bool {
+        self.rows.iter().any(|row| matches!(row.order, Order::Write { mask: Some(_), .. }))
+    }
+
     pub fn depends_on_board(&self) -> bool {
         self.by_board.is_some()
-    }
-}
-
-enum State {
-    Writable,
-    ReadOnly,
-    BusError,
-    Unread,
-}
-
-/// Any row that is not a snapshot's counts as writable.
-fn snapshot_state(row: &Row, columns: &Columns) -> Result<State, String> {
-    let Some(column) = columns.snapshot.filter(|_| !columns.is_header(row)) else { return Ok(State::Writable) };
-    refuse_swallowed_rows(row, columns)?;
-    match row.cell(column).to_lowercase().as_str() {
-        "" | WRITABLE => Ok(State::Writable),
-        READ_ONLY | PORT => Ok(State::ReadOnly),
-        "bus_error" | "bus_timeout" if row.cell(columns.value).is_empty() => Ok(State::BusError),
-        _ if row.cell(columns.value).is_empty() => Ok(State::Unread),
-        other => Err(format!("the row has a value, so {other:?} must be {WRITABLE:?} or {READ_ONLY:?}")),
     }
 }
 
@@ -143,13 +148,14 @@ fn order_of(row: &Row, columns: &Columns) -> Result<Option<Order>, String> {
     if row.cells().skip(columns.width).any(|cell| !cell.is_empty() && !cell.starts_with('#')) {
         return Err(format!("the row has more than the header's {} columns", columns.width));
     }
-    let register = columns.name_in(needed(row, columns.register, "register")?);
+    let register = needed(row, columns.register, "register")?;
     let value = needed(row, columns.value, "value")?;
     refuse_split_number(row, value, columns)?;
     let register =
         columns.suffixed_hexadecimal(register).map_or_else(|| register.to_owned(), |address| format!("{address:#x}"));
-    let value = columns.suffixed_hexadecimal(value).map_or_else(|| cell_value(value), |value| Ok(value.into()))?;
-    Ok(Some(Order::Write { register, value }))
+    let number = |cell| columns.suffixed_hexadecimal(cell).map_or_else(|| cell_value(cell), |value| Ok(value.into()));
+    let mask = columns.mask.map(|column| number(needed(row, column, "mask")?)).transpose()?;
+    Ok(Some(Order::Write { register, value: number(value)?, mask }))
 }
 
 fn needed<'a>(row: &'a Row, column: usize, name: &str) -> Result<&'a str, String> {

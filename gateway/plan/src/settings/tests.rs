@@ -6,9 +6,10 @@ fn orders(text: &str) -> Result<Vec<String>, FileError> {
     let roster = Roster::new(None, ["b1", "b2"].into_iter());
     let settings = Settings::parse(Path::new("a.csv"), text, &roster, &mut Budget::half_of_what_is_allowed())?;
     let describe = |setting: &Setting| match &setting.order {
-        Order::Write { register, value } => format!("{register}={value}"),
+        Order::Write { register, value, mask: None } => format!("{register}={value}"),
+        Order::Write { register, value, mask: Some(mask) } => format!("{register}={value}&{mask}"),
         Order::Pause(time) => format!("{time:?}"),
-        Order::Unread => "unread".to_owned(),
+        Order::Frame(bytes) => format!("{bytes:x?}"),
     };
     Ok(settings.rows_for("b1").into_iter().map(describe).collect())
 }
@@ -76,5 +77,37 @@ fn damaging_one_cell_gives_a_refusal_or_changes_only_that_row() {
             found[row].clone_from(&original[row]);
             assert_eq!(found, original, "seed {seed}:\n{text}");
         }
+    }
+}
+
+#[test]
+fn the_exports_of_chip_makers_are_read() {
+    for (text, expected) in [
+        (
+            "t const a[N] = {\n{ 0x0B24, 0xC0 }, // x\n/* Delay 300 msec */\n/* Delay is worst */{6,0x08,0x1D}\n};",
+            &["2852=192", "300ms", "6=8&29"][..],
+        ),
+        ("# Part\n#REGISTER_MAP\n  0, 14h\n136; A0H\n#END_REGISTER_MAP", &["0=20", "136=160"]),
+        ("Clock for crate 3\nR0 (INIT)\t0x000080\n\nr313,0x013903", &["[0, 0, 80]", "[1, 39, 3]"]),
+        ("Address,Data,Mask\n27,70h,80h", &["27=112&128"]),
+    ] {
+        assert_eq!(orders(text).unwrap(), expected, "{text}");
+    }
+}
+
+#[test]
+fn an_export_that_is_damaged_or_cut_short_is_refused() {
+    for (text, line, cause) in [
+        ("a[] = {\n{ 1, 2 },\n{ 3, 4 },", 3, "cut short"),
+        ("a[] = {\n{ 1, 2 },\n#if X\n{ 3, 4 },\n#endif\n};", 3, "is not a row"),
+        ("a[] = {\n{ 1, 2 }};\nb[] = {\n{ 1, 3 }};", 3, "second"),
+        ("a[] = {\n{ 010, 2 }};", 2, "octal"),
+        ("#REGISTER_MAP\n0, 14h\n", 2, "cut short"),
+        ("#REGISTER_MAP\n0, 14\n#END_REGISTER_MAP", 2, "such as"),
+        ("R0 (INIT)\t0x000080\nR1\t0x0100", 2, "as many digits"),
+        ("R0 (INIT)\t0x000080\nR1\t#N/A", 2, "such as"),
+    ] {
+        let fault = orders(text).expect_err(text);
+        assert!(fault.line() == Some(line) && fault.cause().contains(cause), "{text}: {fault}");
     }
 }

@@ -6,6 +6,19 @@ use super::{Remark, Run, WordFile, has_statement};
 const RADIX_KEYWORDS: [&str; 2] = ["memory_initialization_radix", "radix"];
 const VECTOR_KEYWORDS: [&str; 4] = ["memory_initialization_vector", "coefdata", "memdata", "pattern"];
 
+/// They describe the core, and say nothing of its words.
+const OTHER_KEYWORDS: [&str; 9] = [
+    "coefficient_width",
+    "component_name",
+    "data_width",
+    "address_width",
+    "depth",
+    "width",
+    "number_of_taps",
+    "input_width",
+    "output_width",
+];
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Vector {
     NotBegun,
@@ -20,16 +33,25 @@ struct Reader {
     vector: Vector,
     /// The radix keyword has come, and its value has not.
     wants_radix: bool,
+    /// A keyword will say where the values start, so no number before that is one.
+    has_vector_keyword: bool,
     words: Vec<u32>,
 }
 
 pub fn is_coe(text: &str) -> bool {
-    has_statement(text, &RADIX_KEYWORDS) || has_statement(text, &VECTOR_KEYWORDS[..3])
+    has_statement(text, &RADIX_KEYWORDS)
+        || has_statement(text, &["component_name"])
+        || has_statement(text, &VECTOR_KEYWORDS[..3])
 }
 
 pub fn read(text: &str, radix: Option<u32>) -> Result<WordFile, Remark> {
-    let mut reader =
-        Reader { numerals: Numerals::new(radix), vector: Vector::NotBegun, wants_radix: false, words: Vec::new() };
+    let mut reader = Reader {
+        numerals: Numerals::new(radix),
+        vector: Vector::NotBegun,
+        wants_radix: false,
+        has_vector_keyword: has_statement(text, &VECTOR_KEYWORDS),
+        words: Vec::new(),
+    };
     for (line, text) in (1..).zip(text.lines()) {
         reader.take_line(text.trim(), line)?;
     }
@@ -66,12 +88,16 @@ impl Reader {
 
     fn holds_more_than_a_comment(&self, rest: &str) -> bool {
         let next = rest.split(';').next().unwrap_or_default();
-        let is_known =
-            |(keyword, _): (String, _)| RADIX_KEYWORDS.iter().chain(&VECTOR_KEYWORDS).any(|known| *known == keyword);
+        let has_keyword =
+            |keywords: &[&str]| keyword_of(next).is_some_and(|(keyword, _)| keywords.contains(&keyword.as_str()));
+        if self.has_vector_keyword && self.vector == Vector::NotBegun {
+            return has_keyword(&VECTOR_KEYWORDS) || (self.numerals.radix().is_none() && has_keyword(&RADIX_KEYWORDS));
+        }
         let mut tokens =
             next.split(|c: char| c == ',' || c.is_whitespace()).filter(|token| !token.is_empty()).peekable();
         let radix = self.numerals.radix().unwrap_or(10);
-        keyword_of(next).is_some_and(is_known)
+        has_keyword(&RADIX_KEYWORDS)
+            || has_keyword(&VECTOR_KEYWORDS)
             || (tokens.peek().is_some() && tokens.all(|token| number_in(token, radix).is_ok()))
     }
 
@@ -86,7 +112,7 @@ impl Reader {
                 self.vector = Vector::WantsValue;
                 rest
             }
-            Some((keyword, _)) if keyword == "coefficient_width" => return Ok(()),
+            Some((keyword, _)) if OTHER_KEYWORDS.contains(&keyword.as_str()) => return Ok(()),
             Some((keyword, _)) => {
                 return Err(Remark::at(line, format!("the keyword {keyword:?} is unknown, or comes twice")));
             }

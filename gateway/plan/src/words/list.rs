@@ -16,6 +16,10 @@ const MAX_TITLE_LINES: usize = 50;
 const PLACEHOLDERS: &str = "nan snan nat inf infinity ind qnan none null nil na n/a nv undefined undef unknown missing empty \
                             blank invalid err error true false wahr falsch vrai faux yes no on off tbd todo masked zero";
 
+/// What people write before a value that they are not sure of.
+const HEDGES: &str =
+    "about approx approximately around roughly circa ca nearly almost maybe perhaps probably over under etwa environ";
+
 struct Reader {
     numerals: Numerals,
     /// Several words may share a line. In a column, that would be a table with addresses or names.
@@ -30,13 +34,37 @@ struct Reader {
     empty_row: Option<usize>,
 }
 
+pub fn is_verilog(code: &str, extension: &str) -> bool {
+    VERILOG_EXTENSIONS.contains(&extension) || code.lines().any(|line| line.trim_start().starts_with('@'))
+}
+
+/// If every number of a `$readmem` text has two digits: the first line that has several.
+pub fn first_line_of_bytes(text: &str, extension: &str) -> Option<usize> {
+    let code = without_comments(text, &COMMENTS).ok().filter(|code| is_verilog(code, extension))?;
+    let is_byte = |token: &str| token.len() == 2 && token.chars().all(|digit| digit.is_ascii_hexdigit());
+    let is_text = |line: &str| {
+        line.trim_start().starts_with(char::is_alphabetic)
+            && !line.split_whitespace().next().is_some_and(is_byte)
+            && line.contains(' ')
+    };
+    let mut first = None;
+    for (number, line) in (1..).zip(code.lines()).skip_while(|(_, line)| is_text(line)) {
+        let numbers: Vec<_> = line.split_whitespace().filter(|token| !token.starts_with('@')).collect();
+        if !numbers.iter().all(|token| is_byte(token)) {
+            return None;
+        }
+        first = first.or((numbers.len() > 1).then_some(number));
+    }
+    first
+}
+
 pub fn read(text: &str, extension: &str, radix: Option<u32>) -> Result<WordFile, Remark> {
     refuse_spreadsheet_errors(text)?;
     let code = without_comments(text, &COMMENTS)?;
-    let has_addresses = code.lines().any(|line| line.trim_start().starts_with('@'));
+
     let mut reader = Reader {
         numerals: Numerals::new(radix),
-        is_verilog: has_addresses || VERILOG_EXTENSIONS.contains(&extension),
+        is_verilog: is_verilog(&code, extension),
         title: Vec::new(),
         runs: BTreeMap::new(),
         start: 0,
@@ -92,6 +120,16 @@ fn is_title(row: &Row) -> bool {
         && !(is_placeholder || could_be_digits || text.contains('\n') || text.contains("radix"))
 }
 
+/// Such as `about 1200`. Only the first line of a file is likely to be a title like `run 7`.
+fn may_be_value_with_remark(text: &str, is_first: bool) -> bool {
+    let words: Vec<_> = text.split([' ', '\t', ',', ';', '"', '~', '=']).filter(|word| !word.is_empty()).collect();
+    let is_number =
+        |word: &&str| word.parse::<f64>().is_ok_and(f64::is_finite) || crateway_text::parse_number(word).is_ok();
+    let is_hedge =
+        |word: &str| HEDGES.split_whitespace().any(|hedge| hedge.eq_ignore_ascii_case(word.trim_end_matches('.')));
+    words.iter().any(is_number) && if is_first { is_hedge(words[0]) } else { words.len() <= 3 || is_hedge(words[0]) }
+}
+
 impl Reader {
     fn take_row(&mut self, row: &Row) -> Result<(), Remark> {
         let at = |cause: &str| Remark::at(row.line, cause);
@@ -101,6 +139,12 @@ impl Reader {
             return Err(at("a quote is not closed"));
         }
         if !has_begun && self.title.len() < MAX_TITLE_LINES && is_title(row) {
+            if may_be_value_with_remark(row.text, self.title.is_empty()) {
+                return Err(at(&format!(
+                    "{:?} may be a title, or a value with a remark; if it is a title, start it with #",
+                    row.text.trim()
+                )));
+            }
             self.title.push(row.text.trim().to_owned());
             return Ok(());
         }

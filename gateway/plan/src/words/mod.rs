@@ -3,8 +3,10 @@
 //! A word that is skipped or misread shifts or spoils a table, and no read-back shows it. So whatever could
 //! be read in two ways is refused.
 
+mod bytes;
 mod coe;
 mod comments;
+mod indexed;
 mod list;
 mod mif;
 mod numerals;
@@ -14,12 +16,20 @@ pub mod tests;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use bytes::Packing;
 use crateway::FileError;
 use crateway_text::{read_bytes, read_text};
 
 /// What one job holds.
 pub const MAX_WORDS: usize = 8 << 20;
 pub const MAX_TEXT_BYTES: u64 = 128 << 20;
+
+/// What a step says of its file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Hints {
+    pub radix: Option<u32>,
+    pub bytes: Option<Packing>,
+}
 
 /// Words for consecutive addresses.
 #[derive(Debug)]
@@ -41,6 +51,8 @@ pub struct WordFile {
     pub runs: Vec<Run>,
     /// Some number is negative, and the file gives no width. Its word is then that for 32 bits.
     pub has_negatives: bool,
+    /// It holds bytes, and the step does not say in which order they make a word.
+    pub has_open_byte_order: bool,
     pub warnings: Vec<Remark>,
 }
 
@@ -62,15 +74,15 @@ impl Remark {
 }
 
 impl WordFile {
-    /// `radix` is the step's.
-    pub fn read(path: &Path, radix: Option<u32>) -> Result<WordFile, FileError> {
+    pub fn read(path: &Path, hints: Hints) -> Result<WordFile, FileError> {
         let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
-        let file = match (extension.as_str(), radix) {
-            ("bin", None) => binary(path)?,
+        let file = match (extension.as_str(), hints.radix) {
+            ("bin", None) => bytes::binary(&read_bytes(path, 4 * MAX_WORDS as u64)?, hints.bytes)
+                .map_err(|cause| FileError::of(path, cause))?,
             ("bin", Some(_)) => {
                 return Err(FileError::of(path, "a .bin file holds bytes, not digits, so it takes no radix"));
             }
-            _ => parse(&read_text(path, MAX_TEXT_BYTES)?, &extension, radix).map_err(|fault| fault.in_file(path))?,
+            _ => parse(&read_text(path, MAX_TEXT_BYTES)?, &extension, hints).map_err(|fault| fault.in_file(path))?,
         };
         if file.count() == 0 { Err(FileError::of(path, "it holds no words")) } else { Ok(file) }
     }
@@ -85,23 +97,26 @@ impl WordFile {
 }
 
 /// The keywords decide, since Xilinx's tools call a bare column of digits `.mif` too.
-fn parse(text: &str, extension: &str, radix: Option<u32>) -> Result<WordFile, Remark> {
-    if mif::is_mif(text) {
+fn parse(text: &str, extension: &str, Hints { radix, bytes }: Hints) -> Result<WordFile, Remark> {
+    // Such a file has bytes, and their digits are hexadecimal.
+    let radix = radix.or(bytes.map(|_| 16).filter(|_| list::first_line_of_bytes(text, extension).is_some()));
+    let file = if mif::is_mif(text) {
         mif::read(text, radix)
     } else if coe::is_coe(text) {
         coe::read(text, radix)
+    } else if indexed::is_indexed(text) && !list::is_verilog(text, extension) {
+        indexed::read(text, radix)
+    } else if bytes.is_none()
+        && radix.is_none_or(|radix| radix == 16)
+        && let Some(line) = list::first_line_of_bytes(text, extension)
+    {
+        let advice =
+            "set bytes = \"little\" or \"big\" to make a word of every four, or \"single\" to make one of each";
+        Err(Remark::at(line, format!("these look like bytes, as objcopy writes them; {advice}")))
     } else {
         list::read(text, extension, radix)
-    }
-}
-
-fn binary(path: &Path) -> Result<WordFile, FileError> {
-    let bytes = read_bytes(path, 4 * MAX_WORDS as u64)?;
-    let (words, []) = bytes.as_chunks() else {
-        return Err(FileError::of(path, format!("its {} bytes are not a whole number of 32-bit words", bytes.len())));
-    };
-    let words = words.iter().map(|&word| u32::from_le_bytes(word)).collect();
-    Ok(WordFile { format: "little-endian binary", runs: vec![Run { offset: 0, words }], ..WordFile::default() })
+    }?;
+    bytes::packed(file, bytes.unwrap_or(Packing::Single))
 }
 
 fn too_many_words() -> String {

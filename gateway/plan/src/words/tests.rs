@@ -39,7 +39,7 @@ pub const DAMAGE: [&str; 34] = [
 ];
 
 fn words(text: &str, extension: &str, radix: Option<u32>) -> Result<Vec<u32>, Remark> {
-    parse(text, extension, radix).map(|file| file.words().collect())
+    parse(text, extension, Hints { radix, bytes: None }).map(|file| file.words().collect())
 }
 
 #[test]
@@ -64,6 +64,10 @@ fn each_format_is_read_in_all_its_forms() {
         ("@0 01 10\n@2\n11".into(), "txt", Some(2), &[1, 2, 3]),
         ("Gains, run 7\nvalue\n\"# a, b\"\n+1\n\u{2212}1\n;;".into(), "csv", None, &[1, u32::MAX]),
         ("1010\n1111".into(), "txt", None, &[1010, 1111]),
+        ("#<header> V1 1 9 </header>\n1 7 # last\n0 -1".into(), "txt", None, &[511, 7]),
+        ("0 10\n1 20".into(), "txt", None, &[10, 20]),
+        ("component_name=rom;\nradix=16; 16\nmemdata=a,b;".into(), "coe", None, &[10, 11]),
+        ("radix=10; radix = 10 is decimal\nmemdata=1,2;".into(), "coe", None, &[1, 2]),
     ] {
         assert_eq!(words(&text, extension, radix).expect(&text), expected, "{text}");
     }
@@ -91,7 +95,14 @@ fn a_fault_is_named_with_its_line() {
         ("1\n2".into(), "hex", 1, "radix"),
         (":020000040000FA".into(), "hex", 1, "Intel HEX"),
         ("1\n0010".into(), "txt", 2, "radix"),
-        ("0 10\n1 20".into(), "txt", 1, "not one number"),
+        ("4 10\n5 20".into(), "txt", 1, "not one number"),
+        ("0 10\n1 20\n3 40".into(), "txt", 3, "index 2 is missing"),
+        ("0 10\n1 20\n1 20".into(), "txt", 3, "on line 2 too"),
+        ("#<header> V1 2 9 </header>\n0 1\n1 2".into(), "txt", 3, "cut short"),
+        ("#<header> V1 0 4 </header>\n0 16".into(), "txt", 2, "4 bits"),
+        ("gain\nabout 1200\n7".into(), "csv", 2, "remark"),
+        ("ca. 1200 mV\n7".into(), "csv", 1, "remark"),
+        ("@0\n13 05 A0 00".into(), "hex", 2, "objcopy"),
         ("1,\n,\n3,".into(), "csv", 2, "empty"),
         ("# gains\n####\n2".into(), "txt", 2, "spreadsheet"),
         ("-2147483649".into(), "txt", 1, "32 bits"),
@@ -151,4 +162,17 @@ fn damaging_one_cell_gives_a_refusal_or_changes_only_that_word() {
         }
     }
     assert!(accepted >= 200 * formats.len(), "some damage leaves a valid number");
+}
+
+#[test]
+fn bytes_make_words_in_either_order_and_their_addresses_count_bytes() {
+    let runs = |packing| {
+        let file =
+            parse("@4\n01 02 03 04 05\n@b 06\n@20 07 08 09 0a", "hex", Hints { radix: None, bytes: Some(packing) })
+                .unwrap();
+        file.runs.iter().map(|run| (run.offset, run.words.to_vec())).collect::<Vec<_>>()
+    };
+    assert_eq!(runs(Packing::Little), [(1, vec![0x0403_0201, 0x0600_0005]), (8, vec![0x0a09_0807])]);
+    assert_eq!(runs(Packing::Big)[1], (8, vec![0x0708_090a]));
+    assert_eq!(runs(Packing::Single)[1], (11, vec![6]));
 }

@@ -1,17 +1,21 @@
 //! Comparing a crate with what its plan would leave there.
 
+mod chips;
+mod expected;
+
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use crateway::{Board, Cause, Error, Gateway, internal};
 
-use super::expected::{Expected, Unchecked, Unreadable, Written};
-use super::reading::{Difference, Reading};
-use super::sweep::{Stretch, Stretches, Sweep};
+use chips::ExpectedOnChip;
+pub use expected::Unchecked;
+use expected::{Expected, Written};
+
+use crate::inspect::{Difference, Reading, Stretch, Stretches, Sweep};
 use crate::plan::{Plan, Program};
 use crate::report::Value;
 use crate::runner::{Task, check_is_free, run_tasks};
-use crate::select::is_alike;
 
 /// Boards are read together until they have this many words, or eight times fewer writes. That bounds the memory.
 const WORDS_AT_ONCE: usize = 1 << 23;
@@ -31,13 +35,14 @@ pub struct Audit {
 struct Examination<'a> {
     board: &'a Board,
     writes: Vec<Written<'a>>,
+    on_chips: Vec<ExpectedOnChip>,
     /// Of all writes, so that one that is not checked can hide an earlier one.
     written: Stretches,
     read: Stretches,
 }
 
 impl Plan {
-    /// Reads what the plan's last write to each bit would have left, on all boards at once. Nothing is written.
+    /// Reads what the plan's last write to each bit would have left, on all boards at once. No setting is changed.
     /// The connection must have no job open.
     pub fn audit(&self, gateway: &mut Gateway) -> Result<Audit, Error> {
         check_is_free(gateway)?;
@@ -46,21 +51,20 @@ impl Plan {
             programs.entry(board.name()).or_default().push(program);
         }
         let mut audit = Audit::default();
-        let mut tables: Vec<(&Board, Unreadable)> = Vec::new();
+
         let mut boards = self.boards().into_iter().peekable();
         let mut is_cancelled = false;
         while boards.peek().is_some() {
             let mut examinations = Vec::new();
             let mut size = 0;
             while let Some(board) = boards.next_if(|_| size < WORDS_AT_ONCE) {
-                let table = tables.iter().position(|(other, _)| is_alike(board, other)).unwrap_or(tables.len());
-                tables.extend((table == tables.len()).then(|| (board, Unreadable::of(board))));
                 let mut expected = Expected::new(board);
-                let steps = programs[board.name()].iter().flat_map(|program| program.iter());
-                steps.for_each(|actions| expected.add_step(actions, &tables[table].1));
+                for actions in programs[board.name()].iter().flat_map(|program| program.iter()) {
+                    expected.add_step(actions);
+                }
                 expected.spare_ports();
                 audit.unchecked.append(&mut expected.unchecked);
-                let examination = Examination::new(board, expected.writes);
+                let examination = Examination::new(board, expected.writes, expected.chips.into_registers());
                 size += examination.read.words + 8 * examination.writes.len();
                 examinations.push(examination);
             }
@@ -79,13 +83,14 @@ impl Plan {
 }
 
 impl<'a> Examination<'a> {
-    fn new(board: &'a Board, writes: Vec<Written<'a>>) -> Examination<'a> {
-        let covering = |is_wanted: fn(&&Written) -> bool| {
-            let stretch =
-                |write: &Written| Stretch { address: write.address, count: write.count, place: 0, is_port: false };
-            Stretches::covering(writes.iter().filter(is_wanted).map(stretch).collect(), internal::address_step(board))
-        };
-        Examination { board, written: covering(|_| true), read: covering(|write| write.words.is_some()), writes }
+    fn new(board: &'a Board, writes: Vec<Written<'a>>, on_chips: Vec<ExpectedOnChip>) -> Examination<'a> {
+        let stretch = |address, count| Stretch { address, count, place: 0, is_port: false };
+        let written = writes.iter().map(|write| stretch(write.address, write.count)).collect();
+        let checked = writes.iter().filter(|write| write.words.is_some());
+        let read = checked.map(|write| stretch(write.read_address, write.count)).collect();
+        let step = internal::address_step(board);
+        let read = Stretches::covering(read, step).with_chips(on_chips.iter().map(|it| it.register.clone()).collect());
+        Examination { board, written: Stretches::covering(written, step), read, writes, on_chips }
     }
 
     /// From the last write back, since each hides the bits that it sets from those before it.
@@ -95,7 +100,7 @@ impl<'a> Examination<'a> {
         for write in self.writes.iter().rev() {
             let hidden = &mut hidden[self.written.place_of(write.address)..][..write.count as usize];
             if let Some(words) = write.words.as_ref().filter(|_| hidden.iter().any(|bits| write.bits & !bits != 0)) {
-                let found = &found[self.read.place_of(write.address)..];
+                let found = &found[self.read.place_of(write.read_address)..];
                 let mut wrong = (0..hidden.len()).filter_map(|index| {
                     let bits = write.bits & !hidden[index];
                     let expected = words.get(index) & bits | found[index].unwrap_or(0) & !bits;
@@ -116,6 +121,15 @@ impl<'a> Examination<'a> {
             hidden.iter_mut().for_each(|bits| *bits |= write.bits);
         }
         audit.differences[first_difference..].reverse();
+        for (on_chip, &found) in self.on_chips.iter().zip(&found[self.read.place_of_chip(0)..]) {
+            let expected = Ok(on_chip.value | found.unwrap_or(0) & !on_chip.bits);
+            if found == expected {
+                audit.agreeing += 1;
+            } else {
+                let [expected, found] = [expected, found].map(Reading::of_word);
+                audit.differences.push(Difference::new(self.board.name(), &on_chip.name, expected, found));
+            }
+        }
     }
 }
 

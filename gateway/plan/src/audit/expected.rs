@@ -1,16 +1,20 @@
 //! What a plan's steps leave in one board, as far as that can be known without running them.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use crateway::internal::address_step;
-use crateway::{Board, Change, Mode, Permission, internal};
+use crateway::{Board, Change, internal};
 use crateway_proto::job::Stride;
 
-use super::chooser::ports_of;
-use crate::action::{Action, ChipOrder, Kind, with_conditions};
+use crateway_table::WordUse;
+
+use super::chips::ChipExpectations;
+use crate::action::{Action, Kind, with_conditions};
+use crate::inspect::Wanted;
 
 const A_PORT: &str = "it is a port";
+const WRITE_ONLY: &str = "it is write-only";
 
 /// Something that a plan writes, and an [`Audit`](super::Audit) cannot check.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,6 +35,8 @@ pub struct Written<'a> {
     pub name: &'a str,
     line: u32,
     pub address: u64,
+    /// It differs only with a `read_back`.
+    pub read_address: u64,
     pub count: u32,
     /// The bits of each word that it sets.
     pub bits: u32,
@@ -57,37 +63,22 @@ impl Words {
     }
 }
 
-/// The addresses that a table says not to read, however a step names them.
-pub struct Unreadable {
-    ports: BTreeSet<u64>,
-    write_only: BTreeSet<u64>,
-    /// By address: the bits that can be both written and read, and those of other fields.
-    fields: HashMap<u64, (u32, u32)>,
-}
-
-impl Unreadable {
-    pub fn of(board: &Board) -> Unreadable {
-        let leaves = || {
-            board
-                .table()
-                .into_iter()
-                .flat_map(|table| table.nodes())
-                .filter(|it| !it.is_group() && it.mode() != Mode::Group)
-        };
-        let readable: HashSet<_> =
-            leaves().filter(|node| node.permission() != Permission::Write).map(|node| node.address()).collect();
-        let write_only = leaves().map(|node| node.address()).filter(|address| !readable.contains(address));
-        let mut fields: HashMap<u64, (u32, u32)> = HashMap::new();
-        for node in leaves().filter(|node| node.mask() != u32::MAX) {
-            let (two_way, one_way) = fields.entry(node.address()).or_default();
-            *if node.permission() == Permission::ReadWrite { two_way } else { one_way } |= node.mask();
-        }
-        Unreadable { ports: ports_of(board), write_only: write_only.collect(), fields }
-    }
-
-    /// Those that do not read back as they were written.
-    fn one_way_bits(&self, address: u64) -> u32 {
-        self.fields.get(&address).map_or(0, |(two_way, one_way)| one_way & !two_way)
+/// Why a word cannot be compared with what was written to it. `bits` are those that were.
+fn obstacle_in(word: &WordUse, bits: u32) -> Option<&'static str> {
+    if word.is_port {
+        Some(A_PORT)
+    } else if word.clears_on_read {
+        Some("it clears when it is read")
+    } else if word.is_in_bus_master {
+        Some("it is part of a bus master")
+    } else if word.is_write_only() {
+        Some(WRITE_ONLY)
+    } else if bits & !word.passing == 0 {
+        Some("it is an action or a pointer")
+    } else if bits & word.setting_bits() == 0 {
+        Some("it is no setting")
+    } else {
+        None
     }
 }
 
@@ -96,6 +87,7 @@ pub struct Expected<'a> {
     board: &'a Board,
     /// In the order in which they run.
     pub writes: Vec<Written<'a>>,
+    pub chips: ChipExpectations<'a>,
     pub unchecked: Vec<Unchecked>,
     told: HashSet<(u32, &'static str)>,
     /// The addresses that some step uses as a FIFO, whatever the table says.
@@ -104,19 +96,26 @@ pub struct Expected<'a> {
 
 impl<'a> Expected<'a> {
     pub fn new(board: &'a Board) -> Expected<'a> {
-        Expected { board, writes: Vec::new(), unchecked: Vec::new(), told: HashSet::new(), fifos: BTreeSet::new() }
+        Expected {
+            board,
+            writes: Vec::new(),
+            chips: ChipExpectations::new(board),
+            unchecked: Vec::new(),
+            told: HashSet::new(),
+            fifos: BTreeSet::new(),
+        }
     }
 
-    pub fn add_step(&mut self, actions: &'a [Action], unreadable: &Unreadable) {
+    pub fn add_step(&mut self, actions: &'a [Action]) {
         for (action, is_conditional) in with_conditions(actions) {
             let kind = action.kind.once_decided();
             let is_undecided = is_conditional || matches!(action.kind, Kind::Later(_));
-            let reason = match () {
-                () if !action.is_audited => Some("it has audit = false"),
-                () if is_undecided => Some("it depends on a value that is read"),
-                () => None,
+            let reason = if action.is_audited {
+                is_undecided.then_some("it depends on a value that is read")
+            } else {
+                Some("it has audit = false")
             };
-            if let Some(reason) = self.add(action, kind, reason, unreadable) {
+            if let Some(reason) = self.add(action, kind, reason) {
                 self.tell(&action.name, action.line, reason);
             }
         }
@@ -141,18 +140,33 @@ impl<'a> Expected<'a> {
         }
     }
 
+    fn add_restored(&mut self, wanted: &'a Wanted, line: u32, reason: Option<&'static str>) -> Option<&'static str> {
+        for part in wanted.parts.iter().filter(|part| part.bits != 0) {
+            self.writes.push(Written {
+                name: &part.home.name,
+                line,
+                address: part.address,
+                read_address: part.read_address(),
+                count: 1,
+                bits: part.bits,
+                field: part.field(),
+                words: reason.is_none().then_some(Words::One(part.value)),
+            });
+        }
+        for part in &wanted.chips {
+            self.chips.add_value(&part.register, part.value, reason.is_none());
+        }
+        if let Some(register) = &wanted.write_only {
+            self.tell(register, line, "it is write-only, and so beyond the snapshot");
+        }
+        reason.or(wanted.obstacle.map(|_| "the snapshot has no rows for this board"))
+    }
+
     /// Returns why it cannot be checked, if it writes and cannot.
-    fn add(
-        &mut self,
-        action: &'a Action,
-        kind: &Kind,
-        reason: Option<&'static str>,
-        unreadable: &Unreadable,
-    ) -> Option<&'static str> {
+    fn add(&mut self, action: &'a Action, kind: &'a Kind, reason: Option<&'static str>) -> Option<&'static str> {
         match kind {
-            Kind::Chip(access) => {
-                return matches!(access.order, ChipOrder::Write(_)).then_some("it is on a chip behind a bus");
-            }
+            Kind::Chip(access) => return self.chips.add(access, reason),
+            Kind::Restore(wanted) => return self.add_restored(wanted, action.line, reason),
             Kind::Write(_) | Kind::Load(_) | Kind::Modify(_) => {}
             Kind::Read { .. } => {
                 let span = internal::span_of(self.board, action.register).ok();
@@ -180,23 +194,32 @@ impl<'a> Expected<'a> {
         };
         let length = (count as u64).checked_sub(1)? * address_step(self.board);
         let address = if span.stride == Stride::Falling { span.address.saturating_sub(length) } else { span.address };
-        let meets = |addresses: &BTreeSet<u64>| addresses.range(address..=address + length).next().is_some();
+
         if span.stride == Stride::Fixed {
             self.fifos.insert(address);
             return Some(A_PORT);
         }
-        let reason = reason.or(match () {
-            () if meets(&unreadable.ports) => Some(A_PORT),
-            () if !span.is_readable || meets(&unreadable.write_only) => Some("it is write-only"),
-            () if words.is_none() => Some("it depends on what was there before"),
-            () => None,
-        });
+        let step = address_step(self.board);
+        let uses = self.board.table().map(|table| table.word_uses());
+        let first = uses.map(|uses| uses.at(address, step)).unwrap_or_default();
+        let obstacle = if count == 1 {
+            obstacle_in(&first, bits)
+        } else {
+            let is_partly_apart = |word: &WordUse| word.passing != 0 || word.read_back.is_some();
+            let mut within = uses.into_iter().flat_map(|uses| uses.within(address..=address + length, step));
+            within.find_map(|word| {
+                obstacle_in(word, bits).or(is_partly_apart(word).then_some("some of its bits do not read back"))
+            })
+        };
+        let reason = reason.or(obstacle).or((!span.is_readable).then_some(WRITE_ONLY));
+        let reason = reason.or(words.is_none().then_some("it depends on what was there before"));
         let words = words.filter(|_| reason.is_none());
-        let bits = if count == 1 { bits & !unreadable.one_way_bits(address) } else { bits };
+        let bits = if count == 1 && reason.is_none() { bits & first.setting_bits() } else { bits };
         self.writes.push(Written {
             name: &action.name,
             line: action.line,
             address,
+            read_address: first.read_back.map_or(address, |(address, _)| address),
             count: count as u32,
             bits,
             field,
