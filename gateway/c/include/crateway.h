@@ -104,6 +104,9 @@ typedef struct crateway_chip crateway_chip;
 // The devices of a uHAL connection file.
 typedef struct crateway_connections crateway_connections;
 
+// The differences that an audit, a diff or a restore has found, and what it has left out.
+typedef struct crateway_findings crateway_findings;
+
 // One client's connection to a gateway. Its jobs for one board run in the order submitted.
 typedef struct crateway_gateway crateway_gateway;
 
@@ -127,6 +130,9 @@ typedef struct crateway_plan_report crateway_plan_report;
 // What became of a job and of each of its steps.
 typedef struct crateway_report crateway_report;
 
+// The values of many boards' registers and fields, by name.
+typedef struct crateway_snapshot crateway_snapshot;
+
 // What differs from chip to chip. Start from crateway_chip_defaults.
 typedef struct crateway_chip_settings {
   // Sets the master's clock divider, and enables it, before use. Negative to leave the master as it is.
@@ -138,7 +144,20 @@ typedef struct crateway_chip_settings {
   // SPI: 0 or 1.
   uint8_t mode;
   // Zero.
-  uint32_t reserved[4];
+  uint16_t padding;
+  // The bytes of a register's value, 1 to 4. Zero stands for 1.
+  uint8_t value_bytes;
+  // The least significant byte of a value comes first.
+  bool is_little_endian;
+  // Of an EEPROM: a write across its pages is split. Zero for none.
+  uint16_t page_bytes;
+  // SPI: the bits that are set in a register's number to read it, and to write it.
+  uint32_t read_flag;
+  uint32_t write_flag;
+  // SPI: the chip takes commands, as a Si534x does.
+  bool has_si534x_framing;
+  // Zero.
+  uint8_t reserved[3];
 } crateway_chip_settings;
 
 // Where an operation acts. crateway_at and crateway_named make one.
@@ -165,6 +184,24 @@ typedef struct crateway_details {
   uint64_t address;
   bool has_address;
 } crateway_details;
+
+// A register that is not as it was or should be, or that could not be read to tell. It and its texts last as long as
+// its findings. Later releases may add members at the end.
+typedef struct crateway_difference {
+  const char *board;
+  // A register, a field, or a word such as "ram[5]".
+  const char *name;
+  // What the older snapshot has, or what the plan leaves there.
+  uint64_t expected;
+  uint64_t found;
+  // False if that value could not be read, or has more than 64 bits.
+  bool has_expected;
+  bool has_found;
+  // Why the two could not be compared, such as "bus_error" or "absent". Otherwise NULL.
+  const char *cause;
+  // In an audit: so many later words of the same block differ too.
+  size_t more_words;
+} crateway_difference;
 
 // Something that a board sent unasked.
 typedef struct crateway_interrupt {
@@ -199,7 +236,23 @@ typedef struct crateway_node {
   const char *const *parameters;
   // The same for the attribute `fwinfo`, whose first word is under "type".
   const char *const *firmware_info;
+  // As a register file names it: "setting", "status", "action", "clears-on-read" or "pointer".
+  const char *kind;
+  // Of its converted value, or empty.
+  const char *unit;
 } crateway_node;
+
+// How far the current stage has come. It and its name last only for the call that gets it.
+typedef struct crateway_progress {
+  // Counted from 0, among those that run.
+  size_t stage;
+  const char *name;
+  size_t boards;
+  size_t boards_ended;
+  size_t boards_failed;
+  // From 0 to 1, by the data to be moved.
+  double fraction;
+} crateway_progress;
 
 // One event for timing receivers.
 typedef struct crateway_timing_message {
@@ -237,7 +290,7 @@ const char *crateway_connections_id(const struct crateway_connections *connectio
 
 void crateway_connections_free(struct crateway_connections *connections);
 
-// No prescale, no pages, one byte for a register's number, and mode 0.
+// No prescale, no pages, one byte for a register's number and one for its value, and mode 0.
 struct crateway_chip_settings crateway_chip_defaults(void);
 
 // The chip with this 7-bit address. `master` is the core's node, or its first register. Nothing is sent.
@@ -247,7 +300,7 @@ enum crateway_status crateway_chip_i2c(const struct crateway_board *board,
                                        struct crateway_chip_settings settings,
                                        struct crateway_chip **chip);
 
-// The chip on this select line. A register's number is sent as it is, with the chip's own bit for reading.
+// The chip on this select line. Without a flag or a framing, a register's number is sent as it is.
 enum crateway_status crateway_chip_spi(const struct crateway_board *board,
                                        struct crateway_register master,
                                        uint8_t select,
@@ -272,8 +325,56 @@ enum crateway_status crateway_chip_write(struct crateway_gateway *gateway,
                                          const uint8_t* bytes,
                                          size_t count);
 
+// The [device.NAME] of the board's register file. Its registers need no handle: crateway_read and crateway_write take
+// names such as "sfp.temperature".
+enum crateway_status crateway_chip_named(const struct crateway_board *board,
+                                         const char* name,
+                                         struct crateway_chip **chip);
+
+// Reads one value, of as many bytes as the chip's settings say.
+enum crateway_status crateway_chip_read_value(struct crateway_gateway *gateway,
+                                              const struct crateway_board *board,
+                                              const struct crateway_chip *chip,
+                                              uint32_t number,
+                                              uint32_t *value);
+
+enum crateway_status crateway_chip_write_value(struct crateway_gateway *gateway,
+                                               const struct crateway_board *board,
+                                               const struct crateway_chip *chip,
+                                               uint32_t number,
+                                               uint32_t value);
+
+// Changes one value, atomically among the gateway's clients. `kind`, `a` and `b` are as for crateway_job_modify, and
+// `old` may be NULL.
+enum crateway_status crateway_chip_modify(struct crateway_gateway *gateway,
+                                          const struct crateway_board *board,
+                                          const struct crateway_chip *chip,
+                                          uint32_t number,
+                                          uint32_t kind,
+                                          uint32_t a,
+                                          uint32_t b,
+                                          uint32_t *old);
+
+// Applies a file such as a ClockBuilder export, as a plan's apply step does. The connection must have no job open.
+enum crateway_status crateway_chip_apply(struct crateway_gateway *gateway,
+                                         const struct crateway_board *board,
+                                         const struct crateway_chip *chip,
+                                         const char* path,
+                                         bool verify);
+
 // The details of what crateway_last_error tells, for as long. NULL unless that is a job's failure.
 const struct crateway_details *crateway_last_details(void);
+
+// NULL beyond the last.
+const struct crateway_difference *crateway_findings_difference(const struct crateway_findings *findings, size_t index);
+
+// A line for people on what was not looked at, and why. NULL beyond the last.
+const char *crateway_findings_left_out(const struct crateway_findings *findings, size_t index);
+
+// Of an audit: the registers, fields and blocks that are as the plan would leave them.
+size_t crateway_findings_agreeing(const struct crateway_findings *findings);
+
+void crateway_findings_free(struct crateway_findings *findings);
 
 // `socket` is the path of the job socket. NULL means $CRATEWAY_SOCKET, or else the default.
 enum crateway_status crateway_connect(const char* socket, struct crateway_gateway **gateway);
@@ -439,13 +540,21 @@ const struct crateway_node *crateway_nodes_at(const struct crateway_nodes *nodes
 
 void crateway_nodes_free(struct crateway_nodes *nodes);
 
+// Puts a raw value of this register into its unit, by the register file or the table's tags. `severity` becomes 0 within
+// its limits, 1 for a warning, and 2 for an alarm. Either result may be NULL. Nothing is sent.
+enum crateway_status crateway_board_convert(const struct crateway_board *board,
+                                            const char* name,
+                                            uint64_t raw,
+                                            double *value,
+                                            int32_t *severity);
+
 // `connections` replaces the plan's own connection file, unless NULL. Nothing is sent.
 enum crateway_status crateway_plan_load(const char* path, const char* connections, struct crateway_plan **plan);
 
 enum crateway_status crateway_plan_options_new(struct crateway_plan_options **options);
 
-// Takes an option of `crateway configure`: "connections", "boards", "except", "set" or "redo" with its value, or
-// "redo-unknown" with NULL.
+// Takes an option of `crateway configure`: "connections", "registers", "stage", "boards", "except", "set" or "redo"
+// with its value, or "redo-unknown" with NULL.
 enum crateway_status crateway_plan_options_add(struct crateway_plan_options *options,
                                                const char* name,
                                                const char* value);
@@ -467,6 +576,20 @@ void crateway_plan_free(struct crateway_plan *plan);
 enum crateway_status crateway_plan_run(const struct crateway_plan *plan,
                                        struct crateway_gateway *gateway,
                                        struct crateway_plan_report **report);
+
+// Changes no setting, and tells how the boards differ from what the plan would leave there. That they differ is no
+// error. The connection must have no job open.
+enum crateway_status crateway_plan_audit(const struct crateway_plan *plan,
+                                         struct crateway_gateway *gateway,
+                                         struct crateway_findings **findings);
+
+// crateway_plan_run, calling `observe` on this thread about every 20 ms, and at the start and the end of each stage. If
+// it returns true, the plan stops, and the report says what had run. It must not use this gateway.
+enum crateway_status crateway_plan_run_observed(const struct crateway_plan *plan,
+                                                struct crateway_gateway *gateway,
+                                                bool (*observe)(void* context, const struct crateway_progress *progress),
+                                                void* context,
+                                                struct crateway_plan_report **report);
 
 enum crateway_status crateway_plan_report_outcome_of(const struct crateway_plan_report *report, size_t board);
 
@@ -557,6 +680,51 @@ enum crateway_status crateway_write_u64(struct crateway_gateway *gateway,
                                         struct crateway_register place,
                                         uint64_t value);
 
+// Reads all boards at once, and changes no setting. What cannot be read is recorded as such. `only` and `except` are
+// NULL, or names and patterns up to a NULL, as `crateway snapshot` takes them. The connection must have no job open.
+enum crateway_status crateway_snapshot_take(struct crateway_gateway *gateway,
+                                            const crateway_board* const* boards,
+                                            size_t count,
+                                            const char* const* only,
+                                            const char* const* except,
+                                            bool blocks,
+                                            struct crateway_snapshot **snapshot);
+
+// Reads the registers that `older` has again, from those of its boards that are given.
+enum crateway_status crateway_snapshot_retake(const struct crateway_snapshot *older,
+                                              struct crateway_gateway *gateway,
+                                              const crateway_board* const* boards,
+                                              size_t count,
+                                              struct crateway_snapshot **snapshot);
+
+enum crateway_status crateway_snapshot_load(const char* path, struct crateway_snapshot **snapshot);
+
+// Only an older snapshot is replaced.
+enum crateway_status crateway_snapshot_save(const struct crateway_snapshot *snapshot, const char* path);
+
+// False if it has no such register, could not read it, or has a value of more than 64 bits for it.
+bool crateway_snapshot_value(const struct crateway_snapshot *snapshot,
+                             const char* board,
+                             const char* name,
+                             uint64_t *value);
+
+// What differs in a newer snapshot, what only one of the two has, and what could not be read.
+enum crateway_status crateway_snapshot_diff(const struct crateway_snapshot *older,
+                                            const struct crateway_snapshot *newer,
+                                            struct crateway_findings **findings);
+
+// Reads the boards, writes each word whose settings differ once, and reads those back. It returns the worst of the
+// boards' outcomes, and the findings say what differed before. Below 0 there are none. A dry run writes nothing, and
+// is done if every board could be read.
+enum crateway_status crateway_snapshot_restore(const struct crateway_snapshot *snapshot,
+                                               struct crateway_gateway *gateway,
+                                               const crateway_board* const* boards,
+                                               size_t count,
+                                               bool dry_run,
+                                               struct crateway_findings **findings);
+
+void crateway_snapshot_free(struct crateway_snapshot *snapshot);
+
 // Why this thread's latest unsuccessful call did not succeed. It lasts until the next such call.
 const char *crateway_last_error(void);
 
@@ -585,6 +753,11 @@ enum crateway_status crateway_timing_send(struct crateway_gateway *gateway,
                                           const struct crateway_board *clock,
                                           int64_t lead_us,
                                           int64_t ahead_us);
+
+// Has a channel of a receiver's latch unit take timestamps from now on. After power-up, none does.
+enum crateway_status crateway_timing_arm(struct crateway_gateway *gateway,
+                                         const struct crateway_board *board,
+                                         uint32_t channel);
 
 #ifdef __cplusplus
 }  // extern "C"
