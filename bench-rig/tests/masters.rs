@@ -102,3 +102,21 @@ fn a_plain_job_waits_for_one_group_and_a_group_that_is_too_long_ends() {
     assert_eq!(write_now(&mut bench, &mut plain, 1, 2).outcome(), Outcome::Done);
     assert_eq!(verdict(&next_report(&mut bench, &mut holder)).1, Some(Cause::GroupTooLong));
 }
+
+#[test]
+fn nobody_comes_between_a_group_that_ran_out_of_time_and_its_closing() {
+    // The earlier report is held back, so the group is not the first job of its client when its time ends.
+    let (mut bench, mut client) = ipbus_board(500, "min_latency = '500ms'\ntimeout = '600ms'");
+    let masters = Masters::put_on(bench.emulator.bus(), MILLISECOND, &bench.clock);
+    let mut other = another_client(&bench);
+    masters.with_i2c(|i2c| i2c.trouble = Some(BusTrouble::ClockHeldLow));
+    submit_write(&bench, &mut client, 1, 1, 3 * SECOND);
+    client.submit(&chip_write(&bench, Part::Clock, &[7])).unwrap();
+    bench.run_for(10 * MILLISECOND);
+    submit_write(&bench, &mut other, 2, 1, 3 * SECOND);
+    // The group has 300 ms, and the closing then waits 150 ms for its byte.
+    bench.run_for(400 * MILLISECOND);
+    assert_eq!(word_at(&mut bench, 2), 0);
+    bench.run_for(200 * MILLISECOND);
+    assert_eq!(word_at(&mut bench, 2), 1);
+}

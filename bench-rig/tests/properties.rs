@@ -81,6 +81,10 @@ impl Array {
                     (Condition::Less(b as i32), (old as i32) < b as i32),
                     (Condition::Greater(b as i32), old as i32 > b as i32),
                 ][random.usize(..6)];
+                if condition.foregone_result(32).is_some() {
+                    assert!(job.test(one, condition).is_err());
+                    return (job.fence().unwrap(), Expected::Success);
+                }
                 let step = if random.bool() {
                     job.test(one, condition)
                 } else {

@@ -71,3 +71,26 @@ fn the_answer_to_an_outdated_search_for_a_route_is_not_used() {
     assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Done);
     assert!(bench.longest_frame <= 614, "{}", bench.longest_frame);
 }
+
+#[test]
+fn new_settings_wait_for_the_packets_in_flight_and_new_packets_wait_for_them() {
+    for keys in ["window = 2", "packet_ids = false"] {
+        let (mut bench, mut client) = ipbus_board(500, "");
+        let mut other = another_client(&bench);
+        (0..20).for_each(|_| _ = write_now(&mut bench, &mut client, 1, 1));
+        bench.held = Some(Vec::new());
+        submit_write(&bench, &mut client, 1, 2, SECOND);
+        bench.run_for(Duration::from_micros(30));
+        reload(&bench, keys);
+        submit_write(&bench, &mut other, 2, 0x1234_5678, SECOND);
+        bench.run_for(Duration::from_micros(50));
+        let is_others = |frame: &Vec<u8>| frame.windows(4).any(|word| word == 0x1234_5678_u32.to_le_bytes());
+        assert!(!bench.held.take().unwrap().iter().any(is_others), "{keys}");
+        // The first request has been lost, and only the engine that sent it can repeat it.
+        assert_eq!(
+            [&mut client, &mut other].map(|it| next_report(&mut bench, it).outcome()),
+            [Outcome::Done; 2],
+            "{keys}"
+        );
+    }
+}

@@ -27,8 +27,8 @@ pub struct Naming {
     #[arg(long, value_name = "FILE")]
     table: Option<PathBuf>,
     /// A register file, which says what the registers mean [default: $CRATEWAY_REGISTERS, or NAME.registers.toml beside NAME.xml]
-    #[arg(long, value_name = "FILE")]
-    registers: Option<PathBuf>,
+    #[arg(long = "registers", value_name = "FILE")]
+    register_file: Option<PathBuf>,
 }
 
 impl BoardArguments {
@@ -58,7 +58,7 @@ impl Naming {
     fn connections_for(&self, names: &[String]) -> Result<Option<Connections>> {
         let is_needed = !names.iter().all(|name| is_uri(name));
         let connections = self.connections.as_ref().filter(|_| is_needed).map(Connections::load).transpose()?;
-        Ok(connections.map(|connections| connections.with_registers(self.registers.as_deref())))
+        Ok(connections.map(|connections| connections.with_registers(self.register_file.as_deref())))
     }
 
     /// Each board once.
@@ -82,9 +82,9 @@ impl Naming {
     }
 
     fn open(&self, names: &[String], connections: Option<Connections>) -> Result<Vec<Board>> {
-        let load = |table| Table::load_with_registers(table, self.registers.as_deref());
+        let load = |table| Table::load_with_registers(table, self.register_file.as_deref());
         let table = self.table.as_ref().map(load).transpose()?;
-        if self.registers.is_some() && table.is_none() && connections.is_none() {
+        if self.register_file.is_some() && table.is_none() && connections.is_none() {
             return Err(bad_input("a register file needs its table; give --table FILE"));
         }
         let board = |name: &String| {

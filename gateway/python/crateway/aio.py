@@ -297,4 +297,7 @@ async def _in_thread(call: Callable[[], _T], stop: Callable[[], None] = lambda: 
     except asyncio.CancelledError:
         stop()
         await asyncio.wait([result])
+        # That the call was stopped is no news to a task that is cancelled.
+        if not result.cancelled():
+            result.exception()
         raise

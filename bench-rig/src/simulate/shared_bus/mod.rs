@@ -167,7 +167,8 @@ impl Run {
         for _ in 0..[1, 1, 2, 3][self.random.usize(..4)] {
             let part = if self.random.u8(..20) == 0 { Part::Absent } else { Part::PRESENT[self.random.usize(..3)] };
             // Without packet ids, a cut can come between the writes that switch the core off and on.
-            let prescale = (self.random.bool() || !self.model.runs_once).then_some(64);
+            // An SPI master is refused until it has a divider.
+            let prescale = (self.random.bool() || !self.model.runs_once || part == Part::Converter).then_some(64);
             chips.push(part.chip(&self.model.board, self.model.step, prescale)?);
             errand.transfers.push(self.invent(part));
         }

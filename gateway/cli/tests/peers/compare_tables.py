@@ -119,6 +119,9 @@ def compare(crateway, folder, seed):
         [crateway, "table", "dump", "--json", top], capture_output=True, encoding="utf-8", check=False
     )
     rows = by_path(json.loads(ours.stdout)) if ours.returncode == 0 else None
+    if rows and expected:
+        # The other keys are the register file's, which uHAL does not know.
+        rows = [{key: row[key] for key in expected[0]} for row in rows]
     assert ours.returncode in (0, 2) and rows == expected, (seed, top.read_text(), module.read_text(), expected, ours)
     return expected is not None
 

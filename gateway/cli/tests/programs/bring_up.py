@@ -54,7 +54,7 @@ with crateway.Emulator("board.xml", **chips) as emulator, crateway.embed() as ga
     crateway.Plan("bring-up.toml", "one.xml", boards=["a.*"]).run(gateway).check()
     assert (emulator.get("io.serial"), emulator.get("io.pll_i2c@0x68[0x235]"), next(resets)) == (33, 0x32, 2)
     assert board.i2c("io.pll_i2c", 0x68, page_register=1).read(0x235, 2) == b"\x32\x10"
-    board.spi("io.spi", 2).write(0x10, [1, 2, 3, 4, 5])
+    board.spi("io.spi", 2, prescale=4).write(0x10, [1, 2, 3, 4, 5])
     assert board.spi("io.spi", 2).read(0x91, 4) == bytes([2, 3, 4, 5])
 
     emulator.on_read("readout.fifo", itertools.count(5).__next__)

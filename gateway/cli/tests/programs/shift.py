@@ -20,5 +20,6 @@ with crateway.connect() as gateway:
     boards["crate01.slot02"].write("trigger_delay", 8)
     expected = [crateway.Difference("crate01.slot02", "trigger_delay", 7, 8, None, 0)]
     assert old.diff(old.retake(gateway, boards.values())) == plan.audit(gateway).differences == expected
-    assert crateway.Plan("bring-up.toml").audit(gateway).unchecked[0].reason == "it is on a chip behind a bus"
+    unchecked = crateway.Plan("bring-up.toml").audit(gateway).unchecked
+    assert any(it.reason.startswith("it is on a chip") for it in unchecked), unchecked
 print("passed")

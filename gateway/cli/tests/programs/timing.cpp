@@ -19,6 +19,7 @@ int main(int, char **arguments) {
   job.end_group();
   gateway.run(job).check();
 
+  gateway.timing_arm(board, 0);
   gateway.write(board, "sdb:651:10051981+8", 1);
   assert(gateway.timing_latch(board, 0) > now && !gateway.timing_latch(board, 0));
   std::cout << "passed\n";

@@ -20,6 +20,7 @@ with crateway.connect() as gateway:
     job.end_group()
     gateway.run(job).check()
 
+    board.timing_arm()
     board.write("sdb:651:10051981+8", 1)
     assert board.timing_latch() > now and board.timing_latch() is None
 print("passed")

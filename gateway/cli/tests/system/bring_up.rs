@@ -118,7 +118,9 @@ fn each_fault_of_an_i2c_bus_is_named_and_the_bus_is_left_idle() {
     assert_eq!(rig.get(0, "io.uid_i2c@0x50[0]"), 0);
     rig.setup.run("i2c crate01.slot01 id --connections connections.xml scan").fails(2, &["too small"]);
 
-    let spi = |order: &str| rig.setup.run(&format!("spi crate01.slot01 io.spi --connections connections.xml {order}"));
+    let spi = |order: &str| {
+        rig.setup.run(&format!("spi crate01.slot01 io.spi --prescale 4 --connections connections.xml {order}"))
+    };
     spi("write 2 0x10 1 2 3 4 5 6").success();
     assert_eq!(spi("read 2 0x94 --count 2").success(), "0x05\n0x06\n");
 }

@@ -196,7 +196,11 @@ fn probe_lists_nested_devices_and_stops_at_a_loop() {
     };
     table(0x3000, sdb_record(0x1100, [0x1000, 0x1fff], [2, 0, 0], "bridge", 2));
     table(0x1100, sdb_record(0, [0x20, 0x2f], [3, 0, 0], "adc\x1b", 1));
-    assert!(probe().success().ends_with("  0x00001020-0x0000102f  0000000000000651:00000003  adc\\u{1b}\n"));
+    assert!(
+        probe()
+            .success()
+            .ends_with("  0x00001020-0x0000102f  0000000000000651:00000003  adc\\u{1b}  sdb:651:00000003#0\n")
+    );
     table(0x3000, sdb_record(0x3000, [0, 0x1fff], [2, 0, 0], "loop", 2));
     probe().fails(1, &["nested more than 8 deep"]);
 }

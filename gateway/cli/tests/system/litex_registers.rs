@@ -152,3 +152,16 @@ fn the_libraries_take_whole_values_and_python_passes_over_an_entry_that_cannot_b
         assert_passes_silently(program.arg(&uri));
     }
 }
+
+#[test]
+fn a_joined_soc_has_its_own_csr_width_and_a_page_may_be_larger_than_the_default() {
+    let (setup, _, uri) = start();
+    setup.rack.with(|rack| rack.bus(0).add_ram(0x2000_0800 / 4, 4));
+    setup.run(&format!("write {uri} aux_pwm_period 0x0a0b0c0d --table csr-joined-8-bit.csv")).success();
+    assert_eq!(words_at(&setup, 0x2000_0800, 4), [0x0a, 0x0b, 0x0c, 0x0d]);
+    setup
+        .rack
+        .with(|rack| rack.bus(0).overlay(0x1000 / 4, 1024, crateway_emulator::bus::Slave::Ram((0..1024).collect())));
+    let read = setup.run(&format!("read {uri} wave_mem --count 1024 --table csr-large-page.csv")).success();
+    assert_eq!((read.lines().count(), read.lines().last()), (1024, Some("0x000003ff")));
+}

@@ -1,11 +1,13 @@
 //! The real `crateway` binary against emulated boards.
 
+mod described;
 mod setup;
 
 mod access_control;
 mod bad_clients;
 mod bring_up;
 mod cards;
+mod chip_files;
 mod commands;
 mod compatibility;
 mod containers;
@@ -33,8 +35,10 @@ mod plan_memory;
 mod plans;
 mod recordings;
 mod records;
+mod register_files;
 mod reload;
 mod responder;
+mod restore;
 mod service;
 mod shared_bus;
 mod shared_links;

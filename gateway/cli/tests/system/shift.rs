@@ -74,7 +74,7 @@ fn a_snapshot_records_a_dead_board_shows_a_change_and_restores_it() {
     {
         assert!(old.contains(row), "{row}: {old}");
     }
-    assert!(!old.contains("lut") && !old.contains("fifo") && !old.contains("i2c"));
+    assert!(![",lut", ",readout.fifo", ",io.uid_i2c"].iter().any(|name| old.contains(name)));
     rig.set(1, "channels.ch2.setup.gain", 6);
     run(&rig.setup, "diff old.csv").fails(1, &["crate01.slot02  channels.ch2.setup.gain  0x5 -> 0x6\n", "2 differ"]);
 
@@ -108,7 +108,7 @@ fn neighbours_are_read_as_blocks_a_bus_error_costs_one_word_and_no_name_becomes_
     setup.run(&snapshot).fails(1, &["bus_error: 32 registers"]);
     for (at, row) in (0..).zip(setup.read_file("all.csv").lines().skip(1)) {
         let rest = if matches!(at, 0 | 400..430 | 999) { ",bus_error".to_owned() } else { format!("{at:#x},writable") };
-        assert_eq!(row, format!("{},'=r{at},{rest}", setup.uri(0)));
+        assert!(row.starts_with(&format!("{},'=r{at},{rest},", setup.uri(0))), "{row}");
     }
     setup.run("diff all.csv --table wide.xml").fails(1, &["0 differ, 32 could not be compared"]);
 }

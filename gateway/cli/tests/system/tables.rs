@@ -22,19 +22,25 @@ fn rows(ran: Ran) -> Vec<String> {
     ran.success().lines().skip(1).map(|line| line.replace('\t', " ")).collect()
 }
 
-fn files_below(folder: &Path) -> Vec<PathBuf> {
+pub fn files_below(folder: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     entries.flat_map(|path| if path.is_dir() { files_below(&path) } else { vec![path] }).collect()
 }
 
-#[test]
-fn other_experiments_files_read_as_uhal_reads_them() {
+/// It is other people's, and no part of the project. So even CI may lack it.
+pub fn corpus() -> Option<PathBuf> {
     let corpus =
         std::env::var_os("CRATEWAY_TABLE_CORPUS").map_or(in_repository("../shared/address-tables"), PathBuf::from);
-    // The corpus is other people's, and no part of the project. So even CI may lack it.
     if !corpus.is_dir() {
-        return say_skipped("the corpus of address tables, named by CRATEWAY_TABLE_CORPUS");
+        say_skipped("the corpus of address tables, named by CRATEWAY_TABLE_CORPUS");
+        return None;
     }
+    Some(corpus)
+}
+
+#[test]
+fn other_experiments_files_read_as_uhal_reads_them() {
+    let Some(corpus) = corpus() else { return };
     let mut compared = 0;
     for path in files_below(&corpus) {
         let name = path.to_str().unwrap();

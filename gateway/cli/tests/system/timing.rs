@@ -68,6 +68,10 @@ fn a_schedule_is_sorted_and_what_is_late_by_the_receivers_clock_is_not_sent() {
 fn the_latch_unit_gives_each_stamp_once() {
     let (setup, _) = receivers(Link::Loopback.options(), 1);
     let uri = receiver(&setup);
+    setup.run(&format!("write {uri} sdb:651:10051981+8 2")).success();
+    let unarmed = setup.run(&format!("timing latch {uri} --channel 1"));
+    assert!(unarmed.err.contains("--arm") && unarmed.success().is_empty());
+    setup.run(&format!("timing latch {uri} --channel 1 --arm")).success();
     let before = timing::now();
     (0..2).for_each(|_| drop(setup.run(&format!("write {uri} sdb:651:10051981+8 2")).success()));
     let stamps = setup.run(&format!("timing latch {uri} --channel 1")).success();
@@ -168,4 +172,30 @@ fn cpp_and_python_send_messages_and_groups() {
         assert_passes_silently(program.arg(receiver(&setup)));
         assert!(events[0].lock().drain(..).map(|event| event.id()).eq([3, 1, 7]));
     }
+}
+
+#[test]
+fn a_schedule_of_gsis_own_tools_is_sent() {
+    let (setup, events) = receivers(Link::Loopback.options(), 1);
+    setup.copy_inputs();
+    setup.run(&format!("timing send {} --file saft-schedule.txt --in 10s", receiver(&setup))).success();
+    let events = events[0].lock();
+    assert_eq!((events.len(), events[1].id(), events[1].words[3]), (2, 0x1123_0010_0000_0000, 42));
+    assert_eq!(events[1].deadline() - events[0].deadline(), 5_000_000);
+}
+
+#[test]
+fn an_image_goes_into_an_sdb_device_in_the_byte_order_of_its_record() {
+    let (setup, _) = receivers(Link::Loopback.options(), 1);
+    let uri = receiver(&setup);
+    setup.write_file("image.bin", [1, 2, 3, 4, 5, 6, 7, 8]);
+    for (keys, second_word) in
+        [("", 0x0506_0708), (", bytes = 'little'", 0x0807_0605), (", bytes = 'big'", 0x0506_0708)]
+    {
+        let step = format!("{{ load = 'sdb:651:54111351', file = 'image.bin', verify = true{keys} }}");
+        setup.write_file("plan.toml", format!("[[stage]]\nboards = '{uri}'\nsteps = [{step}]"));
+        setup.run("configure plan.toml").success();
+        assert_eq!(setup.peek(0, timing::CPU_RAM.first as u32 / 4 + 1), second_word, "{keys}");
+    }
+    setup.run(&format!("probe {uri}")).fails(0, &["LM32-RAM-User  sdb:651:54111351#0"]);
 }

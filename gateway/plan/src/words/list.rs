@@ -38,7 +38,8 @@ pub fn is_verilog(code: &str, extension: &str) -> bool {
     VERILOG_EXTENSIONS.contains(&extension) || code.lines().any(|line| line.trim_start().starts_with('@'))
 }
 
-/// If every number of a `$readmem` text has two digits: the first line that has several.
+/// If every number of a `$readmem` text has two digits: the first line that has enough for a word, or that has
+/// several below an address as objcopy writes it.
 pub fn first_line_of_bytes(text: &str, extension: &str) -> Option<usize> {
     let code = without_comments(text, &COMMENTS).ok().filter(|code| is_verilog(code, extension))?;
     let is_byte = |token: &str| token.len() == 2 && token.chars().all(|digit| digit.is_ascii_hexdigit());
@@ -47,13 +48,19 @@ pub fn first_line_of_bytes(text: &str, extension: &str) -> Option<usize> {
             && !line.split_whitespace().next().is_some_and(is_byte)
             && line.contains(' ')
     };
+    let has_long_address = code
+        .lines()
+        .any(|line| line.starts_with('@') && line.trim().len() >= "@00000000".len() && !line.trim().contains(' '));
+    let least_bytes = if has_long_address { 2 } else { 4 };
     let mut first = None;
     for (number, line) in (1..).zip(code.lines()).skip_while(|(_, line)| is_text(line)) {
         let numbers: Vec<_> = line.split_whitespace().filter(|token| !token.starts_with('@')).collect();
         if !numbers.iter().all(|token| is_byte(token)) {
             return None;
         }
-        first = first.or((numbers.len() > 1).then_some(number));
+        if numbers.len() >= least_bytes {
+            first = first.or(Some(number));
+        }
     }
     first
 }
