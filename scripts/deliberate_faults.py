@@ -29,8 +29,8 @@ BOARD = "gateway/core/src/scheduler/board/mod.rs"
 SENDING = "gateway/core/src/scheduler/board/sending.rs"
 FLOW = "gateway/core/src/scheduler/flow.rs"
 MASTERS = "gateway/core/src/scheduler/masters.rs"
-QUEUE = "gateway/core/src/front/queue.rs"
-PORT = "gateway/core/src/front/connection.rs"
+QUEUE = "gateway/core/src/intake/queue.rs"
+PORT = "gateway/core/src/intake/connection.rs"
 
 FAULTS = {
     "IPbus: client work on id 1": Edit(f"{IPBUS}/window.rs", "id_of(next) == 1", "!BROKEN && id_of(next) == 1"),
@@ -196,13 +196,15 @@ FAULTS = {
     "cancelling: unsent work still runs": skipped(FLOW, "jobs.get(entry.job).stop(cause);"),
     "cancelling: a withdrawn job runs": skipped(SCHEDULER, "self.common.jobs.get(job).stop(Cause::Withdrawn);"),
     "cancelling: a dead client's jobs run": Edit(
-        QUEUE, "false => cx.scheduler.cancel(", "false if BROKEN => {} false => cx.scheduler.cancel("
+        QUEUE,
+        "self.remove(id)\n        } else {\n            cx.",
+        "self.remove(id)\n        } else if !BROKEN {\n            cx.",
     ),
     "cancelling: jobs in the ring are missed": skipped(
         QUEUE, "self.take_from(id, (SLOTS + MAX_LANE_OPS / OPS_PER_JOB) as usize, cx);"
     ),
-    "gaps: one hides behind min_latency": skipped(
-        FLOW, "(1..self.sending).for_each(|index| self.stop_behind_gap(index, jobs));"
+    "gaps: one hides behind min_latency": Edit(
+        FLOW, "in 1..self.sending {", "in 1..if BROKEN { 0 } else { self.sending } {"
     ),
     "gaps: the queue takes jobs behind one": never(
         QUEUE, "self.is_behind_gap(&target.endpoint, submission.completions_seen)"
@@ -216,8 +218,9 @@ FAULTS = {
     ),
     "admission: a new allow-list spares known boards": skipped(SCHEDULER, "board.is_allowed = false;"),
     "admission: a board in use gets another protocol": never(SCHEDULER, "board.engine.is_answering()"),
-    "admission: the queue lets a reader write": always(QUEUE, "wire::only_reads(packet)"),
-    "admission: the port lets a reader write": never(PORT, "!wire::only_reads(record.packet)"),
+    "admission: a reader may write": never(
+        "gateway/core/src/intake/mod.rs", "!client.may_write(self.scheduler.allow_list())"
+    ),
     "admission: the queue takes jobs while stopping": never(QUEUE, "cx.is_draining"),
     "admission: the port takes packets while stopping": never(PORT, "cx.is_draining"),
     "admission: a job may lie outside its lane": never(QUEUE, "block_end > self.end.memory().words() as u64"),

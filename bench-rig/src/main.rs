@@ -1,7 +1,5 @@
 //! The `crateway-rig` command.
 
-mod boards;
-
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -15,8 +13,8 @@ use crateway_text::printable;
 #[derive(Parser)]
 #[command(name = "crateway-rig", version)]
 enum Command {
-    /// Emulate boards until stopped
-    Boards(boards::Arguments),
+    /// Emulate boards until stopped, as `crateway emulate` does
+    Boards(crateway_emulator::command::Arguments),
     /// Check an emulator against a file of recorded exchanges
     Replay { file: PathBuf },
     /// Run the real workers against simulated boards and faults, and check all that clients are told
@@ -33,7 +31,7 @@ enum Command {
 
 fn main() -> ExitCode {
     let succeeded = match Command::parse() {
-        Command::Boards(arguments) => boards::run(&arguments),
+        Command::Boards(arguments) => crateway_emulator::command::run(&arguments).map(|never| match never {}),
         Command::Replay { file } => run_replay(&file),
         Command::Simulate(arguments) => crateway_rig::simulate::run(&arguments),
         Command::Soak(arguments) => crateway_rig::soak::run(&arguments),

@@ -42,7 +42,9 @@ impl Child {
         let output = child.process.stdout.take().context("the child has no output")?;
         let (sender, lines) = mpsc::channel();
         std::thread::spawn(move || {
-            BufReader::new(output).lines().map_while(Result::ok).for_each(|line| _ = sender.send(line))
+            for line in BufReader::new(output).lines().map_while(Result::ok) {
+                let _ = sender.send(line);
+            }
         });
         while let Ok(line) = lines.recv_timeout(READY_TIMEOUT) {
             if line.starts_with("ready") {

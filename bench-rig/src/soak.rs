@@ -172,7 +172,9 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
     let (gateway, _) = Child::spawn_ready(&mut serve)?;
 
     let mut shares: [Vec<Account>; CLIENTS] = Default::default();
-    accounts.into_iter().enumerate().for_each(|(index, account)| shares[index % CLIENTS].push(account));
+    for (index, account) in accounts.into_iter().enumerate() {
+        shares[index % CLIENTS].push(account);
+    }
     let counts = Counts::default();
     let is_over = AtomicBool::new(false);
     let mut memory = Vec::new();

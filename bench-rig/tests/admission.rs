@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::Ipv4Addr;
 
-use crateway::{Backlog, Board, Cause, Job, Outcome, internal};
+use crateway::{Backlog, Board, Cause, Job, Outcome};
 use crateway_core::config::allow_list::{AllowList, Mode};
 use crateway_proto::job::{Block, Op, SharedData};
 use crateway_proto::target::Protocol;
@@ -42,9 +42,14 @@ fn a_client_that_may_only_read_writes_by_neither_way() {
     let mut connection = increment_through_port(&bench);
     let increment = packet::add(5, 1);
     let mut job = Job::new(&bench.model.board);
-    internal::push_raw(&mut job, &increment, 4).unwrap();
-    internal::set_port_client(&mut job, Ipv4Addr::LOCALHOST);
-    assert_eq!(verdict(&run(&mut bench, &mut client, &job)), (Outcome::NotRun, Some(Cause::ReadOnly)));
+    job.raw_packet(&increment, 4).unwrap();
+    let identity = crateway_core::Identity { address: Some(Ipv4Addr::LOCALHOST.into()), ..Default::default() };
+    let mut reader = crateway::Gateway::inside(bench.gateway.handle(), identity).unwrap();
+    let mut plain_write = Job::new(&bench.model.board);
+    plain_write.read(5).and_then(|_| plain_write.write(5, 1)).unwrap();
+    assert_eq!(verdict(&run(&mut bench, &mut reader, &plain_write)), (Outcome::NotRun, Some(Cause::ReadOnly)));
+    assert_eq!(verdict(&run(&mut bench, &mut reader, &job)), (Outcome::NotRun, Some(Cause::ReadOnly)));
+    assert_eq!(write_now(&mut bench, &mut client, 6, 1).outcome(), Outcome::Done);
     bench.run_for(SECOND / 10);
     assert_eq!((hub_code(&mut connection), word_at(&mut bench, 5)), (Some(7), 0));
 }
@@ -123,8 +128,7 @@ fn a_job_that_was_submitted_before_its_client_knew_of_a_gap_is_not_run() {
 #[test]
 fn a_job_beyond_its_lanes_memory_or_limits_is_refused() {
     let (mut bench, _) = ipbus_board(500, "");
-    let good =
-        Submission { ops: 1, target: TargetRecord::new(internal::target_of(&bench.model.board)), ..Default::default() };
+    let good = Submission { ops: 1, target: TargetRecord::new(bench.model.board.target()), ..Default::default() };
     for (submission, count, cause) in [
         (Submission { block: u32::MAX / 2, ..good }, 1, Cause::MalformedRequest),
         (Submission { ops: 1 << 17, ..good }, 1, Cause::LimitReached),

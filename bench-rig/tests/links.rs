@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crateway::{Cause, Job, Outcome, internal};
+use crateway::{Cause, Job, Outcome};
 use crateway_emulator::slow::Process;
 use crateway_proto::target::Protocol;
 use crateway_proto::time::Time;
@@ -141,7 +141,7 @@ fn timing_messages_pass_a_bulk_load_that_shares_their_max_rate_but_keep_to_that_
     let load = start_blocks(&mut site, Transfer::Write, 8);
     let message = |site: &Site, lead| {
         let mut job = site.job(8);
-        internal::make_urgent(&mut job, (site.now + lead).0).unwrap();
+        job.make_urgent((site.now + lead).0).unwrap();
         job.write_block(0, vec![1; 8]).unwrap();
         job
     };

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use crateway::internal::{self, Transfers};
-use crateway::{Cause, Gateway, Job, Outcome};
+use crateway::{Cause, Gateway, Job, Outcome, Transfers};
 use crateway_emulator::chips::BusTrouble;
 use crateway_proto::job::masters::i2c;
 use crateway_rig::simulate::shared_bus::chips::{I2C_MASTER, Masters, Part};
@@ -58,7 +57,7 @@ fn a_bus_that_a_driver_has_abandoned_is_freed_and_one_that_it_never_leaves_is_gi
             }
         }
         let expected = if goes_on { (Outcome::NotRun, Some(Cause::BusBusy)) } else { (Outcome::Done, None) };
-        assert_eq!(verdict(&internal::take_report(&mut client).unwrap()), expected);
+        assert_eq!(verdict(&client.try_wait().unwrap()), expected);
         assert_eq!(masters.writes_to(Part::Prom), []);
     }
 }

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crateway::{Cause, Change, Condition, Job, Outcome, Register, Step, internal};
+use crateway::{Cause, Change, Condition, Job, Outcome, Register, Step};
 use crateway_emulator::bus::Bus;
 use crateway_emulator::datagram::DatagramBoard;
 use crateway_emulator::etherbone;
@@ -114,7 +114,7 @@ fn check(protocol: Protocol, seed: u64) {
     let mtu = [if protocol == Protocol::E2bus { 1100 } else { 256 }, 1500, 9000][random.usize(..3)];
     let mut array = Array { words: vec![0; WORDS], step: model.step };
     let mut table = SingleBoard::new(model, emulator, mtu);
-    let mut client = internal::attach(table.gateway.handle(), String::new()).unwrap();
+    let mut client = crateway::Gateway::inside(table.gateway.handle(), "").unwrap();
 
     for _ in 0..10 {
         let mut job = Job::new(&table.model.board);
@@ -126,7 +126,7 @@ fn check(protocol: Protocol, seed: u64) {
         // Nothing may follow a failed check.
         let behind = matches!(steps.last(), Some((_, Expected::Mismatch(_)))).then(|| job.write(0, 1).unwrap());
         client.submit(&job).unwrap();
-        let report = std::iter::repeat_with(|| (table.step(|_| {}), internal::take_report(&mut client)).1)
+        let report = std::iter::repeat_with(|| (table.step(|_| {}), client.try_wait()).1)
             .take(1_000_000)
             .flatten()
             .next()
@@ -184,7 +184,7 @@ fn controlhub_chunks_split_into_the_records_that_were_put_in() {
         let rest = records.iter().fold(&bytes[4..], |rest, (board, packet, is_read, reply_bytes)| {
             let (record, rest) = wire::split_request(rest).unwrap();
             assert_eq!(
-                (record.board, record.packet, wire::only_reads(record.packet)),
+                (record.board, record.packet, (Protocol::Ipbus2.capabilities().raw_only_reads)(record.packet)),
                 (*board, packet.as_bytes(), *is_read)
             );
             assert_eq!(wire::classify(record.packet), Some((Protocol::Ipbus2, *reply_bytes)));

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use crateway::{Job, Outcome, internal};
+use crateway::{Job, Outcome};
 
 mod story;
 use story::*;
@@ -38,7 +38,7 @@ fn min_latency_holds_a_report_back() {
     let (mut bench, mut client) = ipbus_board(500, "min_latency = '50ms'");
     submit_write(&bench, &mut client, 1, 1, SECOND);
     bench.run_for(Duration::from_millis(49));
-    assert!(word_at(&mut bench, 1) == 1 && internal::take_report(&mut client).is_none());
+    assert!(word_at(&mut bench, 1) == 1 && client.try_wait().is_none());
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crateway::{Cause, Change, Condition, Job, Outcome, internal};
+use crateway::{Cause, Change, Condition, Job, Outcome};
 use crateway_proto::target::Protocol;
 
 use crateway_rig::simulate::single_board::SingleBoard;
@@ -70,7 +70,7 @@ fn a_1_3_packet_whose_reply_would_not_fit_is_not_run() {
     let packet = [0x1000_00f8, 0x1002_0120, 0, 9, 0x1004_1418, 0];
     for (reply_room, cause, stored) in [(8, Some(Cause::MalformedRequest), 0), (24, None, 9)] {
         let mut job = Job::new(&bench.model.board);
-        internal::push_raw(&mut job, &packet, reply_room).unwrap();
+        job.raw_packet(&packet, reply_room).unwrap();
         client.submit(&job).unwrap();
         let report = next_report(&mut bench, &mut client);
         assert_eq!(report.outcome(), if cause.is_some() { Outcome::NotRun } else { Outcome::Done });
@@ -85,7 +85,7 @@ fn an_e2bus_board_is_not_called_hung_during_a_clients_long_poll() {
     // Until address 0 holds 1: 2,000 retries, 63 << 11 clocks apart.
     let poll = [0x5080_0000 | 2000 << 10 | 11 << 6 | 63, 0, 1];
     let mut job = Job::new(&bench.model.board);
-    internal::push_raw(job.timeout(20 * SECOND), &poll, 4).unwrap();
+    job.timeout(20 * SECOND).raw_packet(&poll, 4).unwrap();
     client.submit(&job).unwrap();
     let began = bench.now;
     let report = next_report(&mut bench, &mut client);
@@ -96,7 +96,7 @@ fn an_e2bus_board_is_not_called_hung_during_a_clients_long_poll() {
 #[test]
 fn reads_of_no_words_do_not_keep_an_e2bus_board_from_another_client() {
     let (mut bench, mut hog) = board_of(Protocol::E2bus);
-    let mut other = internal::attach(bench.gateway.handle(), String::new()).unwrap();
+    let mut other = crateway::Gateway::inside(bench.gateway.handle(), "").unwrap();
     let mut empty_reads = Job::new(&bench.model.board);
     empty_reads.timeout(20 * SECOND).pipelined(true);
     (0..2000).for_each(|_| _ = empty_reads.read_block(0, 0).unwrap());
@@ -104,7 +104,7 @@ fn reads_of_no_words_do_not_keep_an_e2bus_board_from_another_client() {
     bench.step(|_| {});
     submit_write(&bench, &mut other, 0, 1, 20 * SECOND);
     assert_eq!(next_report(&mut bench, &mut other).outcome(), Outcome::Done);
-    assert!(internal::take_report(&mut hog).is_none());
+    assert!(hog.try_wait().is_none());
     assert_eq!(next_report(&mut bench, &mut hog).outcome(), Outcome::Done);
 }
 
@@ -143,7 +143,7 @@ fn a_board_that_has_never_answered_fails_long_before_any_deadline() {
     submit_write(&bench, &mut client, 1, 1, 20 * SECOND);
     let mut connection = increment_through_port(&bench);
     bench.run_for(SECOND / 4);
-    let failure = internal::take_report(&mut client).unwrap().failure().unwrap();
+    let failure = client.try_wait().unwrap().failure().unwrap();
     assert_eq!((failure.outcome, failure.cause), (Outcome::NotRun, Some(Cause::Silent)));
     assert_eq!(hub_code(&mut connection), Some(3));
 }
@@ -155,7 +155,7 @@ fn a_long_wait_outlasts_the_timeout_and_leaves_the_board_to_others() {
     job.wait_until(1, Condition::Equals(1), 20 * SECOND).unwrap();
     waiter.submit(&job).unwrap();
     bench.run_for(10 * SECOND);
-    assert!(internal::take_report(&mut waiter).is_none());
+    assert!(waiter.try_wait().is_none());
     let mut other = another_client(&bench);
     assert_eq!(write_now(&mut bench, &mut other, 1, 1).outcome(), Outcome::Done);
     assert_eq!(next_report(&mut bench, &mut waiter).outcome(), Outcome::Done);

@@ -1,8 +1,11 @@
 //! What happened on each board, counted by kind.
 
-use strum::{EnumCount, EnumIter, IntoEnumIterator, IntoStaticStr};
+use enum_map::{Enum, EnumMap};
+use serde::{Deserialize, Serialize};
+use strum::IntoStaticStr;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, IntoStaticStr, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Counter {
     JobsDone,
@@ -25,19 +28,11 @@ pub enum Counter {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Counters([u64; Counter::COUNT]);
+pub struct Counters(pub EnumMap<Counter, u64>);
 
 impl Counters {
     #[inline]
     pub fn count(&mut self, counter: Counter) {
-        self.0[counter as usize] += 1;
-    }
-
-    pub fn get(&self, counter: Counter) -> u64 {
-        self.0[counter as usize]
-    }
-
-    pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        Counter::iter().map(|counter| (counter.into(), self.get(counter)))
+        self.0[counter] += 1;
     }
 }

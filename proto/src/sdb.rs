@@ -42,7 +42,7 @@ pub enum Kind {
 
 /// In a table, addresses are relative to the start of its bus. A [`Walk`] makes them absolute.
 #[derive(Clone, Debug)]
-pub struct Record {
+pub struct SdbRecord {
     pub kind: Kind,
     pub first: u64,
     pub last: u64,
@@ -53,9 +53,9 @@ pub struct Record {
     pub is_little_endian: bool,
 }
 
-impl Record {
+impl SdbRecord {
     /// None for the kinds that describe no addresses.
-    fn parse(words: &[u32; RECORD_WORDS]) -> Option<Record> {
+    fn parse(words: &[u32; RECORD_WORDS]) -> Option<SdbRecord> {
         let bytes = words.map(u32::to_be_bytes);
         let bytes = bytes.as_flattened();
         let kind = match bytes[63] {
@@ -64,7 +64,7 @@ impl Record {
             2 => Kind::Bridge { table: long(words) },
             _ => return None,
         };
-        Some(Record {
+        Some(SdbRecord {
             kind,
             first: long(&words[2..]),
             last: long(&words[4..]),
@@ -88,7 +88,7 @@ pub struct DeviceId {
 /// What a walk has met, with how many bridges lie above it.
 #[derive(Clone, Debug)]
 pub enum Finding {
-    Record { depth: usize, record: Record },
+    Record { depth: usize, record: SdbRecord },
     NoTable { depth: usize, address: u64 },
 }
 
@@ -178,7 +178,7 @@ impl Walk {
     }
 
     fn take_table(&mut self, bus: Bus, words: &[u32]) -> Result<(), String> {
-        for mut record in words.as_chunks().0.iter().rev().filter_map(Record::parse) {
+        for mut record in words.as_chunks().0.iter().rev().filter_map(SdbRecord::parse) {
             record.first = bus.base.wrapping_add(record.first);
             record.last = bus.base.wrapping_add(record.last);
             if let Kind::Bridge { table } = record.kind {
@@ -190,13 +190,14 @@ impl Walk {
     }
 
     /// Among what has been met so far.
-    pub fn device(&self, id: DeviceId) -> Option<&Record> {
+    pub fn device(&self, id: DeviceId) -> Option<&SdbRecord> {
         let records = self.findings.iter().filter_map(|finding| match finding {
             Finding::Record { record, .. } => Some(record),
             Finding::NoTable { .. } => None,
         });
-        let is_it =
-            |record: &&Record| record.kind == Kind::Device && (record.vendor, record.device) == (id.vendor, id.device);
+        let is_it = |record: &&SdbRecord| {
+            record.kind == Kind::Device && (record.vendor, record.device) == (id.vendor, id.device)
+        };
         records.filter(is_it).nth(id.instance.into())
     }
 }

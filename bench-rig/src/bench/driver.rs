@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use crateway::{Board, Gateway, Job, Step};
-use crateway_core::os::{Poller, Trigger};
+use crateway_os::{Poller, Trigger};
 use rustc_hash::FxHashMap;
 
 use super::responder::word_at;
@@ -80,7 +80,9 @@ impl Front {
         Ok(match self {
             Front::Queue(socket, spin) => {
                 let mut gateway = Gateway::connect_to(socket)?;
-                spin.iter().for_each(|&spin| gateway.set_spin(spin));
+                if let Some(spin) = *spin {
+                    gateway.set_spin(spin);
+                }
                 let board = |address| Ok((Board::new(&format!("ipbusudp-2.0://{address}"))?, request.content(address)));
                 Box::new(QueueDriver::new(gateway, boards.into_iter().map(board).collect::<Result<_>>()?, request)?)
             }
@@ -225,8 +227,10 @@ impl PortDriver {
             return Ok(Some(0));
         }
         if !std::mem::replace(&mut self.is_polled, true) {
-            let mut streams = (0..).zip(self.connections.iter().map(|connection| connection.client.stream()));
-            streams.try_for_each(|(slot, stream)| self.poller.add(stream, slot, Trigger::Readable))?;
+            let streams = (0..).zip(self.connections.iter().map(|connection| connection.client.stream()));
+            for (slot, stream) in streams {
+                self.poller.add(stream, slot, Trigger::Readable)?;
+            }
         }
         if self.readable.is_empty() {
             let events = self.poller.wait(timeout.or(Some(Duration::from_secs(20))));

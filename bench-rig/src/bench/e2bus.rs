@@ -55,7 +55,9 @@ pub fn measure(network: &Network, socket: &Path, duration: Duration) -> Result<F
         let expected = |board| Some((0..words).map(|index| word_at(board, index)).collect());
         let slots = boards.iter().map(|&index| Ok((board(index)?, (map::RAM, expected(index)))));
         let mut driver = QueueDriver::new(connect()?, slots.collect::<Result<_>>()?, Request::BlockRead)?;
-        (0..boards.len()).try_for_each(|slot| driver.round_trip(slot))?;
+        for slot in 0..boards.len() {
+            driver.round_trip(slot)?;
+        }
         load::saturate(&mut driver, boards.len(), |elapsed| elapsed >= duration)
     };
     let mut figures = vec![

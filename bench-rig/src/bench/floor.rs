@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use crateway_bpf::{Filter, Mode};
 use crateway_core::link::xsk::Xsk;
-use crateway_core::os::BATCH;
+use crateway_os::BATCH;
 use crateway_proto::net::{Mac, UdpFrameHeader};
 use crateway_proto::words::ByteOrder;
 use zerocopy::IntoBytes;
@@ -45,7 +45,7 @@ impl Floor {
         };
         let boards = rack::addresses(FIRST_BOARD, boards).map(open).collect::<Result<_>>()?;
         let filter = Filter::attach(
-            crateway_core::os::interface_index(GATEWAY_INTERFACE)?,
+            crateway_os::interface_index(GATEWAY_INTERFACE)?,
             1,
             Mode::Native,
             crateway_bpf::Frames::Plain,
@@ -70,7 +70,9 @@ impl Floor {
     /// From now on, each request reads a full packet. Only its first word is checked.
     pub fn read_full_packets(&mut self) {
         self.transactions = vec![0x2000_ff0f, map::RAM, 0x2001_6e0f, map::RAM + 255];
-        self.boards.iter_mut().for_each(|(header, _)| header.set_payload_length(20));
+        for (header, _) in &mut self.boards {
+            header.set_payload_length(20);
+        }
     }
 }
 

@@ -31,7 +31,9 @@ impl Latencies {
 
 /// One request at a time, on each slot in turn.
 pub fn closed_loop(driver: &mut dyn Driver, slots: usize, duration: Duration) -> Result<Latencies> {
-    (0..slots).try_for_each(|slot| driver.round_trip(slot))?;
+    for slot in 0..slots {
+        driver.round_trip(slot)?;
+    }
     let mut latencies = Latencies::default();
     let began = Instant::now();
     for slot in (0..slots).cycle() {
@@ -77,12 +79,16 @@ pub fn fixed_rate(driver: &mut dyn Driver, slots: usize, rate: f64, duration: Du
 pub fn saturate(driver: &mut dyn Driver, slots: usize, mut is_over: impl FnMut(Duration) -> bool) -> Result<f64> {
     let began = Instant::now();
     let mut ended = slots;
-    (0..slots).try_for_each(|slot| driver.start(slot))?;
+    for slot in 0..slots {
+        driver.start(slot)?;
+    }
     while !(ended.is_multiple_of(slots) && is_over(began.elapsed())) {
         let slot = driver.finish(None)?.context("no reply")?;
         driver.start(slot)?;
         ended += 1;
     }
-    (0..slots).try_for_each(|_| driver.finish(None)?.map(drop).context("no reply"))?;
+    for _ in 0..slots {
+        driver.finish(None)?.map(drop).context("no reply")?;
+    }
     Ok(ended as f64 / began.elapsed().as_secs_f64())
 }

@@ -153,7 +153,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 
 impl Bench<'_> {
     fn new(arguments: &Arguments) -> Result<Bench<'_>> {
-        crateway_core::os::raise_descriptor_limit();
+        crateway_os::raise_descriptor_limit();
         let cores = Cores::choose()?;
         let network = Network::create(1, 1500)?;
         let folder = TempDir::new()?;
@@ -194,7 +194,9 @@ impl Bench<'_> {
     }
 
     fn record(&mut self, contender: Contender, figures: Figures) {
-        figures.into_iter().for_each(|(metric, value)| self.results.record(metric, contender, value));
+        for (metric, value) in figures {
+            self.results.record(metric, contender, value);
+        }
     }
 
     fn round(&mut self) -> Result<()> {
@@ -259,7 +261,9 @@ impl Bench<'_> {
         let _attached = self.responder.attach(&self.network)?;
         let languages = Libraries::new(self.folder.path(), self.duration)?
             .through_crateway(&socket, self.arguments.python.as_deref())?;
-        languages.into_iter().for_each(|(language, figures)| self.record(Contender::named(language), figures));
+        for (language, figures) in languages {
+            self.record(Contender::named(language), figures);
+        }
         Ok(())
     }
 

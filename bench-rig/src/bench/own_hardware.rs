@@ -75,7 +75,7 @@ fn hub_and_board(board: &Board) -> Option<(std::net::SocketAddrV4, std::net::Soc
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    crateway_core::os::raise_descriptor_limit();
+    crateway_os::raise_descriptor_limit();
     let (mut driver, link) = arguments.driver()?;
     let slots = arguments.boards.len();
     let machine = Machine::this_one(link);

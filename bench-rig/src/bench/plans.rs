@@ -128,7 +128,9 @@ impl Plans {
             let small = self.cost(small, socket)?;
             let large = self.cost(large, socket)?;
             figures.extend([(time, large.0 / small.0), (memory, large.1 / small.1)]);
-            figures.extend(socket.is_none().then_some((TABLE_TIME, large.0)));
+            if socket.is_none() {
+                figures.push((TABLE_TIME, large.0));
+            }
         }
         Ok(figures)
     }

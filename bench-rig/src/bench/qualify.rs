@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
-use crateway::{Board, Change, Gateway, Job, internal};
+use crateway::{Board, Change, Gateway, Job};
 use serde_json::json;
 
 use super::driver::{QueueDriver, Request};
@@ -73,7 +73,7 @@ impl Trial {
     /// Each client writes blocks of any length to its own part, and reads them back.
     fn blocks(&self, gateway: &mut Gateway) -> Result<serde_json::Value> {
         let share = self.words / CLIENTS;
-        let step = internal::address_step(&self.board);
+        let step = self.board.address_step();
         let rounds = self.on_all_clients(gateway, |gateway, client| {
             let address = self.scratch + u64::from(client * share) * step;
             let words = random_words(fastrand::u32(1..=share));
@@ -88,12 +88,14 @@ impl Trial {
 
     /// The sum shows any add that ran twice, or never.
     fn adds(&self, gateway: &mut Gateway) -> Result<serde_json::Value> {
-        if !(internal::target_of(&self.board).protocol.capabilities().is_atomic)(Change::Add(1)) {
+        if !(self.board.target().protocol.capabilities().is_atomic)(Change::Add(1)) {
             return Ok("not tried, since the protocol has no atomic add".into());
         }
         gateway.write(&self.board, self.scratch, 0)?;
         let mut job = Job::new(&self.board);
-        (0..ADDS_IN_A_JOB).try_for_each(|_| job.modify(self.scratch, Change::Add(1)).map(drop))?;
+        for _ in 0..ADDS_IN_A_JOB {
+            job.modify(self.scratch, Change::Add(1)).map(drop)?;
+        }
         let rounds = self.on_all_clients(gateway, |gateway, _| Ok(gateway.run(&job)?.into_result().map(drop)?))?;
         let adds = rounds * u64::from(ADDS_IN_A_JOB);
         let sum = gateway.read(&self.board, self.scratch)?;

@@ -74,9 +74,10 @@ fn table(out: &mut String, rows: &[Vec<String>]) -> fmt::Result {
 }
 
 fn with_spread(spread: Spread) -> String {
-    match spread.min == spread.max {
-        true => short(spread.median),
-        false => format!("{} ({}–{})", short(spread.median), short(spread.min), short(spread.max)),
+    if spread.min == spread.max {
+        short(spread.median)
+    } else {
+        format!("{} ({}–{})", short(spread.median), short(spread.min), short(spread.max))
     }
 }
 
@@ -87,7 +88,9 @@ pub fn markdown(
     verdicts: &[Verdict],
 ) -> Result<String, fmt::Error> {
     let mut out = format!("{machine}. Medians of {rounds} interleaved rounds, with the least and the greatest.\n");
-    results.notes.iter().try_for_each(|note| writeln!(out, "{note}"))?;
+    for note in &results.notes {
+        writeln!(out, "{note}")?;
+    }
     let metrics = results.metrics();
     for boards in distinct(metrics.iter().map(|metric| metric.boards)) {
         let in_group = results.series.iter().filter(|series| series.metric.boards == boards);

@@ -54,7 +54,7 @@ impl Responder {
         let xdp = xdp.as_fd();
         let tc = tc.as_fd();
         network.boards.run(|| {
-            let interface = crateway_core::os::interface_index(BOARD_INTERFACE)?;
+            let interface = crateway_os::interface_index(BOARD_INTERFACE)?;
             let behind = attach(tc, interface, Mode::TcIngress).context("the responder needs Linux 6.6")?;
             Ok([attach(xdp, interface, Mode::Native)?, behind])
         })

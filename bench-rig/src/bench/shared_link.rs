@@ -118,7 +118,9 @@ fn run_cases(
             }
         };
         record(case.use_of_link, 100.0 * measured.use_of_link);
-        case.word_p99.into_iter().for_each(|metric| record(metric, measured.word_p99));
+        if let Some(metric) = case.word_p99 {
+            record(metric, measured.word_p99);
+        }
         least_use = least_use.min(measured.use_of_link);
         least_share = least_share.min(measured.least_share);
         most_dropped = most_dropped.max(bridge.frame_counts()?.dropped_share());
@@ -167,14 +169,18 @@ fn load(driver: &mut dyn Driver, boards: usize) -> Result<(f64, f64)> {
     // Half a second's worth, or enough for a fair share to be several blocks.
     let blocks = (4 * boards).max(360);
     let began = Instant::now();
-    (0..BLOCKS_AHEAD * boards).try_for_each(|number| driver.start(number % boards))?;
+    for number in 0..BLOCKS_AHEAD * boards {
+        driver.start(number % boards)?;
+    }
     let mut ended = vec![0_u32; boards];
     for _ in 0..blocks {
         let board = driver.finish(None)?.context("no reply")?;
         ended[board] += 1;
         driver.start(board)?;
     }
-    (0..BLOCKS_AHEAD * boards).try_for_each(|_| driver.finish(None)?.map(drop).context("no reply"))?;
+    for _ in 0..BLOCKS_AHEAD * boards {
+        driver.finish(None)?.map(drop).context("no reply")?;
+    }
     let bytes = (blocks + BLOCKS_AHEAD * boards) * 4 * BLOCK_WORDS as usize;
     let least = ended.into_iter().min().unwrap_or(0);
     Ok((bytes as f64 / began.elapsed().as_secs_f64(), f64::from(least) * boards as f64 / blocks as f64))

@@ -46,7 +46,9 @@ pub fn measure(stage: &Stage, results: &mut Results) -> Result<()> {
     }
     drop(boards);
     figures.extend(fifo(stage)?);
-    figures.into_iter().for_each(|(metric, value)| results.record(metric, Contender::named(QUEUE_XDP), value));
+    for (metric, value) in figures {
+        results.record(metric, Contender::named(QUEUE_XDP), value);
+    }
     Ok(())
 }
 

@@ -60,7 +60,9 @@ pub fn fill_ram(rack: &mut Rack, words: u32) -> Result<()> {
     let boards: Vec<_> = rack.identities().map(|identity| identity.address).collect();
     for (index, board) in boards.into_iter().enumerate() {
         let ram = rack.bus(index).plain_ram(map::RAM, words as usize).context("the emulator lacks its RAM")?;
-        (map::RAM..).zip(ram).for_each(|(address, word)| *word = word_at(board, address));
+        for (address, word) in (map::RAM..).zip(ram) {
+            *word = word_at(board, address);
+        }
     }
     Ok(())
 }

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
 use crateway::{Board, Gateway, TimingMessage, TimingOptions};
-use crateway_core::os::{self, Inbox};
 use crateway_emulator::rack::addresses;
+use crateway_os::{self as os, Inbox};
 use crateway_proto::net::{ETHERTYPE_IPV4, Mac};
 use std::os::fd::{AsFd, OwnedFd};
 

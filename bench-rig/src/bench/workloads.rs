@@ -116,7 +116,9 @@ impl<'a> Trial<'a> {
     /// Packets per second, and the hub's CPU per packet in µs.
     fn many_boards(&self, boards: usize) -> Result<(f64, f64)> {
         let mut driver = self.driver(boards, Request::Word)?;
-        (0..boards).try_for_each(|slot| driver.round_trip(slot))?;
+        for slot in 0..boards {
+            driver.round_trip(slot)?;
+        }
         let (share, rate) =
             self.cpu_share(|| load::saturate(driver.as_mut(), boards, |elapsed| elapsed >= self.duration))?;
         Ok((rate, 1e6 * share / rate))
@@ -136,7 +138,9 @@ fn memory_and_idleness(trial: &mut Trial) -> Result<Figures> {
     let connect = |board| trial.front.driver([board], Request::Word);
     let mut clients = addresses(trial.first, 512).map(connect).collect::<Result<Vec<_>>>()?;
     for _ in 0..20 {
-        clients.iter_mut().try_for_each(|client| client.round_trip(0))?;
+        for client in &mut clients {
+            client.round_trip(0)?;
+        }
     }
     let memory = trial.hub.memory_bytes("VmRSS") as f64 / f64::from(1 << 20);
     std::thread::sleep(Duration::from_millis(50));
@@ -184,7 +188,9 @@ fn monitoring(trial: &mut Trial) -> Result<Figures> {
     const CONNECTIONS: usize = 462;
     let boards: Vec<_> = addresses(trial.first, 232).collect();
     let mut driver = trial.front.driver(boards.into_iter().cycle().take(CONNECTIONS), Request::Word)?;
-    (0..CONNECTIONS).try_for_each(|slot| driver.round_trip(slot))?;
+    for slot in 0..CONNECTIONS {
+        driver.round_trip(slot)?;
+    }
     let (share, _) = trial.cpu_share(|| load::fixed_rate(driver.as_mut(), CONNECTIONS, 9000.0, trial.duration))?;
     Ok(vec![(MONITORING_CPU, 100.0 * share)])
 }

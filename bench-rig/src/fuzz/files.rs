@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
-use crateway::{Board, Connections, Register, Table, internal};
+use crateway::{Board, Connections, Register, Table};
 use crateway_core::config::Config;
 use crateway_core::config::allow_list::AllowList;
 use crateway_emulator::chips::ChipPlace;
@@ -21,7 +21,9 @@ const CONNECTIONS: &str = "<connections>
 fn in_files(input: &[u8], names: &[&[&str]], read: impl FnOnce(&Path)) {
     let folder = tempfile::tempdir().expect("there is room for a folder");
     for (part, names) in input.splitn(names.len(), |&byte| byte == 0xc).zip(names) {
-        names.iter().for_each(|name| fs::write(folder.path().join(name), part).expect("there is room for a file"));
+        for name in *names {
+            fs::write(folder.path().join(name), part).expect("there is room for a file");
+        }
     }
     read(folder.path());
 }
@@ -39,8 +41,10 @@ pub fn tables(input: &[u8]) {
                 }
             }
         }
-        for connections in Connections::load(folder.join("top.xml")).iter() {
-            connections.devices().for_each(|device| _ = (Uri::parse(device.uri()), connections.table(device)));
+        if let Ok(connections) = &Connections::load(folder.join("top.xml")) {
+            for device in connections.devices() {
+                let _ = (Uri::parse(device.uri()), connections.table(device));
+            }
         }
     });
 }
@@ -50,7 +54,7 @@ pub fn plans(input: &[u8]) {
     let plan_bytes = input.iter().take_while(|&&byte| byte != 0xc).count();
     let input: Vec<u8> =
         (0..).zip(input).map(|(at, &byte)| if at < plan_bytes && byte == b'\\' { b' ' } else { byte }).collect();
-    if crateway_text::decode(&input[..plan_bytes]).contains("://") {
+    if crateway_text::decode(Path::new(""), &input[..plan_bytes], "utf-8").is_ok_and(|plan| plan.contains("://")) {
         return;
     }
     let loaded = ["lut.bin", "lut.txt", "lut.mem", "lut.mif", "lut.coe"];
@@ -66,7 +70,9 @@ fn add_crate(folder: &Path) {
         ("board.xml", include_str!("../../../examples/crate/board.xml")),
         ("channel.xml", include_str!("../../../examples/crate/channel.xml")),
     ];
-    fixed.iter().for_each(|(name, text)| fs::write(folder.join(name), text).expect("there is room for a file"));
+    for (name, text) in &fixed {
+        fs::write(folder.join(name), text).expect("there is room for a file");
+    }
 }
 
 fn load_plan(folder: &Path, name: &str) {
@@ -103,7 +109,7 @@ pub fn sheets(input: &[u8]) {
         if let Ok(snapshot) = Snapshot::load(&sheet) {
             snapshot.write_csv(std::io::sink()).expect("a sink takes everything");
         }
-        let _ = internal::read_schedule(&sheet);
+        let _ = crateway::read_schedule(&sheet);
         let _ = Table::load_with_registers(folder.join("board.xml"), Some(&sheet)).map(|table| Layout::new(table, 1));
         let table = Table::load(folder.join("board.xml")).expect("it is valid");
         let chips = Chips { i2c: vec!["io.uid_i2c@0x50".parse().expect("it is valid")], ..Chips::default() };
@@ -119,14 +125,14 @@ pub fn sheets(input: &[u8]) {
 
         let name = String::from_utf8_lossy(input);
         let board = Board::new("etherbone://127.0.0.1:1").expect("it is valid").with_table(table);
-        let _ = (name.parse::<ChipPlace>(), internal::span_of(&board, Register::parse(&name, &board)));
+        let _ = (name.parse::<ChipPlace>(), board.span_of(Register::parse(&name, &board)));
     });
 }
 
 pub fn settings(input: &[u8]) {
     in_files(input, &[&["settings", "sys.config"], &["site.config"]], |folder| {
         let _ = (
-            Config::load(&folder.join("settings")),
+            crateway_fronts::settings::DaemonSettings::load(&folder.join("settings")),
             Config::default().inherit_from_controlhub(&folder.join("sys.config")),
         );
         let _ = (

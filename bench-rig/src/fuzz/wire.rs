@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use crateway::{Change, Condition, Job, internal};
+use crateway::{Change, Condition, Job};
 use crateway_fronts::{etherbone, litex, tcp};
 use crateway_proto::describe::Description;
 use crateway_proto::e2bus::zmq::{Latch, Request};
@@ -43,7 +43,7 @@ pub fn frames(input: &[u8]) {
     let _ = (ArpFrame::parse(edits), UdpFrameHeader::split(edits).map(|(header, rest)| header.checked_payload(rest)));
 
     let mut bench = single_board(choice);
-    let mut client = internal::attach(bench.gateway.handle(), String::new()).expect("there is room");
+    let mut client = crateway::Gateway::inside(bench.gateway.handle(), "").expect("there is room");
     let ram = if bench.model.protocol == Protocol::E2bus { 0x8000_0000 } else { 0 };
     for count in [1, 3, 300] {
         let mut job = Job::new(&bench.model.board);
@@ -78,7 +78,7 @@ pub fn frames(input: &[u8]) {
     while client.open_jobs() > 0 {
         assert!(bench.now < Time::ZERO + Duration::from_millis(500), "a job has outlived its deadline");
         let may_go_on = bench.step(&mut damage);
-        while internal::take_report(&mut client).is_some() {}
+        while client.try_wait().is_some() {}
         assert!(may_go_on || client.open_jobs() == 0, "a job never ends");
     }
 }
@@ -136,8 +136,8 @@ fn tcp_front(serve: fn(&mut tcp::Client) -> anyhow::Result<()>, stream: &[u8]) {
 
 fn udp_front(datagram: &[u8]) {
     beside_a_board(|handle, board| {
-        let mut gateway = internal::attach(handle, String::new())?;
-        etherbone::udp::answer(datagram, PEER, handle, &mut gateway, &board).map(drop)
+        let mut gateway = crateway::Gateway::inside(handle, "")?;
+        etherbone::udp::answer(datagram, handle, &mut gateway, &board).map(drop)
     });
 }
 
@@ -171,10 +171,12 @@ pub fn queue(input: &[u8]) {
         .expect("the layout is ours");
     // A hub or a TCP board would be dialled for real.
     if choice < 200 || submission.target.parse().is_some_and(|target| target.endpoint.tcp_peer().is_some()) {
-        submission.target = TargetRecord::new(internal::target_of(&bench.model.board));
+        submission.target = TargetRecord::new(bench.model.board.target());
     }
     lane.memory().copy_in(0, data);
-    (0..2).for_each(|_| lane.submit(submission));
+    for _ in 0..2 {
+        lane.submit(submission);
+    }
     for step in 0.. {
         if step == 200 {
             lane.cancel_all();

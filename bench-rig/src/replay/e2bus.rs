@@ -169,7 +169,9 @@ impl Replay<'_> {
                         words: words.collect::<Vec<_>>().join(" "),
                     };
                     observed.repeating.insert(segment.num);
-                    observed.segments.extend(self.seen.insert(segment.num).then_some(segment));
+                    if self.seen.insert(segment.num) {
+                        observed.segments.push(segment);
+                    }
                     return Ok(());
                 }
                 _ => bail!("a frame has an unknown record"),

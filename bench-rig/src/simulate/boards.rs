@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
-use crateway::{Board, internal};
+use crateway::Board;
 use crateway_core::simulation::INTERFACE;
 use crateway_emulator::datagram::DatagramBoard;
 use crateway_emulator::ipbus1::Ipbus1;
@@ -74,7 +74,7 @@ fn pattern_of(protocol: Protocol, identity: Identity) -> String {
 
 /// The index that a board was built with.
 pub fn index_of(board: &Board) -> usize {
-    let ip_bits = match internal::target_of(board).endpoint {
+    let ip_bits = match board.target().endpoint {
         Endpoint::Udp(address) | Endpoint::Tcp(address) | Endpoint::Hub { board: address, .. } => {
             address.ip().to_bits()
         }

@@ -72,7 +72,9 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
     let mut gaps = Gaps::default();
     let mut seen: Vec<_> =
         log.iter().enumerate().map(|(place, &cycle)| Seen { cycle, place, is_copy: false }).collect();
-    copied.iter().flat_map(Range::clone).for_each(|place| seen[place].is_copy = true);
+    for place in copied.iter().flat_map(Range::clone) {
+        seen[place].is_copy = true;
+    }
     // The first range is a second master's.
     seen.retain(|seen| model.protocol != Protocol::Ipbus2 || seen.cycle.address >= RANGE_WORDS);
     seen.sort_by_key(|seen| seen.cycle.address / RANGE_WORDS);
@@ -120,13 +122,17 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
                 let is_reread =
                     model.repeats_plain_reads && operation.kind == Kind::Read && operation.stride != Stride::Fixed;
                 let is_once = !is_repeatable && !is_reread && !cycles.iter().any(|seen| seen.is_copy);
-                let runs = match is_once {
-                    true => Runs::Once,
-                    false if is_repeatable || is_reread => Runs::MayBeRepeated,
-                    false => Runs::CopiedByNetwork,
+                let runs = if is_once {
+                    Runs::Once
+                } else if is_repeatable || is_reread {
+                    Runs::MayBeRepeated
+                } else {
+                    Runs::CopiedByNetwork
                 };
                 check_cycles(operation, cycles, runs)?;
-                operation.told.iter().try_for_each(|told| check_report(operation, told, cycles, runs))?;
+                if let Some(told) = &operation.told {
+                    check_report(operation, told, cycles, runs)?;
+                }
                 // Without packet ids, what was not confirmed may still be on its way.
                 let is_settled = model.runs_once
                     || (is_once && operation.told.as_ref().is_some_and(|told| told.outcome == Outcome::Done));

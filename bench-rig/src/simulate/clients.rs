@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use crateway::{Change, Condition, Gateway, Job, Outcome, Register, Report, Step, Ticket, internal};
+use crateway::{Change, Condition, Gateway, Job, Outcome, Register, Report, Step, Ticket};
 use crateway_core::Handle;
 use crateway_proto::job::Stride;
 use crateway_proto::time::Time;
@@ -21,7 +21,7 @@ enum Front {
 
 impl Front {
     fn queue(gateway: &Handle) -> Result<Front> {
-        Ok(Front::Queue(Box::new(internal::attach(gateway, String::new())?), FxHashMap::default()))
+        Ok(Front::Queue(Box::new(Gateway::inside(gateway, "")?), FxHashMap::default()))
     }
 }
 
@@ -39,12 +39,10 @@ impl Client {
     pub fn new(number: usize, gateway: &Handle, models: &[Model], random: &mut Rng) -> Result<Client> {
         let favourite = random.usize(..models.len());
         let uses_port = models[favourite].protocol == crateway_proto::target::Protocol::Ipbus2 && random.u8(..3) == 0;
-        let (front, boards) = match uses_port {
-            true => (Front::Port(PortClient::connect(gateway, number as u16)?), vec![favourite]),
-            false => (
-                Front::queue(gateway)?,
-                (0..models.len()).filter(|&board| board == favourite || random.bool()).collect(),
-            ),
+        let (front, boards) = if uses_port {
+            (Front::Port(PortClient::connect(gateway, number as u16)?), vec![favourite])
+        } else {
+            (Front::queue(gateway)?, (0..models.len()).filter(|&board| board == favourite || random.bool()).collect())
         };
         // On the port, more than the gateway takes from one connection at a time.
         let depth = [1, 4, 16, if uses_port { 100 } else { 40 }][random.usize(..4)];
@@ -97,7 +95,7 @@ impl Client {
             job.timeout(timeout);
         }
         if let Some(not_after) = work.not_after {
-            internal::make_urgent(&mut job, not_after.0)?;
+            job.make_urgent(not_after.0)?;
         }
         let steps = work.operations.iter().enumerate().map(|(index, operation)| {
             if work.groups.iter().any(|group| group.start == index) {
@@ -145,13 +143,11 @@ impl Client {
             Front::Port(port) => return port.collect(works),
             Front::Queue(gateway, open) => (gateway, open),
         };
-        let Some(report) = internal::take_report(gateway) else { return Ok(None) };
+        let Some(report) = gateway.try_wait() else { return Ok(None) };
         let (index, steps) = open.remove(&report.ticket()).context("a report came twice")?;
-        works[index]
-            .operations
-            .iter_mut()
-            .zip(steps)
-            .for_each(|(operation, step)| operation.told = Some(told(&report, step)));
+        for (operation, step) in works[index].operations.iter_mut().zip(steps) {
+            operation.told = Some(told(&report, step));
+        }
         Ok(Some((index, report.outcome())))
     }
 }

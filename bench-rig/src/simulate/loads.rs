@@ -76,9 +76,10 @@ impl Bulk {
         let mut open = 0;
         for board in 0..layout.boards {
             let mut job = site.job(board);
-            match board < self.boards {
-                true => self.transfer.add_to(&mut job, self.block_words)?,
-                false => Transfer::Read.add_to(&mut job, 1)?,
+            if board < self.boards {
+                self.transfer.add_to(&mut job, self.block_words)?
+            } else {
+                Transfer::Read.add_to(&mut job, 1)?
             }
             for _ in 0..if board < self.boards { JOBS_AHEAD } else { 1 } {
                 site.submit(board, &job)?;
@@ -101,10 +102,7 @@ impl Bulk {
             } else if let Some(asked) = asked_at[board].replace(site.now) {
                 slowest_word = slowest_word.max(site.now - asked);
             }
-            match is_in_time {
-                true => site.submit(board, &jobs[board])?,
-                false => open -= 1,
-            }
+            if is_in_time { site.submit(board, &jobs[board])? } else { open -= 1 }
         }
         let dropped = site.network.tally.0.get(SWITCH_DROPS).copied().unwrap_or(0);
         Ok(BulkResult {

@@ -54,7 +54,7 @@ fn protocol_named(name: &str) -> Result<Protocol, String> {
 }
 
 pub fn run(arguments: &Arguments) -> Result<bool> {
-    crateway_core::os::raise_descriptor_limit();
+    crateway_os::raise_descriptor_limit();
     let next = AtomicU64::new(0);
     let failed = AtomicU64::new(0);
     let tally = Mutex::new(Tally::default());
@@ -68,7 +68,9 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
             {
                 Ok(summary) => {
                     let mut tally = tally.lock().expect("nothing panics while it is held");
-                    summary.tally.0.into_iter().for_each(|(what, count)| tally.add(what, count));
+                    for (what, count) in summary.tally.0 {
+                        tally.add(what, count);
+                    }
                 }
                 Err(violation) => {
                     println!(
@@ -83,7 +85,9 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
     let threads =
         arguments.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from);
     std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
-    tally.into_inner()?.0.iter().for_each(|(what, count)| println!("{count:>12}  {what}"));
+    for (what, count) in &tally.into_inner()?.0 {
+        println!("{count:>12}  {what}");
+    }
     let failed = failed.into_inner();
     println!("{} passed, {failed} failed", arguments.runs - failed);
     Ok(failed == 0)

@@ -264,7 +264,9 @@ impl Network {
         let cycles = attached.cycles_logged();
         attached.moments.resize(cycles, Moment { time: now, gateway_time: self.gateway_time, sent: None });
         for reply in replies {
-            self.boards[board].timed_resets.iter_mut().for_each(|resets| resets.note_reply(&reply));
+            if let Some(resets) = &mut self.boards[board].timed_resets {
+                resets.note_reply(&reply);
+            }
             self.offer(now, board, FromBoard, reply);
         }
     }
@@ -296,7 +298,9 @@ impl Network {
         }
         let due: Vec<usize> =
             self.timers.iter().take_while(|(timer, _)| *timer <= now).map(|&(_, board)| board).collect();
-        due.into_iter().for_each(|board| self.settle(now, board));
+        for board in due {
+            self.settle(now, board);
+        }
     }
 
     fn deliver(&mut self, now: Time, flight: &Flight) {
@@ -318,7 +322,9 @@ impl Network {
         let attached = &mut self.boards[flight.board];
         let after = attached.cycles_logged();
         if !attached.model.runs_once {
-            attached.copied.extend(flight.is_copy.then_some(before..after));
+            if flight.is_copy {
+                attached.copied.push(before..after);
+            }
             for moment in &mut attached.moments[before..after] {
                 moment.sent = Some(flight.sent);
             }

@@ -365,11 +365,9 @@ impl Run {
         let newcomer = Client::of_every_board(self.clients_ever + 1, self.gateway.handle(), self.models.len())?;
         self.clients.push(newcomer);
         for client in 0..self.clients.len() {
-            self.clients[client]
-                .boards
-                .clone()
-                .into_iter()
-                .try_for_each(|board| self.submit(client, board, Phase::AfterFaults))?;
+            for board in self.clients[client].boards.clone() {
+                self.submit(client, board, Phase::AfterFaults)?;
+            }
         }
         // A write that is never acknowledged may still be on its way.
         let until = self.now + RECOVERY_TIME;

@@ -5,7 +5,7 @@ use std::net::SocketAddrV4;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use crateway::{Gateway, Job, Report, internal};
+use crateway::{Gateway, Job, Report};
 use crateway_core::config::Config;
 use crateway_core::simulation::{Host, Simulation};
 use crateway_emulator::Identity;
@@ -89,7 +89,7 @@ impl Site {
 
         network.faults = FrameFaults::only_loss(layout.loss);
         network.switch = layout.topology.as_ref().map(Switch::new);
-        let attach = |_| internal::attach(gateway.handle(), String::new());
+        let attach = |_| Gateway::inside(gateway.handle(), "");
         let clients = (0..layout.boards.div_ceil(BOARDS_PER_CLIENT)).map(attach).collect::<Result<_, _>>()?;
         let reports = VecDeque::new();
         Ok(Site { gateway, network, models, now: Time::ZERO, frames_sent: 0, marked_frames_sent: 0, clients, reports })
@@ -142,7 +142,7 @@ impl Site {
         };
         let wake = self.gateway.step(now, |ip| Identity::at(SocketAddrV4::new(ip, 0)).mac, transmit);
         for client in &mut self.clients {
-            self.reports.extend(std::iter::from_fn(|| internal::take_report(client)));
+            self.reports.extend(std::iter::from_fn(|| client.try_wait()));
         }
         let next = if self.reports.is_empty() { wake.min(self.network.next_timer()).min(limit) } else { now };
         self.now = next.max(now + TURN);

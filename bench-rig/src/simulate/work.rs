@@ -188,7 +188,9 @@ impl JobMix {
         let mut start = 0;
         while start < operations.len() {
             let end = random.usize(start + 1..=operations.len());
-            groups.extend((random.f64() < self.groups).then_some(start..end));
+            if random.f64() < self.groups {
+                groups.push(start..end);
+            }
             start = end;
         }
         groups

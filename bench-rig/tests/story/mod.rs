@@ -7,7 +7,7 @@ use std::net::Ipv4Addr;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use crateway::{Cause, Gateway, Job, Outcome, Report, internal};
+use crateway::{Cause, Gateway, Job, Outcome, Report};
 use crateway_emulator::bus::Bus;
 use crateway_emulator::slow::{Process, Slow};
 use crateway_emulator::{Emulator, ipbus2};
@@ -51,7 +51,7 @@ pub fn set_up(model: Model, mut board: Box<dyn Emulator>) -> (SingleBoard, Gatew
 }
 
 pub fn another_client(bench: &SingleBoard) -> Gateway {
-    internal::attach(bench.gateway.handle(), String::new()).unwrap()
+    Gateway::inside(bench.gateway.handle(), "").unwrap()
 }
 
 pub fn submit_write(bench: &SingleBoard, client: &mut Gateway, address: u64, value: u32, timeout: Duration) {
@@ -61,7 +61,7 @@ pub fn submit_write(bench: &SingleBoard, client: &mut Gateway, address: u64, val
 }
 
 pub fn next_report(bench: &mut SingleBoard, client: &mut Gateway) -> Report {
-    let step = || (bench.step(|_| {}), internal::take_report(client)).1;
+    let step = || (bench.step(|_| {}), client.try_wait()).1;
     std::iter::repeat_with(step).take(200_000).flatten().next().expect("the job ends")
 }
 

@@ -172,7 +172,7 @@ typedef struct crateway_register {
 
 // How far a job that did not succeed had come. The library owns it, and later releases may add fields at its end.
 typedef struct crateway_details {
-  // As JSON names it, such as "bus_error". It is empty for a cause that a later gateway has added.
+  // As JSON names it, such as "bus_error".
   const char *cause;
   // Counted from 0.
   size_t step;

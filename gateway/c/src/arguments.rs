@@ -163,9 +163,10 @@ impl Text {
 }
 
 fn check_array<T>(start: *const T, count: usize) -> Result<(), Error> {
-    match !start.is_null() && start.is_aligned() && count <= isize::MAX as usize / size_of::<T>() {
-        true => Ok(()),
-        false => Err(Error::Input("the words are NULL, not aligned, or far too many".to_owned())),
+    if !start.is_null() && start.is_aligned() && count <= isize::MAX as usize / size_of::<T>() {
+        Ok(())
+    } else {
+        Err(Error::Input("the words are NULL, not aligned, or far too many".to_owned()))
     }
 }
 
@@ -232,10 +233,12 @@ impl<T> Handles<T> {
 impl Texts {
     pub fn all(&self) -> Result<Vec<String>, Error> {
         let mut texts = Vec::new();
+        if self.0.is_null() {
+            return Ok(texts);
+        }
         // SAFETY: the caller's array goes on up to a NULL, and none has been met yet.
-        while !self.0.is_null()
-            && let Some(text) = unsafe { &*self.0.add(texts.len()) }.text()?
-        {
+        let entry = |index| unsafe { &*self.0.add(index) };
+        while let Some(text) = entry(texts.len()).text()? {
             texts.push(text.to_owned());
         }
         Ok(texts)

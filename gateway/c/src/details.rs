@@ -10,7 +10,7 @@ use crate::text::c_string;
 /// How far a job that did not succeed had come. The library owns it, and later releases may add fields at its end.
 #[repr(C)]
 pub struct Details {
-    /// As JSON names it, such as "bus_error". It is empty for a cause that a later gateway has added.
+    /// As JSON names it, such as "bus_error".
     cause: *const c_char,
     /// Counted from 0.
     step: usize,

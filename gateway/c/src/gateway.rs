@@ -5,8 +5,7 @@ use std::ffi::{CString, c_char, c_int};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd};
 
-use crateway::internal::NamedSteps;
-use crateway::{Embed, Error, Gateway, Ticket};
+use crateway::{Embed, Error, Gateway, NamedSteps, Ticket};
 
 use crate::arguments::{Context, Text, finite_time, required, set, timeout};
 use crate::board::BoardHandle;

@@ -2,8 +2,7 @@
 
 use std::mem::MaybeUninit;
 
-use crateway::internal::NamedSteps;
-use crateway::{Error, Job, Step, internal};
+use crateway::{Error, Job, NamedSteps, Step};
 
 use crate::arguments::{self, Place, WordsIn, finite_time, required};
 use crate::board::BoardHandle;
@@ -68,7 +67,9 @@ pub extern "C" fn crateway_job_new(
         let has = |option| options & option != 0;
         job.pipelined(has(CRATEWAY_PIPELINED)).emulate_modify(has(CRATEWAY_EMULATE_MODIFY));
         job.repeatable(has(CRATEWAY_REPEATABLE)).unchecked_writes(has(CRATEWAY_UNCHECKED_WRITES));
-        arguments::timeout(timeout_us).into_iter().try_for_each(|timeout| internal::set_timeout(&mut job, timeout))?;
+        if let Some(timeout) = arguments::timeout(timeout_us) {
+            job.checked_timeout(timeout)?;
+        }
         Ok(JobHandle { job, steps: NamedSteps::default(), refusal: None })
     })
 }

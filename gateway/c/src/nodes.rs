@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::{CString, c_char};
 use std::mem::MaybeUninit;
 
-use crateway::{Error, Meaning, Node, internal};
+use crateway::{Error, Meaning, Node};
 
 use crate::arguments::{Text, required, set};
 use crate::board::BoardHandle;
@@ -85,7 +85,7 @@ fn list<'a>(
 ) -> Status {
     create(out, || {
         let board = &required(board, "the board")?.board;
-        let node = internal::node_of(board, path.text()?.unwrap_or_default())?;
+        let node = board.node(path.text()?.unwrap_or_default())?;
         let mut nodes = NodesHandle::default();
         for node in choose(node)? {
             nodes.add(&node, &board.table().map(|table| table.meaning_of(&node)).unwrap_or_default());
@@ -158,8 +158,7 @@ pub extern "C" fn crateway_board_convert(
 ) -> Status {
     guard(|| {
         let (board, name) = (&required(board, "the board")?.board, required(name.text()?, "the name")?);
-        let meaning =
-            board.table().and_then(|table| table.meaning(name)).ok_or_else(|| internal::no_node(board, name))?;
+        let meaning = board.table().and_then(|table| table.meaning(name)).ok_or_else(|| board.no_node(name))?;
         set(value, meaning.convert(raw));
         set(severity, meaning.severity(raw) as i32);
         Ok(())

@@ -186,7 +186,9 @@ pub extern "C" fn crateway_plan_run_observed(
         let boards: Vec<_> =
             report.boards().map(|(_, board)| (board.outcome.into(), board.stop.as_ref().map(c_string))).collect();
         let status = Status::from(report.outcome());
-        report.failure().into_iter().for_each(|failure| _ = explain(status, failure));
+        if let Some(failure) = report.failure() {
+            let _ = explain(status, failure);
+        }
         Ok((
             status,
             Some(PlanReportHandle {

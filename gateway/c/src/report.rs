@@ -3,8 +3,7 @@
 use std::ffi::{CString, c_char};
 use std::mem::MaybeUninit;
 
-use crateway::internal::NamedSteps;
-use crateway::{Report, Step};
+use crateway::{NamedSteps, Report, Step};
 
 use crate::arguments::set;
 use crate::details::{Details, OwnedDetails};

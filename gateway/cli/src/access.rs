@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
-use crateway::{Board, Condition, Job, Outcome, Register, Report, internal};
+use crateway::{Board, Condition, Job, Outcome, Register, Report};
 use crateway_proto::job::Stride;
 use crateway_text::{parse_wide, parse_word, printable};
 use num_bigint::BigUint;
@@ -43,7 +43,7 @@ struct Addressing {
     #[arg(long, conflicts_with = "fifo")]
     falling: bool,
     /// Use the configuration space of the protocol core, not the bus
-    #[arg(long, visible_alias = "config")]
+    #[arg(long)]
     config_space: bool,
     /// EtherBone and LiteX: only these bytes of each word; bit 0 is the least significant byte
     #[arg(long, value_name = "MASK", default_value = "0xf", value_parser = parse_word)]
@@ -189,7 +189,7 @@ impl Place {
         job.repeatable(self.repeatable).validate()?;
         let report = Session::open(socket, [board])?.gateway.run(job)?;
         let name = Some(self.register.as_str()).filter(|text| crateway_text::parse_number(text).is_err());
-        if let Some(failure) = internal::failure_at(&report, name) {
+        if let Some(failure) = report.failure_at(name) {
             note(failure);
         } else if report.outcome() == Outcome::Unconfirmed {
             note(format_args!("{board}: unconfirmed: it was sent, but this board never acknowledges a write"));
@@ -237,7 +237,9 @@ pub fn read(arguments: &Read, socket: Option<&Path>) -> Result<Exit> {
     // After a failure too: words taken from a FIFO exist nowhere else.
     let later_words = report.words(step).iter().skip(1).filter(|_| arguments.count.is_some());
     let printed = exit::print(|out| {
-        internal::value_of(&report, step).iter().try_for_each(|value| writeln!(out, "{value:#010x}"))?;
+        if let Some(value) = &report.value_wide(step) {
+            writeln!(out, "{value:#010x}")?;
+        }
         later_words.into_iter().try_for_each(|word| writeln!(out, "{word:#010x}"))
     });
     Ok(exit::after_printing(printed, report.outcome()))
@@ -271,9 +273,12 @@ fn read_group(place: &Place, board: &Board, socket: Option<&Path>) -> Result<Exi
     let report = place.run(board, &mut job, socket)?;
     let mut values = fields.iter().filter_map(|(name, step)| Some((name, report.value(*step)?)));
     let printed = exit::print(|out| {
-        values.try_for_each(|(name, value)| match *name == place.register {
-            true => writeln!(out, "{value:#010x}"),
-            false => writeln!(out, "{value:#010x} {}", printable(name)),
+        values.try_for_each(|(name, value)| {
+            if *name == place.register {
+                writeln!(out, "{value:#010x}")
+            } else {
+                writeln!(out, "{value:#010x} {}", printable(name))
+            }
         })
     });
     Ok(exit::after_printing(printed, report.outcome()))
@@ -293,7 +298,7 @@ pub fn write(arguments: &Write, socket: Option<&Path>) -> Result<Exit> {
     let words = || arguments.values.iter().map(word).collect::<Result<Vec<_>>>();
     match (&arguments.values[..], arguments.group) {
         (_, Some(size)) => write_groups(&mut job, &board, register, &words()?, size.get())?,
-        ([value], None) => _ = internal::write_value(&mut job, register, value)?,
+        ([value], None) => _ = job.write_wide(register, value)?,
         _ => _ = job.write_block(register, words()?)?,
     }
     Ok(place.run(&board, &mut job, socket)?.outcome().into())
@@ -303,9 +308,9 @@ fn write_groups(job: &mut Job, board: &Board, first: Register, words: &[u32], si
     if !words.len().is_multiple_of(size) {
         return Err(bad_input(format!("{} words are not a whole number of groups of {size}", words.len())));
     }
-    let is_fifo = internal::span_of(board, first)?.stride == Stride::Fixed;
+    let is_fifo = board.span_of(first)?.stride == Stride::Fixed;
     for (index, group) in words.chunks(size).enumerate() {
-        let register = if is_fifo { first } else { internal::skip_words(board, first, (index * size) as u32)? };
+        let register = if is_fifo { first } else { board.skip_words(first, (index * size) as u32)? };
         job.begin_group()?;
         job.write_block(register, group.to_vec())?;
         job.end_group()?;
@@ -340,7 +345,7 @@ pub fn check(arguments: &Check, socket: Option<&Path>) -> Result<Exit> {
     let mut job = Job::new(&board);
     let register = Register::parse(&place.register, &board);
     match (&arguments.comparison.equals, arguments.mask) {
-        (Some(value), None) => internal::test_value(&mut job, register, value)?,
+        (Some(value), None) => job.test_wide(register, value)?,
         _ => job.test(register, arguments.condition()?)?,
     };
     Ok(place.run(&board, &mut job, socket)?.outcome().into())

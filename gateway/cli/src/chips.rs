@@ -168,7 +168,9 @@ fn scan(master: &Master, socket: Option<&Path>) -> Result<Exit> {
     let mut gateway = Session::open(socket, [&board])?.gateway;
     let mut found = Vec::new();
     for address in SCANNED {
-        found.extend(gateway.chip_answers(&board, &master.chip(Bus::I2c, &board, address)?)?.then_some(address));
+        if gateway.chip_answers(&board, &master.chip(Bus::I2c, &board, address)?)? {
+            found.push(address);
+        }
     }
     Ok(print(found.into_iter().map(u32::from), 1))
 }

@@ -106,9 +106,8 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         if interrupted.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     })?;
     drop(bars);
-    let printed = exit::print(|out| match arguments.json {
-        true => report.write_json(&mut *out).and_then(|()| writeln!(out)),
-        false => summarise(&report, out),
+    let printed = exit::print(|out| {
+        if arguments.json { report.write_json(&mut *out).and_then(|()| writeln!(out)) } else { summarise(&report, out) }
     });
     Ok(exit::after_printing(printed, report.outcome()))
 }
@@ -117,7 +116,9 @@ fn describe(plan: &Plan, out: &mut impl Write) -> io::Result<()> {
     for crateway_plan::StageSummary { name, boards, operations, .. } in plan.stages() {
         writeln!(out, "{}: {boards} boards, {operations} operations", printable(name))?;
     }
-    plan.files().iter().try_for_each(|file| describe_file(file, out))?;
+    for file in plan.files() {
+        describe_file(file, out)?;
+    }
     writeln!(out, "The plan is valid. Nothing was sent.")
 }
 
@@ -129,7 +130,9 @@ fn describe_file(file: &FileSummary, out: &mut impl Write) -> io::Result<()> {
         _ => format!(" in {} runs from word {:#x}", file.offsets.len(), file.offsets[0]),
     };
     writeln!(out, "{}: {}{radix}, {} words{places}", printable(&file.file), file.format, file.words)?;
-    file.title.iter().try_for_each(|line| writeln!(out, "    title: {}", printable(line)))?;
+    for line in &file.title {
+        writeln!(out, "    title: {}", printable(line))?;
+    }
     for (end, words) in [("first", &file.first), ("last", &file.last)] {
         let shown: Vec<_> = words.iter().map(|word| format!("{word:#x} ({word})")).collect();
         writeln!(out, "    {end}: {}", shown.join(", "))?;
@@ -171,7 +174,9 @@ impl Bars {
 
 impl Drop for Bars {
     fn drop(&mut self) {
-        self.0.iter().for_each(|(_, bar)| bar.abandon());
+        if let Some((_, bar)) = &self.0 {
+            bar.abandon();
+        }
     }
 }
 
@@ -185,7 +190,9 @@ fn summarise(report: &PlanReport, out: &mut impl Write) -> io::Result<()> {
         *counts.entry(board.outcome).or_default() += 1;
         let stop = board.stop.as_ref().map(|stop| format!(": {stop}")).unwrap_or_default();
         writeln!(out, "{:width$}  {}{stop}", printable(name), board.outcome)?;
-        board.optional_failures.iter().try_for_each(|failure| writeln!(out, "    optional, and failed: {failure}"))?;
+        for failure in &board.optional_failures {
+            writeln!(out, "    optional, and failed: {failure}")?;
+        }
         for (label, value) in &board.values {
             writeln!(out, "    {} = {}", printable(label), show(value))?;
         }

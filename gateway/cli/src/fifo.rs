@@ -8,7 +8,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use crateway::{Board, Error, Gateway, Job, Outcome, Register, Step, internal};
+use crateway::{Board, Error, Gateway, Job, Outcome, Register, Step};
 use indicatif::{ProgressBar, ProgressStyle};
 use zerocopy::IntoBytes;
 
@@ -55,7 +55,9 @@ impl Source<'_> {
             return Ok(None);
         }
         let mut job = Job::new(self.order.board);
-        self.order.timeout.into_iter().for_each(|timeout| _ = job.timeout(timeout));
+        if let Some(timeout) = self.order.timeout {
+            let _ = job.timeout(timeout);
+        }
         let step = job.read_block(self.fifo, count as usize)?;
         gateway.submit(&job)?;
         self.known -= count;
@@ -147,7 +149,7 @@ pub fn run(order: &Order, socket: Option<&Path>) -> Result<Exit> {
         return Err(bad_input("say how much to read, with --count or --level"));
     }
     // A table's size of a port is no limit on how often it can be filled again.
-    let span = internal::span_of(board, named)?;
+    let span = board.span_of(named)?;
     let fifo = if span.is_on_sdb_device { named } else { Register::from(span.address).fifo() };
     let wanted = order.count.unwrap_or(u64::MAX);
     let known = if order.level.is_some() { 0 } else { wanted };
@@ -166,7 +168,9 @@ pub fn run(order: &Order, socket: Option<&Path>) -> Result<Exit> {
         let gateway = &mut session.gateway;
         let submitted = if goes_on { source.submit(gateway) } else { Ok(None) };
         // The file is written while the next words are on their way.
-        unsaved.take().into_iter().for_each(|(report, step)| sink.add(report.words(step)));
+        if let Some((report, step)) = unsaved.take() {
+            sink.add(report.words(step));
+        }
         let step = match submitted {
             Ok(Some(step)) => step,
             Ok(None) if goes_on => {
@@ -181,7 +185,7 @@ pub fn run(order: &Order, socket: Option<&Path>) -> Result<Exit> {
             }
         };
         let report = std::iter::repeat_with(|| gateway.wait(None)).flatten().next().expect("each job has a report");
-        let Some(failure) = internal::failure_at(&report, Some(order.fifo)) else {
+        let Some(failure) = report.failure_at(Some(order.fifo)) else {
             unsaved = Some((report, step));
             continue;
         };

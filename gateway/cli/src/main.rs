@@ -47,7 +47,7 @@ struct Arguments {
 enum Command {
     /// Run the gateway
     Serve(Box<serve::Arguments>),
-    /// Read a register, a block or a group; with patterns, many registers of many boards
+    /// Read a register, a block or a folder; with patterns, many registers of many boards
     Read(access::Read),
     /// Write a register or a block
     Write(access::Write),
@@ -91,6 +91,8 @@ enum Command {
     Trace(trace::Arguments),
     /// Run an unchanged uHAL program on the job queue, in place of TCP
     Uhal(uhal::Arguments),
+    /// Emulate boards until stopped, to try things without hardware
+    Emulate(Box<crateway_emulator::command::Arguments>),
     /// Print a script that completes this command in a shell
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a folder
@@ -123,6 +125,10 @@ fn main() -> ExitCode {
         Command::Top(arguments) => top::run(&arguments, socket),
         Command::Trace(arguments) => trace::run(&arguments, socket),
         Command::Uhal(arguments) => uhal::run(&arguments, socket),
+        Command::Emulate(arguments) => {
+            let Err(error) = crateway_emulator::command::run(&arguments);
+            Err(exit::bad_input(format!("{error:#}")))
+        }
         Command::Completions { shell } => manual::completions(Arguments::command(), shell),
         Command::ManPages { folder } => manual::man_pages(Arguments::command(), &folder),
         Command::Status(arguments) => status::run(&arguments, socket),

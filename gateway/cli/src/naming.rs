@@ -67,9 +67,10 @@ impl Naming {
         let roster = Roster::new(connections.clone(), std::iter::empty());
         let mut names = Vec::new();
         for pattern in patterns {
-            match connections.is_some() && !is_uri(pattern) && pattern.contains(['*', '?', '[']) {
-                true => names.extend(roster.matching(pattern).map_err(bad_input)?),
-                false => names.push(pattern.clone()),
+            if connections.is_some() && !is_uri(pattern) && pattern.contains(['*', '?', '[']) {
+                names.extend(roster.matching(pattern).map_err(bad_input)?)
+            } else {
+                names.push(pattern.clone())
             }
         }
         let mut seen = HashSet::new();

@@ -1,6 +1,6 @@
 //! What `status` and `top` point out when a gateway does less than its settings suggest.
 
-use crateway::{Board, internal};
+use crateway::Board;
 use crateway_core::status::{LinkMode, Status};
 use crateway_queue::handshake::MAX_WORKERS;
 
@@ -17,11 +17,12 @@ pub fn on_sockets(status: &Status) -> Option<String> {
 /// A board's address decides its worker, and released clients compute that too. So only their number can change.
 pub fn on_workers(status: &Status) -> Option<String> {
     let used = status.boards.iter().filter(|board| !board.unused);
-    let boards: Vec<_> =
-        used.filter_map(|board| Some(internal::target_of(&Board::new(&board.uri).ok()?).endpoint)).collect();
+    let boards: Vec<_> = used.filter_map(|board| Some(Board::new(&board.uri).ok()?.target().endpoint)).collect();
     let most_with = |workers: usize| {
         let mut counts = vec![0; workers];
-        boards.iter().for_each(|board| counts[board.owner(workers)] += 1);
+        for board in &boards {
+            counts[board.owner(workers)] += 1;
+        }
         counts.into_iter().max().unwrap_or(0)
     };
     let is_even = |&workers: &usize| 2 * most_with(workers) * workers <= 3 * boards.len();

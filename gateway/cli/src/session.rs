@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use crateway::{Board, Error, Gateway, internal};
+use crateway::{Board, Error, Gateway};
 use crateway_proto::controlhub::wire::DEFAULT_PORT;
 use rustix::net::{AddressFamily, SocketType, sockopt};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -94,9 +94,9 @@ fn watch_signals(interrupted: Arc<AtomicBool>) -> Result<()> {
 }
 
 fn embed(boards: &[&Board]) -> Result<Gateway> {
-    let is_direct = |board: &&&Board| internal::target_of(board).endpoint.tcp_peer().is_none();
+    let is_direct = |board: &&&Board| board.target().endpoint.tcp_peer().is_none();
     if let Some(board) = boards.iter().find(is_direct).filter(|_| is_hub_port_taken()) {
-        let advice = match internal::target_of(board).through(SocketAddrV4::new(Ipv4Addr::LOCALHOST, DEFAULT_PORT)) {
+        let advice = match board.target().through(SocketAddrV4::new(Ipv4Addr::LOCALHOST, DEFAULT_PORT)) {
             Some(target) => format!("use {target}"),
             None => "use chtcp URIs, or name its job socket with --socket".to_owned(),
         };

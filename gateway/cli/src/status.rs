@@ -5,20 +5,20 @@ use std::path::Path;
 
 use anyhow::Result;
 use clap::Args;
-use crateway_core::status::{BoardStatus, ClientCounts, InterfaceStatus, Status};
+use crateway_core::status::{BoardStatus, ClientCounts, Counter, InterfaceStatus, Status};
 use crateway_text::printable;
 
 use crate::columns::print_table;
 use crate::exit::{self, Exit};
 use crate::remarks;
 
-const BOARD_COLUMNS: [(&str, &str); 6] = [
-    ("DONE", "jobs_done"),
-    ("FAILED", "jobs_failed"),
-    ("NOT RUN", "jobs_not_run"),
-    ("UNKNOWN", "jobs_unknown"),
-    ("PACKETS", "packets"),
-    ("TIMEOUTS", "timeouts"),
+const BOARD_COLUMNS: [(&str, Counter); 6] = [
+    ("DONE", Counter::JobsDone),
+    ("FAILED", Counter::JobsFailed),
+    ("NOT RUN", Counter::JobsNotRun),
+    ("UNKNOWN", Counter::JobsUnknown),
+    ("PACKETS", Counter::Packets),
+    ("TIMEOUTS", Counter::Timeouts),
 ];
 
 pub const CLIENT_COLUMNS: [&str; 7] = ["CLIENT", "REQUESTS", "DONE", "FAILED", "NOT RUN", "UNKNOWN", "MALFORMED"];
@@ -31,7 +31,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
-    let json = crateway::internal::status_json(socket)?;
+    let json = crateway::Gateway::status_json_at(socket)?;
     if arguments.json {
         let document: serde_json::Value = serde_json::from_str(&json)?;
         exit::print(|out| writeln!(out, "{document:#}"))?;
@@ -43,22 +43,28 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
 }
 
 pub fn fetch(socket: Option<&Path>) -> Result<Status> {
-    Ok(serde_json::from_str(&crateway::internal::status_json(socket)?)?)
+    Ok(serde_json::from_str(&crateway::Gateway::status_json_at(socket)?)?)
 }
 
 /// What concerns the whole gateway, in a few lines.
 pub fn overview(status: &Status) -> Vec<String> {
     let mut lines =
         vec![format!("crateway {}, up {} s, {} workers", status.version, status.uptime_seconds, status.workers)];
-    lines.extend(status.interfaces.is_empty().then(|| "link=socket".to_owned()));
+    if status.interfaces.is_empty() {
+        lines.push("link=socket".to_owned());
+    }
     lines.extend(status.interfaces.iter().map(describe_interface));
     lines.extend(remarks::on_sockets(status).into_iter().chain(remarks::on_workers(status)));
     lines.push(format!(
         "AF_XDP frames: {}, handed to another worker: {}",
         status.frames_received, status.frames_handed_off
     ));
-    let drops: Vec<_> =
-        status.drops.iter().filter(|(_, count)| **count > 0).map(|(cause, count)| format!("{cause} {count}")).collect();
+    let drops: Vec<_> = status
+        .drops
+        .iter()
+        .filter(|(_, count)| **count > 0)
+        .map(|(cause, count)| format!("{} {count}", <&str>::from(cause)))
+        .collect();
     lines.push(format!("drops: {}", if drops.is_empty() { "none".to_owned() } else { drops.join(", ") }));
     let latency = |name| format!("{name} {:.1}", status.latency_microseconds.get(name).unwrap_or(&0.0));
     lines.push(format!("job latency in µs: {}", ["p50", "p99", "p999", "max"].map(latency).join(", ")));
@@ -78,7 +84,9 @@ pub fn describe_interface(interface: &InterfaceStatus) -> String {
 }
 
 fn describe(status: &Status, out: &mut impl Write) -> io::Result<()> {
-    overview(status).iter().try_for_each(|line| writeln!(out, "{line}"))?;
+    for line in &overview(status) {
+        writeln!(out, "{line}")?;
+    }
     let heading = ["BOARD", "LINK"].into_iter().chain(BOARD_COLUMNS.map(|(heading, _)| heading)).chain([
         "RTT µs",
         "P99 µs <",
@@ -109,7 +117,7 @@ fn describe(status: &Status, out: &mut impl Write) -> io::Result<()> {
 }
 
 fn board_row(board: &BoardStatus) -> Vec<String> {
-    let counters = BOARD_COLUMNS.map(|(_, counter)| board.counters.get(counter).unwrap_or(&0).to_string());
+    let counters = BOARD_COLUMNS.map(|(_, counter)| board.counters[counter].to_string());
     let [round_trip, p99] = [board.round_trip_microseconds, board.latency.microseconds_at(0.99)].map(microseconds);
     let last_failure = board.last_failure.clone().unwrap_or("-".to_owned());
     [board.uri.clone(), board.link.map_or("-".to_owned(), |link| link.to_string())]

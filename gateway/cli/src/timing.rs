@@ -108,10 +108,10 @@ fn send(arguments: &Send, socket: Option<&Path>) -> Result<Exit> {
     options.ahead = arguments.ahead;
     let single = |id| TimingMessage { id, parameter: arguments.parameter, deadline: 0 };
     let mut messages = match &arguments.file {
-        Some(file) => crateway::internal::read_schedule(file)?,
+        Some(file) => crateway::read_schedule(file)?,
         None => arguments.id.map(single).into_iter().collect(),
     };
-    if options.clock.is_none() && crateway::internal::target_of(board).protocol.capabilities().is_one_way {
+    if options.clock.is_none() && board.target().protocol.capabilities().is_one_way {
         if arguments.after.is_some() || arguments.lead.is_some() {
             return Err(bad_input("a broadcast has no clock for --in or --lead; name a receiver with --clock"));
         }
@@ -141,7 +141,9 @@ fn summarise(board: &Board, messages: &[TimingMessage], deliveries: &[Delivery])
         note(format_args!("{board}: message {id:#x} for {deadline}: {}{cause}", delivery.outcome));
     }
     let mut counts: BTreeMap<Outcome, usize> = BTreeMap::new();
-    deliveries.iter().for_each(|delivery| *counts.entry(delivery.outcome).or_default() += 1);
+    for delivery in deliveries {
+        *counts.entry(delivery.outcome).or_default() += 1;
+    }
     let shown: Vec<_> = counts.iter().map(|(outcome, count)| format!("{count} {outcome}")).collect();
     let printed = exit::print(|out| writeln!(out, "{} messages: {}", messages.len(), shown.join(", ")));
     exit::after_printing(printed, counts.into_keys().max().unwrap_or(Outcome::Done))

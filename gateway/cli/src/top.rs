@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::Args;
-use crateway_core::status::{BoardStatus, Status};
+use crateway_core::status::{BoardStatus, Counter, Status};
 use crateway_text::printable;
 use ratatui::crossterm::event::{self, Event, KeyCode};
 use ratatui::layout::{Constraint, Layout};
@@ -69,25 +69,31 @@ struct BoardRow {
 
 impl BoardRow {
     fn new(name: &str, board: &BoardStatus, before: Option<&BoardStatus>, seconds: f64) -> BoardRow {
-        let sum = |board: &BoardStatus, names: &[&str]| {
-            names.iter().filter_map(|&name| board.counters.get(name)).sum::<u64>()
-        };
-        let recent = |names: &[&str]| sum(board, names).saturating_sub(before.map_or(0, |before| sum(before, names)));
-        let failures = ["jobs_unknown", "jobs_failed", "jobs_not_run"];
-        let retries = recent(&["retransmissions", "resend_requests"]);
-        let (health, state) = match () {
-            () if board.unused => (Health::Unused, "unused"),
-            () if !board.answering && board.last_failure.is_some() => (Health::Silent, "silent"),
-            () if recent(&failures) > 0 => (Health::Failing, "failing"),
-            () if sum(board, &failures) > 0 => (Health::Recovered, "failed"),
-            () if retries > 0 => (Health::Lossy, "lossy"),
-            () => (Health::Fine, "ok"),
+        let sum = |board: &BoardStatus, names: &[Counter]| names.iter().map(|&name| board.counters[name]).sum::<u64>();
+        let recent =
+            |names: &[Counter]| sum(board, names).saturating_sub(before.map_or(0, |before| sum(before, names)));
+        let failures = [Counter::JobsUnknown, Counter::JobsFailed, Counter::JobsNotRun];
+        let retries = recent(&[Counter::Retransmissions, Counter::ResendRequests]);
+        let (health, state) = if board.unused {
+            (Health::Unused, "unused")
+        } else if !board.answering && board.last_failure.is_some() {
+            (Health::Silent, "silent")
+        } else if recent(&failures) > 0 {
+            (Health::Failing, "failing")
+        } else if sum(board, &failures) > 0 {
+            (Health::Recovered, "failed")
+        } else if retries > 0 {
+            (Health::Lossy, "lossy")
+        } else {
+            (Health::Fine, "ok")
         };
         let mut latency = board.latency.clone();
         let earlier = before.iter().flat_map(|before| before.latency.buckets);
-        latency.buckets.iter_mut().zip(earlier).for_each(|(count, earlier)| *count = count.saturating_sub(earlier));
-        let rates =
-            [recent(&failures) + recent(&["jobs_done"]), retries].map(|count| format!("{:.0}", count as f64 / seconds));
+        for (count, earlier) in latency.buckets.iter_mut().zip(earlier) {
+            *count = count.saturating_sub(earlier);
+        }
+        let rates = [recent(&failures) + recent(&[Counter::JobsDone]), retries]
+            .map(|count| format!("{:.0}", count as f64 / seconds));
         let cells = [name.to_owned(), state.to_owned()]
             .into_iter()
             .chain(failures.map(|name| sum(board, &[name]).to_string()))
@@ -95,7 +101,7 @@ impl BoardRow {
             .chain([microseconds(latency.microseconds_at(0.99)), board.last_failure.clone().unwrap_or_default()])
             .chain(status::link_cells(board));
         BoardRow {
-            rank: (health, Reverse([sum(board, &["jobs_unknown"]), sum(board, &failures), retries])),
+            rank: (health, Reverse([sum(board, &[Counter::JobsUnknown]), sum(board, &failures), retries])),
             cells: cells.collect(),
         }
     }
@@ -141,16 +147,17 @@ impl View {
         lines.extend(self.trouble.clone().map(|trouble| Line::from(trouble).red().bold()));
         let areas = [Constraint::Length(lines.len() as u16), Constraint::Fill(1), Constraint::Length(1)];
         let [head, body, foot] = Layout::vertical(areas).areas(frame.area());
-        let (headings, rows): (&[&str], Vec<(Vec<String>, Style)>) = match self.shows_clients {
-            true => (
+        let (headings, rows): (&[&str], Vec<(Vec<String>, Style)>) = if self.shows_clients {
+            (
                 &CLIENT_COLUMNS,
                 self.status
                     .clients
                     .iter()
                     .map(|client| (client_row(&client.name, &client.counts), Style::new()))
                     .collect(),
-            ),
-            false => (&BOARD_COLUMNS, self.boards.iter().map(|board| (board.cells.clone(), board.style())).collect()),
+            )
+        } else {
+            (&BOARD_COLUMNS, self.boards.iter().map(|board| (board.cells.clone(), board.style())).collect())
         };
         let range = self.scroll.shown(rows.len(), body.height.saturating_sub(1));
         let shown = &rows[range.clone()];

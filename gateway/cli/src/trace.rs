@@ -8,18 +8,15 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use clap::Args;
-use crateway::{Board, Error, internal};
+use crateway::{Board, Error};
 use crateway_core::config::limits::TRACED_BOARDS;
-use crateway_core::trace::Record;
+use crateway_core::trace::TraceHeader;
 use crateway_proto::describe::Description;
 use crateway_proto::net::{Damage, ETHERNET_HEADER_BYTES, UdpFrameHeader};
 use crateway_proto::target::Endpoint;
 use crateway_proto::traffic::Direction;
-use crateway_queue::handshake::request;
-use crateway_queue::records::TargetRecord;
 use crateway_text::printable;
 use pcap_file::pcap::{PcapPacket, PcapReader, PcapWriter};
-use zerocopy::IntoBytes;
 
 use crate::exit::{Exit, bad_input, note};
 use crate::naming::Naming;
@@ -41,8 +38,8 @@ pub struct Arguments {
     count: Option<u64>,
 }
 
-fn decode(board: &Board, label: &str, names: &Names, record: &Record, frame: &[u8]) -> String {
-    let protocol = internal::target_of(board).protocol.capabilities();
+fn decode(board: &Board, label: &str, names: &Names, record: &TraceHeader, frame: &[u8]) -> String {
+    let protocol = board.target().protocol.capabilities();
     let name_of = |address, touch| names.at(address, touch, protocol.address_step);
     let mut description = Description::new(&name_of);
     let direction = if record.is_request != 0 { Direction::ToBoard } else { Direction::FromBoard };
@@ -84,7 +81,7 @@ impl Capture {
         Ok(Capture(writer))
     }
 
-    fn add(&mut self, record: &Record, frame: &[u8]) -> Result<()> {
+    fn add(&mut self, record: &TraceHeader, frame: &[u8]) -> Result<()> {
         self.0.write_packet(&PcapPacket::new(Duration::from_nanos(record.nanoseconds), frame.len() as u32, frame)?)?;
         Ok(self.0.flush()?)
     }
@@ -106,7 +103,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     let mut labels = Vec::new();
     let mut targets = Vec::new();
     for board in &boards {
-        let target = internal::target_for(&mut gateway, board);
+        let target = gateway.target_of(board);
         if matches!(target.endpoint, Endpoint::Hub { .. }) {
             return Err(bad_input(format!("{board} is behind another hub; trace it there")));
         }
@@ -115,10 +112,10 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         }
         let id = ids.get(&target.to_string()).filter(|_| board.name().contains("://"));
         labels.push(printable(id.map_or(board.name(), String::as_str)).into_owned());
-        targets.push(TargetRecord::new(target));
+        targets.push(target);
     }
     let mut capture = arguments.pcap.as_deref().map(Capture::create).transpose()?;
-    let mut stream = BufReader::new(internal::open(&gateway, request::TRACE, targets.as_bytes())?);
+    let mut stream = BufReader::new(gateway.trace(&targets)?);
     drop(gateway);
     note(format_args!(
         "tracing {}",
@@ -131,7 +128,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     let mut lost = 0;
     let mut count = 0;
     while arguments.count.is_none_or(|wanted| count < wanted) {
-        let record = Record::read(&mut stream, &mut frame).map_err(|_| Error::Disconnected)?;
+        let record = TraceHeader::read(&mut stream, &mut frame).map_err(|_| Error::Disconnected)?;
         if record.lost > lost {
             senders.clear();
             note(format_args!(

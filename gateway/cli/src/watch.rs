@@ -30,7 +30,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     let board = arguments.board.board()?;
-    if !crateway::internal::target_of(&board).protocol.capabilities().has_interrupts {
+    if !board.target().protocol.capabilities().has_interrupts {
         return Err(bad_input(format!("{board} speaks {}, which has no interrupts", board.protocol())));
     }
     let mut session = Session::open(socket, [&board])?;
@@ -50,7 +50,9 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         let gateway = &mut session.gateway;
         let Some(Interrupt { value, address, lost, .. }) = gateway.wait_interrupt(Some(RELEASE_AFTER)) else {
             high = None;
-            gateway.is_connected().then_some(()).ok_or(Error::Disconnected)?;
+            if !gateway.is_connected() {
+                return Err(Error::Disconnected.into());
+            }
             continue;
         };
         if lost > 0 {

@@ -38,7 +38,7 @@ impl Backlog {
         self.fill_queue(gateway);
         let report = gateway.wait(Some(Duration::ZERO))?;
         if let Some((&last, _)) = self.waiting.last_key_value().filter(|_| report.summary.leaves_gap()) {
-            self.behind_gaps.insert(gateway.own_hub.shorten(report.board.target()), last);
+            self.behind_gaps.insert(gateway.target_of(&report.board), last);
         }
         Some(report)
     }
@@ -49,7 +49,7 @@ impl Backlog {
             && let Some(first) = self.waiting.first_entry()
         {
             let (&ticket, (job, strand)) = (first.key(), first.get());
-            let gap = self.behind_gaps.get(&gateway.own_hub.shorten(job.board.target()));
+            let gap = self.behind_gaps.get(&gateway.target_of(&job.board));
             let refusal = if gap.is_some_and(|&last| ticket <= last) {
                 Some(Cause::EarlierFailure)
             } else {
@@ -78,9 +78,7 @@ impl Backlog {
         }
         if !submitted.is_empty() && gateway.is_connected() {
             submitted.sort();
-            for lane in &mut gateway.lanes {
-                lane.withdraw(|ticket| submitted.binary_search(&ticket).is_ok());
-            }
+            gateway.transport.withdraw(&submitted);
         }
     }
 

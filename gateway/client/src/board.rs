@@ -1,14 +1,14 @@
-//! Naming a board: its URI, and the address table that goes with it.
+//! A board: where it is, and the address table that goes with it.
 
 use std::fmt;
-use std::net::{SocketAddr, SocketAddrV4, ToSocketAddrs, UdpSocket};
+use std::net::{SocketAddr, SocketAddrV4, UdpSocket};
 use std::sync::Arc;
 
 use crateway_proto::target::{Endpoint, Target};
-use crateway_proto::uri::{HostPort, Uri};
+
 use crateway_text::printable;
 
-use crate::{Connections, Error, Table};
+use crate::Table;
 
 /// A board, and perhaps its address table. It holds no connection, and is cheap to clone.
 #[derive(Clone)]
@@ -22,22 +22,8 @@ struct Inner {
 }
 
 impl Board {
-    /// Reads the URI and resolves its host names. Nothing is sent to the board.
-    pub fn new(uri: &str) -> Result<Board, Error> {
-        let bad = |cause: String| Error::Input(format!("bad URI {uri:?}: {cause}"));
-        let target = Uri::parse(uri).map_err(bad)?.resolve(look_up).map_err(bad)?;
-        Ok(Board(Arc::new(Inner { name: uri.to_owned(), target, table: None })))
-    }
-
-    /// The board with this id in a connection file, with its table.
-    pub fn from_connections(connections: &Connections, id: &str) -> Result<Board, Error> {
-        let device = connections.device(id).ok_or_else(|| {
-            let hint = connections.nearest(id).map(|near| format!("; did you mean {near:?}?")).unwrap_or_default();
-            Error::Input(format!("the connection file has no board {id:?}{hint}"))
-        })?;
-        let table = Some(connections.table(device)?);
-        let target = Board::new(device.uri()).map_err(|error| device.fault(error))?.target();
-        Ok(Board(Arc::new(Inner { name: id.to_owned(), target, table })))
+    pub(crate) fn at(name: &str, target: Target) -> Board {
+        Board(Arc::new(Inner { name: name.to_owned(), target, table: None }))
     }
 
     /// The same board, whose registers can now be named.
@@ -45,28 +31,6 @@ impl Board {
     pub fn with_table(mut self, table: Table) -> Board {
         Arc::make_mut(&mut self.0).table = Some(table);
         self
-    }
-
-    /// The same board, on which names count from this node of its table. So one function can serve every channel.
-    pub fn subtree(&self, path: &str) -> Result<Board, Error> {
-        let table = self.table().and_then(|table| table.subtree(path)).ok_or_else(|| self.no_node(path))?;
-        Ok(self.clone().with_table(table))
-    }
-
-    /// With names that may have been meant.
-    pub(crate) fn no_node(&self, name: &str) -> Error {
-        let Some(table) = self.table() else {
-            return Error::Input(format!("{name:?} is not an address, and {self} has no address table"));
-        };
-        if table.chip_register(name).is_some() {
-            return Error::Input(format!(
-                "{name:?} is on a chip, so it can only be read, written or modified by itself, or in a plan"
-            ));
-        }
-        let block = crateway_text::split_index(name).map_or(name, |(block, _)| block);
-        let near: Vec<_> = table.nearest(block).iter().map(|path| format!("{path:?}")).collect();
-        let hint = if near.is_empty() { String::new() } else { format!("; did you mean {}?", near.join(" or ")) };
-        Error::Input(format!("the table has no register {name:?}{hint}"))
     }
 
     /// Its id, or else its URI as given.
@@ -85,7 +49,6 @@ impl Board {
     }
 
     /// True for a `chtcp` URI.
-    #[doc(hidden)]
     pub fn is_behind_hub(&self) -> bool {
         matches!(self.target().endpoint, Endpoint::Hub { .. })
     }
@@ -95,14 +58,20 @@ impl Board {
         self.0.table.as_ref()
     }
 
+    /// Its protocol and its place, as its URI gives them.
     #[inline]
-    pub(crate) fn target(&self) -> Target {
+    pub fn target(&self) -> Target {
         self.0.target
+    }
+
+    /// As a gateway whose ControlHub port is at `listen` knows it: a board behind that port is one of its own.
+    pub fn target_behind(&self, listen: Option<SocketAddrV4>) -> Target {
+        OwnHub::new(listen).shorten(self.target())
     }
 
     /// How far apart the addresses of neighbouring words are.
     #[inline]
-    pub(crate) fn address_step(&self) -> u64 {
+    pub fn address_step(&self) -> u64 {
         self.0.target.protocol.capabilities().address_step
     }
 }
@@ -117,21 +86,6 @@ impl fmt::Debug for Board {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Board").field(&self.name()).finish()
     }
-}
-
-fn look_up(at: &HostPort) -> Result<SocketAddrV4, String> {
-    let host = &at.host;
-    // The resolver would read 192.168.1 or 010.0.0.1 as some other address.
-    if host.chars().all(|c| c.is_ascii_digit() || c == '.') {
-        return host
-            .parse()
-            .map(|ip| SocketAddrV4::new(ip, at.port))
-            .map_err(|_| format!("{host:?} is not an IPv4 address"));
-    }
-    let addresses =
-        (host.as_str(), at.port).to_socket_addrs().map_err(|error| format!("cannot resolve {host:?}: {error}"))?;
-    let ipv4 = |address| if let SocketAddr::V4(address) = address { Some(address) } else { None };
-    addresses.filter_map(ipv4).next().ok_or_else(|| format!("{host:?} has no IPv4 address"))
 }
 
 /// Recognises `chtcp` URIs whose hub is the gateway that we are connected to.

@@ -4,30 +4,31 @@ use crateway_proto::job::{Block, Op, Space, Summary};
 use crateway_proto::sdb::{DeviceId, Finding, Walk};
 
 use crate::job::{Source, StepOnDevice};
-use crate::step_names::failure_at;
 use crate::{Board, Cause, Error, Gateway, Job, Register, Report, Step, Ticket};
 
 /// Why a board's tables could not be read.
-#[expect(missing_docs, reason = "only Crateway's own crates can reach it")]
 #[derive(Clone, Debug)]
 pub struct WalkFault {
+    /// For a report.
     pub cause: Cause,
+    /// For people.
     pub message: String,
 }
 
-/// Reads one board's tables, one job at a time.
+/// Reads one board's SDB tables, one job at a time.
 pub struct Locator {
     board: Board,
     walk: Walk,
     step: Option<Step>,
 }
 
-#[expect(missing_docs, reason = "only Crateway's own crates can reach it")]
 impl Locator {
+    /// Nothing has been read yet.
     pub fn new(board: &Board) -> Locator {
         Locator { board: board.clone(), walk: Walk::default(), step: None }
     }
 
+    /// What the tables so far hold, depth first.
     pub fn findings(&self) -> &[Finding] {
         &self.walk.findings
     }
@@ -43,6 +44,7 @@ impl Locator {
         Ok(Some(job))
     }
 
+    /// Takes the report of the last job.
     pub fn take(&mut self, report: &Report) -> Result<(), WalkFault> {
         if let Some(failure) = report.failure() {
             let is_boards_verdict = matches!(failure.cause, Some(Cause::BusError) | None);
@@ -105,11 +107,6 @@ impl Locator {
     }
 }
 
-/// True if a step of the job names an SDB device.
-pub fn needs_locating(job: &Job) -> bool {
-    !job.on_devices.is_empty()
-}
-
 impl Gateway {
     #[cold]
     pub(crate) fn locate_and_submit(&mut self, job: &Job, ticket: Ticket, strand: u32) -> Result<(), Error> {
@@ -134,7 +131,7 @@ impl Gateway {
         let mut locator = Locator::new(board);
         let walked = locator.run(self)?.map_err(|fault| fault.cause);
         walked.and_then(|()| locator.place(device, block).ok_or(Cause::NoSuchDevice)).map_err(|cause| {
-            let failure = failure_at(&self.refuse(&Job::new(board), cause), register.name());
+            let failure = self.refuse(&Job::new(board), cause).failure_at(register.name());
             Error::Job(Box::new(failure.expect("a refusal is a failure")))
         })
     }

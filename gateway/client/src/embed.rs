@@ -4,8 +4,8 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use crateway_core::StartError;
 use crateway_core::config::Config;
+use crateway_core::{Handle, Identity, StartError};
 
 use crate::origin::Origin;
 use crate::{Error, Gateway};
@@ -27,19 +27,7 @@ impl Embed {
 
     /// The settings of a configuration file, as `crateway serve --config` reads it.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Embed, Error> {
-        let config = Config::load(path.as_ref())?;
-        match config.fronts.is_empty()
-            && config.metrics.is_none()
-            && config.tls.is_none()
-            && config.controlhub_config.is_none()
-        {
-            true => Ok(Embed(config)),
-            false => Err(crate::FileError::of(
-                path.as_ref(),
-                "only `crateway serve` takes [[front]], [tls], metrics and controlhub_config",
-            )
-            .into()),
-        }
+        Ok(Embed(Config::load(path.as_ref())?))
     }
 
     /// Uses AF_XDP on this interface if it can.
@@ -74,7 +62,7 @@ impl Embed {
         })?;
         Gateway::attach(Origin::Inside {
             handle: core.handle().clone(),
-            name: "embedded".to_owned(),
+            identity: "embedded".into(),
             _owner: Some(Arc::new(core)),
         })
     }
@@ -84,5 +72,10 @@ impl Gateway {
     /// Starts a gateway inside this process, with the default settings of [`Embed`].
     pub fn embed() -> Result<Gateway, Error> {
         Embed::new().start()
+    }
+
+    /// A client of a core that something else in this process runs, as the daemon's fronts are.
+    pub fn inside(core: &Handle, identity: impl Into<Identity>) -> Result<Gateway, Error> {
+        Gateway::attach(Origin::Inside { handle: core.clone(), identity: identity.into(), _owner: None })
     }
 }

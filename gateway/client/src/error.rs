@@ -5,7 +5,7 @@ use std::{fmt, io};
 
 use crateway_text::printable;
 
-use crate::register::Mask;
+use crate::mask::Mask;
 use crate::{Board, Cause, Condition, FileError, Outcome};
 
 /// Only [`Error::Job`] can mean that something reached a board.
@@ -46,7 +46,7 @@ pub struct Failure {
     pub board: Board,
     /// Of the whole job.
     pub outcome: Outcome,
-    /// None only for a cause that a later gateway has added.
+    /// Why it did not succeed.
     pub cause: Option<Cause>,
     /// Counted from 0.
     pub step: usize,

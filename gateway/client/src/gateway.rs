@@ -1,30 +1,23 @@
-//! One connection to a gateway: submitting jobs to its lanes, and taking their reports.
+//! One connection to a gateway: submitting jobs to its transport, and stopping them.
 
 use std::collections::{HashMap, VecDeque};
+use std::fmt;
 use std::path::Path;
 use std::time::{Duration, Instant};
-use std::{fmt, io};
 
+use crateway_proto::job::Summary;
 use crateway_proto::target::Target;
 use crateway_queue::OwningProcess;
-use crateway_queue::handshake::Attachment;
+
 use crateway_queue::records::subscription;
 
 use crate::board::OwnHub;
-use crate::lane::Lane;
+use crate::lanes::Lanes;
 use crate::origin::{self, Origin};
-use crate::waiting::Waiting;
-use crate::{Board, Cause, Error, Job, Report};
+use crate::transport::{Refusal, Transport};
+use crate::{Board, Cause, Error, Job, Outcome, Report, Ticket};
 
-/// Names a submitted job until its report comes. Later jobs have greater tickets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Ticket(u64);
-
-impl From<Ticket> for u64 {
-    fn from(ticket: Ticket) -> u64 {
-        ticket.0
-    }
-}
+const DEFAULT_SPIN: Duration = Duration::from_micros(250);
 
 /// One client's connection to a gateway. Its jobs for one board run in the order submitted.
 ///
@@ -34,12 +27,12 @@ impl From<Ticket> for u64 {
 /// After a `fork` it stays the parent's. In the child its open jobs end as unknown, and it can only
 /// be dropped, cloned or reconnected; an embedded one can only be dropped.
 pub struct Gateway {
-    pub(crate) lanes: Vec<Lane>,
-    /// Reports taken from the lanes that the caller has not had yet.
+    pub(crate) transport: Box<dyn Transport>,
+    /// Reports taken from the transport that the caller has not had yet.
     pub(crate) ready: VecDeque<Report>,
-    pub(crate) waiting: Waiting,
+    pub(crate) spin: Duration,
     pub(crate) is_lost: bool,
-    pub(crate) next_interrupt_lane: usize,
+
     pub(crate) subscriptions: HashMap<Target, Board>,
     pub(crate) own_hub: OwnHub,
 
@@ -74,9 +67,11 @@ impl Gateway {
         let mut fresh = self.try_clone()?;
         self.give_up();
         fresh.tickets = self.tickets;
-        fresh.waiting.spin = self.waiting.spin;
+        fresh.spin = self.spin;
         // A board that does not answer keeps its subscription.
-        self.subscriptions.values().for_each(|board| _ = fresh.subscribe(board));
+        for board in self.subscriptions.values() {
+            let _ = fresh.subscribe(board);
+        }
         fresh.ready = std::mem::take(&mut self.ready);
         fresh.should_cancel = self.should_cancel.take();
         *self = fresh;
@@ -86,23 +81,20 @@ impl Gateway {
     /// A child has none of the threads of its parent's embedded gateway.
     fn check_origin(&self) -> Result<(), Error> {
         let is_usable = matches!(self.origin, Origin::Socket(_)) || self.owning_process.is_current();
-        is_usable.then_some(()).ok_or(Error::Forked)
+        if is_usable { Ok(()) } else { Err(Error::Forked) }
     }
 
     pub(crate) fn attach(origin: Origin) -> Result<Gateway, Error> {
-        Gateway::open(origin.attach()?, origin)
+        let attachment = origin.attach()?;
+        Gateway::open(Box::new(Lanes::open(attachment.lanes)?), OwnHub::new(attachment.greeting.hub()), origin)
     }
 
-    pub(crate) fn open(attachment: Attachment, origin: Origin) -> Result<Gateway, Error> {
-        let lanes = attachment.lanes.into_iter().map(Lane::open).collect::<io::Result<Vec<_>>>()?;
-        let waiting = Waiting::new(&lanes)?;
-        let own_hub = OwnHub::new(attachment.greeting.hub());
+    pub(crate) fn open(transport: Box<dyn Transport>, own_hub: OwnHub, origin: Origin) -> Result<Gateway, Error> {
         Ok(Gateway {
-            lanes,
+            transport,
             ready: VecDeque::new(),
-            waiting,
+            spin: DEFAULT_SPIN,
             is_lost: false,
-            next_interrupt_lane: 0,
             subscriptions: HashMap::new(),
             own_hub,
 
@@ -146,16 +138,41 @@ impl Gateway {
         let target = self.own_hub.shorten(job.board.target());
         let is_gap =
             |report: &Report| report.summary.leaves_gap() && self.own_hub.shorten(report.board.target()) == target;
-        let lane = target.endpoint.owner(self.lanes.len());
         if job.subscription == subscription::UNCHANGED && self.ready.iter().any(is_gap) {
             self.ready.push_back(Report::refusing(job, ticket, Cause::EarlierFailure));
-        } else if self.lanes[lane].open_jobs() == 0 && self.lanes[lane].end.has_worker_left() {
-            self.give_up();
-            self.ready.push_back(Report::refusing(job, ticket, Cause::GatewayLost));
-        } else {
-            self.lanes[lane].submit(job, target, ticket, strand).ok_or(Error::QueueFull)?;
+            return Ok(());
+        }
+        match self.transport.submit(job, target, ticket, strand) {
+            Ok(()) => {}
+            Err(Refusal::NoRoom) => return Err(Error::QueueFull),
+            Err(Refusal::GatewayHasLeft) => {
+                self.give_up();
+                self.ready.push_back(Report::refusing(job, ticket, Cause::GatewayLost));
+            }
         }
         Ok(())
+    }
+
+    /// Ends the connection. Jobs whose reports have not come are unknown.
+    pub(crate) fn give_up(&mut self) {
+        self.is_lost = true;
+        // A forked child must leave its parent's transport alone.
+        if self.owning_process.is_current() {
+            self.transport.hang_up();
+            self.ready.extend(std::iter::from_fn(|| self.transport.take_report(&mut None)));
+        }
+        let unknown = Summary { outcome: Outcome::Unknown, cause: Some(Cause::GatewayLost), op: 0 };
+        self.ready.extend(self.transport.abandon(unknown));
+    }
+
+    /// False once the gateway is known to have gone. [`Gateway::reconnect`] helps then.
+    pub fn is_connected(&self) -> bool {
+        !self.is_lost && self.owning_process.is_current()
+    }
+
+    /// As this gateway knows the board: one behind its own ControlHub port is one of its own.
+    pub fn target_of(&mut self, board: &Board) -> Target {
+        self.own_hub.shorten(board.target())
     }
 
     #[inline]
@@ -176,26 +193,19 @@ impl Gateway {
         Ticket(self.tickets - 1)
     }
 
-    /// The report of a job that is not even submitted.
-    pub(crate) fn refuse(&mut self, job: &Job, cause: Cause) -> Report {
+    /// A report which says that the job was not run, for a caller that has decided not to submit it.
+    pub fn refuse(&mut self, job: &Job, cause: Cause) -> Report {
         Report::refusing(job, self.new_ticket(), cause)
     }
 
     /// For a progress bar: the words that the open jobs of more than 256 kB have moved so far.
     pub fn words_moved(&self) -> u64 {
-        self.lanes.iter().map(Lane::words_moved).sum()
-    }
-
-    /// The next report of a submitted job. None if `timeout` passes first, or if no job is open.
-    ///
-    /// If the gateway dies, every open job is reported as unknown.
-    pub fn wait(&mut self, timeout: Option<Duration>) -> Option<Report> {
-        self.ready.pop_front().or_else(|| self.collect(timeout, &mut None)).or_else(|| self.ready.pop_front())
+        self.transport.words_moved()
     }
 
     /// Jobs whose reports have not been collected.
     pub fn open_jobs(&self) -> usize {
-        self.ready.len() + self.lanes.iter().map(Lane::open_jobs).sum::<usize>()
+        self.ready.len() + self.transport.open_jobs()
     }
 
     /// Stops every open job. Their reports follow within about 100 ms, and say what had run.
@@ -203,7 +213,7 @@ impl Gateway {
     /// Collect them all before submitting more, or the new jobs may be stopped too.
     pub fn cancel(&mut self) {
         if self.owning_process.is_current() {
-            self.lanes.iter().for_each(|lane| lane.end.cancel_all());
+            self.transport.cancel_all();
         }
     }
 
@@ -215,7 +225,7 @@ impl Gateway {
 
     /// How long to spin for a report before sleeping. The default is 250 µs.
     pub fn set_spin(&mut self, spin: Duration) {
-        self.waiting.spin = spin;
+        self.spin = spin;
     }
 
     /// The gateway's counters, as `crateway status --json` prints them.
@@ -223,13 +233,24 @@ impl Gateway {
         self.check_origin()?;
         self.origin.status_json()
     }
+
+    /// The same without becoming a client, so that it works when there is no room for another.
+    pub fn status_json_at(socket: Option<&Path>) -> Result<String, Error> {
+        let ask = |path: &Path| Origin::Socket(path.to_owned()).status_json();
+        socket.map_or_else(|| origin::at_default_socket(ask), ask)
+    }
+
+    /// Has the daemon copy these boards' frames into a stream, which `crateway trace` of the same release can read.
+    pub fn trace(&self, boards: &[Target]) -> Result<std::fs::File, Error> {
+        self.origin.trace(boards)
+    }
 }
 
 impl Drop for Gateway {
     fn drop(&mut self) {
         if self.owning_process.is_current() {
             // Closing is not enough while a forked child holds the sockets too.
-            self.lanes.iter().for_each(|lane| lane.end.hang_up());
+            self.transport.hang_up();
         } else if self.check_origin().is_err() {
             // Stopping an embedded gateway would wait for threads that are not here.
             std::mem::forget(self.origin.clone());

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crateway_queue::ClientLane;
 use crateway_queue::records::subscription;
 
+use crate::transport::News;
 use crate::{Board, Error, Gateway, Job};
 
 /// Something that a board sent unasked.
@@ -51,20 +51,20 @@ impl Gateway {
     /// The next interrupt. None if `timeout` passes first, if there is no subscription, or if the
     /// gateway has gone.
     pub fn wait_interrupt(&mut self, timeout: Option<Duration>) -> Option<Interrupt> {
-        let may_come = |gateway: &Gateway| !gateway.is_lost && !gateway.subscriptions.is_empty();
-        self.wait_for(timeout, Gateway::take_interrupt, may_come, ClientLane::has_interrupt)
+        self.wait_for(News::Interrupt, timeout, Gateway::take_interrupt)
     }
 
     fn take_interrupt(&mut self) -> Option<Interrupt> {
-        // Each lane in turn goes first, so that one board's storm hides no other's.
-        self.next_interrupt_lane = (self.next_interrupt_lane + 1) % self.lanes.len();
-        let (after, first) = self.lanes.split_at_mut(self.next_interrupt_lane);
-        let mut records =
-            first.iter_mut().chain(after).flat_map(|lane| std::iter::from_fn(|| lane.end.take_interrupt()));
-        records.find_map(|record| {
-            let board = self.subscriptions.get(&record.target.parse()?)?.clone();
-            let interrupt = record.interrupt();
-            Some(Interrupt { board, value: interrupt.value, address: interrupt.address, lost: record.lost })
-        })
+        loop {
+            let (target, interrupt, lost) = self.transport.take_interrupt()?;
+            if let Some(board) = self.subscriptions.get(&target) {
+                return Some(Interrupt {
+                    board: board.clone(),
+                    value: interrupt.value,
+                    address: interrupt.address,
+                    lost,
+                });
+            }
+        }
     }
 }

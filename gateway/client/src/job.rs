@@ -2,17 +2,18 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fmt;
-use std::net::Ipv4Addr;
+
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use crateway_proto::job::{Block, JobOptions, Layout, Op, Space, Stride};
+use crateway_proto::job::{Block, JobOptions, Layout, Op, RawPacket, Space, Stride};
 use crateway_proto::sdb::DeviceId;
 use crateway_queue::layout::{MAX_JOB_OPS, MAX_JOB_WORDS};
 
-use crate::register::{Mask, Purpose, find_node};
+use crate::mask::Mask;
+use crate::register::{Purpose, find_node};
 use crate::{Board, Change, Condition, Error, Mode, Node, Permission, Register, Step};
 
 const MAX_DURATION: Duration = Duration::from_secs(3600);
@@ -97,7 +98,7 @@ pub struct Job<'a> {
     pub(crate) options: JobOptions,
     pub(crate) timeout_micros: u32,
     pub(crate) subscription: u16,
-    pub(crate) port_client: Option<Ipv4Addr>,
+
     /// Of steps, in their order.
     pub(crate) groups: Vec<Range<u32>>,
     /// The first step of the group that has not been ended.
@@ -128,7 +129,7 @@ impl<'a> Job<'a> {
             options,
             timeout_micros: 0,
             subscription: 0,
-            port_client: None,
+
             groups: Vec::new(),
             open_group: None,
             on_devices: Vec::new(),
@@ -157,6 +158,12 @@ impl<'a> Job<'a> {
     pub fn timeout(&mut self, timeout: Duration) -> &mut Self {
         self.timeout_micros = (timeout.min(MAX_DURATION).as_micros() as u32).max(1);
         self
+    }
+
+    /// As [`Job::timeout`], but a longer time than an hour is refused.
+    pub fn checked_timeout(&mut self, timeout: Duration) -> Result<&mut Self, Error> {
+        micros(timeout)?;
+        Ok(self.timeout(timeout))
     }
 
     /// Sends operations without waiting to learn that earlier ones succeeded. After a failure, those
@@ -337,6 +344,26 @@ impl<'a> Job<'a> {
         self.push(Op::Fence, None, Mask::ALL)
     }
 
+    /// Adds a packet in the board's own protocol, IPbus or E2Bus. The reply, of up to `reply_room` words, is the step's words.
+    pub fn raw_packet(&mut self, request: &'a [u32], reply_room: u32) -> Result<Step, Error> {
+        let raw =
+            RawPacket { request: 0, request_words: word_count(request.len())?, reply: self.read_words, reply_room };
+        let step = self.push(Op::Raw(raw), Some(Source::Borrowed(request)), Mask::ALL)?;
+        self.read_words += reply_room;
+        Ok(Step { read_at: Some(raw.reply), ..step })
+    }
+
+    /// Puts it before all other traffic, as timing messages are. It must have no step yet. It is not run after
+    /// `not_after`, in nanoseconds of `CLOCK_MONOTONIC`.
+    pub fn make_urgent(&mut self, not_after: u64) -> Result<(), Error> {
+        self.push(Op::Urgent { not_after }, None, Mask::ALL).map(drop)
+    }
+
+    /// True if a step names an SDB device, which a [`Locator`](crate::Locator) must find first.
+    pub fn needs_locating(&self) -> bool {
+        !self.on_devices.is_empty()
+    }
+
     /// Says, without sending anything, whether the board's protocol can do every operation.
     pub fn validate(&self) -> Result<(), Error> {
         self.check_groups_are_ended()?;
@@ -391,7 +418,9 @@ impl<'a> Job<'a> {
     #[inline]
     pub(crate) fn push(&mut self, op: Op, source: Option<Source<'a>>, mask: Mask) -> Result<Step, Error> {
         let block = op.block();
-        block.iter().try_for_each(|block| check_address(&self.board, block))?;
+        if let Some(block) = &block {
+            check_address(&self.board, block)?;
+        }
         let sent = source.as_ref().map_or(0, |source| source.as_slice().len() as u32);
         let words = op.words();
         if self.ops.len() >= MAX_JOB_OPS as usize || self.all_words + words > MAX_JOB_WORDS {
@@ -443,9 +472,10 @@ pub(crate) fn word_count(count: usize) -> Result<u32, Error> {
 }
 
 pub(crate) fn micros(duration: Duration) -> Result<u32, Error> {
-    match duration <= MAX_DURATION {
-        true => Ok(duration.as_nanos().div_ceil(1000) as u32),
-        false => Err(Error::Input("a delay, wait or timeout lasts an hour at most".to_owned())),
+    if duration <= MAX_DURATION {
+        Ok(duration.as_nanos().div_ceil(1000) as u32)
+    } else {
+        Err(Error::Input("a delay, wait or timeout lasts an hour at most".to_owned()))
     }
 }
 

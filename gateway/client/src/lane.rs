@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crateway_proto::job::{Block, Op, RawPacket, SharedData, Summary};
 use crateway_proto::target::Target;
-use crateway_queue::layout::{LONG_JOB_WORDS, NOTE_WORDS};
+use crateway_queue::layout::{DATA_WORDS, LONG_JOB_WORDS, MAX_LANE_OPS, NOTE_WORDS};
 use crateway_queue::records::{Completion, OP_WORDS, OpRecord, RESULT_WORDS, ResultRecord, Submission, TargetRecord};
 use crateway_queue::{ClientLane, LaneHandles};
 use range_alloc::RangeAllocator;
@@ -16,13 +16,11 @@ use slab::Slab;
 use zerocopy::IntoBytes;
 
 use crate::job::Source;
+use crate::transport::Destination;
 use crate::{Board, Condition, Job, Report, Ticket};
 
 /// Blocks are whole cache lines, so that two jobs never share one.
 const LINE_WORDS: u32 = 16;
-
-/// A job, and the caller's own place for all the words that it reads.
-pub type Destination<'a> = Option<(Ticket, &'a mut [u32])>;
 
 struct OpenJob {
     ticket: Ticket,
@@ -57,7 +55,7 @@ pub struct Lane {
 impl Lane {
     pub fn open(handles: LaneHandles) -> io::Result<Lane> {
         let end = ClientLane::open(handles)?;
-        let space = RangeAllocator::new(NOTE_WORDS..end.memory().header().data_words);
+        let space = RangeAllocator::new(NOTE_WORDS..DATA_WORDS);
         Ok(Lane { end, space, open: Slab::new(), open_ops: 0, long_jobs: 0, shared: FxHashMap::default() })
     }
 
@@ -74,7 +72,7 @@ impl Lane {
     #[inline]
     pub fn submit(&mut self, job: &Job, target: Target, ticket: Ticket, strand: u32) -> Option<()> {
         let ops = job.ops.len() as u32;
-        if !self.end.has_free_slot() || self.open_ops + ops > self.end.memory().header().max_lane_ops {
+        if !self.end.has_free_slot() || self.open_ops + ops > MAX_LANE_OPS {
             return None;
         }
         let block = self.allocate(ops * (OP_WORDS + RESULT_WORDS) + job.read_words + job.sent_words)?;
@@ -98,7 +96,7 @@ impl Lane {
             self.long_jobs += 1;
             self.end.progress(self.open.vacant_key() as u32).store(0, Relaxed);
         }
-        let mut submission = Submission {
+        let submission = Submission {
             block: open.block.start,
             tag: self.open.insert(open) as u32,
             ops,
@@ -108,11 +106,8 @@ impl Lane {
             target: TargetRecord::new(target),
             subscription: job.subscription,
             strand,
-            port_address: 0,
+            padding: 0,
         };
-        if let Some(address) = job.port_client {
-            submission.set_port_client(address);
-        }
         self.end.submit(submission);
         Some(())
     }

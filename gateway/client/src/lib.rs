@@ -34,40 +34,52 @@ mod embed;
 mod error;
 mod gateway;
 mod groups;
-#[doc(hidden)]
-pub mod internal;
+
 mod interrupts;
 mod job;
 mod lane;
+mod lanes;
 mod latch;
+mod mask;
+mod naming;
 mod origin;
 mod register;
 mod report;
 mod running;
 mod schedule;
 mod shortcuts;
+mod span;
 mod step;
 mod step_names;
+mod ticket;
 mod timing;
+mod transport;
+pub mod uhal;
 mod waiting;
 mod wide;
 
 pub use backlog::Backlog;
 pub use board::Board;
-pub use chips::{Chip, ChipRegister};
+pub use chips::{Chip, ChipReading, ChipRegister, Patience, Setback, Transfers};
 pub use crateway_proto::job::{Cause, Change, Condition, Outcome};
 pub use crateway_table::{
     ByteOrder, ChipSettings, Connections, Device, Formula, Framing, Limits, Meaning, Mode, Node, Permission, ReadBack,
     RegisterKind, Severity, Table,
 };
 pub use crateway_text::FileError;
+pub use devices::{Locator, WalkFault};
 #[cfg(feature = "embed")]
 pub use embed::Embed;
 pub use error::{Error, Failure};
-pub use gateway::{Gateway, Ticket};
+pub use gateway::Gateway;
 pub use interrupts::Interrupt;
 pub use job::{Job, Words};
+pub use mask::field_of;
 pub use register::Register;
 pub use report::Report;
+pub use schedule::read_schedule;
+pub use span::Span;
 pub use step::Step;
-pub use timing::{Delivery, TimingMessage, TimingOptions};
+pub use step_names::NamedSteps;
+pub use ticket::Ticket;
+pub use timing::{Delivery, EVENT_INPUT, TimingMessage, TimingOptions};

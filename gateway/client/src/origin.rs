@@ -3,7 +3,10 @@
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
+use crateway_proto::target::Target;
 use crateway_queue::handshake::{self, Attachment, request};
+use crateway_queue::records::TargetRecord;
+use zerocopy::IntoBytes;
 
 use crate::Error;
 
@@ -14,7 +17,7 @@ pub(crate) enum Origin {
     #[cfg(feature = "embed")]
     Inside {
         handle: crateway_core::Handle,
-        name: String,
+        identity: crateway_core::Identity,
         /// An embedded gateway runs until the last of these is dropped.
         _owner: Option<std::sync::Arc<crateway_core::Runtime>>,
     },
@@ -25,7 +28,16 @@ impl Origin {
         match self {
             Origin::Socket(path) => Attachment::request(path).map_err(|error| socket_error(path, error)),
             #[cfg(feature = "embed")]
-            Origin::Inside { handle, name, .. } => Ok(handle.attach(name)?),
+            Origin::Inside { handle, identity, .. } => Ok(handle.attach(identity.clone())?),
+        }
+    }
+
+    pub fn trace(&self, boards: &[Target]) -> Result<std::fs::File, Error> {
+        let records: Vec<_> = boards.iter().copied().map(TargetRecord::new).collect();
+        match self {
+            Origin::Socket(path) => open(path, request::TRACE, records.as_bytes()),
+            #[cfg(feature = "embed")]
+            Origin::Inside { .. } => Err(Error::Input("an embedded gateway has no job socket".to_owned())),
         }
     }
 
@@ -58,7 +70,7 @@ pub(crate) fn at_default_socket<T>(attempt: impl Fn(&Path) -> Result<T, Error>) 
 }
 
 /// Makes a request that is answered with something to read.
-pub(crate) fn open(socket: &Path, kind: u32, body: &[u8]) -> Result<std::fs::File, Error> {
+fn open(socket: &Path, kind: u32, body: &[u8]) -> Result<std::fs::File, Error> {
     let answer = handshake::ask(socket, kind, body).map_err(|error| socket_error(socket, error))?;
     Ok(answer.descriptors.into_iter().next().ok_or(Error::Disconnected)?.into())
 }

@@ -4,6 +4,7 @@ use crateway_proto::job::{Block, Layout, Space, Stride, Survey};
 use crateway_proto::sdb::DeviceId;
 use crateway_table::LitexRole;
 
+use crate::mask::Mask;
 use crate::{Board, Error, Mode, Node, Permission};
 
 /// Where an operation acts. A `u64` address or a `&str` name converts into one.
@@ -91,25 +92,6 @@ pub(crate) enum Purpose {
     Modify,
 }
 
-/// The bits of a word that a register stands for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Mask(pub u32);
-
-impl Mask {
-    pub const ALL: Mask = Mask(u32::MAX);
-
-    #[inline]
-    pub fn extract(self, word: u32) -> u32 {
-        (word & self.0).checked_shr(self.0.trailing_zeros()).unwrap_or(0)
-    }
-
-    /// The value in place. It is never cut to fit.
-    pub fn place(self, value: u32) -> Option<u32> {
-        let placed = u64::from(value) << self.0.trailing_zeros();
-        (placed & !u64::from(self.0) == 0).then_some(placed as u32)
-    }
-}
-
 impl<'a> Register<'a> {
     /// Reads text as a command line would: a name if the board's table has it, and otherwise an
     /// address in decimal or `0x` hexadecimal.
@@ -155,9 +137,9 @@ impl<'a> Register<'a> {
         Ok(Register { place, stride: self.stride, space: self.space, enables: self.enables })
     }
 
-    /// Looks a name up, and keeps it for messages.
+    /// As [`Register::look_up`], but it keeps the name for messages.
     #[inline]
-    pub(crate) fn known(self, board: &Board) -> Result<Self, Error> {
+    pub fn known(self, board: &Board) -> Result<Self, Error> {
         match self.place {
             Place::Name(name) => Ok(Register { place: Place::Named(name, find(board, name)?), ..self }),
             _ => Ok(self),

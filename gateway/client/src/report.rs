@@ -1,6 +1,6 @@
 //! What became of a job and of each of its steps.
 
-use crateway_proto::job::{Block, Op, OpResult, Stride, Summary};
+use crateway_proto::job::{Block, Op, OpResult, OtherParts, Stride, Summary, merge};
 
 use crate::{Board, Cause, Condition, Error, Failure, Job, Outcome, Step, Ticket};
 
@@ -130,6 +130,23 @@ impl Report {
             reads_fifo: matches!(self.culprit, Some(Op::Read(Block { stride: Stride::Fixed, .. }))),
             expected: self.expected,
         })
+    }
+
+    /// The failure of a job whose steps all act on the register with this name.
+    #[inline]
+    pub fn failure_at(&self, register: Option<&str>) -> Option<Failure> {
+        let failure = self.failure()?;
+        Some(Failure { register: register.map(str::to_owned), ..failure })
+    }
+
+    /// The outcome of several jobs together: the worst, but `NotRun` only if none of them ran.
+    pub fn outcome_of_all<'a>(reports: impl Iterator<Item = &'a Report> + Clone) -> Outcome {
+        let mut outcomes = reports.map(Report::outcome);
+        let worst = outcomes.clone().max().unwrap_or(Outcome::Done);
+        merge(
+            worst,
+            if outcomes.all(|outcome| outcome == Outcome::NotRun) { OtherParts::NoneRan } else { OtherParts::SomeRan },
+        )
     }
 
     /// The report if the job is done or unconfirmed, and otherwise its failure as an error.

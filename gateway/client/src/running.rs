@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use crate::lane::Destination;
+use crate::transport::Destination;
 use crate::{Cause, Error, Gateway, Job, Report, Ticket};
 
 const ASK_TO_CANCEL_EVERY: Duration = Duration::from_millis(20);
@@ -23,9 +23,10 @@ impl Gateway {
         for job in jobs {
             let submitted = self.submit_when_room(job, &mut is_cancelled, |gateway, report| {
                 // A failure stays uncollected, and so keeps later jobs off its board.
-                match tickets.binary_search(&report.ticket).is_ok() && !report.summary.leaves_gap() {
-                    true => _ = reports.insert(report.ticket, report),
-                    false => gateway.ready.push_back(report),
+                if tickets.binary_search(&report.ticket).is_ok() && !report.summary.leaves_gap() {
+                    let _ = reports.insert(report.ticket, report);
+                } else {
+                    gateway.ready.push_back(report)
                 }
             });
             let ticket = match submitted {
@@ -59,7 +60,9 @@ impl Gateway {
         while !*is_cancelled {
             match self.submit(job) {
                 Err(Error::QueueFull) if self.has_jobs_with_gateway() => {
-                    self.collect_or_cancel(&mut None, is_cancelled).into_iter().for_each(|report| keep(self, report));
+                    if let Some(report) = self.collect_or_cancel(&mut None, is_cancelled) {
+                        keep(self, report);
+                    }
                 }
                 submitted => return submitted,
             }
@@ -94,9 +97,9 @@ impl Gateway {
         self.collect(self.should_cancel.as_ref().map(|_| ASK_TO_CANCEL_EVERY), destination)
     }
 
-    /// Asks by the clock, since reports may come too fast for any wait to time out.
+    /// For a loop of your own over [`Gateway::wait`]: asks the function of [`Gateway::cancel_when`], if 20 ms have passed.
     #[inline]
-    pub(crate) fn is_told_to_cancel(&mut self) -> bool {
+    pub fn is_told_to_cancel(&mut self) -> bool {
         if self.should_cancel.is_none() || self.last_asked.elapsed() < ASK_TO_CANCEL_EVERY {
             return false;
         }

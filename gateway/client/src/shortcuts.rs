@@ -3,8 +3,8 @@
 use crateway_proto::job::{Block, Op, OtherParts, merge};
 
 use crate::job::Source;
-use crate::register::{Mask, Purpose};
-use crate::step_names::failure_at;
+use crate::mask::Mask;
+use crate::register::Purpose;
 use crate::{Board, Cause, Change, ChipRegister, Error, Failure, Gateway, Job, Outcome, Register, Report, Words};
 
 /// A longer block goes as several jobs, one after the other.
@@ -97,7 +97,9 @@ impl Gateway {
             judge(report, &register, part.data)?;
         }
         if mask != Mask::ALL {
-            words.iter_mut().for_each(|word| *word = mask.extract(*word));
+            for word in words.iter_mut() {
+                *word = mask.extract(*word);
+            }
         }
         Ok(())
     }
@@ -159,7 +161,7 @@ impl Gateway {
 
 #[inline]
 fn judge(report: Report, register: &Register, words_before: u32) -> Result<Report, Error> {
-    let Some(mut failure) = failure_at(&report, register.name()) else { return Ok(report) };
+    let Some(mut failure) = report.failure_at(register.name()) else { return Ok(report) };
     failure.words_done += words_before;
     if words_before > 0 {
         failure.outcome = merge(failure.outcome, OtherParts::SomeRan);

@@ -2,7 +2,7 @@
 
 use crateway_proto::job::Layout;
 
-use crate::register::Mask;
+use crate::mask::Mask;
 
 /// Names one operation of a [`Job`](crate::Job) in the [`Report`](crate::Report) of that job, or of a clone of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use crateway_proto::job::{Op, Survey};
+use crateway_proto::job::Survey;
 use crateway_queue::monotonic_nanoseconds;
 
-use crate::register::Mask;
 use crate::{Board, Cause, Error, Gateway, Job, Outcome, Register};
 
-/// The same on every receiver, so that a broadcast works.
+/// The address to which timing messages are written. It is the same on every receiver, so that a broadcast works.
 pub const EVENT_INPUT: u64 = 0x7fff_fff0;
 
 mod clock {
@@ -87,11 +86,6 @@ impl ClockReading {
     }
 }
 
-/// Puts a job before all other traffic. It must have no step yet.
-pub fn make_urgent(job: &mut Job, not_after: u64) -> Result<(), Error> {
-    job.push(Op::Urgent { not_after }, None, Mask::ALL).map(drop)
-}
-
 fn cause_of(error: &Error) -> Cause {
     if let Error::Job(failure) = error { failure.cause.unwrap_or(Cause::GatewayLost) } else { Cause::GatewayLost }
 }
@@ -105,7 +99,7 @@ impl Gateway {
 
     fn read_clock(&mut self, board: &Board, device: u64) -> Result<ClockReading, Error> {
         let mut job = Job::new(board);
-        make_urgent(job.repeatable(true), u64::MAX)?;
+        job.repeatable(true).make_urgent(u64::MAX)?;
         job.begin_group()?;
         let steps = [job.read(device + clock::HIGH)?, job.read(device + clock::LOW)?, job.read(device + clock::HIGH)?];
         job.end_group()?;
@@ -142,7 +136,9 @@ impl Gateway {
             schedule.deliveries.resize(sorted.len(), Delivery::not_run(rest));
         }
         let mut deliveries = schedule.deliveries.clone();
-        order.into_iter().zip(schedule.deliveries).for_each(|(index, delivery)| deliveries[index] = delivery);
+        for (index, delivery) in order.into_iter().zip(schedule.deliveries) {
+            deliveries[index] = delivery;
+        }
         Ok(deliveries)
     }
 
@@ -218,7 +214,7 @@ impl Schedule<'_> {
     ) -> Result<Option<Cause>, Error> {
         let words: Vec<_> = messages.iter().map(words_of).collect();
         let mut job = Job::new(self.board);
-        make_urgent(job.pipelined(true), not_after)?;
+        job.pipelined(true).make_urgent(not_after)?;
         let mut steps = Vec::with_capacity(words.len());
         for words in &words {
             job.begin_group()?;

@@ -1,88 +1,56 @@
-//! Waiting for reports: spinning, then sleeping, and noticing a gateway that has died or hangs.
+//! Waiting for reports and interrupts: first spinning, and then sleeping.
 
-use std::io;
-use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
-use crateway_proto::job::Summary;
-use crateway_queue::handshake::MAX_WORKERS;
-use crateway_queue::{ClientLane, Signal};
-use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
+use crate::transport::{Destination, News};
+use crate::{Gateway, Report};
 
-use crate::lane::{Destination, Lane};
-use crate::{Cause, Gateway, Outcome, Report};
-
-const DEFAULT_SPIN: Duration = Duration::from_micros(250);
 /// After this, a spinning client lets other threads have its core.
 const YIELD_AFTER: Duration = Duration::from_micros(20);
 const POLLS_PER_CLOCK_READ: usize = 32;
-const PING_EVERY: Duration = Duration::from_secs(1);
-/// A gateway that ignores this many pings is stopped or hung, and is treated as dead.
-const MAX_IGNORED_PINGS: u32 = 5;
-
-pub struct Waiting {
-    epoll: OwnedFd,
-    pub spin: Duration,
-    /// False for a client whose own timeouts decide how long it waits for a gateway that hangs.
-    pub gives_up_on_hang: bool,
-    next_lane: usize,
-    last_ping: Instant,
-    /// For each lane, the heartbeat last seen and how many pings in a row have not changed it.
-    heartbeats: Vec<(u32, u32)>,
-}
-
-impl Waiting {
-    pub fn new(lanes: &[Lane]) -> io::Result<Waiting> {
-        let epoll = epoll::create(CreateFlags::CLOEXEC)?;
-        for (index, lane) in (0..).zip(lanes) {
-            epoll::add(&epoll, lane.end.bell(), EventData::new_u64(index), EventFlags::IN)?;
-        }
-        let heartbeats = vec![(0, 0); lanes.len()];
-        Ok(Waiting {
-            epoll,
-            spin: DEFAULT_SPIN,
-            gives_up_on_hang: true,
-            next_lane: 0,
-            last_ping: Instant::now(),
-            heartbeats,
-        })
-    }
-}
 
 impl Gateway {
-    #[inline]
-    pub(crate) fn take(&mut self, destination: &mut Destination) -> Option<Report> {
-        (0..self.lanes.len()).find_map(|_| {
-            let next = &mut self.waiting.next_lane;
-            *next = if *next + 1 < self.lanes.len() { *next + 1 } else { 0 };
-            self.lanes[*next].take(destination)
-        })
+    /// The next report of a submitted job. None if `timeout` passes first, or if no job is open.
+    ///
+    /// If the gateway dies, every open job is reported as unknown.
+    pub fn wait(&mut self, timeout: Option<Duration>) -> Option<Report> {
+        self.ready.pop_front().or_else(|| self.collect(timeout, &mut None)).or_else(|| self.ready.pop_front())
     }
 
-    /// The next report from the lanes. If the gateway is lost, the reports go to `ready` instead.
+    /// A report that has come. It reads no clock and makes no system call, so it does not notice a gateway's death.
+    pub fn try_wait(&mut self) -> Option<Report> {
+        if !self.owning_process.is_current() {
+            self.give_up();
+            return self.ready.pop_front();
+        }
+        self.ready.pop_front().or_else(|| self.transport.take_report(&mut None))
+    }
+
+    /// The next report from the transport. If the gateway is lost, the reports go to `ready` instead.
     #[inline]
     pub(crate) fn collect(&mut self, timeout: Option<Duration>, destination: &mut Destination) -> Option<Report> {
-        self.wait_for(
-            timeout,
-            |gateway| gateway.take(destination),
-            Gateway::has_jobs_with_gateway,
-            ClientLane::has_completion,
-        )
+        self.wait_for(News::Report, timeout, |gateway| gateway.transport.take_report(destination))
     }
 
     #[inline]
     pub(crate) fn has_jobs_with_gateway(&self) -> bool {
-        self.lanes.iter().any(|lane| lane.open_jobs() > 0)
+        self.transport.open_jobs() > 0
+    }
+
+    fn may_come(&self, news: News) -> bool {
+        match news {
+            News::Report => self.has_jobs_with_gateway(),
+            News::Interrupt => !self.is_lost && !self.subscriptions.is_empty(),
+        }
     }
 
     #[inline]
     pub(crate) fn wait_for<T>(
         &mut self,
+        awaited: News,
         timeout: Option<Duration>,
         mut take: impl FnMut(&mut Gateway) -> Option<T>,
-        may_come: impl Fn(&Gateway) -> bool,
-        has_come: fn(&ClientLane) -> bool,
     ) -> Option<T> {
         if !self.owning_process.is_current() {
             self.give_up();
@@ -92,11 +60,11 @@ impl Gateway {
             return Some(news);
         }
         let began = Instant::now();
-        while may_come(self) {
+        while self.may_come(awaited) {
             let waited = began.elapsed();
-            let left = timeout.map(|timeout| timeout.saturating_sub(waited));
-            if waited >= self.waiting.spin || left == Some(Duration::ZERO) {
-                self.sleep(left.map_or(PING_EVERY, |left| left.min(PING_EVERY)), has_come);
+            let left = timeout.map_or(Duration::MAX, |timeout| timeout.saturating_sub(waited));
+            if waited >= self.spin || left.is_zero() {
+                self.sleep(left, Some(awaited));
             } else if waited > YIELD_AFTER {
                 std::thread::yield_now();
             }
@@ -106,7 +74,7 @@ impl Gateway {
                 }
                 std::hint::spin_loop();
             }
-            if left == Some(Duration::ZERO) {
+            if left.is_zero() {
                 break;
             }
         }
@@ -125,67 +93,20 @@ impl Gateway {
             self.give_up();
             return false;
         }
-        self.sleep(Duration::ZERO, |_| false);
-        self.lanes.iter().for_each(|lane| lane.end.park());
-        !self.is_lost
-            && self.ready.is_empty()
-            && !self.lanes.iter().any(|lane| lane.end.has_completion() || lane.end.has_interrupt())
+        self.sleep(Duration::ZERO, None);
+        self.transport.prepare_to_poll() && !self.is_lost && self.ready.is_empty()
     }
 
-    /// False once the gateway is known to have gone. [`Gateway::reconnect`] helps then.
-    pub fn is_connected(&self) -> bool {
-        !self.is_lost && self.owning_process.is_current()
-    }
-
-    fn sleep(&mut self, most: Duration, has_come: fn(&ClientLane) -> bool) {
-        if !most.is_zero() {
-            self.lanes.iter().for_each(|lane| lane.end.park());
-        }
-        let mut is_gone = false;
-        if !self.lanes.iter().any(|lane| has_come(&lane.end)) {
-            let mut events = [MaybeUninit::uninit(); MAX_WORKERS];
-            if let Ok(events) = crateway_queue::fine_wait::wait(self.waiting.epoll.as_fd(), &mut events, Some(most)) {
-                is_gone =
-                    events.iter().any(|event| self.lanes[{ event.data }.u64() as usize].end.listen() == Signal::Gone);
-            }
-        }
-        if !most.is_zero() {
-            self.lanes.iter().for_each(|lane| lane.end.unpark());
-        }
-        if is_gone || (self.waiting.gives_up_on_hang && self.is_hung()) {
+    fn sleep(&mut self, most: Duration, awaited: Option<News>) {
+        if !self.transport.sleep(most, awaited) {
             self.give_up();
         }
-    }
-
-    fn is_hung(&mut self) -> bool {
-        if self.waiting.last_ping.elapsed() < PING_EVERY {
-            return false;
-        }
-        self.waiting.last_ping = Instant::now();
-        for (lane, (last, ignored)) in self.lanes.iter().zip(&mut self.waiting.heartbeats) {
-            let beat = lane.end.ping();
-            *ignored = if std::mem::replace(last, beat) == beat { *ignored + 1 } else { 0 };
-        }
-        self.waiting.heartbeats.iter().any(|&(_, ignored)| ignored > MAX_IGNORED_PINGS)
-    }
-
-    pub(crate) fn give_up(&mut self) {
-        self.is_lost = true;
-        // A forked child must leave its parent's lanes alone.
-        if self.owning_process.is_current() {
-            self.lanes.iter().for_each(|lane| lane.end.hang_up());
-            while let Some(report) = self.take(&mut None) {
-                self.ready.push_back(report);
-            }
-        }
-        let unknown = Summary { outcome: Outcome::Unknown, cause: Some(Cause::GatewayLost), op: 0 };
-        self.ready.extend(self.lanes.iter_mut().flat_map(|lane| lane.abandon(unknown)));
     }
 }
 
 /// For `poll` and its kin, after [`Gateway::prepare_to_poll`].
 impl AsFd for Gateway {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.waiting.epoll.as_fd()
+        self.transport.as_fd()
     }
 }

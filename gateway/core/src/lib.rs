@@ -1,11 +1,12 @@
-//! Workers, scheduler, links, fronts and control thread.
+//! Workers, scheduler, links, the two intakes and the control thread.
 //!
 //! This crate is internal; programs use the `crateway` crate. `docs/architecture.md` follows a job
 //! through it. The modules stand here in layers, and each imports only from those above it in this file.
 
-// The operating system, settings and counters.
+// Settings, clients and counters.
 pub mod config;
-pub mod os;
+
+mod identity;
 mod quota;
 pub mod status;
 mod token;
@@ -18,7 +19,7 @@ pub mod link;
 
 mod scheduler;
 
-mod front;
+mod intake;
 
 // How threads reach each other.
 mod admission;
@@ -35,4 +36,5 @@ mod control;
 mod runtime;
 pub mod simulation;
 
+pub use identity::Identity;
 pub use runtime::{Handle, Runtime, StartError, check_settings};

@@ -11,13 +11,13 @@ use crossbeam::channel::{self, Receiver, Sender};
 
 use crate::config::BoardRules;
 use crate::config::allow_list::AllowList;
-use crate::front::connection::Connection;
-use crate::front::queue::NewLane;
+use crate::intake::connection::Connection;
+use crate::intake::queue::NewLane;
 use crate::link::nic::Nic;
 use crate::link::tap::Tap;
 use crate::link::{Route, RouteQuery, Share, SocketKey};
-use crate::os::{SharedWaker, Waker};
-use crate::status::WorkerSnapshot;
+use crate::status::{BoardPage, WorkerSnapshot};
+use crateway_os::{SharedWaker, Waker};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -38,6 +38,7 @@ pub enum Command {
     AllowList(Arc<AllowList>),
     Rules(BoardRules),
     Snapshot(Sender<WorkerSnapshot>),
+    FillPage(BoardPage, Sender<BoardPage>),
     /// Refuse new jobs, and say on the channel when the open ones have ended.
     Drain(Sender<()>),
     Cancel,
@@ -65,6 +66,17 @@ impl Mailbox {
         let _ = self.commands.send(command);
         self.waker.wake();
     }
+
+    /// Sends a command, and waits for its answer.
+    pub fn ask<T>(&self, command: impl FnOnce(Sender<T>) -> Command) -> io::Result<T> {
+        let (sender, receiver) = channel::bounded(1);
+        self.send(command(sender));
+        receiver.recv_timeout(ANSWER_TIMEOUT).map_err(no_answer)
+    }
+}
+
+fn no_answer(_: channel::RecvTimeoutError) -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, "a worker does not respond")
 }
 
 /// The sending ends of all mailboxes. It only carries messages, and keeps no state of the gateway.
@@ -109,15 +121,18 @@ impl Mailboxes {
     }
 
     pub fn broadcast(&self, command: impl Fn() -> Command) {
-        self.workers.iter().for_each(|worker| worker.send(command()));
+        for worker in &self.workers {
+            worker.send(command());
+        }
     }
 
     /// Sends each worker a command, and waits for all their answers.
     pub fn ask<T>(&self, mut command: impl FnMut(Sender<T>) -> Command) -> io::Result<Vec<T>> {
         let (sender, receiver) = channel::bounded(self.workers.len());
-        self.workers.iter().for_each(|worker| worker.send(command(sender.clone())));
-        let answers: Result<_, _> = self.workers.iter().map(|_| receiver.recv_timeout(ANSWER_TIMEOUT)).collect();
-        answers.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "a worker does not respond"))
+        for worker in &self.workers {
+            worker.send(command(sender.clone()));
+        }
+        self.workers.iter().map(|_| receiver.recv_timeout(ANSWER_TIMEOUT).map_err(no_answer)).collect()
     }
 
     /// Returns once every worker has dealt with all earlier commands.

@@ -9,10 +9,10 @@ use crateway_proto::engine::Notice;
 use crateway_proto::job::{Cause, Outcome};
 use crateway_proto::target::Target;
 use crossbeam::channel::{self, Receiver, Sender};
-use strum::EnumCount;
+use enum_map::EnumMap;
 
-use crate::os::{FailedCall, SharedWaker};
 use crate::status::DropCause;
+use crateway_os::{FailedCall, SharedWaker};
 
 const MAX_WAITING_EVENTS: usize = 1024;
 
@@ -40,7 +40,7 @@ pub struct Reporter {
     events: Sender<Event>,
     control_waker: Arc<SharedWaker>,
     /// Those that no one worker counts.
-    drops: [AtomicU64; DropCause::COUNT],
+    drops: EnumMap<DropCause, AtomicU64>,
 }
 
 impl Reporter {
@@ -62,11 +62,11 @@ impl Reporter {
     }
 
     pub fn count_drops(&self, cause: DropCause, count: u64) {
-        self.drops[cause as usize].fetch_add(count, Ordering::Relaxed);
+        self.drops[cause].fetch_add(count, Ordering::Relaxed);
     }
 
     pub fn drops(&self, cause: DropCause) -> u64 {
-        self.drops[cause as usize].load(Ordering::Relaxed)
+        self.drops[cause].load(Ordering::Relaxed)
     }
 
     /// Counts and logs a client that is refused, and returns the error to give it.

@@ -9,9 +9,9 @@ use crateway_proto::time::Time;
 
 use crate::admission::Admission;
 use crate::mailbox::{Command, Mailboxes};
-use crate::os::{Clock, SharedWaker};
 use crate::reporting::Reporter;
-use crate::status::{InterfaceStatus, Status};
+use crate::status::{BoardPage, InterfaceStatus, Status};
+use crateway_os::{Clock, SharedWaker};
 
 /// Shows that a thread still goes round its loop.
 pub struct Pulse {
@@ -55,8 +55,19 @@ impl Shared {
 
     pub fn status(&self) -> io::Result<Status> {
         let snapshots = self.mailboxes.ask(Command::Snapshot)?;
+        let mut boards = Vec::new();
+        let mut page = BoardPage { next: None, boards: Vec::with_capacity(BoardPage::BOARDS) };
+        for worker in &self.mailboxes.workers {
+            page.next = Some(0);
+            while page.next.is_some() {
+                page = worker.ask(|answer| Command::FillPage(page, answer))?;
+                boards.append(&mut page.boards);
+            }
+        }
         let interfaces = self.interfaces().clone();
         let uptime = self.clock.now() - Time::ZERO;
-        Ok(Status::gather(uptime, interfaces, self.board_ids.clone(), &snapshots, |cause| self.reporter.drops(cause)))
+        Ok(Status::gather(uptime, interfaces, self.board_ids.clone(), &snapshots, boards, |cause| {
+            self.reporter.drops(cause)
+        }))
     }
 }

@@ -17,10 +17,10 @@ use crate::control::ControlInbox;
 use crate::link::nic::{Nic, Rings};
 use crate::link::{QueueSet, Route, SocketKey};
 use crate::mailbox::{Command, RouteRequest};
-use crate::os::{Clock, Waker};
 use crate::runtime::assemble::{Assembly, Resources, assemble};
 use crate::status::{InterfaceStatus, LinkMode};
 use crate::worker::Worker;
+use crateway_os::{Clock, Waker};
 
 pub const INTERFACE: &str = "simulated0";
 const INDEX: u32 = 1;
@@ -202,7 +202,7 @@ impl Simulation {
                 interface: Some(0),
                 may_segment: false,
                 socket,
-                raw_exit: None,
+                raw_socket: None,
                 marks: request.query.marks,
             };
             self.handle.0.mailboxes.workers[request.worker].send(Command::Route(request.query, Ok(route)));

@@ -14,12 +14,12 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use crate::config::limits;
-pub use crate::link::tap::Record;
 use crate::link::tap::Tap;
+pub use crate::link::tap::TraceHeader;
 use crate::mailbox::Command;
-use crate::os;
-use crate::os::privileges::{self, Capabilities};
 use crate::shared::Shared;
+use crateway_os as os;
+use crateway_os::privileges::{self, Capabilities};
 
 /// The writer looks for records this often, so that no worker has to wake it.
 const LOOK_EVERY: Timespec = Timespec { tv_sec: 0, tv_nsec: 1_000_000 };
@@ -33,13 +33,13 @@ fn write_records(tap: &Tap, stream: &UnixStream, shared: &Shared) -> io::Result<
     while !shared.is_stopped.load(Relaxed) {
         while let Some(frame) = tap.records.pop() {
             losses_told = frame.label.lost;
-            out.write_all(Record { nanoseconds: epoch + frame.label.nanoseconds, ..frame.label }.as_bytes())?;
+            out.write_all(TraceHeader { nanoseconds: epoch + frame.label.nanoseconds, ..frame.label }.as_bytes())?;
             out.write_all(&frame.bytes)?;
             tap.records.give_back(frame);
         }
         if tap.lost() > losses_told {
             losses_told = tap.lost();
-            out.write_all(Record { lost: losses_told, ..Record::new_zeroed() }.as_bytes())?;
+            out.write_all(TraceHeader { lost: losses_told, ..TraceHeader::new_zeroed() }.as_bytes())?;
         }
         out.flush()?;
         if rustix::event::poll(&mut [PollFd::new(stream, PollFlags::IN)], Some(&LOOK_EVERY)) != Ok(0) {

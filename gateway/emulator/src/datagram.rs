@@ -38,7 +38,9 @@ impl<R: Responder> Emulator for DatagramBoard<R> {
                 if R::REPLIES_TO_OWN_PORT {
                     header.udp.source_port = header.udp.destination_port;
                 }
-                self.1.respond(now, request).into_iter().for_each(|reply| out(&stack::reply_frame(&header, &reply)));
+                if let Some(reply) = self.1.respond(now, request) {
+                    out(&stack::reply_frame(&header, &reply));
+                }
             }
             Arrival::Arp(reply) | Arrival::Ping(reply) => out(&reply),
             Arrival::Other(true) if R::TAKES_BROADCASTS => {
@@ -51,7 +53,9 @@ impl<R: Responder> Emulator for DatagramBoard<R> {
                     .and_then(|request| self.1.respond(now, request));
                 let as_if_to_us =
                     UdpFrameHeader::new(header.ethernet.source.at(header.source()), self.0.mac.at(self.0.address), 0);
-                reply.into_iter().for_each(|reply| out(&stack::reply_frame(&as_if_to_us, &reply)));
+                if let Some(reply) = reply {
+                    out(&stack::reply_frame(&as_if_to_us, &reply));
+                }
             }
             Arrival::Rarp(_) | Arrival::Other(_) => {}
         }

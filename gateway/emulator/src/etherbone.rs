@@ -109,9 +109,10 @@ impl Slave {
     }
 
     fn operate(&mut self, address: u64, enables: u8, value: Option<u64>, data: usize) -> u64 {
-        let result = match self.build.is_hardware {
-            true => self.wishbone.access(address, enables & 0xf, value.map(|value| value as u32)).map(u64::from),
-            false => self.operate_in_software(address & !(data as u64 - 1), enables, value, data),
+        let result = if self.build.is_hardware {
+            self.wishbone.access(address, enables & 0xf, value.map(|value| value as u32)).map(u64::from)
+        } else {
+            self.operate_in_software(address & !(data as u64 - 1), enables, value, data)
         };
         self.errors = self.errors << 1 | u64::from(result.is_err());
         result.unwrap_or(0)
@@ -175,9 +176,9 @@ impl Slave {
             };
             if let Some((&base, values)) = numbers(written).split_first().filter(|_| flags & 0x04 == 0) {
                 let step = if flags & 0x02 == 0 { data as u64 } else { 0 };
-                (0..).zip(values).for_each(|(index, &value)| {
+                for (index, &value) in (0..).zip(values) {
                     _ = self.operate(base.wrapping_add(index * step), enables, Some(value), data)
-                });
+                }
             }
             let reply_header =
                 [flags & 0x08 | (flags & 0x80) >> 5 | (flags & 0x20) >> 4, enables, reads, 0, 0, 0, 0, 0];

@@ -5,6 +5,8 @@
 
 pub mod bus;
 pub mod chips;
+#[cfg(feature = "command")]
+pub mod command;
 pub mod datagram;
 pub mod e2bus;
 pub mod etherbone;

@@ -175,10 +175,9 @@ impl Receiver {
     }
 
     fn each_channel(&mut self, channels: u32, act: fn(&mut VecDeque<u64>)) {
-        (0..)
-            .zip(&mut self.stamps)
-            .filter(|(channel, _)| channels >> channel & 1 == 1)
-            .for_each(|(_, stamps)| act(stamps));
+        for (_, stamps) in (0..).zip(&mut self.stamps).filter(|(channel, _)| channels >> channel & 1 == 1) {
+            act(stamps);
+        }
     }
 }
 

@@ -24,11 +24,11 @@ impl Wishbone {
 
     /// One operation on the 32-bit word that holds `address`. A read gives all of the word.
     pub fn access(&mut self, address: u64, enables: u8, value: Option<u32>) -> Result<u32, Fault> {
-        self.trace.iter_mut().for_each(|trace| {
+        if let Some(trace) = &mut self.trace {
             trace.push(value.map_or(format!("r {address:08x} {enables:x}"), |value| {
                 format!("w {address:08x} {enables:x} {value:08x}")
             }));
-        });
+        }
         if let Some(result) = self.receiver.as_mut().and_then(|it| it.access(address & !3, value, self.bus.is_held)) {
             return result;
         }

@@ -9,22 +9,24 @@ pub mod etherbone;
 mod listener;
 pub mod litex;
 mod metrics;
+mod peers;
 mod relay;
 pub mod scrape;
+pub mod settings;
 pub mod tcp;
+mod threads;
 mod tls;
 
 use std::net::SocketAddr;
-use std::thread::JoinHandle;
 
 use anyhow::{Context, Result};
 use crateway::Board;
 use crateway_core::Handle;
-use crateway_core::config::{Config, FrontConfig, FrontKind};
 use listener::Listener;
+use settings::{DaemonSettings, FrontKind, FrontSettings};
+use threads::Run;
+pub use threads::RunningFronts;
 use tls::Tls;
-
-type Run = Box<dyn FnOnce(Handle) -> Result<()> + Send>;
 
 /// Bound, and not yet serving. So every file is read and every port taken before privileges are dropped.
 pub struct Fronts {
@@ -35,82 +37,65 @@ pub struct Fronts {
 
 impl Fronts {
     /// Takes no port. The keys of ZeroMQ fronts are not read.
-    pub fn check(config: &Config) -> Result<()> {
-        let tls = config.tls.as_ref().map(Tls::load).transpose()?;
-        config.fronts.iter().try_for_each(|front| {
-            check(front, tls.as_ref()).map(drop).with_context(|| format!("the front at {:?}", front.listen()))
-        })
+    pub fn check(settings: &DaemonSettings) -> Result<()> {
+        let tls = settings.tls.as_ref().map(Tls::load).transpose()?;
+        for front in &settings.fronts {
+            check(front, tls.as_ref()).with_context(|| format!("the front at {:?}", front.listen))?;
+        }
+        Ok(())
     }
 
-    pub fn bind(config: &Config) -> Result<Fronts> {
+    pub fn bind(settings: &DaemonSettings) -> Result<Fronts> {
         let mut fronts = Fronts { runs: Vec::new(), metrics: None, tls: None };
-        let tls = config.tls.as_ref().map(Tls::load).transpose()?;
-        if let Some(address) = config.metrics {
+        let tls = settings.tls.as_ref().map(Tls::load).transpose()?;
+        if let Some(address) = settings.metrics {
             let listener = Listener::bind(address).context("the metrics port")?;
             fronts.metrics = Some(listener.address);
             fronts.runs.push(metrics::serve(listener));
         }
-        if let Some((address, tls)) = config.tls.as_ref().and_then(|tls| tls.listen).zip(tls.clone()) {
+        if let Some((address, tls)) = settings.tls.as_ref().and_then(|tls| tls.listen).zip(tls.clone()) {
             let listener = Listener::bind(address).context("the TLS port")?;
             fronts.tls = Some(listener.address);
             fronts.runs.push(tls.serve_controlhub(listener));
         }
-        for front in &config.fronts {
-            fronts
-                .runs
-                .extend(bind(front, tls.as_ref()).with_context(|| format!("the front at {:?}", front.listen()))?);
+        for front in &settings.fronts {
+            fronts.bind_one(front, tls.as_ref()).with_context(|| format!("the front at {:?}", front.listen))?;
         }
         Ok(fronts)
     }
 
-    /// They run for as long as the process does.
-    pub fn start(self, gateway: &Handle) -> Result<Vec<JoinHandle<()>>> {
-        let start = |run: Run| {
-            let gateway = gateway.clone();
-            spawn(move || run(gateway).unwrap_or_else(|error| tracing::error!("a front has stopped: {error:#}")))
-        };
-        self.runs.into_iter().map(start).collect()
+    fn bind_one(&mut self, front: &FrontSettings, tls: Option<&Tls>) -> Result<()> {
+        let (board, tls) = check(front, tls)?;
+        match &front.kind {
+            &FrontKind::Etherbone { udp, .. } => {
+                let (run, address) = tcp::bind(&front.listen, board.clone(), tls, etherbone::serve)?;
+                self.runs.push(run);
+                if udp {
+                    self.runs.push(etherbone::udp::bind(address, board)?);
+                }
+            }
+            &FrontKind::Litex { greeting, .. } => {
+                let serve = if greeting { litex::greet_and_serve } else { litex::serve };
+                self.runs.push(tcp::bind(&front.listen, board, tls, serve)?.0);
+            }
+            FrontKind::E2busZmq(settings) => self.runs.extend(e2bus::bind(&front.listen, settings, board)?),
+        }
+        Ok(())
+    }
+
+    pub fn start(self, gateway: &Handle) -> Result<RunningFronts> {
+        Ok(RunningFronts::start(self.runs, gateway)?)
     }
 }
 
 /// Returns its board, and its TLS settings if it has any.
-fn check(config: &FrontConfig, tls: Option<&Tls>) -> Result<(Board, Option<Tls>)> {
-    let is_zmq = config.kind == FrontKind::E2busZmq;
-    for (key, is_given, is_allowed) in [
-        ("interrupts", config.interrupts.is_some(), is_zmq),
-        ("curve_secret_key", config.curve_secret_key.is_some(), is_zmq),
-        ("curve_client_keys", config.curve_client_keys.is_some(), is_zmq),
-        ("greeting", config.greeting.is_some(), config.kind == FrontKind::Litex),
-        // UDP would let in clients that TLS keeps out.
-        ("udp", config.udp == Some(true), config.kind == FrontKind::Etherbone && !config.tls),
-        ("tls", config.tls, !is_zmq),
-    ] {
-        if is_given && !is_allowed {
-            return Err(bad_setting(format!("{key} does not go with this kind of front")));
-        }
-    }
-    if is_zmq {
-        e2bus::libzmq::load()?;
-    }
-    let tls = config.tls.then(|| tls.cloned().ok_or_else(|| bad_setting("tls needs a [tls] section"))).transpose()?;
-    Ok((Board::new(&config.board)?, tls))
-}
-
-fn bind(config: &FrontConfig, tls: Option<&Tls>) -> Result<Vec<Run>> {
-    let (board, tls) = check(config, tls)?;
-    Ok(match config.kind {
-        FrontKind::Etherbone => {
-            let (tcp, address) = tcp::bind(config, board.clone(), tls, etherbone::serve)?;
-            let udp = config.udp.unwrap_or(!config.tls).then(|| etherbone::udp::bind(address, board)).transpose()?;
-            [tcp].into_iter().chain(udp).collect()
-        }
-        FrontKind::Litex => vec![tcp::bind(config, board, tls, litex::serve)?.0],
-        FrontKind::E2busZmq => vec![e2bus::bind(config, board)?],
-    })
-}
-
-fn spawn(run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    Ok(std::thread::Builder::new().name("crateway-front".to_owned()).spawn(run)?)
+fn check(front: &FrontSettings, tls: Option<&Tls>) -> Result<(Board, Option<Tls>)> {
+    let tls = match front.kind {
+        FrontKind::E2busZmq(_) => e2bus::libzmq::load().map(|()| None)?,
+        FrontKind::Etherbone { tls: false, .. } | FrontKind::Litex { tls: false, .. } => None,
+        _ => Some(tls.cloned().ok_or_else(|| bad_setting("tls needs a [tls] section"))?),
+    };
+    Ok((Board::new(&front.board)?, tls))
 }
 
 fn bad_setting(cause: impl Into<String>) -> anyhow::Error {

@@ -1,8 +1,8 @@
 //! A TCP port with a thread for each client.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::Arc;
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -10,7 +10,7 @@ use crateway_core::Handle;
 use crateway_core::status::DropCause;
 use socket2::{SockRef, TcpKeepalive};
 
-use crate::Run;
+use crate::threads::{self, Run};
 
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// A client's host that vanishes sends no FIN.
@@ -25,39 +25,58 @@ pub struct Listener {
 impl Listener {
     pub fn bind(address: SocketAddr) -> Result<Listener> {
         let socket = TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?;
+        socket.set_nonblocking(true)?;
         Ok(Listener { address: socket.local_addr()?, socket })
     }
 
-    /// A client that is turned away, or whose `serve` fails, has its connection reset. After an
+    /// A client that is turned away, whose `serve` fails, or that is cut off by the stop, has its connection reset. After an
     /// orderly close LiteX's client returns zeros as if they were data; only a reset makes it raise.
     pub fn serve_each(
         self,
         max_clients: usize,
         serve: impl Fn(&Handle, &TcpStream, SocketAddr) -> Result<()> + Send + Sync + 'static,
     ) -> Run {
-        let serve = Arc::new(serve);
-        let port = self.address;
-        Box::new(move |gateway| {
-            let admit = |(stream, peer): (TcpStream, SocketAddr)| {
-                SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
-                SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-                stream.set_nodelay(true)?;
-                ensure!(Arc::strong_count(&serve) <= max_clients, "the limit of {max_clients} clients is reached");
-                let serve = serve.clone();
-                let gateway = gateway.clone();
-                crate::spawn(move || match serve(&gateway, &stream, peer) {
-                    Ok(()) => _ = SockRef::from(&stream).set_linger(None),
-                    Err(error) => gateway.complain(port, Some(peer.ip()), format!("reset a connection: {error:#}")),
-                })
+        Box::new(move |gateway, stop| {
+            let serve_one = &|stream: Arc<TcpStream>, peer| match serve(gateway, &stream, peer) {
+                Ok(()) if stop.comes_within(Duration::ZERO) => {}
+                Ok(()) => _ = SockRef::from(&*stream).set_linger(None),
+                Err(error) => gateway.complain(self.address, Some(peer.ip()), format!("reset a connection: {error:#}")),
             };
-            loop {
-                let accepted = self.socket.accept().inspect_err(|_| std::thread::sleep(ACCEPT_PAUSE));
-                if let Err(error) = accepted.map_err(anyhow::Error::from).and_then(admit) {
-                    gateway.count_drop(DropCause::ClientTurnedAway);
-                    gateway.complain(port, None, format!("turned a client away: {error:#}"));
+            std::thread::scope(|scope| {
+                let mut clients: Vec<Weak<TcpStream>> = Vec::new();
+                while stop.allows_reading(&self.socket) {
+                    clients.retain(|client| client.strong_count() > 0);
+                    let mut admit = || {
+                        let Some((stream, peer)) = self.accept()? else { return Ok(()) };
+                        ensure!(clients.len() < max_clients, "the limit of {max_clients} clients is reached");
+                        let stream = Arc::new(stream);
+                        clients.push(Arc::downgrade(&stream));
+                        Ok(threads::builder().spawn_scoped(scope, move || serve_one(stream, peer)).map(drop)?)
+                    };
+                    if let Err(error) = admit() {
+                        gateway.count_drop(DropCause::ClientTurnedAway);
+                        gateway.complain(self.address, None, format!("turned a client away: {error:#}"));
+                    }
                 }
-            }
+                // Their threads then read the end of the stream, and can still send their last replies.
+                for client in clients.iter().filter_map(Weak::upgrade) {
+                    let _ = client.shutdown(Shutdown::Read);
+                }
+            });
+            Ok(())
         })
+    }
+
+    /// None if the caller has left again.
+    fn accept(&self) -> io::Result<Option<(TcpStream, SocketAddr)>> {
+        let (stream, peer) = match self.socket.accept() {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(None),
+            accepted => accepted.inspect_err(|_| std::thread::sleep(ACCEPT_PAUSE))?,
+        };
+        SockRef::from(&stream).set_linger(Some(Duration::ZERO))?;
+        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+        stream.set_nodelay(true)?;
+        Ok(Some((stream, peer)))
     }
 }
 

@@ -18,29 +18,27 @@ const MAX_BACKLOG_BYTES: usize = 8 << 20;
 /// So that the last job before the limit is not cut short on a healthy board. The client's 2 s have room for it.
 const LEAST_FOR_A_JOB: Duration = Duration::from_millis(300);
 
-struct Record {
+struct LitexRecord {
     head: RecordHead,
     body: RecordBody,
 }
 
-impl Record {
-    fn read(client: &mut Client) -> Result<Record> {
+impl LitexRecord {
+    fn read(client: &mut Client) -> Result<LitexRecord> {
         let head = litex::parse_head(client.read()?).map_err(|fault| client.malformed(fault))?;
-        if head.writes > 0 {
-            client.check_may_write()?;
-        }
-        Ok(Record { body: client.read_body(&head)?, head })
+
+        Ok(LitexRecord { body: client.read_body(&head)?, head })
     }
 
     fn bytes(&self) -> usize {
-        size_of::<Record>() + 2 * self.head.body_bytes()
+        size_of::<LitexRecord>() + 2 * self.head.body_bytes()
     }
 }
 
 /// The records that have come and have not run yet.
 #[derive(Default)]
 struct Backlog {
-    records: VecDeque<Record>,
+    records: VecDeque<LitexRecord>,
     bytes: usize,
     /// For each of them that has reads: when the client may have sent it, at the earliest.
     reads_since: VecDeque<Instant>,
@@ -54,10 +52,12 @@ impl Backlog {
     }
 
     fn read_one(&mut self, client: &mut Client, sent_since: Instant) {
-        match Record::read(client) {
+        match LitexRecord::read(client) {
             Ok(record) => {
                 self.bytes += record.bytes();
-                self.reads_since.extend((record.head.reads > 0).then_some(sent_since));
+                if record.head.reads > 0 {
+                    self.reads_since.push_back(sent_since);
+                }
                 self.records.push_back(record);
             }
             Err(error) => self.error = Some(error),
@@ -65,10 +65,15 @@ impl Backlog {
     }
 }
 
-pub fn serve(client: &mut Client) -> Result<()> {
-    if let Some(address) = client.greeting {
-        client.write(format!("Crateway:{address}").as_bytes())?;
+/// `RemoteClient` waits for a greeting, as `litex_server` sends one.
+pub fn greet_and_serve(client: &mut Client) -> Result<()> {
+    if let Some(socket) = client.socket {
+        client.write(format!("Crateway:{}", socket.local_addr()?).as_bytes())?;
     }
+    serve(client)
+}
+
+pub fn serve(client: &mut Client) -> Result<()> {
     let mut backlog = Backlog::default();
     while client.has_request() {
         let mut last_look = Instant::now();
@@ -102,7 +107,7 @@ pub fn serve(client: &mut Client) -> Result<()> {
 }
 
 /// Returns the values read.
-fn run(client: &mut Client, Record { head, body }: &Record, timeout: Duration) -> Result<Vec<u32>> {
+fn run(client: &mut Client, LitexRecord { head, body }: &LitexRecord, timeout: Duration) -> Result<Vec<u32>> {
     let register = |address: u64| Register::from(address & !3).bytes(head.enables & 0xf);
     let mut job = client.job();
     job.timeout(timeout);

@@ -1,17 +1,23 @@
 //! Prometheus metrics. They are the counters of `status`, which workers keep anyway and copy out when asked.
 
-use crateway_core::status::{BoardStatus, OutcomeCounts, Status};
+use crateway_core::status::{BoardStatus, Counter, OutcomeCounts, Status};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 use std::fmt;
 
-use crate::Run;
 use crate::listener::Listener;
 use crate::scrape::{Labels, MAX_SCRAPERS, answer, counter, encode, gauge, labels};
+use crate::threads::Run;
 
 /// Of the status's buckets, each twice as wide as the last. More would only burden Prometheus.
 const BUCKETS_MERGED: usize = 3;
+const JOB_COUNTERS: [(Counter, &str); 4] = [
+    (Counter::JobsDone, "done"),
+    (Counter::JobsFailed, "failed"),
+    (Counter::JobsNotRun, "not_run"),
+    (Counter::JobsUnknown, "unknown"),
+];
 
 pub fn serve(listener: Listener) -> Run {
     listener.serve_each(MAX_SCRAPERS, |gateway, socket, _| answer(socket, || encode(Snapshot(gateway.status()?))))
@@ -45,7 +51,7 @@ impl Snapshot {
             out,
             "drops",
             "What was thrown away or refused.",
-            status.drops.iter().map(|(cause, &count)| (labels([("cause", cause)]), count)),
+            status.drops.iter().map(|(cause, &count)| (labels([("cause", cause.into())]), count)),
         )?;
         // A board's own series begins with its first jobs, which `increase()` therefore never sees.
         let OutcomeCounts { done, failed, not_run, unknown } = status.jobs;
@@ -97,18 +103,16 @@ impl Snapshot {
         )?;
 
         let jobs = self.0.boards.iter().flat_map(|board| {
-            board.counters.iter().filter_map(|(name, &count)| {
-                Some((labels([("board", &board.uri), ("outcome", name.strip_prefix("jobs_")?)]), count))
+            JOB_COUNTERS.map(|(counter, outcome)| {
+                (labels([("board", &board.uri), ("outcome", outcome)]), board.counters[counter])
             })
         });
         counter(out, "board_jobs", "Jobs that have ended; done includes unconfirmed.", jobs)?;
-        for name in
-            boards.iter().take(1).flat_map(|(_, board)| board.counters.keys()).filter(|name| !name.starts_with("jobs_"))
-        {
-            let series = boards.iter().map(|(labels, board)| (labels.clone(), board.counters[name]));
-            counter(out, &format!("board_{name}"), "As crateway status counts it.", series)?;
+        let kinds = boards.iter().take(1).flat_map(|(_, board)| board.counters).map(|(kind, _)| kind);
+        for kind in kinds.filter(|&kind| JOB_COUNTERS.iter().all(|&(of_jobs, _)| of_jobs != kind)) {
+            let series = boards.iter().map(|(labels, board)| (labels.clone(), board.counters[kind]));
+            counter(out, &format!("board_{}", <&str>::from(kind)), "As crateway status counts it.", series)?;
         }
-
         let mut family = out.encode_descriptor(
             "board_job_latency_seconds",
             "From acceptance to the end.",

@@ -5,16 +5,16 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use anyhow::Result;
-use crateway::{Board, Cause, Gateway, Job, internal};
-use crateway_core::Handle;
-use crateway_core::config::FrontConfig;
+use crateway::{Board, Gateway, Job};
 use crateway_core::status::DropCause;
+use crateway_core::{Handle, Identity};
 use crateway_proto::datagram::stream::{RecordBody, RecordHead};
 use crateway_proto::job::Clients;
 
+use crate::bad_setting;
 use crate::listener::Listener;
+use crate::threads::Run;
 use crate::tls::Tls;
-use crate::{Run, bad_setting};
 
 const MAX_CLIENTS: usize = 256;
 /// Well inside the 2 s after which LiteX's client makes up a zero.
@@ -28,19 +28,18 @@ impl<T: Read + Write> Stream for T {}
 pub struct Client<'a> {
     stream: BufReader<&'a mut dyn Stream>,
     handle: &'a Handle,
-    peer: SocketAddr,
     pub(crate) gateway: Gateway,
     pub(crate) board: Board,
-    /// The front's own address, if the client is to be greeted with it.
-    pub(crate) greeting: Option<SocketAddr>,
     /// What is beneath the stream, to see whether more has come.
-    socket: Option<TcpStream>,
+    pub(crate) socket: Option<&'a TcpStream>,
 }
 
 impl<'a> Client<'a> {
     pub fn new(stream: &'a mut dyn Stream, peer: SocketAddr, handle: &'a Handle, board: Board) -> Result<Client<'a>> {
-        let gateway = internal::attach(handle, format!("front client {peer}"))?;
-        Ok(Client { stream: BufReader::new(stream), handle, peer, gateway, board, greeting: None, socket: None })
+        let identity =
+            Identity { program: format!("front client {peer}"), address: Some(peer.ip()), ..Identity::default() };
+        let gateway = Gateway::inside(handle, identity)?;
+        Ok(Client { stream: BufReader::new(stream), handle, gateway, board, socket: None })
     }
 
     /// False if the client has closed the connection between two requests.
@@ -50,7 +49,7 @@ impl<'a> Client<'a> {
 
     /// Waits for more to come, and returns true if nothing does.
     pub(crate) fn stays_silent_for(&mut self, time: Duration) -> Result<bool> {
-        let Some(socket) = self.socket.as_ref().filter(|_| self.stream.buffer().is_empty()) else { return Ok(false) };
+        let Some(socket) = self.socket.filter(|_| self.stream.buffer().is_empty()) else { return Ok(false) };
         socket.set_read_timeout(Some(time))?;
         let is_silent = self.stream.fill_buf().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
         socket.set_read_timeout(None)?;
@@ -60,7 +59,7 @@ impl<'a> Client<'a> {
     /// True if the client has sent something that has not been read yet.
     pub(crate) fn has_sent_more(&self) -> bool {
         let is_in_socket = |socket| rustix::io::ioctl_fionread(socket).is_ok_and(|bytes| bytes > 0);
-        !self.stream.buffer().is_empty() || self.socket.as_ref().is_some_and(is_in_socket)
+        !self.stream.buffer().is_empty() || self.socket.is_some_and(is_in_socket)
     }
 
     fn fill(&mut self, bytes: &mut [u8]) -> Result<()> {
@@ -91,14 +90,6 @@ impl<'a> Client<'a> {
         anyhow::Error::msg(fault.into())
     }
 
-    pub(crate) fn check_may_write(&self) -> Result<()> {
-        if self.handle.is_read_only(self.peer.ip()) {
-            self.handle.count_drop(DropCause::ReadOnly);
-            return Err(Cause::ReadOnly.into());
-        }
-        Ok(())
-    }
-
     pub(crate) fn job(&self) -> Job<'static> {
         let mut job = Job::new(&self.board);
         job.timeout(DEADLINE);
@@ -107,22 +98,21 @@ impl<'a> Client<'a> {
 }
 
 pub(crate) fn bind(
-    config: &FrontConfig,
+    listen: &str,
     board: Board,
     tls: Option<Tls>,
     serve: fn(&mut Client) -> Result<()>,
 ) -> Result<(Run, SocketAddr)> {
-    if internal::target_of(&board).protocol.capabilities().clients != Clients::Etherbone {
+    if board.target().protocol.capabilities().clients != Clients::Etherbone {
         return Err(bad_setting("this kind of front needs an etherbone:// or litex:// board"));
     }
-    let listener = Listener::bind(config.listen().parse().map_err(|_| bad_setting("listen must be ADDRESS:PORT"))?)?;
-    let is_greeted = config.greeting.unwrap_or(true);
+    let listener = Listener::bind(listen.parse().map_err(|_| bad_setting("listen must be ADDRESS:PORT"))?)?;
+
     let address = listener.address;
     let run = listener.serve_each(MAX_CLIENTS, move |handle, mut socket, peer| {
-        let greeting = Some(socket.local_addr()?).filter(|_| is_greeted);
-        let beneath = Some(socket.try_clone()?);
+        let beneath = socket;
         let serve = |stream: &mut dyn Stream| {
-            serve(&mut Client { greeting, socket: beneath, ..Client::new(stream, peer, handle, board.clone())? })
+            serve(&mut Client { socket: Some(beneath), ..Client::new(stream, peer, handle, board.clone())? })
         };
         match &tls {
             Some(tls) => serve(&mut rustls::Stream::new(&mut tls.accept(handle, socket)?, &mut socket)),

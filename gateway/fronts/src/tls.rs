@@ -7,10 +7,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::settings::TlsSettings;
 use anyhow::Result;
 use crateway::FileError;
 use crateway_core::Handle;
-use crateway_core::config::TlsConfig;
 use crateway_core::status::DropCause;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -18,7 +18,8 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig, ServerConnection};
 
 use crate::listener::{Listener, allow_until};
-use crate::{Run, relay};
+use crate::relay;
+use crate::threads::Run;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const MAX_CLIENTS: usize = 1024;
@@ -44,7 +45,7 @@ fn explain(error: &impl std::fmt::Display) -> String {
 }
 
 impl Tls {
-    pub fn load(config: &TlsConfig) -> Result<Tls, FileError> {
+    pub fn load(config: &TlsSettings) -> Result<Tls, FileError> {
         let mut authorities = RootCertStore::empty();
         for authority in read_pem::<CertificateDer>(&config.client_ca, "certificate")? {
             authorities.add(authority).map_err(|error| FileError::of(&config.client_ca, error))?;

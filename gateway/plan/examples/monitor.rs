@@ -14,7 +14,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut gateway = Gateway::connect()?;
     let configured = plan.run(&mut gateway)?;
     for (name, board) in configured.boards() {
-        board.stop.iter().for_each(|stop| eprintln!("{name}: {}: {stop}", board.outcome));
+        if let Some(stop) = &board.stop {
+            eprintln!("{name}: {}: {stop}", board.outcome);
+        }
     }
     if !configured.outcome().is_success() {
         return Err("the crate is not configured".into());

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway::internal::{self, ChipReading, Transfers};
-use crateway::{Board, Change, Chip, Condition, Error, Job, Register, Report, Step};
+use crateway::{Board, Change, Chip, ChipReading, Condition, Error, Job, Register, Report, Step, Transfers};
 use num_bigint::BigUint;
 
 use crate::expression::Term;
@@ -138,7 +137,7 @@ impl Reading {
     pub fn value(&self, report: &Report) -> Option<Value> {
         let words = match &self.source {
             Source::Step(step) if !self.is_block => {
-                return internal::value_of(report, *step).map(|value| Value::of(&value));
+                return report.value_wide(*step).map(|value| Value::of(&value));
             }
             // Words already taken from a FIFO must not be lost, even if the rest failed.
             Source::Step(step) => report.words(*step).to_vec(),
@@ -264,7 +263,7 @@ impl Kind {
 
         let words = || {
             let value = BigUint::try_from(number).map_err(|_| does_not_fit("an unsigned register"))?;
-            internal::words_for(board, register, &value).map_err(|error| error.to_string())
+            board.words_for(register, &value).map_err(|error| error.to_string())
         };
         let compare = |condition: Condition| match condition {
             Condition::Masked { mask, .. } if word()? & !mask != 0 => Err(does_not_fit(&format!("the mask {mask:#x}"))),

@@ -137,8 +137,9 @@ impl Files {
             return Ok(table.clone());
         }
         let table = RowTable::parse(path, &read_text(path, MAX_TEXT_BYTES)?, used, roster, budget)?;
-        self.warnings
-            .extend(table.rows.is_empty().then(|| FileError::of(path, "it has no rows, so its steps do not run")));
+        if table.rows.is_empty() {
+            self.warnings.push(FileError::of(path, "it has no rows, so its steps do not run"));
+        }
         Ok(self.tables.entry(key).or_insert(Arc::new(table)).clone())
     }
 }

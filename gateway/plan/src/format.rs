@@ -186,7 +186,9 @@ impl<'a> PlanFile<'a> {
         let section = Section::new(root, if role == Role::Plan { &PLAN_KEYS } else { &PLAN_KEYS[..4] })?;
         let device = |item| {
             let device = Section::new(item, &DEVICE_KEYS)?;
-            DEVICE_KEYS[..3].iter().try_for_each(|key| device.need(key, TEXT, Some).map(drop))?;
+            for key in &DEVICE_KEYS[..3] {
+                device.need(key, TEXT, Some).map(drop)?;
+            }
             Ok(variables(item).unwrap_or_default())
         };
         let sequence =

@@ -123,12 +123,16 @@ pub fn gather<'a>(documents: &'a [Document<'a>]) -> Result<(PlanFile<'a>, Defini
         Ok(file)
     };
     let (plan, included) = documents.split_last().expect("the plan's own file is there");
-    included.iter().try_for_each(|document| add(document, Role::Included).map(drop))?;
+    for document in included {
+        add(document, Role::Included).map(drop)?;
+    }
     let file = add(plan, Role::Plan)?;
     let mut names: Vec<_> = definitions.sequences.keys().copied().collect();
     names.sort_unstable();
     let mut checked = HashSet::new();
-    names.into_iter().try_for_each(|name| definitions.check_calls(name, &mut Vec::new(), &mut checked))?;
+    for name in names {
+        definitions.check_calls(name, &mut Vec::new(), &mut checked)?;
+    }
     Ok((file, definitions))
 }
 
@@ -136,7 +140,9 @@ pub fn gather<'a>(documents: &'a [Document<'a>]) -> Result<(PlanFile<'a>, Defini
 fn calls_in<'a>(steps: &'a [Item<'a>], calls: &mut Vec<Placed<&'a str>>) {
     for (step, table) in steps.iter().filter_map(|step| Some((step, step.as_table()?))) {
         calls.extend(table.get("call").and_then(Item::as_str).map(|name| format::placed(step, name)));
-        table.get("steps").and_then(Item::as_array).into_iter().for_each(|inner| calls_in(inner.as_slice(), calls));
+        if let Some(inner) = table.get("steps").and_then(Item::as_array) {
+            calls_in(inner.as_slice(), calls);
+        }
     }
 }
 

@@ -5,8 +5,9 @@ use std::io;
 
 use crateway::Cause;
 use num_bigint::BigUint;
-use serde::ser::{Serialize, SerializeMap, Serializer};
+use serde::{Serialize, Serializer};
 
+use crate::origin::Origin;
 use crate::report::{BoardReport, PlanReport, Stop, Value};
 
 /// Raised only by a change that an existing reader of the JSON report cannot ignore.
@@ -15,88 +16,96 @@ const JSON_VERSION: u32 = 1;
 impl PlanReport {
     /// As `crateway configure --json` prints it.
     pub fn to_json(&self) -> String {
-        serde_json::to_string_pretty(&Json(self)).expect("all keys are text")
+        serde_json::to_string_pretty(&PlanJson::of(self)).expect("all keys are text")
     }
 
     #[doc(hidden)]
     pub fn write_json(&self, out: impl io::Write) -> io::Result<()> {
-        Ok(serde_json::to_writer_pretty(out, &Json(self))?)
+        Ok(serde_json::to_writer_pretty(out, &PlanJson::of(self))?)
     }
 }
 
-/// Keeps `serde` out of the public types.
-pub(crate) struct Json<T>(pub T);
+// These keep `serde` out of the public types.
+#[derive(Serialize)]
+struct PlanJson<'a> {
+    version: u32,
+    outcome: &'static str,
+    seconds: f64,
+    plan: &'a Origin,
+    #[serde(serialize_with = "boards")]
+    boards: &'a [(String, BoardReport)],
+}
 
-impl Serialize for Json<&Value> {
-    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        match self.0 {
-            Value::Word(word) => word.serialize(out),
-            Value::Block(words) => words.serialize(out),
-            Value::Wide(words) => {
-                let value = BigUint::from_slice(words);
-                match u64::try_from(&value) {
-                    Ok(number) => number.serialize(out),
-                    Err(_) => format!("{value:#x}").serialize(out),
-                }
-            }
+#[derive(Serialize)]
+struct BoardJson<'a> {
+    outcome: &'static str,
+    uri: &'a str,
+    #[serde(flatten)]
+    stop: Option<StopJson<'a>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    optional_failures: Vec<StopJson<'a>>,
+    #[serde(serialize_with = "values")]
+    values: &'a [(String, Value)],
+}
+
+#[derive(Serialize)]
+struct StopJson<'a> {
+    stage: &'a str,
+    step: usize,
+    last_step: Option<usize>,
+    line: usize,
+    context: &'a Option<String>,
+    register: &'a Option<String>,
+    address: Option<u64>,
+    cause: Option<&'static str>,
+    message: &'a str,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum ValueJson<'a> {
+    Number(u64),
+    Words(&'a [u32]),
+    Hexadecimal(String),
+}
+
+impl PlanJson<'_> {
+    fn of(report: &PlanReport) -> PlanJson<'_> {
+        let PlanReport { boards, elapsed, origin } = report;
+        PlanJson {
+            version: JSON_VERSION,
+            outcome: report.outcome().name(),
+            seconds: elapsed.as_secs_f64(),
+            plan: origin,
+            boards,
         }
     }
 }
 
-impl Serialize for Json<&[(String, Value)]> {
-    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        out.collect_map(self.0.iter().map(|(label, value)| (label, Json(value))))
-    }
+fn boards<S: Serializer>(boards: &[(String, BoardReport)], out: S) -> Result<S::Ok, S::Error> {
+    out.collect_map(boards.iter().map(|(name, BoardReport { outcome, uri, values, stop, optional_failures, .. })| {
+        let optional_failures = optional_failures.iter().map(stop_json).collect();
+        (
+            name,
+            BoardJson { outcome: outcome.name(), uri, stop: stop.as_ref().map(stop_json), optional_failures, values },
+        )
+    }))
 }
 
-fn add_stop<M: SerializeMap>(map: &mut M, stop: &Stop) -> Result<(), M::Error> {
-    map.serialize_entry("stage", &stop.stage)?;
-    map.serialize_entry("step", &stop.step)?;
-    map.serialize_entry("last_step", &stop.last_step)?;
-    map.serialize_entry("line", &stop.line)?;
-    map.serialize_entry("context", &stop.context)?;
-    map.serialize_entry("register", &stop.register)?;
-    map.serialize_entry("address", &stop.address)?;
-    map.serialize_entry("cause", &stop.cause.map(Cause::name))?;
-    map.serialize_entry("message", &stop.message)
+fn stop_json(stop: &Stop) -> StopJson<'_> {
+    let &Stop { ref stage, step, last_step, line, ref context, ref register, address, cause, ref message } = stop;
+    StopJson { stage, step, last_step, line, context, register, address, cause: cause.map(Cause::name), message }
 }
 
-impl Serialize for Json<&Stop> {
-    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        let mut map = out.serialize_map(None)?;
-        add_stop(&mut map, self.0)?;
-        map.end()
-    }
-}
-
-impl Serialize for Json<&BoardReport> {
-    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        let mut map = out.serialize_map(None)?;
-        map.serialize_entry("outcome", self.0.outcome.name())?;
-        map.serialize_entry("uri", &self.0.uri)?;
-        self.0.stop.iter().try_for_each(|stop| add_stop(&mut map, stop))?;
-        if !self.0.optional_failures.is_empty() {
-            map.serialize_entry("optional_failures", &self.0.optional_failures.iter().map(Json).collect::<Vec<_>>())?;
-        }
-        map.serialize_entry("values", &Json(&self.0.values[..]))?;
-        map.end()
-    }
-}
-
-impl Serialize for Json<&[(String, BoardReport)]> {
-    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        out.collect_map(self.0.iter().map(|(name, board)| (name, Json(board))))
-    }
-}
-
-impl Serialize for Json<&PlanReport> {
-    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        let mut map = out.serialize_map(None)?;
-        map.serialize_entry("version", &JSON_VERSION)?;
-        map.serialize_entry("outcome", self.0.outcome().name())?;
-        map.serialize_entry("seconds", &self.0.elapsed.as_secs_f64())?;
-        map.serialize_entry("plan", &self.0.origin)?;
-        map.serialize_entry("boards", &Json(&self.0.boards[..]))?;
-        map.end()
-    }
+fn values<S: Serializer>(values: &[(String, Value)], out: S) -> Result<S::Ok, S::Error> {
+    out.collect_map(values.iter().map(|(label, value)| {
+        let number = || BigUint::from_slice(value.words());
+        let json = match value {
+            Value::Block(words) => ValueJson::Words(words),
+            _ => number()
+                .try_into()
+                .map_or_else(|_| ValueJson::Hexadecimal(format!("{:#x}", number())), ValueJson::Number),
+        };
+        (label, json)
+    }))
 }

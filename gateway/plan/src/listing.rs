@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use crateway::{Board, Change, internal};
+use crateway::{Board, Change};
 use crateway_text::printable;
 
 use crate::action::{Action, ChipOrder, Kind, with_conditions};
@@ -51,7 +51,7 @@ fn list_restored(board: &Board, wanted: &Wanted, remark: &str, out: &mut impl Wr
         return writeln!(out, "    nothing: {obstacle}");
     }
     for part in wanted.parts.iter().filter(|part| part.bits != 0) {
-        let value = internal::field_of(part.value, part.field());
+        let value = crateway::field_of(part.value, part.field());
         writeln!(out, "    {} at {:#010x} = {value:#x}  {remark}", printable(&part.name(board)), part.address)?;
     }
     wanted
@@ -62,7 +62,7 @@ fn list_restored(board: &Board, wanted: &Wanted, remark: &str, out: &mut impl Wr
 
 fn address(board: &Board, action: &Action) -> String {
     let is_chip = matches!(action.kind.once_decided(), Kind::Chip(_));
-    let span = internal::span_of(board, action.register).ok().filter(|span| !is_chip && !span.is_on_sdb_device);
+    let span = board.span_of(action.register).ok().filter(|span| !is_chip && !span.is_on_sdb_device);
     span.map(|span| format!(" at {:#010x}", span.address)).unwrap_or_default()
 }
 

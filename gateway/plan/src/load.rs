@@ -77,7 +77,9 @@ impl Plan {
             chosen.into_iter().map(|(name, stage)| loader.stage(name, stage)).collect::<Result<_, _>>()?;
         loader.refuse_what_is_unused(options, stages.len() == file.stages.len())?;
         if let Some(earlier) = &earlier {
-            loader.boards.values().try_for_each(|board| earlier.check_is_same_board(board))?;
+            for board in loader.boards.values() {
+                earlier.check_is_same_board(board)?;
+            }
         }
         let Source { files, warnings, .. } = loader.source;
         let skipped = roster.connections.iter().flat_map(Connections::warnings).cloned();
@@ -331,9 +333,10 @@ impl<'a> Loader<'a> {
                         defines: compiler.defined.drain(..).collect(),
                         uses: compiler.scope.used.take().into(),
                     };
-                    match compiler.scope.depends_on_board.take() || shared.is_some() {
-                        true => is_common = false,
-                        false => *shared = Some(compiled.clone()),
+                    if compiler.scope.depends_on_board.take() || shared.is_some() {
+                        is_common = false
+                    } else {
+                        *shared = Some(compiled.clone())
                     }
                     compiled
                 }

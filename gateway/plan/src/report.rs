@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::fmt;
 use std::time::Duration;
 
-use crateway::internal::{OtherParts, merge};
 use crateway::{Cause, Outcome};
+use crateway_proto::job::{OtherParts, merge};
 use crateway_text::printable;
 use num_bigint::BigUint;
 
@@ -59,7 +59,7 @@ pub struct Stop {
     pub register: Option<String>,
     /// Of the first word that is not known to have been transferred.
     pub address: Option<u64>,
-    /// None only for a cause that a later gateway has added.
+    /// Why it did not succeed.
     pub cause: Option<Cause>,
     /// The cause in words, with its details.
     pub message: String,

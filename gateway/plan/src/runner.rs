@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use crateway::{Cause, Error, Gateway, Job, Report, Ticket, internal};
+use crateway::{Cause, Error, Gateway, Job, Report, Ticket};
 
 /// The observer is called at least this often, and so can stop the run promptly.
 const OBSERVE_EVERY: Duration = Duration::from_millis(20);
@@ -37,11 +37,13 @@ pub fn run_tasks(
     // A job that is submitted while cancelled ones are open may be stopped too.
     let mut is_draining = false;
     loop {
-        if !is_cancelled && (observe(gateway).is_break() || internal::is_told_to_cancel(gateway)) {
+        if !is_cancelled && (observe(gateway).is_break() || gateway.is_told_to_cancel()) {
             is_cancelled = true;
             is_draining = true;
             gateway.cancel();
-            tasks.iter_mut().for_each(|task| task.halt(Cause::Cancelled));
+            for task in tasks.iter_mut() {
+                task.halt(Cause::Cancelled);
+            }
         }
         if open.is_empty() && waiting.is_empty() {
             return is_cancelled;
@@ -57,7 +59,7 @@ pub fn run_tasks(
                 }
                 Err(error) => {
                     let cause = if matches!(error, Error::Input(_)) { Cause::Unsupported } else { Cause::GatewayLost };
-                    let report = internal::refuse(gateway, job, cause);
+                    let report = gateway.refuse(job, cause);
                     tasks[index].take(&report);
                     waiting.push_back(index);
                 }

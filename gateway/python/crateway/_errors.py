@@ -1,10 +1,6 @@
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from ._native import Report
-    from ._records import PlanReport
+from typing import Any
 
 
 class Error(Exception):
@@ -42,7 +38,8 @@ class JobError(Error):
     """Words transferred beyond that one, by packets that were already on their way."""
     words: memoryview | None = None
     """What a block read had transferred. Words taken from a FIFO exist nowhere else."""
-    report: Report | PlanReport | None = None
+    report: Any = None
+    """The Report or PlanReport that it is about, if there is one."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A process pool pickles exceptions, and neither a view nor a report can be pickled.
@@ -66,14 +63,3 @@ def job_error(outcome: str, message: str, **details: object) -> JobError:
     error = {"not_run": NotRunError, "failed": FailedError}.get(outcome, UnknownError)(message)
     vars(error).update(details)
     return error
-
-
-def check_all(reports: list[Report]) -> None:
-    """Raises for the worst. It is a NotRunError only if no job ran at all."""
-    stopped = [report for report in reports if report.failure is not None]
-    if stopped:
-        worst = max(stopped, key=lambda report: ("not_run", "failed", "unknown").index(report.outcome))
-        has_run = any(report.outcome != "not_run" for report in reports)
-        outcome = "failed" if has_run and worst.outcome == "not_run" else worst.outcome
-        message = f"{len(stopped)} of {len(reports)} jobs did not succeed; {worst.failure}"
-        raise job_error(outcome, message, board=worst.board, cause=worst.cause, report=worst)

@@ -12,9 +12,12 @@ use crate::errors::input;
 
 /// Turns an overflow into an error that names the value.
 fn within<T>(number: PyResult<T>, object: &Bound<'_, PyAny>, what: &str) -> PyResult<T> {
-    number.map_err(|error| match error.is_instance_of::<PyOverflowError>(object.py()) {
-        true => input(format!("{object} is not {what}")),
-        false => error,
+    number.map_err(|error| {
+        if error.is_instance_of::<PyOverflowError>(object.py()) {
+            input(format!("{object} is not {what}"))
+        } else {
+            error
+        }
     })
 }
 
@@ -87,16 +90,18 @@ impl Register {
         if let Ok(register) = object.cast::<Register>() {
             return Ok(register.get().clone());
         }
-        Ok(match object.is_instance_of::<PyString>() {
-            true => Register { name: Some(object.extract()?), ..Register::default() },
-            false => Register { address: within(object.extract(), object, "an address")?, ..Register::default() },
+        Ok(if object.is_instance_of::<PyString>() {
+            Register { name: Some(object.extract()?), ..Register::default() }
+        } else {
+            Register { address: within(object.extract(), object, "an address")?, ..Register::default() }
         })
     }
 
     pub fn with_fifo(self, fifo: bool) -> PyResult<Register> {
-        match fifo && self.falling {
-            true => Err(input("a register cannot be both fifo and falling")),
-            false => Ok(Register { fifo: fifo || self.fifo, ..self }),
+        if fifo && self.falling {
+            Err(input("a register cannot be both fifo and falling"))
+        } else {
+            Ok(Register { fifo: fifo || self.fifo, ..self })
         }
     }
 

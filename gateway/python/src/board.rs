@@ -1,6 +1,6 @@
 //! A board on a connection, and one operation at a time.
 
-use crateway::{Error, Outcome, Permission, TimingMessage, TimingOptions, internal};
+use crateway::{Error, Outcome, Permission, TimingMessage, TimingOptions};
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PySlice};
 
@@ -68,10 +68,11 @@ impl Board {
             if register.name.as_deref().is_some_and(|name| self._is_on_chip(name)) {
                 return connection.read(board, register.get()).map(Value::Word);
             }
-            let register = internal::known(board, register.get())?;
-            match internal::is_wide(board, register)? {
-                true => internal::read_value(connection, board, register).map(Value::Wide),
-                false => connection.read(board, register).map(Value::Word),
+            let register = register.get().known(board)?;
+            if board.is_wide(register)? {
+                connection.read_wide(board, register).map(Value::Wide)
+            } else {
+                connection.read(board, register).map(Value::Word)
             }
         })
     }
@@ -84,9 +85,7 @@ impl Board {
             let register = register.get();
             let outcome = match value {
                 Value::Word(word) => connection.write(board, register, word),
-                Value::Wide(value) => {
-                    connection.write_block(board, register, &internal::words_for(board, register, &value)?)
-                }
+                Value::Wide(value) => connection.write_block(board, register, &board.words_for(register, &value)?),
             };
             outcome.map(Outcome::name)
         })
@@ -167,7 +166,7 @@ impl Board {
         job.wait_until(register.get(), arguments::condition(condition)?, arguments::seconds(timeout)?)
             .map_err(exception)?;
         self.gateway.get().call(py, |connection| {
-            let failure = internal::failure_at(&connection.run(&job)?, register.name.as_deref());
+            let failure = connection.run(&job)?.failure_at(register.name.as_deref());
             failure.map_or(Ok(()), |failure| Err(Error::Job(Box::new(failure))))
         })
     }
@@ -175,7 +174,7 @@ impl Board {
     /// A node of its address table. The default is the root.
     #[pyo3(signature = (path = ""))]
     fn node(&self, path: &str) -> PyResult<Node> {
-        internal::node_of(self.usable()?, path).map(Node::from).map_err(exception)
+        self.usable()?.node(path).map(Node::from).map_err(exception)
     }
 
     /// The same board, with register names that count from this node.
@@ -186,8 +185,8 @@ impl Board {
     /// What the register file, or the table's own tags, say of a register.
     fn meaning(&self, name: &str) -> PyResult<Meaning> {
         let board = self.usable()?;
-        let table = board.table().ok_or_else(|| exception(internal::no_node(board, name)))?;
-        let meaning = table.meaning(name).ok_or_else(|| exception(internal::no_node(board, name)))?;
+        let table = board.table().ok_or_else(|| exception(board.no_node(name)))?;
+        let meaning = table.meaning(name).ok_or_else(|| exception(board.no_node(name)))?;
         Ok(Meaning { meaning, permission: table.node(name).map_or(Permission::ReadWrite, |node| node.permission()) })
     }
 
@@ -295,7 +294,7 @@ impl Board {
             .repeatable(repeatable)
             .unchecked_writes(unchecked_writes);
         if let Some(timeout) = timeout {
-            internal::set_timeout(&mut job, arguments::seconds(timeout)?).map_err(exception)?;
+            job.checked_timeout(arguments::seconds(timeout)?).map_err(exception)?;
         }
         Ok(Job::new(job, board))
     }

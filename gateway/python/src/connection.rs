@@ -6,8 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-use crateway::internal::NamedSteps;
-use crateway::{Backlog, Error, Ticket};
+use crateway::{Backlog, Error, NamedSteps, Ticket};
 use parking_lot::{Mutex, ReentrantMutex};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;

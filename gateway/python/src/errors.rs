@@ -37,6 +37,6 @@ pub fn of_failure(failure: &Failure, words: Option<Bound<'_, PyAny>>) -> PyErr {
     })
 }
 
-fn raise(make: impl for<'py> FnOnce(Bound<'py, PyModule>) -> PyResult<Bound<'py, PyAny>>) -> PyErr {
+pub fn raise(make: impl for<'py> FnOnce(Bound<'py, PyModule>) -> PyResult<Bound<'py, PyAny>>) -> PyErr {
     Python::attach(|py| py.import("crateway._errors").and_then(make).map_or_else(|error| error, PyErr::from_value))
 }

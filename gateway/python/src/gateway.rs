@@ -114,9 +114,7 @@ impl Gateway {
             |reports| {
                 Ok(reports.into_iter().zip(&jobs).map(|(report, job)| Report::new(report, job.steps.clone())).collect())
             },
-            |reports| {
-                py.import("crateway._errors").and_then(|errors| errors.call_method1("check_all", (reports,))).err()
-            },
+            crate::report::failure_among,
         )
     }
 

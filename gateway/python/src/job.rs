@@ -1,7 +1,6 @@
 //! Building jobs.
 
-use crateway::Error;
-use crateway::internal::{self, NamedSteps};
+use crateway::{Error, NamedSteps};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
@@ -63,7 +62,7 @@ impl Job {
         let value = Value::of(value)?;
         self.add(Register::of(register)?, |job, at| match value {
             Value::Word(word) => job.write(at, word),
-            Value::Wide(value) => internal::write_value(job, at, &value),
+            Value::Wide(value) => job.write_wide(at, &value),
         })
     }
 
@@ -87,7 +86,7 @@ impl Job {
     #[pyo3(signature = (register, **condition))]
     fn test(&mut self, register: &Bound<'_, PyAny>, condition: Option<&Bound<'_, PyDict>>) -> PyResult<Step> {
         if let Some(Value::Wide(value)) = arguments::plain_equals(condition)? {
-            return self.add(Register::of(register)?, |job, at| internal::test_value(job, at, &value));
+            return self.add(Register::of(register)?, |job, at| job.test_wide(at, &value));
         }
         let condition = arguments::condition(condition)?;
         self.add(Register::of(register)?, |job, at| job.test(at, condition))

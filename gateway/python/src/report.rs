@@ -1,7 +1,6 @@
 //! What became of a job.
 
-use crateway::internal::NamedSteps;
-use crateway::{Cause, Failure};
+use crateway::{Cause, Failure, NamedSteps};
 use pyo3::prelude::*;
 
 use crate::arguments::Value;
@@ -79,7 +78,7 @@ impl Report {
     /// The value read, the old value of a modify, or what a failed test or wait last saw.
     fn value(&self, step: &Step) -> PyResult<Option<Value>> {
         let step = self.step(step)?;
-        let wide = || crateway::internal::value_of(&self.report, step).map(Value::Wide);
+        let wide = || self.report.value_wide(step).map(Value::Wide);
         Ok(self.report.value(step).map(Value::Word).or_else(wide))
     }
 
@@ -96,4 +95,20 @@ impl Report {
         error.value(this.py()).setattr("report", &this)?;
         Err(error)
     }
+}
+
+/// The exception for a list of reports, which tells of the worst. None if all succeeded.
+pub fn failure_among(reports: &Bound<'_, PyAny>) -> Option<PyErr> {
+    let reports: Vec<Bound<Report>> = reports.extract().ok()?;
+    let stopped: Vec<_> = reports.iter().filter_map(|report| Some((report, report.get().named_failure()?))).collect();
+    let (report, worst) = stopped.iter().rev().max_by_key(|(_, failure)| failure.outcome)?;
+    let outcome = crateway::Report::outcome_of_all(reports.iter().map(|report| &report.get().report));
+    let message = format!("{} of {} jobs did not succeed; {worst}", stopped.len(), reports.len());
+    Some(errors::raise(|module| {
+        let details = pyo3::types::PyDict::new(module.py());
+        details.set_item("board", worst.board.name())?;
+        details.set_item("cause", worst.cause.map(Cause::name))?;
+        details.set_item("report", report)?;
+        module.call_method("job_error", (outcome.name(), message), Some(&details))
+    }))
 }

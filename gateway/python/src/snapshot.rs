@@ -122,7 +122,9 @@ impl Snapshot {
     /// By board and then by register. What could not be read is None.
     fn values<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let boards = PyDict::new(py);
-        self.0.boards().try_for_each(|board| boards.set_item(board, PyDict::new(py)))?;
+        for board in self.0.boards() {
+            boards.set_item(board, PyDict::new(py))?;
+        }
         for (board, register, reading) in self.0.readings() {
             boards.as_any().get_item(board)?.set_item(register, reading.number())?;
         }

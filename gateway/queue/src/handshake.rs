@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::time::Duration;
@@ -25,12 +25,12 @@ pub const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(2 * MAX_WORKERS));
 
 pub mod request {
-    /// The body may say, as text, what the client is. A descriptor of its process may come with it.
+    /// The body is an [`Introduction`](super::Introduction). A descriptor of the client's process may come with it.
     /// Answered with a [`Greeting`](super::Greeting) and two descriptors for each lane.
     pub const ATTACH: u32 = 1;
     /// Answered with a descriptor from which to read a JSON document.
     pub const STATUS: u32 = 2;
-    /// For `crateway trace` of the same release. Answered with a descriptor from which to read frames.
+    /// The body names the boards. Answered with a descriptor from which to read frames.
     pub const TRACE: u32 = 3;
 }
 
@@ -59,6 +59,30 @@ impl Greeting {
     /// Where this gateway serves the ControlHub port.
     pub fn hub(&self) -> Option<SocketAddrV4> {
         (self.hub_port != 0).then(|| SocketAddrV4::new(self.hub_ip.into(), self.hub_port as u16))
+    }
+}
+
+/// What a client says of itself as it attaches.
+#[derive(Default)]
+pub struct Introduction {
+    /// `crateway status` shows it.
+    pub program: String,
+    /// Of a uHAL program: the address from which it would come to the ControlHub port. That can only lessen its rights.
+    pub port_address: Option<Ipv4Addr>,
+}
+
+impl Introduction {
+    fn to_bytes(&self) -> Vec<u8> {
+        [&self.port_address.unwrap_or(Ipv4Addr::UNSPECIFIED).octets(), self.program.as_bytes()].concat()
+    }
+
+    pub fn parse(body: &[u8]) -> Introduction {
+        const MAX_PROGRAM_BYTES: usize = 80;
+        let Some((&address, program)) = body.split_first_chunk::<4>() else { return Introduction::default() };
+        Introduction {
+            program: String::from_utf8_lossy(&program[..program.len().min(MAX_PROGRAM_BYTES)]).into_owned(),
+            port_address: Some(Ipv4Addr::from(address)).filter(|address| !address.is_unspecified()),
+        }
     }
 }
 
@@ -158,17 +182,16 @@ impl Attachment {
     }
 
     pub fn request(path: &Path) -> io::Result<Attachment> {
-        Attachment::request_as(path, "", ANSWER_TIMEOUT)
+        Attachment::request_as(path, &Introduction::default(), ANSWER_TIMEOUT)
     }
 
-    /// `crateway status` shows the description.
-    pub fn request_as(path: &Path, description: &str, patience: Duration) -> io::Result<Attachment> {
+    pub fn request_as(path: &Path, introduction: &Introduction, patience: Duration) -> io::Result<Attachment> {
         // A forked child keeps the lanes' sockets open, so they alone cannot tell the gateway of our death.
         // Where a sandbox forbids this call, they are all that it has.
         let process = pidfd_open(getpid(), PidfdFlags::empty());
         let process = process.as_ref().map(AsFd::as_fd).ok();
         let answer =
-            ask_on(connect_within(path, patience)?, request::ATTACH, description.as_bytes(), process.as_slice())?;
+            ask_on(connect_within(path, patience)?, request::ATTACH, &introduction.to_bytes(), process.as_slice())?;
         let mut descriptors = answer.descriptors.into_iter();
         let next_lane = || Some(LaneHandles { memory: descriptors.next()?, bell: descriptors.next()? });
         let lanes: Vec<_> = std::iter::from_fn(next_lane).collect();

@@ -11,7 +11,9 @@ use rustix::io::Errno;
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, Shutdown, SocketFlags, SocketType};
 use zerocopy::transmute;
 
-use crate::layout::{self, CANCELLED_AT, CLIENT_ASLEEP, HEARTBEAT, INTERRUPTS_TAKEN, SLOT_WORDS, WORKER_ASLEEP};
+use crate::layout::{
+    self, CANCELLED_AT, CLIENT_ASLEEP, COMPLETIONS, HEARTBEAT, INTERRUPTS, INTERRUPTS_TAKEN, SUBMISSIONS, WORKER_ASLEEP,
+};
 use crate::memory::LaneMemory;
 use crate::records::{Completion, InterruptRecord, OP_WORDS, OpRecord, Submission};
 use crate::ring::Cursor;
@@ -66,27 +68,12 @@ impl Bell {
 
 impl LaneMemory {
     fn note(&self, offset: u32) -> &AtomicU32 {
-        &self.atomics()[(self.header().data + offset) as usize]
+        &self.atomics()[layout::DATA + offset as usize]
     }
 
     #[inline]
-    fn ring(&self, start: u32) -> &[AtomicU32] {
-        &self.atomics()[start as usize..][..self.header().slots as usize * SLOT_WORDS]
-    }
-
-    #[inline]
-    fn submissions(&self) -> &[AtomicU32] {
-        self.ring(self.header().submissions)
-    }
-
-    #[inline]
-    fn interrupts(&self) -> &[AtomicU32] {
-        self.ring(self.header().interrupts)
-    }
-
-    #[inline]
-    fn completions(&self) -> &[AtomicU32] {
-        self.ring(self.header().completions)
+    fn ring(&self, start: usize) -> &[AtomicU32] {
+        &self.atomics()[start..][..layout::RING_WORDS]
     }
 }
 
@@ -125,7 +112,8 @@ impl WorkerLane {
     pub fn listen(&self) -> Signal {
         self.memory.atomics()[HEARTBEAT].fetch_add(1, Relaxed);
         let signal = self.bell.listen();
-        // A wish that is heard after its jobs have ended must not stop the next ones. It may have hidden a withdrawal.
+        // A cancel that arrives after its jobs have ended must not stop later jobs. A withdrawal may have come with
+        // it, so the worker still looks for those.
         let left_to_cancel = self.memory.atomics()[CANCELLED_AT].load(Acquire).wrapping_sub(self.completions.count);
         if signal == Signal::Cancel && left_to_cancel as i32 <= 0 { Signal::Withdraw } else { signal }
     }
@@ -133,16 +121,16 @@ impl WorkerLane {
     /// A private copy of the next submission, which nothing has checked yet.
     #[inline]
     pub fn take(&mut self) -> Option<Submission> {
-        self.submissions.pop(self.memory.submissions()).map(|record| transmute!(record))
+        self.submissions.pop(self.memory.ring(SUBMISSIONS)).map(|record| transmute!(record))
     }
 
     /// Each submission and its first operation lie in the client's cache. Fetched together, the waits overlap.
     #[inline]
     pub fn fetch_ahead(&self, most: usize) {
         let mut cursor = Cursor { count: self.submissions.count };
-        for record in std::iter::from_fn(|| cursor.pop(self.memory.submissions())).take(most) {
+        for record in std::iter::from_fn(|| cursor.pop(self.memory.ring(SUBMISSIONS))).take(most) {
             let Submission { block, .. } = transmute!(record);
-            let first_word = self.memory.atomics().get(self.memory.header().data.saturating_add(block) as usize);
+            let first_word = self.memory.atomics().get(layout::DATA.saturating_add(block as usize));
             std::hint::black_box(first_word.map(|word| word.load(Relaxed)));
         }
     }
@@ -169,13 +157,13 @@ impl WorkerLane {
 
     #[inline]
     pub fn complete(&mut self, completion: Completion) {
-        self.completions.push(self.memory.completions(), &transmute!(completion));
+        self.completions.push(self.memory.ring(COMPLETIONS), &transmute!(completion));
     }
 
     /// False if the client is too far behind. Nothing ever waits for it.
     pub fn interrupt(&mut self, record: InterruptRecord) -> bool {
         self.interrupts.push_if_room(
-            self.memory.interrupts(),
+            self.memory.ring(INTERRUPTS),
             &self.memory.atomics()[INTERRUPTS_TAKEN],
             &transmute!(record),
         )
@@ -192,7 +180,7 @@ impl WorkerLane {
     /// Asks the client to ring for its next job. False if one has come already.
     pub fn park(&self) -> bool {
         sleep::announce_sleep(&self.memory.atomics()[WORKER_ASLEEP]);
-        !self.submissions.has_record(self.memory.submissions())
+        !self.submissions.has_record(self.memory.ring(SUBMISSIONS))
     }
 
     pub fn unpark(&self) {
@@ -243,7 +231,7 @@ impl ClientLane {
 
     #[inline]
     pub fn has_free_slot(&self) -> bool {
-        self.submissions.count.wrapping_sub(self.completions.count) < self.memory.header().slots
+        self.submissions.count.wrapping_sub(self.completions.count) < layout::SLOTS
     }
 
     /// Ask this before a job is submitted: afterwards nothing can prove that it did not run. It makes a
@@ -261,7 +249,7 @@ impl ClientLane {
     /// Only with a free slot.
     #[inline]
     pub fn submit(&mut self, submission: Submission) {
-        self.submissions.push(self.memory.submissions(), &transmute!(submission));
+        self.submissions.push(self.memory.ring(SUBMISSIONS), &transmute!(submission));
         if sleep::must_wake(&self.memory.atomics()[WORKER_ASLEEP]) {
             self.bell.ring(WAKE);
         }
@@ -269,7 +257,7 @@ impl ClientLane {
 
     #[inline]
     pub fn take(&mut self) -> Option<Completion> {
-        self.completions.pop(self.memory.completions()).map(|record| transmute!(record))
+        self.completions.pop(self.memory.ring(COMPLETIONS)).map(|record| transmute!(record))
     }
 
     #[inline]
@@ -279,7 +267,7 @@ impl ClientLane {
 
     pub fn take_interrupt(&mut self) -> Option<InterruptRecord> {
         let record =
-            self.interrupts.pop_and_tell(self.memory.interrupts(), &self.memory.atomics()[INTERRUPTS_TAKEN])?;
+            self.interrupts.pop_and_tell(self.memory.ring(INTERRUPTS), &self.memory.atomics()[INTERRUPTS_TAKEN])?;
         Some(transmute!(record))
     }
 
@@ -289,11 +277,11 @@ impl ClientLane {
     }
 
     pub fn has_completion(&self) -> bool {
-        self.completions.has_record(self.memory.completions())
+        self.completions.has_record(self.memory.ring(COMPLETIONS))
     }
 
     pub fn has_interrupt(&self) -> bool {
-        self.interrupts.has_record(self.memory.interrupts())
+        self.interrupts.has_record(self.memory.ring(INTERRUPTS))
     }
 
     pub fn unpark(&self) {

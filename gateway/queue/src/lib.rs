@@ -2,7 +2,7 @@
 //!
 //! A client has one *lane* to each worker: a sealed memfd with three rings and a data area, and a
 //! socket on which either side wakes the other and learns of its death. `docs/architecture.md`
-//! describes the layout. This crate is internal; programs use the `crateway` crate.
+//! describes how they are used. This crate is internal; programs use the `crateway` crate.
 
 #[cfg(target_endian = "big")]
 compile_error!("job data is little-endian, and is copied to and from packets as it stands");

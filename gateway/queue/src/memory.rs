@@ -11,15 +11,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use crateway_proto::job::SharedData;
 use rustix::fs::{MemfdFlags, SealFlags};
 use rustix::mm::{MapFlags, ProtFlags};
-use zerocopy::IntoBytes;
 
-use crate::layout::Header;
+use crate::layout::{DATA, DATA_WORDS, TOTAL_WORDS};
+
+const BYTES: usize = 4 * TOTAL_WORDS;
 
 /// The mapping that a client and a worker share.
 pub struct LaneMemory {
     start: NonNull<AtomicU32>,
-    words: usize,
-    header: Header,
 }
 
 // SAFETY: the mapping belongs to no thread. It is not `Sync`, so within this process only one
@@ -28,56 +27,41 @@ unsafe impl Send for LaneMemory {}
 
 impl LaneMemory {
     pub(crate) fn create() -> io::Result<(LaneMemory, OwnedFd)> {
-        let header = Header::CURRENT;
         let file = rustix::fs::memfd_create("crateway-lane", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
-        rustix::fs::ftruncate(&file, header.total_words() as u64 * 4)?;
+        rustix::fs::ftruncate(&file, BYTES as u64)?;
         // A client that could shrink the file could kill the gateway with SIGBUS.
         rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
-        rustix::io::pwrite(&file, header.as_bytes(), 0)?;
-        Ok((LaneMemory::map(&file, header)?, file))
+        Ok((LaneMemory::open(&file)?, file))
     }
 
     pub(crate) fn open(file: impl AsFd) -> io::Result<LaneMemory> {
-        let mut header = Header::CURRENT;
-        rustix::io::pread(&file, header.as_mut_bytes(), 0)?;
-        if !header.fits(rustix::fs::fstat(&file)?.st_size as usize / 4) {
-            return Err(io::Error::new(io::ErrorKind::InvalidData, "the job queue has an unknown layout"));
+        if rustix::fs::fstat(&file)?.st_size as u64 != BYTES as u64 {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "the job queue has the wrong size"));
         }
-        LaneMemory::map(file, header)
-    }
-
-    fn map(file: impl AsFd, header: Header) -> io::Result<LaneMemory> {
-        let words = header.total_words();
         let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: the kernel chooses the address, so no existing memory is affected.
-        let start = unsafe { rustix::mm::mmap(ptr::null_mut(), words * 4, access, MapFlags::SHARED, file, 0) }?;
-        Ok(LaneMemory { start: NonNull::new(start.cast()).ok_or(io::ErrorKind::AddrNotAvailable)?, words, header })
-    }
-
-    /// This process's own copy, which the other side cannot change.
-    #[inline]
-    pub fn header(&self) -> &Header {
-        &self.header
+        let start = unsafe { rustix::mm::mmap(ptr::null_mut(), BYTES, access, MapFlags::SHARED, file, 0) }?;
+        Ok(LaneMemory { start: NonNull::new(start.cast()).ok_or(io::ErrorKind::AddrNotAvailable)? })
     }
 
     #[inline]
     pub(crate) fn atomics(&self) -> &[AtomicU32] {
         // SAFETY: the mapping is this long, page-aligned and alive while `self` is, and atomics
         // allow writes from elsewhere.
-        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.words) }
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), TOTAL_WORDS) }
     }
 
     /// A record that decides what the gateway does. Each word is loaded once, atomically, so the compiler
     /// cannot read it again after it has been checked.
     #[inline]
     pub(crate) fn load<const WORDS: usize>(&self, offset: usize) -> [u32; WORDS] {
-        let words = &self.atomics()[self.header.data as usize..][offset..][..WORDS];
+        let words = &self.atomics()[DATA..][offset..][..WORDS];
         std::array::from_fn(|index| words[index].load(Relaxed))
     }
 
     #[inline]
     fn data_at(&self, offset: usize, bytes: usize) -> *mut u8 {
-        let words = &self.atomics()[self.header.data as usize..][offset..][..bytes.div_ceil(4)];
+        let words = &self.atomics()[DATA..][offset..][..bytes.div_ceil(4)];
         words.as_ptr().cast_mut().cast()
     }
 }
@@ -85,7 +69,7 @@ impl LaneMemory {
 impl SharedData for LaneMemory {
     #[inline]
     fn words(&self) -> usize {
-        self.header.data_words as usize
+        DATA_WORDS as usize
     }
 
     #[inline]
@@ -104,7 +88,7 @@ impl SharedData for LaneMemory {
 
 impl Drop for LaneMemory {
     fn drop(&mut self) {
-        // SAFETY: this is the mapping made in `map`, and no borrow of it outlives `self`.
-        let _ = unsafe { rustix::mm::munmap(self.start.as_ptr().cast(), self.words * 4) };
+        // SAFETY: this is the mapping made in `open`, and no borrow of it outlives `self`.
+        let _ = unsafe { rustix::mm::munmap(self.start.as_ptr().cast(), BYTES) };
     }
 }

@@ -1,6 +1,6 @@
-//! Jobs and their results as integers. Fields that are not named are zero.
+//! Jobs and their results as integers.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::SocketAddrV4;
 
 use crateway_proto::engine::Interrupt;
 use crateway_proto::job::{
@@ -33,8 +33,7 @@ pub struct Submission {
     pub target: TargetRecord,
     /// A client's jobs for one board run in order only within a strand.
     pub strand: u32,
-    /// See [`Submission::port_client`].
-    pub port_address: u32,
+    pub padding: u32,
 }
 
 pub mod subscription {
@@ -52,7 +51,7 @@ pub struct InterruptRecord {
     has_address: u32,
     address: [u32; 2],
     value: [u32; 2],
-    reserved: [u32; 2],
+    padding: [u32; 2],
 }
 
 impl InterruptRecord {
@@ -63,7 +62,7 @@ impl InterruptRecord {
             has_address: interrupt.address.is_some().into(),
             address: transmute!(interrupt.address.unwrap_or(0)),
             value: transmute!(interrupt.value),
-            reserved: [0; 2],
+            padding: [0; 2],
         }
     }
 
@@ -76,34 +75,19 @@ impl InterruptRecord {
 }
 
 impl Submission {
-    const AS_ON_THE_PORT: u16 = 1 << 4;
-
-    /// For a job that is to be treated as a packet on the ControlHub port: the client's address there.
-    #[inline]
-    pub fn port_client(&self) -> Option<Ipv4Addr> {
-        (self.flags & Self::AS_ON_THE_PORT != 0).then(|| self.port_address.into())
-    }
-
-    pub fn set_port_client(&mut self, address: Ipv4Addr) {
-        self.flags |= Self::AS_ON_THE_PORT;
-        self.port_address = address.into();
-    }
-
     /// From bit 0 up.
     pub fn flags_for(options: JobOptions) -> u16 {
         let flags = [options.pipelined, options.emulate_modify, options.repeatable, options.unchecked_writes];
         flags.into_iter().rfold(0, |bits, flag| bits << 1 | u16::from(flag))
     }
 
-    /// None if the job asks for something that this gateway does not know.
+    /// None if the record is malformed.
     #[inline]
     pub fn options(&self) -> Option<JobOptions> {
         let has = |bit: u32| self.flags >> bit & 1 == 1;
         let options =
             JobOptions { pipelined: has(0), emulate_modify: has(1), repeatable: has(2), unchecked_writes: has(3) };
-        let are_flags_known = Self::flags_for(options) == self.flags & !Self::AS_ON_THE_PORT;
-
-        (are_flags_known && self.subscription <= subscription::END).then_some(options)
+        (Self::flags_for(options) == self.flags && self.subscription <= subscription::END).then_some(options)
     }
 }
 
@@ -171,7 +155,7 @@ pub struct Completion {
     /// Zero if the job was refused unread: no result has been written, and nothing ran.
     pub has_results: u16,
     op: u32,
-    reserved: [u32; 12],
+    padding: [u32; 12],
 }
 
 impl Completion {
@@ -184,7 +168,7 @@ impl Completion {
     pub fn without_results(tag: u32, summary: Summary) -> Completion {
         let outcome = summary.outcome as u8;
         let cause = summary.cause.map_or(0, |cause| cause as u8);
-        Completion { tag, outcome, cause, has_results: 0, op: summary.op, reserved: [0; 12] }
+        Completion { tag, outcome, cause, has_results: 0, op: summary.op, padding: [0; 12] }
     }
 
     #[inline]
@@ -193,7 +177,7 @@ impl Completion {
     }
 }
 
-/// A cause from a later release reads as none, and an outcome as the one that claims nothing.
+/// A damaged number reads as the outcome that claims nothing.
 fn outcome_from(number: u8) -> Outcome {
     outcome_numbered(number).unwrap_or(Outcome::Unknown)
 }
@@ -241,10 +225,10 @@ pub struct OpRecord {
     /// The stride of a block, or which change or condition.
     variant: u8,
     space: u8,
-    /// Byte enables, inverted.
-    disabled_bytes: u8,
+    enables: u8,
     address: [u32; 2],
-    arguments: [u32; 5],
+    arguments: [u32; 4],
+    grouping: u32,
 }
 
 mod kind {
@@ -261,10 +245,6 @@ mod kind {
     pub const WAIT_WIDE: u8 = 11;
     pub const URGENT: u8 = 12;
     pub const CLAIM: u8 = 13;
-    /// Added to any kind.
-    pub const CONTINUES_GROUP: u8 = 0x80;
-    pub const ENDS_GROUP: u8 = 0x40;
-    pub const GROUPING: u8 = CONTINUES_GROUP | ENDS_GROUP;
 }
 
 impl OpRecord {
@@ -276,7 +256,7 @@ impl OpRecord {
             let (variant, [a, b]) = condition_numbers(condition);
             (kind, variant, [a, b, timeout, 0])
         };
-        let (kind, variant, [a, b, c, d]) = match *op {
+        let (kind, variant, arguments) = match *op {
             Op::Read(_) => transfer(kind::READ),
             Op::Write(_) => transfer(kind::WRITE),
             Op::Verify(_) => transfer(kind::VERIFY),
@@ -303,61 +283,43 @@ impl OpRecord {
             Op::Urgent { not_after } => (kind::URGENT, 0, [not_after as u32, (not_after >> 32) as u32, 0, 0]),
             Op::Raw(raw) => (kind::RAW, 0, [raw.request, raw.request_words, raw.reply, raw.reply_room]),
         };
-        let address = [block.address as u32, (block.address >> 32) as u32];
-        OpRecord {
-            kind,
-            variant,
-            space: block.space as u8,
-            disabled_bytes: block.enables ^ Block::ALL_BYTES,
-            address,
-            arguments: [a, b, c, d, 0],
-        }
+        let address = transmute!(block.address);
+        OpRecord { kind, variant, space: block.space as u8, enables: block.enables, address, arguments, grouping: 0 }
     }
 
     #[inline]
     pub fn grouped(self, grouping: Grouping) -> OpRecord {
-        let mark = match grouping {
-            Grouping::Alone => 0,
-            Grouping::Continues => kind::CONTINUES_GROUP,
-            Grouping::Ends => kind::ENDS_GROUP,
-        };
-        OpRecord { kind: self.kind | mark, ..self }
+        OpRecord { grouping: grouping as u32, ..self }
     }
 
     #[inline]
     pub fn grouping(&self) -> Option<Grouping> {
-        match self.kind & kind::GROUPING {
-            0 => Some(Grouping::Alone),
-            kind::CONTINUES_GROUP => Some(Grouping::Continues),
-            kind::ENDS_GROUP => Some(Grouping::Ends),
-            _ => None,
-        }
+        [Grouping::Alone, Grouping::Continues, Grouping::Ends].into_iter().find(|&it| it as u32 == self.grouping)
     }
 
     #[inline]
     pub fn parse(&self) -> Option<Op> {
-        let address = u64::from(self.address[1]) << 32 | u64::from(self.address[0]);
-        let [a, b, c, d, 0] = self.arguments else { return None };
+        let address = transmute!(self.address);
+        let [a, b, c, d] = self.arguments;
         let block = || {
             let stride = Stride::from_repr(self.variant)?;
             let space = Space::from_repr(self.space)?;
-            Some(Block { address, count: a, data: b, stride, space, enables: self.disabled_bytes ^ Block::ALL_BYTES })
+            Some(Block { address, count: a, data: b, stride, space, enables: self.enables })
         };
         let condition = || condition_from(self.variant, [a, b]);
         let claim = |kind| Op::Claim(Master { kind, status: address });
-        let kind = self.kind & !kind::GROUPING;
-        Some(match (kind, self.variant) {
+        Some(match (self.kind, self.variant) {
             (kind::READ, _) => Op::Read(block()?),
             (kind::WRITE, _) => Op::Write(block()?),
             (kind::VERIFY, _) => Op::Verify(block()?),
-            _ if self.space != 0 || self.disabled_bytes != 0 => return None,
+
             (kind::MODIFY, 0) => Op::Modify { address, change: Change::Bits { and: a, or: b } },
             (kind::MODIFY, 1) => Op::Modify { address, change: Change::Add(a) },
             (kind::MODIFY, 2) => Op::Modify { address, change: Change::Xor(a) },
             (kind::TEST, _) => Op::Test { address, condition: condition()? },
             (kind::WAIT, _) => Op::Wait { address, condition: condition()?, timeout_micros: c },
             (kind::TEST_WIDE | kind::WAIT_WIDE, _) => {
-                let timeout_micros = (kind == kind::WAIT_WIDE).then_some(c);
+                let timeout_micros = (self.kind == kind::WAIT_WIDE).then_some(c);
                 Op::TestWide(WideTest { address, layout: layout_from(d)?, condition: condition()?, timeout_micros })
             }
             (kind::DELAY, _) => Op::Delay { micros: a },

@@ -7,7 +7,7 @@ use crate::layout::SLOT_WORDS;
 use crate::sync::AtomicU32;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
-pub(crate) type Record = [u32; SLOT_WORDS - 1];
+pub(crate) type SlotWords = [u32; SLOT_WORDS - 1];
 
 /// One side's position in a ring. Both sides count records from 0.
 #[derive(Debug, Default)]
@@ -23,15 +23,17 @@ impl Cursor {
     }
 
     #[inline]
-    pub fn push(&mut self, ring: &[AtomicU32], record: &Record) {
+    pub fn push(&mut self, ring: &[AtomicU32], record: &SlotWords) {
         let [sequence, words @ ..] = self.slot(ring);
-        words.iter().zip(record).for_each(|(word, &value)| word.store(value, Relaxed));
+        for (word, &value) in words.iter().zip(record) {
+            word.store(value, Relaxed);
+        }
         self.count = self.count.wrapping_add(1);
         sequence.store(self.count, Release);
     }
 
     /// For a ring without a bound of its own: false if the reader, which counts in `taken`, is a whole ring behind.
-    pub fn push_if_room(&mut self, ring: &[AtomicU32], taken: &AtomicU32, record: &Record) -> bool {
+    pub fn push_if_room(&mut self, ring: &[AtomicU32], taken: &AtomicU32, record: &SlotWords) -> bool {
         let has_room = (self.count.wrapping_sub(taken.load(Acquire)) as usize) < ring.len() / SLOT_WORDS;
         if has_room {
             self.push(ring, record);
@@ -39,7 +41,7 @@ impl Cursor {
         has_room
     }
 
-    pub fn pop_and_tell(&mut self, ring: &[AtomicU32], taken: &AtomicU32) -> Option<Record> {
+    pub fn pop_and_tell(&mut self, ring: &[AtomicU32], taken: &AtomicU32) -> Option<SlotWords> {
         self.pop(ring).inspect(|_| taken.store(self.count, Release))
     }
 
@@ -49,7 +51,7 @@ impl Cursor {
     }
 
     #[inline]
-    pub fn pop(&mut self, ring: &[AtomicU32]) -> Option<Record> {
+    pub fn pop(&mut self, ring: &[AtomicU32]) -> Option<SlotWords> {
         if !self.has_record(ring) {
             return None;
         }

@@ -15,7 +15,7 @@ mod ring;
 #[path = "../src/sleep.rs"]
 mod sleep;
 
-use ring::{Cursor, Record};
+use ring::{Cursor, SlotWords};
 
 /// One direction of a lane. The lock stands for its socket.
 struct Channel {
@@ -30,7 +30,7 @@ impl Channel {
         Arc::new(Channel { ring, asleep: AtomicU32::new(0), bell: (Mutex::new(false), Condvar::new()) })
     }
 
-    fn send(&self, cursor: &mut Cursor, record: Record) {
+    fn send(&self, cursor: &mut Cursor, record: SlotWords) {
         cursor.push(&self.ring, &record);
         if sleep::must_wake(&self.asleep) {
             *self.bell.0.lock().unwrap() = true;
@@ -38,7 +38,7 @@ impl Channel {
         }
     }
 
-    fn receive(&self, cursor: &mut Cursor, reader: Reader) -> Record {
+    fn receive(&self, cursor: &mut Cursor, reader: Reader) -> SlotWords {
         loop {
             if let Some(record) = cursor.pop(&self.ring) {
                 return record;

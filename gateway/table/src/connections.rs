@@ -139,7 +139,7 @@ impl Connections {
 }
 
 fn entries(file: &Path) -> Result<Vec<Tag>, FileError> {
-    let text = xml::decode(&location::read(file)?);
+    let text = xml::decode(file, &location::read(file)?)?;
     let mut document = Document::new(file, &text);
     let mut entries = None;
     while let Some(root) = document.next_child(None)? {

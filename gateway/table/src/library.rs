@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use crateway_text::{FileError, decode};
+use crateway_text::FileError;
 
 use crate::node::{Element, Node};
 use crate::register_file::RegisterFile;
@@ -89,15 +89,15 @@ impl Library {
         if let Some(root) = self.roots.get(&identity) {
             return Ok(root.clone());
         }
-        let bytes = location::read(file)?;
+        let text = xml::decode(file, &location::read(file)?)?;
         self.open.push(identity.clone());
         let root = match file.extension().unwrap_or_default().to_string_lossy().to_lowercase().as_str() {
             extension if extension.starts_with("xml") => {
                 let mut load_module = |expression: &str, line, depth| self.module(expression, file, line, depth);
-                parse::table(&mut load_module, file, &xml::decode(&bytes), depth)
+                parse::table(&mut load_module, file, &text, depth)
             }
-            "csv" => litex::csv::read(file, &decode(&bytes)).and_then(|soc| soc.into_table(file)),
-            "json" => litex::json::read(file, &decode(&bytes)).and_then(|soc| soc.into_table(file)),
+            "csv" => litex::csv::read(file, &text).and_then(|soc| soc.into_table(file)),
+            "json" => litex::json::read(file, &text).and_then(|soc| soc.into_table(file)),
             _ => {
                 Err(FileError::of(file, "the name of an address table must end in .xml, or in .csv or .json for LiteX"))
             }

@@ -43,9 +43,8 @@ impl Notes {
     /// Of a node that includes a module, whose root has `inner`.
     pub fn merged(outer: Option<Arc<Notes>>, inner: Option<Arc<Notes>>) -> Option<Arc<Notes>> {
         let (Some(outer), Some(inner)) = (&outer, &inner) else { return outer.or(inner) };
-        let join = |inner: &str, outer: &str| match inner.is_empty() || outer.is_empty() {
-            true => [inner, outer].concat(),
-            false => format!("{inner}[{outer}]"),
+        let join = |inner: &str, outer: &str| {
+            if inner.is_empty() || outer.is_empty() { [inner, outer].concat() } else { format!("{inner}[{outer}]") }
         };
         Some(Arc::new(Notes {
             tags: join(&inner.tags, &outer.tags),

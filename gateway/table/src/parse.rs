@@ -185,8 +185,9 @@ fn shape(tag: &Tag, offset: u32) -> Result<Shape, String> {
 
 /// As in uHAL, the offsets of parents are not counted.
 fn check_fit(shape: &Shape, offset: u32) -> Result<(), String> {
-    match shape.mode == Mode::Block && offset.checked_add(shape.size.wrapping_sub(1)).is_none() {
-        true => Err(format!("a block of size {} at {offset:#x} does not fit in the address space", shape.size)),
-        false => Ok(()),
+    if shape.mode == Mode::Block && offset.checked_add(shape.size.wrapping_sub(1)).is_none() {
+        Err(format!("a block of size {} at {offset:#x} does not fit in the address space", shape.size))
+    } else {
+        Ok(())
     }
 }

@@ -10,14 +10,14 @@ use quick_xml::events::{BytesStart, Event};
 const MAX_ATTRIBUTES: usize = 256;
 
 /// The file as text, in the encoding that its declaration names.
-pub fn decode(bytes: &[u8]) -> String {
+pub fn decode(path: &Path, bytes: &[u8]) -> Result<String, FileError> {
     const DECLARATION_BYTES: usize = 256;
-    let start = crateway_text::decode(&bytes[..bytes.len().min(DECLARATION_BYTES)]);
+    let start = crateway_text::decode(path, &bytes[..bytes.len().min(DECLARATION_BYTES)], "utf-8")?;
     let name = match Reader::from_str(start.trim_start()).read_event() {
         Ok(Event::Decl(declaration)) => declaration.encoding().and_then(Result::ok).map(|name| name.to_string()),
         _ => None,
     };
-    crateway_text::decode_declared(bytes, name.as_deref().unwrap_or("utf-8"))
+    crateway_text::decode(path, bytes, name.as_deref().unwrap_or("utf-8"))
 }
 
 /// An element's start.

@@ -60,9 +60,10 @@ pub fn in_width(number: i128, bits: u32) -> Result<BigUint, String> {
         return Ok(magnitude);
     }
     let modulus = BigUint::from(1u8) << bits;
-    match &magnitude * 2u8 <= modulus {
-        true => Ok(modulus - magnitude),
-        false => Err(format!("{number} does not fit in {bits} bits")),
+    if &magnitude * 2u8 <= modulus {
+        Ok(modulus - magnitude)
+    } else {
+        Err(format!("{number} does not fit in {bits} bits"))
     }
 }
 

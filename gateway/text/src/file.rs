@@ -5,8 +5,10 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8};
 use serde::de::DeserializeOwned;
+use toml::Spanned;
+use toml::de::{DeTable, Deserializer};
 
 use crate::printable;
 
@@ -74,37 +76,20 @@ pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>, FileError> {
 
 /// The file as UTF-8 with `\n` line ends, whatever it was saved as.
 pub fn read_text(path: &Path, limit: u64) -> Result<String, FileError> {
-    let text = decode(&read_bytes(path, limit)?);
-    match text.find('\0') {
-        Some(at) => {
-            Err(FileError::at(path, LineIndex::new(&text).line_of(at), "not a text file: it holds a zero byte"))
-        }
-        None => Ok(text),
+    decode(path, &read_bytes(path, limit)?, "utf-8")
+}
+
+/// A byte order mark decides the encoding. Without one it is `declared`, as in XML, or UTF-8 if that name is unknown.
+/// A byte that does not belong to the encoding becomes U+FFFD.
+pub fn decode(path: &Path, bytes: &[u8], declared: &str) -> Result<String, FileError> {
+    let (text, _, _) = Encoding::for_label(declared.as_bytes()).map_or(UTF_8, Encoding::output_encoding).decode(bytes);
+    if let Some(at) = text.find('\0') {
+        let cause = "it holds a zero byte, so it is no text, or is UTF-16 without a byte order mark; save it as UTF-8";
+        return Err(FileError::at(path, LineIndex::new(&text).line_of(at), cause));
     }
-}
-
-/// UTF-8, or UTF-16 with or without a byte-order mark. A byte that is neither becomes U+FFFD.
-pub fn decode(bytes: &[u8]) -> String {
-    decode_declared(bytes, "utf-8")
-}
-
-/// The same for a file that names its encoding, as XML does. A name that is unknown, or that cannot be
-/// that of 8-bit text, stands for UTF-8.
-pub fn decode_declared(bytes: &[u8], name: &str) -> String {
-    // The manual promises UTF-16 without a mark too. A mark overrides this.
-    let encoding = match bytes {
-        [1..=127, 0, ..] => UTF_16LE,
-        [0, 1..=127, ..] => UTF_16BE,
-        _ => Encoding::for_label(name.as_bytes()).map_or(UTF_8, Encoding::output_encoding),
-    };
-    let (text, _, _) = encoding.decode(bytes);
     // A DOS editor may end the file with Ctrl-Z.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
-    if text.contains('\r') {
-        text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
-    } else {
-        text.to_owned()
-    }
+    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// Finds the line of a byte offset.
@@ -122,6 +107,20 @@ impl LineIndex {
 
 pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, FileError> {
     toml::from_str(text).map_err(|error| toml_fault(path, text, error.span().map(|span| span.start), error.message()))
+}
+
+/// For a file with two owners: the top-level `keys` make the second value, and all others the first.
+pub fn parse_shared_toml<A: DeserializeOwned, B: DeserializeOwned>(
+    path: &Path,
+    text: &str,
+    keys: &[&str],
+) -> Result<(A, B), FileError> {
+    let fault = |error: toml::de::Error| toml_fault(path, text, error.span().map(|span| span.start), error.message());
+    let whole = DeTable::parse(text).map_err(fault)?.into_inner();
+    let (second, first): (DeTable, DeTable) =
+        whole.into_iter().partition(|(key, _)| keys.contains(&key.get_ref().as_ref()));
+    let [first, second] = [first, second].map(|part| Deserializer::from(Spanned::new(0..0, part)));
+    Ok((A::deserialize(first).map_err(fault)?, B::deserialize(second).map_err(fault)?))
 }
 
 /// A parser's complaint about the text at `offset`, with a hint for the mistakes that are hard to see.
@@ -164,17 +163,19 @@ mod tests {
             "a µ\rb\r".into(),
             utf16("\u{feff}a µ\r\nb\r\n", u16::to_le_bytes),
             utf16("\u{feff}a µ\nb\n", u16::to_be_bytes),
-            utf16("a µ\nb\n", u16::to_le_bytes),
         ] {
-            assert_eq!(decode(&bytes), "a µ\nb\n", "{bytes:?}");
+            assert_eq!(decode(Path::new("file"), &bytes, "utf-8").unwrap(), "a µ\nb\n", "{bytes:?}");
         }
+        let unmarked = decode(Path::new("file"), &utf16("a\n", u16::to_le_bytes), "utf-8").unwrap_err();
+        assert!(unmarked.cause().contains("UTF-16 without a byte order mark"));
     }
 
     #[test]
     fn an_8_bit_encoding_is_followed_only_where_it_is_declared() {
-        assert_eq!(decode_declared(b"\xb5s", "ISO-8859-1"), "µs");
-        assert_eq!(decode_declared("µs".as_bytes(), "utf-16"), "µs");
-        assert_eq!(decode(b"\xb5s"), "\u{fffd}s");
+        let decode = |bytes, declared| decode(Path::new("file"), bytes, declared).unwrap();
+        assert_eq!(decode(b"\xb5s", "ISO-8859-1"), "µs");
+        assert_eq!(decode("µs".as_bytes(), "utf-16"), "µs");
+        assert_eq!(decode(b"\xb5s", "utf-8"), "\u{fffd}s");
     }
 
     #[test]

@@ -8,7 +8,7 @@ mod rows;
 mod sheet;
 mod values;
 
-pub use file::{FileError, LineIndex, decode, decode_declared, parse_toml, read_bytes, read_text, toml_fault};
+pub use file::{FileError, LineIndex, decode, parse_shared_toml, parse_toml, read_bytes, read_text, toml_fault};
 pub use rows::{DELIMITERS, Row, is_spreadsheet_error, rows};
 pub use sheet::{MAX_SHEET_BYTES, Sheet};
 pub use values::{Parsed, parse_duration, parse_number, parse_wide, parse_word, printable, split_index};

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, ToSocketAddrs};
 
-use crateway::{Board, internal};
+use crateway::{Board, uhal};
 use crateway_proto::controlhub::wire;
 
 use crate::bridge::{Client, Fault, FaultKind, Packet};
@@ -116,23 +116,24 @@ impl Device {
     }
 
     fn begin_transfer(&mut self, client: Client) -> Result<Transfer, String> {
-        let mut connection = Connection::borrow(client.timeout())?;
-        let hub = self.hub.filter(|&hub| internal::is_own_hub(&mut connection, hub));
-        let hub = hub.ok_or_else(|| format!("the hub of {} is not the local gateway", self.uri))?;
+        let hub_ip = self.hub.map(|hub| *hub.ip()).filter(|ip| !ip.is_loopback() && !ip.is_unspecified());
+        let mut connection = Connection::borrow(hub_ip.unwrap_or(Ipv4Addr::LOCALHOST), client.timeout())?;
+        if !self.hub.is_some_and(|hub| uhal::is_own_hub(&mut connection, hub)) {
+            return Err(format!("the hub of {} is not the local gateway", self.uri));
+        }
         if self.route.is_none() {
-            self.route = self.route_through(hub);
+            self.route = self.find_route();
         }
         let route = self.route.clone().ok_or_else(|| format!("{} names no board", self.uri))?;
         Ok(Transfer::new(connection, route))
     }
 
     /// uHAL has resolved the board's name, and has put the address before each packet.
-    fn route_through(&self, hub: SocketAddrV4) -> Option<Route> {
+    fn find_route(&self) -> Option<Route> {
         let (record, _) = wire::split_request(self.unsent.front()?.request())?;
         let version = if self.uri.starts_with("chtcp-1.3") { "1.3" } else { "2.0" };
         let board = Board::new(&format!("ipbusudp-{version}://{}", record.board)).ok()?;
-        let source = if hub.ip().is_loopback() || hub.ip().is_unspecified() { Ipv4Addr::LOCALHOST } else { *hub.ip() };
-        Some(Route { board, address: record.board, source })
+        Some(Route { board, address: record.board })
     }
 }
 

@@ -1,9 +1,9 @@
 //! One dispatch on the job queue: a job for each packet, and the replies back to uHAL in order.
 
 use std::collections::VecDeque;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::SocketAddrV4;
 
-use crateway::{Board, Error, Job, Report, Step, Ticket, internal};
+use crateway::{Board, Error, Job, Report, Step, Ticket, uhal};
 use crateway_proto::controlhub::wire::{self, ReplyHeader, code};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -17,8 +17,6 @@ const PACKETS_AHEAD: usize = 60;
 pub struct Route {
     pub board: Board,
     pub address: SocketAddrV4,
-    /// The address from which a TCP connection to the hub would come.
-    pub source: Ipv4Addr,
 }
 
 struct SentPacket {
@@ -45,7 +43,7 @@ impl Transfer {
     }
 
     pub fn can_go_on(&self) -> bool {
-        !self.is_stopped && !internal::has_gateway_left(&self.connection)
+        !self.is_stopped && !uhal::has_gateway_left(&self.connection)
     }
 
     /// As many as may be ahead.
@@ -66,9 +64,9 @@ impl Transfer {
         let request = wire::split_request(packet.request()).map_or(&[][..], |(record, _)| record.packet);
         let reply_bytes = wire::classify(request).map_or(0, |(_, bytes)| bytes);
         let mut job = Job::new(&self.route.board);
-        internal::set_port_client(&mut job, self.route.source);
+
         let words = <[u32]>::ref_from_bytes(request).unwrap_or_default();
-        let step = internal::push_raw(&mut job, words, reply_bytes as u32 / 4)?;
+        let step = job.raw_packet(words, reply_bytes as u32 / 4)?;
         Ok((self.connection.submit(&job)?, step))
     }
 
@@ -76,7 +74,7 @@ impl Transfer {
     pub fn take_reports(&mut self, client: Client) {
         // In a forked child they are the parent's.
         while self.connection.is_connected()
-            && let Some(report) = internal::take_report(&mut self.connection)
+            && let Some(report) = self.connection.try_wait()
         {
             self.note(client, report);
         }
@@ -106,7 +104,7 @@ impl Transfer {
         while let Some(SentPacket { packet, step, report: Some(report), .. }) =
             self.sent.pop_front_if(|sent| sent.report.is_some())
         {
-            let code = wire::code_for(internal::summary_of(&report));
+            let code = uhal::reply_code(&report);
             if code != code::SUCCESS && !self.connection.is_connected() {
                 self.fail(FaultKind::ConnectionLost, "The connection to the gateway is lost");
             } else if self.fault.is_none() {

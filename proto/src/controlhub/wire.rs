@@ -57,7 +57,7 @@ impl ReplyHeader {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Record<'a> {
+pub struct HubRecord<'a> {
     pub board: SocketAddrV4,
     /// Zero in a request.
     pub code: u16,
@@ -72,18 +72,18 @@ pub fn chunk_length(stream: &[u8]) -> Option<usize> {
 
 /// The first request record of a chunk's body, if it is whole, and the rest.
 #[inline]
-pub fn split_request(body: &[u8]) -> Option<(Record<'_>, &[u8])> {
+pub fn split_request(body: &[u8]) -> Option<(HubRecord<'_>, &[u8])> {
     let (header, rest) = RequestHeader::ref_from_prefix(body).ok()?;
     let (packet, rest) = rest.split_at_checked(usize::from(header.words.get()) * 4)?;
-    Some((Record { board: SocketAddrV4::new(header.ip.into(), header.port.get()), code: 0, packet }, rest))
+    Some((HubRecord { board: SocketAddrV4::new(header.ip.into(), header.port.get()), code: 0, packet }, rest))
 }
 
 /// The first reply record of a chunk's body, if it is whole, and the rest.
-pub(crate) fn split_reply(body: &[u8]) -> Option<(Record<'_>, &[u8])> {
+pub(crate) fn split_reply(body: &[u8]) -> Option<(HubRecord<'_>, &[u8])> {
     let (header, rest) = ReplyHeader::ref_from_prefix(body).ok()?;
     let (packet, rest) = rest.split_at_checked((header.bytes.get() as usize).checked_sub(8)?)?;
     let board = SocketAddrV4::new(header.ip.into(), header.port.get());
-    Some((Record { board, code: header.code.get(), packet }, rest))
+    Some((HubRecord { board, code: header.code.get(), packet }, rest))
 }
 
 /// The protocol of a packet that is fit to send, and the length of its full reply.
@@ -91,16 +91,6 @@ pub(crate) fn split_reply(body: &[u8]) -> Option<(Record<'_>, &[u8])> {
 pub fn classify(packet: &[u8]) -> Option<(Protocol, usize)> {
     let version_2 = ipbus2::wire::reply_length(packet).map(|length| (Protocol::Ipbus2, length));
     version_2.or_else(|| Some((Protocol::Ipbus1, ipbus1::reply_length(packet)?)))
-}
-
-/// True if a packet that is fit to send neither writes nor modifies.
-pub fn only_reads(packet: &[u8]) -> bool {
-    match ipbus2::wire::parse_control_header(packet) {
-        Some((order, _)) => {
-            ipbus2::wire::transactions(packet, order).all(|each| !each.kind.is_write() && !each.kind.is_modify())
-        }
-        None => ipbus1::only_reads(packet),
-    }
 }
 
 /// The code that tells a uHAL client how its packet ended. uHAL takes 1, 3 and 4 for timeouts.

@@ -366,7 +366,9 @@ impl<D: Dialect> Engine for Datagrams<D> {
         flight.is_exclusive = is_exclusive;
         let built = self.build(job, wire.max_payload(), &mut flight);
         if built != Ok(true) {
-            built.err().into_iter().for_each(|cause| job.stop(cause));
+            if let Some(cause) = built.err() {
+                job.stop(cause);
+            }
             self.spare.push(flight);
             return Offer::NeededNoPacket;
         }

@@ -14,6 +14,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     has_configuration_space: true,
     describe,
     raw_writes_to: writes_to,
+    raw_only_reads: |packet| reply_length(packet).is_some() && only_reads(packet),
     ..capabilities(1, u32::MAX as u64, |change| matches!(change, Change::Bits { .. } | Change::Add(_)))
 };
 
@@ -103,7 +104,7 @@ pub fn reply_length(packet: &[u8]) -> Option<usize> {
     (4 * request == packet.len()).then_some(4 * (reply + 1))
 }
 
-pub fn only_reads(packet: &[u8]) -> bool {
+fn only_reads(packet: &[u8]) -> bool {
     let is_read =
         |(header, ..): (Header, _, _)| matches!(header.kind(), BYTE_ORDER | READ | READ_FIXED | RESERVED_AREA);
     byte_order(packet).is_some_and(|order| transactions(packet, order).all(is_read))
@@ -249,11 +250,9 @@ impl Dialect for Ipbus1 {
             else {
                 break;
             };
-            [Some(header.0), address.map(|address| address as u32)]
-                .into_iter()
-                .chain(operands)
-                .flatten()
-                .for_each(|word| push(packet, word));
+            for word in [Some(header.0), address.map(|address| address as u32)].into_iter().chain(operands).flatten() {
+                push(packet, word);
+            }
             if let Access::Write(block) = access {
                 let start = packet.bytes.len();
                 packet.bytes.resize(start + 4 * words as usize, 0);

@@ -72,7 +72,9 @@ impl Dialect for Litex {
     }
 
     fn set_tag(&self, packet: &mut Packet, tag: u32) -> u32 {
-        packet.tag_at.into_iter().for_each(|at| Big.set(&mut packet.bytes, at / 4, tag));
+        if let Some(at) = packet.tag_at {
+            Big.set(&mut packet.bytes, at / 4, tag);
+        }
         tag
     }
 
@@ -87,10 +89,9 @@ impl Dialect for Litex {
             .filter(|values| values.len() == 4 * piece.words as usize && reply[10..12] == [piece.words as u8, 0])?;
         let mask = super::etherbone::byte_mask(super::transfer(piece.access)?.0.enables);
         let mut words = [[0; 4]; 255];
-        words
-            .iter_mut()
-            .zip(values.as_chunks().0)
-            .for_each(|(word, &value)| *word = (u32::from_be_bytes(value) & mask).to_le_bytes());
+        for (word, &value) in words.iter_mut().zip(values.as_chunks().0) {
+            *word = (u32::from_be_bytes(value) & mask).to_le_bytes();
+        }
         answer(Answer::Done(&words.as_flattened()[..values.len()]));
         Some(())
     }

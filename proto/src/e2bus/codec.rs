@@ -59,7 +59,9 @@ pub fn pack(packer: &mut Packer, guard: Guard, out: &mut Writer) -> Option<Shape
         let fits =
             |grown: &Shape| grown.guard <= guard && parsed.words <= room && grown.response_words <= MAX_RESPONSE_WORDS;
         let Some(grown) = shape.with(&parsed).filter(fits) else { break };
-        [Some(word), Some(address as u32)].into_iter().chain(operands).flatten().for_each(|word| out.word(word));
+        for word in [Some(word), Some(address as u32)].into_iter().chain(operands).flatten() {
+            out.word(word);
+        }
         if let Access::Write(block) = access {
             packer.copy_data(block.data, out.reserve(4 * count as usize));
         }

@@ -105,6 +105,10 @@ pub(crate) fn writes_to(set: &[u8], addresses: &RangeInclusive<u64>) -> bool {
     false
 }
 
+pub(crate) fn only_reads(set: &[u8]) -> bool {
+    commands(set).all(|(_, command)| !matches!(command.kind, Kind::Write { .. } | Kind::Fill | Kind::Modify))
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Write {

@@ -1,7 +1,7 @@
 //! Frames in words.
 
 use super::command::{self, ERROR_CLEAR, Kind};
-use super::wire::{self, Record, SET, VERSION};
+use super::wire::{self, SET, UplinkRecord, VERSION};
 use crate::describe::{Description, Touch, Words, values};
 use crate::traffic::Direction;
 use crate::words::ByteOrder::Little;
@@ -12,11 +12,11 @@ pub(super) fn describe(frame: &[u8], direction: Direction, out: &mut Description
     }
     for record in wire::uplink(frame) {
         match record {
-            Record::Interrupt(lines) => out.line(format_args!("interrupt {lines:#04x}")),
-            Record::SetAck(number) => out.line(format_args!("ack of set {number}")),
-            Record::QueryReply => out.line("query reply"),
-            Record::Malformed => out.unreadable(frame),
-            Record::Segment(segment) => {
+            UplinkRecord::Interrupt(lines) => out.line(format_args!("interrupt {lines:#04x}")),
+            UplinkRecord::SetAck(number) => out.line(format_args!("ack of set {number}")),
+            UplinkRecord::QueryReply => out.line("query reply"),
+            UplinkRecord::Malformed => out.unreadable(frame),
+            UplinkRecord::Segment(segment) => {
                 let mut words = Words::new(segment.words, Little).map(u64::from).collect::<Vec<_>>();
                 let status = words
                     .pop_if(|_| segment.is_last)

@@ -48,9 +48,10 @@ pub struct RepeatTimer {
 
 impl RepeatTimer {
     pub fn after_reset(round_trip: Duration) -> RepeatTimer {
-        match round_trip < SLOW {
-            true => RepeatTimer { first_frames: FIRST_FRAMES, later_frames: LATER_FRAMES, ..RepeatTimer::default() },
-            false => RepeatTimer::default(),
+        if round_trip < SLOW {
+            RepeatTimer { first_frames: FIRST_FRAMES, later_frames: LATER_FRAMES, ..RepeatTimer::default() }
+        } else {
+            RepeatTimer::default()
         }
     }
 

@@ -50,7 +50,7 @@ pub struct Segment<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Record<'a> {
+pub enum UplinkRecord<'a> {
     Interrupt(u8),
     SetAck(u16),
     Segment(Segment<'a>),
@@ -58,22 +58,22 @@ pub enum Record<'a> {
     Malformed,
 }
 
-pub fn uplink(frame: &[u8]) -> impl Iterator<Item = Record<'_>> {
+pub fn uplink(frame: &[u8]) -> impl Iterator<Item = UplinkRecord<'_>> {
     let mut rest = frame.strip_prefix(&VERSION).unwrap_or(&[0]);
     std::iter::from_fn(move || {
         let (record, after): (_, &[u8]) = match *rest {
             [] | [NOTHING, ..] => return None,
-            [INTERRUPT, lines, ref after @ ..] => (Record::Interrupt(lines), after),
+            [INTERRUPT, lines, ref after @ ..] => (UplinkRecord::Interrupt(lines), after),
             [high @ 0x80..=0xff, low, ref after @ ..] => {
-                (Record::SetAck(u16::from_be_bytes([high & 0x7f, low])), after)
+                (UplinkRecord::SetAck(u16::from_be_bytes([high & 0x7f, low])), after)
             }
-            [QUERY_REPLY, ..] => (Record::QueryReply, &[]),
+            [QUERY_REPLY, ..] => (UplinkRecord::QueryReply, &[]),
             [SET, set, early, late, count @ 1..=251, 0, low, high, ref words @ ..]
                 if words.len() >= 4 * usize::from(count) =>
             {
                 let ack = Ack { segment: u16::from_be_bytes([high & 0x7f, low]), timestamp: [early, late] };
                 (
-                    Record::Segment(Segment {
+                    UplinkRecord::Segment(Segment {
                         ack,
                         set,
                         is_last: high >= 0x80,
@@ -82,7 +82,7 @@ pub fn uplink(frame: &[u8]) -> impl Iterator<Item = Record<'_>> {
                     &[],
                 )
             }
-            _ => (Record::Malformed, &[]),
+            _ => (UplinkRecord::Malformed, &[]),
         };
         rest = after;
         Some(record)
@@ -101,9 +101,9 @@ mod tests {
         let segment = Segment { ack, set: 1, is_last: true, words: &frame[14..22] };
         assert_eq!(
             uplink(&frame).collect::<Vec<_>>(),
-            [Record::Interrupt(5), Record::SetAck(1), Record::Segment(segment)]
+            [UplinkRecord::Interrupt(5), UplinkRecord::SetAck(1), UplinkRecord::Segment(segment)]
         );
-        assert_eq!(uplink(&frame[..21]).last(), Some(Record::Malformed));
+        assert_eq!(uplink(&frame[..21]).last(), Some(UplinkRecord::Malformed));
 
         let mut built = Vec::new();
         downlink(&mut built, [ack].into_iter(), None);

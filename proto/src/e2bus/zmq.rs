@@ -70,7 +70,7 @@ pub struct Request {
     pub words: Vec<u32>,
     /// It starts with an ERROR-CLEAR that has a latch to clear.
     pub clears_latch: bool,
-    pub writes: bool,
+
     pub parts: Vec<Part>,
     pub ending: Ending,
 }
@@ -89,8 +89,7 @@ impl Request {
         let words: Vec<_> = set.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).collect();
         let clears_latch = latch == Latch::Set && words.first().is_some_and(|word| word >> 28 == ERROR_CLEAR >> 28);
         let first = usize::from(clears_latch);
-        let mut request =
-            Request { ending: Ending::Success(words.len()), words, clears_latch, writes: false, parts: Vec::new() };
+        let mut request = Request { ending: Ending::Success(words.len()), words, clears_latch, parts: Vec::new() };
         request.split(first, &set[4 * first..])?;
         let response_words = 1 + request.parts.iter().map(|part| part.response_words).sum::<usize>();
         if 4 + 4 * response_words > buffer_bytes || response_words > MAX_RESPONSE_WORDS {
@@ -104,7 +103,6 @@ impl Request {
     fn split(&mut self, first: usize, set: &[u8]) -> Result<(), String> {
         let mut shape = Shape::EMPTY;
         for (at, command) in command::commands(set).map(|(at, command)| (first + at, command)) {
-            self.writes |= matches!(command.kind, Kind::Write { .. } | Kind::Modify);
             match command.kind {
                 Kind::End => self.ending = Ending::Success(at + 1),
                 Kind::Unknown => self.ending = Ending::UnknownOpcode(at),

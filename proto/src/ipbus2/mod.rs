@@ -19,6 +19,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     survey: crate::job::Survey::StatusPacket,
     describe: describe::describe,
     raw_writes_to: wire::writes_to,
+    raw_only_reads: wire::only_reads,
     is_atomic: |change| matches!(change, Change::Bits { .. } | Change::Add(_)),
     ..Capabilities::BASIC
 };

@@ -140,6 +140,13 @@ pub fn transactions(packet: &[u8], order: ByteOrder) -> impl Iterator<Item = Tra
     })
 }
 
+pub(crate) fn only_reads(packet: &[u8]) -> bool {
+    let Some((order, _)) = parse_control_header(packet).filter(|_| reply_length(packet).is_some()) else {
+        return false;
+    };
+    transactions(packet, order).all(|each| !each.kind.is_write() && !each.kind.is_modify())
+}
+
 pub(crate) fn writes_to(packet: &[u8], addresses: &RangeInclusive<u64>) -> bool {
     let Some((order, _)) = parse_control_header(packet) else { return false };
     let mut at = 1;

@@ -45,10 +45,12 @@ pub struct Capabilities {
     /// Opening the board takes it away from any other host.
     pub opening_takes_over: bool,
     pub survey: Survey,
-    /// Puts a packet into words. The flag is true for one that goes to the board.
+    /// Puts a packet into words.
     pub describe: fn(&[u8], Direction, &mut Description),
     /// Whether a client's own packet writes to any of these addresses.
     pub raw_writes_to: fn(&[u8], &RangeInclusive<u64>) -> bool,
+    /// Whether a client's own packet is well formed, and neither writes nor modifies.
+    pub raw_only_reads: fn(&[u8]) -> bool,
     pub is_atomic: fn(Change) -> bool,
     pub tests_on_board: fn(Condition) -> bool,
     /// How long a job without a deadline waits for the board's next answer.
@@ -71,6 +73,7 @@ impl Capabilities {
         survey: Survey::None,
         describe: |packet, _, out| out.unreadable(packet),
         raw_writes_to: |_, _| false,
+        raw_only_reads: |_| false,
         is_atomic: |_| false,
         tests_on_board: |_| false,
         default_timeout: Duration::from_secs(1),

@@ -153,13 +153,29 @@ impl Job {
                 block.address.min(last) <= *addresses.end() && block.address.max(last) >= *addresses.start()
             }
             Op::Modify { address, .. } => addresses.contains(&address),
-            Op::Raw(raw) => {
-                let mut buffer = [0; MAX_MTU];
-                let Some(packet) = buffer.get_mut(..raw.request_words as usize * 4) else { return false };
-                self.data.copy_out(raw.request, packet);
-                (board.raw_writes_to)(packet, addresses)
-            }
+            Op::Raw(raw) => self.is_true_of_packet(raw, |packet| (board.raw_writes_to)(packet, addresses)),
             _ => false,
         })
+    }
+
+    /// True if none of its operations can change anything on a board. The job need not have been checked yet.
+    pub fn only_reads(&self, board: &Capabilities) -> bool {
+        (0..self.len() as u32).all(|index| match self.op(index) {
+            Op::Write(_) | Op::Modify { .. } | Op::Claim(_) => false,
+            Op::Raw(raw) => self.is_true_of_packet(raw, board.raw_only_reads),
+            Op::Read(_) | Op::Verify(_) | Op::Test { .. } | Op::TestWide(_) | Op::Wait { .. } => true,
+            Op::Delay { .. } | Op::Fence | Op::Urgent { .. } => true,
+        })
+    }
+
+    /// False for a packet that is too long, or that lies outside the job's data.
+    fn is_true_of_packet(&self, raw: super::RawPacket, question: impl Fn(&[u8]) -> bool) -> bool {
+        let mut buffer = [0; MAX_MTU];
+        if raw.request_words as usize > MAX_MTU / 4 || Op::Raw(raw).data_end() > self.data.words() as u64 {
+            return false;
+        }
+        let packet = &mut buffer[..raw.request_words as usize * 4];
+        self.data.copy_out(raw.request, packet);
+        question(packet)
     }
 }

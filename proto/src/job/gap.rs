@@ -3,7 +3,7 @@
 //! A job leaves a *gap* in its client's sequence if it is unknown, or if it was cut short without the
 //! board's own verdict. The jobs for that board that the client submitted before it could know must
 //! then not run. They can be waiting in three places, and each asks here: the client library, the
-//! front that takes them in, and the scheduler's flow.
+//! intake that accepts them, and the scheduler's flow.
 
 use super::{Cause, Job, Outcome, Summary, is_verdict};
 

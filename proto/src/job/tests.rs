@@ -11,7 +11,9 @@ fn block(address: u64, count: u32) -> Block {
 fn job(ops: &[Op]) -> Job {
     let mut job = Job::default();
     job.data.own.resize(4096, 0);
-    ops.iter().for_each(|&op| job.push(op));
+    for &op in ops {
+        job.push(op);
+    }
     job
 }
 

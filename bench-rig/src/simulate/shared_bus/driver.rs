@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use crateway::{Gateway, Job, Step, internal};
+use crateway::{Gateway, Job, Step};
 use crateway_proto::job::masters::i2c::{COMMAND, DATA, command, status};
 use crateway_proto::target::Protocol;
 use crateway_proto::time::Time;
@@ -78,7 +78,7 @@ impl PlainDriver {
             }
             return Ok(now >= self.resting_until);
         };
-        let Some(report) = internal::take_report(&mut self.gateway) else { return Ok(false) };
+        let Some(report) = self.gateway.try_wait() else { return Ok(false) };
         self.open = None;
         let value = report.into_result()?.value(step).unwrap_or(0) as u16;
         match access {
@@ -106,7 +106,7 @@ impl PlainDriver {
         self.open = Some(match access {
             Access::Write(register, value) if model.protocol == Protocol::Ipbus2 => {
                 raw = packet::write(I2C_MASTER + register, &[value]);
-                internal::push_raw(&mut job, &raw, 2)?
+                job.raw_packet(&raw, 2)?
             }
             Access::Write(register, value) => job.write(address(register), value)?,
             Access::Poll(_) => job.read(address(COMMAND))?,

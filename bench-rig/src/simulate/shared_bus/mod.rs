@@ -11,8 +11,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use checker::Errand;
 use chips::{Masters, Part, Transfer};
-use crateway::internal::{self, ChipReading, Transfers};
-use crateway::{Gateway, Job, Outcome};
+use crateway::{ChipReading, Gateway, Job, Outcome, Transfers};
 use crateway_core::config::Config;
 use crateway_core::simulation::{Host, Simulation};
 use crateway_emulator::Identity;
@@ -112,7 +111,7 @@ fn start_gateway(random: &mut Rng) -> Result<Simulation> {
 
 impl Run {
     fn new_client(&self) -> Result<Client> {
-        Ok(Client { gateway: internal::attach(self.gateway.handle(), String::new())?, open: None })
+        Ok(Client { gateway: Gateway::inside(self.gateway.handle(), "")?, open: None })
     }
 
     fn connect_clients(&mut self) -> Result<()> {
@@ -254,7 +253,7 @@ impl Run {
         let mac_of = |ip| Identity::at(SocketAddrV4::new(ip, 0)).mac;
         let mut next = self.gateway.step(now, mac_of, |frame| self.network.transmit(now, frame)).min(limit);
         for client in &mut self.clients {
-            if let Some(report) = internal::take_report(&mut client.gateway)
+            if let Some(report) = client.gateway.try_wait()
                 && let Some(open) = client.open.take()
             {
                 let errand = &mut self.errands[open.errand];

@@ -4,10 +4,10 @@ use std::fs;
 
 use crateway_core::link::drivers;
 use crateway_core::link::umem::UMEM_BYTES;
-use crateway_core::os::card::Card;
-use crateway_core::os::netlink::Interface;
-use crateway_core::os::privileges::{self, Capabilities};
 use crateway_core::status::{LinkMode, Status};
+use crateway_os::card::Card;
+use crateway_os::netlink::Interface;
+use crateway_os::privileges::{self, Capabilities};
 use crateway_text::printable;
 use rustix::process::{Resource, getrlimit};
 

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::Args;
-use crateway::{Board, Cause, Error, Gateway, Job, internal};
-use crateway_core::os::netlink::Netlink;
+use crateway::{Board, Cause, Error, Gateway, Job};
 use crateway_core::status::BoardStatus;
+use crateway_os::netlink::Netlink;
 use crateway_proto::job::Survey;
 use crateway_proto::target::{Endpoint, Target};
 
@@ -36,7 +36,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     let board = arguments.naming.boards(arguments.board.as_slice())?.pop();
-    let target = board.as_ref().map(internal::target_of);
+    let target = board.as_ref().map(Board::target);
     if target.is_some_and(|target| target.protocol.capabilities().opening_takes_over) && !arguments.take_over {
         return Err(bad_input("opening this board takes it away from any other host; to do so, pass --take-over"));
     }
@@ -72,7 +72,7 @@ fn status_of(gateway: &Gateway, target: Target) -> Option<BoardStatus> {
 
 fn examine(board: &Board, socket: Option<&Path>, lines: &mut Vec<String>) -> Result<()> {
     let gateway = &mut Session::open(socket, [board])?.gateway;
-    let target = internal::target_for(gateway, board);
+    let target = gateway.target_of(board);
     let opened = knock(gateway, board);
     lines.push(String::new());
     let round_trip = status_of(gateway, target).and_then(|status| status.round_trip_microseconds);
@@ -86,7 +86,8 @@ fn examine(board: &Board, socket: Option<&Path>, lines: &mut Vec<String>) -> Res
             lines.push("its hub passes on no status request; probe it from there to learn more".to_owned())
         }
         (Survey::StatusPacket, Endpoint::Udp(address)) if may_be_sent_to => {
-            let duplicates = || Some(status_of(gateway, target)?.counters["duplicate_replies"]);
+            let duplicates =
+                || Some(status_of(gateway, target)?.counters[crateway_core::status::Counter::DuplicateReplies]);
             let round_trip = opened.is_ok().then(|| Duration::from_secs_f64(round_trip.unwrap_or_default() / 1e6));
             status_packet::survey(address, round_trip, duplicates, lines)?;
         }

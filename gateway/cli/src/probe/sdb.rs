@@ -3,9 +3,8 @@
 use std::collections::HashMap;
 
 use anyhow::{Result, anyhow};
-use crateway::internal::Locator;
-use crateway::{Board, Gateway};
-use crateway_proto::sdb::{Finding, Kind, Record};
+use crateway::{Board, Gateway, Locator};
+use crateway_proto::sdb::{Finding, Kind, SdbRecord};
 use crateway_text::printable;
 
 pub fn survey(gateway: &mut Gateway, board: &Board, lines: &mut Vec<String>) -> Result<()> {
@@ -20,8 +19,8 @@ pub fn survey(gateway: &mut Gateway, board: &Board, lines: &mut Vec<String>) -> 
 fn describe(finding: &Finding, instances: &mut HashMap<(u64, u32), usize>) -> Option<String> {
     match finding {
         Finding::NoTable { depth, address } => Some(format!("{}no SDB table at {address:#010x}", "  ".repeat(*depth))),
-        Finding::Record { depth: 1.., record: Record { kind: Kind::Interconnect, .. } } => None,
-        Finding::Record { depth, record: Record { kind, first, last, vendor, device, name, .. } } => {
+        Finding::Record { depth: 1.., record: SdbRecord { kind: Kind::Interconnect, .. } } => None,
+        Finding::Record { depth, record: SdbRecord { kind, first, last, vendor, device, name, .. } } => {
             let mut full_name = String::new();
             if *kind == Kind::Device {
                 let instance = instances.entry((*vendor, *device)).or_default();

@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use crateway::{Board, Connections, internal};
+use crateway::{Board, Connections};
 use crateway_core::config::{Config, IdlePolicy, LinkChoice};
-use crateway_core::os::cpus;
+use crateway_fronts::settings::DaemonSettings;
+use crateway_os::cpus;
 use crateway_proto::controlhub::wire::DEFAULT_PORT;
 use crateway_queue::socket_paths;
 
@@ -80,9 +81,7 @@ fn board_ids(connections: &Connections, listen: Option<SocketAddrV4>) -> BTreeMa
     let mut ids = BTreeMap::new();
     for device in connections.devices() {
         match Board::new(device.uri()) {
-            Ok(board) => {
-                _ = ids.entry(internal::target_behind(listen, &board).to_string()).or_insert(device.id().to_owned())
-            }
+            Ok(board) => _ = ids.entry(board.target_behind(listen).to_string()).or_insert(device.id().to_owned()),
             Err(error) => tracing::warn!("the id {:?} is not used: {error}", device.id()),
         }
     }
@@ -90,8 +89,9 @@ fn board_ids(connections: &Connections, listen: Option<SocketAddrV4>) -> BTreeMa
 }
 
 impl Arguments {
-    pub fn into_config(self, socket: Option<&Path>) -> Result<Config> {
-        let mut config = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    pub fn into_config(self, socket: Option<&Path>) -> Result<(Config, DaemonSettings)> {
+        let (mut config, mut daemon) =
+            self.config.as_deref().map(DaemonSettings::load).transpose()?.unwrap_or_default();
         if !self.interfaces.is_empty() {
             config.interfaces = self.interfaces;
         }
@@ -101,10 +101,12 @@ impl Arguments {
         config.cpus = self.cpus.map_or(config.cpus, |list| list.0);
         config.allow_list = self.allow_list.or(config.allow_list);
         config.socket_group = self.socket_group.or(config.socket_group);
-        config.metrics = self.metrics.or(config.metrics);
+        daemon.metrics = self.metrics.or(daemon.metrics);
         config.listen = self.listen.or(config.listen);
         if let Some(file) = self.controlhub_config.or(config.controlhub_config.take()) {
-            config.inherit_from_controlhub(&file)?.iter().for_each(|remark| tracing::info!("{remark}"));
+            for remark in &config.inherit_from_controlhub(&file)? {
+                tracing::info!("{remark}");
+            }
         }
         config.listen.get_or_insert(SocketAddrV4::new(Ipv4Addr::LOCALHOST, DEFAULT_PORT));
         if let Some(file) = self.connections.or(config.connections.take()) {
@@ -121,6 +123,6 @@ impl Arguments {
             config.cpus = cpus::for_workers(&available, &near_card, config.worker_count());
             config.workers = config.workers.or(Some(1));
         }
-        Ok(config)
+        Ok((config, daemon))
     }
 }

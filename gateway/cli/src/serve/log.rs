@@ -1,7 +1,7 @@
 //! The daemon's log. A thread of its own writes it, so a full pipe or a slow disk holds up no other.
 
 use anyhow::Result;
-use crateway_core::os::privileges;
+use crateway_os::privileges;
 use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::LevelFilter;
 

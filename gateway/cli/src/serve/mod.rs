@@ -11,8 +11,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 pub use arguments::Arguments;
 use crateway_core::Runtime;
-use crateway_core::os::privileges;
+use crateway_core::config::{BoardRules, Config, FileError};
 use crateway_fronts::Fronts;
+use crateway_fronts::settings::DaemonSettings;
+use crateway_os::privileges;
 use crossbeam::channel::{self, RecvTimeoutError};
 use log::Log;
 use sd_notify::NotifyState;
@@ -24,28 +26,28 @@ use crate::exit::{self, Exit};
 
 /// How long jobs in flight get to end after SIGTERM. What is left is cancelled.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
-/// After the last job, the fronts' threads get this long to send their replies.
-const LAST_REPLIES: Duration = Duration::from_millis(50);
 /// Within the 90 s that systemd gives a service to start.
 const LATE_CARD_PATIENCE: Duration = Duration::from_secs(30);
 const HEALTH_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
     let mut log = Log::start(arguments.log_format, arguments.log_level)?;
-    crateway_core::os::raise_descriptor_limit();
+    crateway_os::raise_descriptor_limit();
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
     let only_checks = arguments.check;
-    let config = arguments.into_config(socket)?;
+    let (config, daemon) = arguments.into_config(socket)?;
     if only_checks {
         crateway_core::check_settings(&config)?;
-        Fronts::check(&config)?;
+        Fronts::check(&daemon)?;
         return exit::print(|out| writeln!(out, "The configuration is valid.")).map(|()| Exit::Success);
     }
     if std::env::var_os("NOTIFY_SOCKET").is_some() && wait_for_interfaces(&config.interfaces, &mut signals).is_break() {
         return Ok(Exit::Success);
     }
     let job_socket = config.socket.clone().unwrap_or_default();
-    let fronts = Fronts::bind(&config)?;
+    let fronts = Fronts::bind(&daemon)?;
+    let file = config.file.clone();
+    let fixed_settings = file.as_deref().and_then(|file| read_for_reload(file).ok()).map(|(_, fixed)| fixed);
     // This drops privileges, so no thread that has any may start before it.
     let gateway = Runtime::start(config)?;
     let ready = ready_line(&gateway, &fronts, &job_socket);
@@ -56,12 +58,12 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
     let watchdog = sd_notify::watchdog_enabled();
     loop {
         match signals.recv_timeout(watchdog.map_or(HEALTH_INTERVAL, |limit| HEALTH_INTERVAL.min(limit / 3))) {
-            Ok(SIGHUP) => reload(&gateway, &ready),
+            Ok(SIGHUP) => reload(&gateway, &ready, file.as_deref().zip(fixed_settings.as_deref())),
             Ok(_) | Err(RecvTimeoutError::Disconnected) => break,
             Err(RecvTimeoutError::Timeout) => {}
         }
         gateway.handle().count_lost_log_lines(log.take_lost_lines());
-        ensure!(gateway.is_whole() && !fronts.iter().any(|front| front.is_finished()), "a thread has died");
+        ensure!(gateway.is_whole() && fronts.are_whole(), "a thread has died");
         if watchdog.is_some() && gateway.responds() {
             tell_systemd(&[NotifyState::Watchdog]);
         }
@@ -71,18 +73,31 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
     if !gateway.drain(DRAIN_PATIENCE) {
         warn!("cancelling the jobs that are still open");
     }
+    // In this order, so that the fronts still pass on the last reports.
     drop(gateway);
-    if !fronts.is_empty() {
-        std::thread::sleep(LAST_REPLIES);
-    }
+    drop(fronts);
     Ok(Exit::Success)
 }
 
-/// A fault in one file does not keep the other from being read.
-fn reload(gateway: &Runtime, ready: &str) {
+/// A file's `[[board]]` sections, and its other settings in a form that can be compared.
+fn read_for_reload(file: &Path) -> Result<(BoardRules, String), FileError> {
+    let (mut config, daemon): (Config, _) = DaemonSettings::load(file)?;
+    Ok((std::mem::take(&mut config.boards), format!("{config:?} {daemon:?}")))
+}
+
+/// `file` comes with its fixed settings as they were at the start. A fault in one file does not keep the other from being read.
+fn reload(gateway: &Runtime, ready: &str, file: Option<(&Path, &str)>) {
+    let reload_boards = || {
+        let Some((file, fixed_at_start)) = file else { return Ok(()) };
+        let (rules, fixed) = read_for_reload(file)?;
+        if fixed != fixed_at_start {
+            warn!("other settings have changed too, and they need a restart");
+        }
+        gateway.set_board_rules(rules);
+        Ok(())
+    };
     let mut status = ready.to_owned();
-    for (what, result) in
-        [("allow-list", gateway.reload_allow_list()), ("set of [[board]] sections", gateway.reload_board_settings())]
+    for (what, result) in [("allow-list", gateway.reload_allow_list()), ("set of [[board]] sections", reload_boards())]
     {
         match result {
             Ok(()) => info!("{what} reloaded"),
@@ -98,7 +113,7 @@ fn reload(gateway: &Runtime, ready: &str) {
 /// At boot, a card's driver may load after the service has started. It breaks if it is told to stop.
 fn wait_for_interfaces(names: &[String], signals: &mut Signals) -> ControlFlow<()> {
     let began = Instant::now();
-    while let Some(name) = names.iter().find(|name| crateway_core::os::interface_index(name).is_err())
+    while let Some(name) = names.iter().find(|name| crateway_os::interface_index(name).is_err())
         && began.elapsed() < LATE_CARD_PATIENCE
     {
         tell_systemd(&[NotifyState::Status(&format!("waiting for the interface {name:?}"))]);

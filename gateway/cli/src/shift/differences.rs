@@ -129,7 +129,9 @@ pub fn print_audit(audit: &Audit, form: Form) -> Result<Exit> {
 
 fn describe_audit(audit: &Audit, out: &mut impl Write) -> io::Result<()> {
     let mut boards: BTreeMap<_, usize> = BTreeMap::new();
-    audit.unchecked.iter().for_each(|it| *boards.entry((it.line, &it.register, it.reason)).or_default() += 1);
+    for it in &audit.unchecked {
+        *boards.entry((it.line, &it.register, it.reason)).or_default() += 1;
+    }
     for ((line, register, reason), count) in boards {
         writeln!(out, "not checked on {count} boards: {} (line {line}): {reason}", printable(register))?;
     }

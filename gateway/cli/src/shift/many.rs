@@ -92,7 +92,9 @@ fn table(
         if registers.len() > MOST_COLUMNS {
             break;
         }
-        registers.extend((!registers.contains(&register)).then_some(register));
+        if !registers.contains(&register) {
+            registers.push(register);
+        }
     }
     if registers.len() > MOST_COLUMNS {
         let rows = snapshot

@@ -106,7 +106,9 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         let snapshot = Arc::new(sampler.take(gateway, Some(period * 4 / 5))?);
         *latest.lock().unwrap_or_else(PoisonError::into_inner) = Some((snapshot.clone(), Instant::now() + 2 * period));
         log.iter_mut().try_for_each(|log| log.add(time, &snapshot)).context("cannot write the values")?;
-        screen.iter_mut().try_for_each(|screen| screen.show(time, snapshot.clone()))?;
+        if let Some(screen) = &mut screen {
+            screen.show(time, snapshot.clone())?;
+        }
         // Periods that have been missed are not made up for.
         next = (next + period).max(Instant::now());
         loop {

@@ -35,9 +35,12 @@ pub struct Screen {
 fn plot(values: &VecDeque<f64>) -> String {
     let least = values.iter().copied().fold(f64::INFINITY, f64::min);
     let range = values.iter().copied().fold(least, f64::max) - least;
-    let bar = |value: &f64| match !(value.is_finite() && range.is_finite()) {
-        true => ' ',
-        false => BARS[((value - least) / range.max(f64::MIN_POSITIVE) * (BARS.len() - 1) as f64).round() as usize],
+    let bar = |value: &f64| {
+        if !(value.is_finite() && range.is_finite()) {
+            ' '
+        } else {
+            BARS[((value - least) / range.max(f64::MIN_POSITIVE) * (BARS.len() - 1) as f64).round() as usize]
+        }
     };
     values.iter().map(bar).collect()
 }
@@ -74,7 +77,9 @@ impl Screen {
             return Ok(false);
         }
         let key = event::read()?.as_key_press_event();
-        key.iter().for_each(|key| self.scroll.obey(key));
+        if let Some(key) = &key {
+            self.scroll.obey(key);
+        }
         self.draw().map(|()| key.as_ref().is_some_and(keys::is_quit))
     }
 
@@ -101,7 +106,9 @@ impl Screen {
                     decimal.unwrap_or_default(),
                     plot(values),
                 ];
-                widths.iter_mut().zip(&cells).for_each(|(width, cell)| *width = cell.chars().count().max(*width));
+                for (width, cell) in widths.iter_mut().zip(&cells) {
+                    *width = cell.chars().count().max(*width);
+                }
                 Row::new(cells).style(style)
             };
             let rows: Vec<_> =

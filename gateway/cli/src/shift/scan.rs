@@ -94,7 +94,9 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     let ids = status.map(|status: crateway_core::status::Status| status.board_ids).unwrap_or_default();
     let line = |uri: &String| ids.get(uri).map_or(uri.clone(), |id| format!("{uri}  {}", printable(id)));
     exit::print(|out| found.values().try_for_each(|uri| writeln!(out, "{}", line(uri))))?;
-    others.iter().for_each(|(cause, count)| note(format_args!("{count} addresses: {cause}")));
+    for (cause, count) in &others {
+        note(format_args!("{count} addresses: {cause}"));
+    }
     note(format_args!("{} boards answer", found.len()));
     Ok(if found.is_empty() || interrupted.load(Ordering::Relaxed) { Exit::Failed } else { Exit::Success })
 }

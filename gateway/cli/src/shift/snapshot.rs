@@ -51,7 +51,9 @@ pub struct Diff {
 pub fn note_unread(snapshot: &Snapshot) -> Exit {
     let mut unread: BTreeMap<_, (&str, usize)> = BTreeMap::new();
     for (board, register, reading) in snapshot.readings() {
-        reading.cause().into_iter().for_each(|cause| unread.entry((board, cause)).or_insert((register, 0)).1 += 1);
+        if let Some(cause) = reading.cause() {
+            unread.entry((board, cause)).or_insert((register, 0)).1 += 1;
+        }
     }
     for ((board, cause), (first, count)) in &unread {
         note(printable(&format!("{board}: {cause}: {count} registers were not read, the first of them {first}")));

@@ -21,5 +21,5 @@ with crateway.connect() as gateway:
     expected = [crateway.Difference("crate01.slot02", "trigger_delay", 7, 8, None, 0)]
     assert old.diff(old.retake(gateway, boards.values())) == plan.audit(gateway).differences == expected
     unchecked = crateway.Plan("bring-up.toml").audit(gateway).unchecked
-    assert any(it.reason.startswith("it is on a chip") for it in unchecked), unchecked
+    assert (unchecked[0].register, unchecked[0].reason) == ("clock[0xb24]", "it depends on a value that is read")
 print("passed")

@@ -44,7 +44,7 @@ fn an_unlisted_board_gets_code_7_and_no_packet_unless_the_list_is_permissive() {
     assert_eq!((code(&setup, 0), code(&setup, 1)), (7, 0));
     assert_eq!(verdict(setup.client().write(&setup.board(0), 1, 7)), (Outcome::NotRun, Cause::NotAllowed));
     setup.run(&format!("probe {}", setup.uri(0))).fails(1, &["allow-list"]);
-    assert_eq!((packets.try_iter().count(), setup.daemon.status().drops["not_allowed"]), (0, 3));
+    assert_eq!((packets.try_iter().count(), setup.daemon.status().drops[named("not_allowed")]), (0, 3));
 
     setup.stop_tampering();
     with_list(&mut setup, &list, "allow_list_mode = 'permissive'");
@@ -66,7 +66,7 @@ fn a_reload_reaches_open_connections_and_a_bad_line_changes_nothing() {
     reload(&setup, "*\nread-only 127.0.0.0/8  # the shift crew\n", "reloaded");
     assert_eq!(codes(), [0, 7, 7]);
     reload(&setup, "*\nboard7\n", "boards.txt:2");
-    assert_eq!((codes(), setup.peek(0, 1), setup.daemon.status().drops["read_only"]), ([0, 7, 7], 1, 4));
+    assert_eq!((codes(), setup.peek(0, 1), setup.daemon.status().drops[named("read_only")]), ([0, 7, 7], 1, 4));
     setup
         .run("serve --socket other.sock --listen 127.0.0.1:0 --allow-list boards.txt")
         .fails(2, &["boards.txt:2", "board7"]);
@@ -107,6 +107,47 @@ fn the_list_binds_the_etherbone_and_litex_fronts() {
         reload(&setup, "127.9.9.9", "reloaded");
         assert!(exchange(&read).is_err());
         assert_eq!(setup.peek(0, 2), 0);
+    }
+}
+
+#[test]
+fn each_host_on_the_etherbone_fronts_udp_port_has_its_own_rights() {
+    let mut setup = with_etherbone();
+    let listen = setup.free_port();
+    let front = format!("[[front]]\nkind = 'etherbone'\nboard = 'etherbone://{}'\nlisten = '{listen}'", setup.first);
+    with_list(&mut setup, "*\nread-only 127.0.0.0/25", &front);
+    // More hosts than the front keeps connections for. Each writes its own word, and then reads it.
+    for host in (100..140).chain(120..130) {
+        let socket = std::net::UdpSocket::bind(format!("127.0.0.{host}:0")).unwrap();
+        socket.set_read_timeout(Some(std::time::Duration::from_secs(5))).unwrap();
+        for record in [format!("080f0100{:08x}00000007", 4 * host), format!("080f000100008000{:08x}", 4 * host)] {
+            socket.send_to(&hex::decode(format!("4e6f1044{record}")).unwrap(), listen).unwrap();
+        }
+        let mut reply = [0; 16];
+        socket.recv(&mut reply).unwrap();
+        assert_eq!(reply[15], if host < 128 { 0 } else { 7 }, "{host}");
+    }
+    assert_eq!(setup.daemon.status().drops[named("read_only")], 36);
+}
+
+#[test]
+fn fronts_that_are_stopped_reset_their_clients_and_free_their_ports() {
+    let setup = with_etherbone();
+    let listen = setup.free_port();
+    setup.write_file(
+        "own.toml",
+        format!("[[front]]\nkind = 'etherbone'\nboard = 'etherbone://{}'\nlisten = '{listen}'", setup.first),
+    );
+    let (config, settings) = crateway_fronts::settings::DaemonSettings::load(&setup.path("own.toml")).unwrap();
+    let core = crateway_core::Runtime::start(config).unwrap();
+    for _ in 0..2 {
+        let fronts = crateway_fronts::Fronts::bind(&settings).unwrap().start(core.handle()).unwrap();
+        let mut client = TcpStream::connect(listen).unwrap();
+        client.write_all(&hex::decode("4e6f11ff00000086").unwrap()).unwrap();
+        client.read_exact(&mut [0; 8]).unwrap();
+        drop(fronts);
+        assert_eq!(client.read(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+        eventually("no client is left", || core.handle().status().unwrap().clients.is_empty());
     }
 }
 
@@ -274,7 +315,7 @@ fn the_controlhub_port_behind_tls_serves_only_signed_clients() {
     let mut plain = TcpStream::connect(port).unwrap();
     plain.write_all(&increment).unwrap();
     let _ = plain.read_to_end(&mut Vec::new());
-    eventually("they are counted", || setup.daemon.status().drops["tls_refused"] == 3);
+    eventually("they are counted", || setup.daemon.status().drops[named("tls_refused")] == 3);
     assert_eq!(setup.peek(0, 1), 0);
 
     // Far more than any buffer holds, both ways at once.

@@ -41,7 +41,7 @@ fn an_oversized_chunk_closes_only_its_own_connection() {
         hub.send(bytes).unwrap();
         assert_ne!(hub.receive().unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
     }
-    assert_eq!((setup.daemon.status().drops["oversized_chunk"], setup.counter("packets")), (2, 0));
+    assert_eq!((setup.daemon.status().drops[named("oversized_chunk")], setup.counter("packets")), (2, 0));
     assert_eq!(bystander.exchange(setup.address(0), &packet::read(0, 1)).unwrap().code, 0);
 }
 

@@ -6,7 +6,6 @@ use crateway::{Change, Chip, ChipSettings};
 use serde_json::json;
 
 use crate::described::{Described, MASTERS};
-use crate::setup::*;
 
 fn start(chip: &str) -> Described {
     let rig =

@@ -154,3 +154,30 @@ fn two_signals_at_once_lose_no_word_of_a_fifo() {
     assert_eq!(reader.wait(std::time::Duration::from_secs(20)).unwrap().code(), Some(1));
     assert_eq!(setup.read_file("read.out").lines().count(), setup.peek(0, COUNTER) as usize);
 }
+
+#[test]
+fn emulate_gives_boards_to_try_commands_on() {
+    let setup = Link::Loopback.start();
+    setup.write_file("top.xml", TABLE);
+    let mut emulate = setup.command("emulate --table top.xml");
+    let (_boards, ready) = crateway_rig::process::Child::spawn_ready(&mut emulate).unwrap();
+    let board = format!("ipbusudp-2.0://{}", address_in(&ready, "first"));
+    setup.run(&format!("write {board} ctrl.reset 1 --table top.xml")).success();
+    assert_eq!(setup.run(&format!("read {board} 1")).success(), "0x00000001\n");
+    setup.run("emulate --protocol e2bus").fails(2, &["--interface"]);
+}
+
+#[test]
+fn utf_16_without_a_mark_is_refused_by_name() {
+    let setup = Link::Loopback.start();
+    let unmarked: Vec<u8> = TABLE.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (file, command) in [
+        ("top.xml", "table dump"),
+        ("csr.csv", "table dump"),
+        ("boards.xml", "table devices"),
+        ("plan.toml", "configure"),
+    ] {
+        setup.write_file(file, &unmarked);
+        setup.run(&format!("{command} {file}")).fails(2, &[&format!("{file}:1:"), "UTF-16 without a byte order mark"]);
+    }
+}

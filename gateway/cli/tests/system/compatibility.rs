@@ -77,6 +77,11 @@ fn stored_data_files_still_give_the_same_words() {
     }
     let entry = format!("<connection id='b1' uri='{}' address_table='file://table.xml'/>", setup.uri(0));
     setup.write_file("connections.xml", format!("<connections>{entry}</connections>"));
+    // The changelog's step for UTF-16 without a mark.
+    for (name, mark) in [("table.xml", [0xff, 0xfe]), ("utf-16-unmarked.txt", [0xfe, 0xff])] {
+        setup.run("configure plan.toml").fails(2, &[name, "UTF-16 without a byte order mark"]);
+        setup.write_file(name, [&mark[..], &fs::read(setup.path(name)).unwrap()].concat());
+    }
     let values = leaves(&setup.run("configure plan.toml --json").json()["boards"]["b1"]["values"], "");
     assert_still_there("words.txt", values.into_iter().map(|(name, words)| format!("{name} = {words}")));
 }
@@ -108,7 +113,7 @@ fn stored_chip_plans_snapshots_values_and_schedules_still_mean_the_same() {
     Ran::of(&mut run("configure restore.toml")).success();
     Ran::of(&mut run("diff snapshot.csv")).success();
 
-    let messages = crateway::internal::read_schedule(&folder.join("schedule.csv")).unwrap();
+    let messages = crateway::read_schedule(&folder.join("schedule.csv")).unwrap();
     let messages: Vec<_> = messages.iter().map(|it| (it.id, it.parameter, it.deadline)).collect();
     assert_eq!(messages, [(0x112c_0ff0_0010_0040, 7, 2000), (5, 0, 1000)]);
 }

@@ -134,7 +134,7 @@ fn malformed_chunks_are_counted_and_the_connection_goes_on() {
         hub.send(&bad).unwrap();
         assert_eq!(hub.exchange(setup.address(0), &packet::read(1, 1)).unwrap().data(), Some(vec![0]));
     }
-    assert_eq!(setup.daemon.status().drops["malformed_chunk"], 3);
+    assert_eq!(setup.daemon.status().drops[named("malformed_chunk")], 3);
     // Firmware would run this with stale words from its buffer.
     assert_eq!(hub.exchange(setup.address(0), &packet::write(1, &[9, 9])[..4]).unwrap().code, 6);
     assert_eq!(setup.peek(0, 1), 0);

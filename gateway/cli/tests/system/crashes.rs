@@ -67,7 +67,7 @@ fn a_client_that_scribbles_over_its_memory_harms_only_itself() {
         let handles = Attachment::request(&setup.daemon.socket()).unwrap().lanes.remove(0);
         let memory = handles.memory.try_clone().unwrap();
         let mut lane = ClientLane::open(handles).unwrap();
-        let header = *lane.memory().header();
+
         assert!(rustix::fs::ftruncate(&memory, 0).is_err());
         for _ in 0..30 {
             crateway_rig::fuzz::submit_read(&mut lane, setup.address(1));
@@ -75,9 +75,9 @@ fn a_client_that_scribbles_over_its_memory_harms_only_itself() {
                 // Beyond the eighth word of a submission lies its target, which could become the bystander's.
                 let word = [
                     random.u32(..256),
-                    header.submissions + 16 * random.u32(..40) + random.u32(..7),
-                    header.completions + random.u32(..600),
-                    header.data + random.u32(..16),
+                    crateway_queue::layout::SUBMISSIONS as u32 + 16 * random.u32(..40) + random.u32(..7),
+                    crateway_queue::layout::COMPLETIONS as u32 + random.u32(..600),
+                    crateway_queue::layout::DATA as u32 + random.u32(..16),
                 ][random.usize(..4)];
                 let value = [random.u32(..), random.u32(..40), u32::MAX][random.usize(..3)];
                 rustix::io::pwrite(&memory, &value.to_le_bytes(), 4 * u64::from(word)).unwrap();
@@ -87,7 +87,7 @@ fn a_client_that_scribbles_over_its_memory_harms_only_itself() {
         count_up(&setup, &mut bystander, 1 + round, 1);
     }
     eventually("all is given back", || holdings(&setup) == before);
-    assert!(setup.daemon.status().drops["malformed_request"] > 0 && setup.counter("packets") > 110);
+    assert!(setup.daemon.status().drops[named("malformed_request")] > 0 && setup.counter("packets") > 110);
 }
 
 #[test]

@@ -178,14 +178,14 @@ fn a_trace_that_nobody_reads_drops_its_own_records_and_says_so() {
     for _ in 0..10 {
         gateway.write_block(&setup.board(0), map::RAM as u64, &pattern(65_536, 1)).unwrap();
     }
-    assert!(setup.daemon.status().drops["trace_full"] > 1000);
+    assert!(setup.daemon.status().drops[named("trace_full")] > 1000);
     reader.signal(Signal::CONT);
     expect_lines(&setup, "text.err", &["frames are missing here"]);
     let others: Vec<_> = (1..8).map(|index| trace(&setup, &format!("other{index}"), &setup.uri(1))).collect();
     setup.run(&format!("trace {}", setup.uri(1))).fails(1, &["8 traces"]);
     drop((reader, others));
     let threads = || std::fs::read_dir(format!("/proc/{}/task", setup.daemon.child.id())).unwrap().count();
-    eventually("the writers have gone", || threads() == 6);
+    eventually("the writers have gone", || threads() == 7);
 }
 
 #[test]

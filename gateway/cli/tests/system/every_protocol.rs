@@ -125,19 +125,20 @@ fn one_plan_configures_a_mixed_crate() {
     for (index, member) in members.iter().enumerate() {
         let base = member.base;
         let lut = member.base + 16 * member.step;
-        let (table, text) = match member.uri.starts_with("litex") {
-            true => (
+        let (table, text) = if member.uri.starts_with("litex") {
+            (
                 format!("{index}.csv"),
                 format!(
                     "# LiteX\r\ncsr_base,ctrl,0x0,,\r\ncsr_register,gain,0x0,1,rw\r\nmemory_region,lut,{lut:#x},2048,cached"
                 ),
-            ),
-            false => (
+            )
+        } else {
+            (
                 format!("{index}.xml"),
                 format!(
                     "<node><node id='gain' address='{base}' mask='0xff'/><node id='lut' address='{lut}' mode='block' size='512'/></node>"
                 ),
-            ),
+            )
         };
         setup.write_file(&table, text);
         entries += &format!("<connection id='b{index}' uri='{}' address_table='file://{table}'/>", member.uri);

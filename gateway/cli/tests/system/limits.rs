@@ -75,13 +75,13 @@ fn queued_bytes_are_taken_from_the_greedy_only() {
     let mut greedy: Vec<_> = (0..40).map(|_| setup.client()).collect();
     greedy.iter_mut().for_each(|gateway| (0..8).for_each(|_| _ = gateway.submit(&large)));
     assert_eq!(verdict(greedy[39].wait(None).unwrap().into_result()), (Outcome::NotRun, Cause::LimitReached));
-    let refused = setup.daemon.status().drops["queued_bytes"];
+    let refused = setup.daemon.status().drops[named("queued_bytes")];
 
     // Each begins the largest chunk, and never ends it.
     let hoarders: Vec<_> = (0..400).map(|_| setup.hub()).collect();
     let unfinished = [&(256u32 << 10).to_be_bytes()[..], &[0; 250 << 10]].concat();
     hoarders.iter().for_each(|hoarder| _ = hoarder.stream().write_all(&unfinished));
-    eventually("most are closed", || setup.daemon.status().drops["queued_bytes"] >= refused + 360);
+    eventually("most are closed", || setup.daemon.status().drops[named("queued_bytes")] >= refused + 360);
     assert!(setup.daemon.child.memory_bytes("RssAnon") < 64 << 20);
     assert_eq!(modest.read(&setup.board(1), 0x1003).unwrap(), 0x1bad_cafe);
     assert_eq!(hub.exchange(setup.address(1), &packet::read(0, 1)).unwrap().code, 0);

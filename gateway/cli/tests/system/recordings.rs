@@ -85,9 +85,10 @@ fn replay_case(case: &Value) {
     fs::write(&allow_list, "127.0.0.1:50201\n127.0.0.1:50202\n").unwrap();
     let config = if name == "code7" { format!("allow_list = {allow_list:?}") } else { String::new() };
     let setup = Options { build: Build { buffers: 5, ..Build::default() }, config, ..Link::Loopback.options() };
-    let setup = match name.contains("v13") && name != "code6_v13_to_v2" {
-        true => setup.start_with(|first| Rack::default().with_datagrams(first, 1, Ipbus1::like_uhals_dummy)),
-        false => setup.start(),
+    let setup = if name.contains("v13") && name != "code6_v13_to_v2" {
+        setup.start_with(|first| Rack::default().with_datagrams(first, 1, Ipbus1::like_uhals_dummy))
+    } else {
+        setup.start()
     };
     let mut connections = HashMap::new();
     let mut recorded_boards = Vec::new();

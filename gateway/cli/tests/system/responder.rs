@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-use crateway_core::os::Outbox;
+use crateway_os::Outbox;
 use crateway_rig::bench::responder::{FIRST_BOARD, Responder, word_at};
 use crateway_rig::network::{GATEWAY_ADDRESS, Network};
 

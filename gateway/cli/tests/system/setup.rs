@@ -121,7 +121,7 @@ impl Options {
     }
 
     pub fn start_with(self, make_rack: impl FnOnce(SocketAddrV4) -> Rack) -> Setup {
-        crateway_core::os::raise_descriptor_limit();
+        crateway_os::raise_descriptor_limit();
         let network = (self.link != Link::Loopback).then(|| Network::create(self.queues, self.mtu).unwrap());
         let bridge = self.shape.zip(network.as_ref()).map(|(shape, network)| {
             let bridge = Bridge::insert(network, self.queues).unwrap();
@@ -287,7 +287,7 @@ impl Setup {
 
     /// Summed over all boards.
     pub fn counter(&self, name: &str) -> u64 {
-        self.daemon.status().boards.iter().map(|board| board.counters[name]).sum()
+        self.daemon.status().boards.iter().map(|board| board.counters[named(name)]).sum()
     }
 
     #[track_caller]
@@ -411,4 +411,9 @@ pub fn is_control(payload: &[u8]) -> bool {
 
 pub fn pattern(count: usize, seed: u32) -> Vec<u32> {
     (0..count as u32).map(|index| (index ^ seed << 20).wrapping_mul(0x9e37_79b9)).collect()
+}
+
+/// A counter, or a cause of drops, by the name that users see in JSON.
+pub fn named<T: serde::de::DeserializeOwned>(name: &str) -> T {
+    serde_json::from_value(name.into()).unwrap()
 }

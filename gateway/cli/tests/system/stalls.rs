@@ -77,5 +77,5 @@ fn a_log_that_nobody_reads_blocks_nothing_and_its_losses_are_counted() {
     crate::shared_links::run_on_all(&mut gateway, &dead, |job| _ = job.read(0).unwrap());
     gateway.read(&setup.board(1), 0).unwrap();
     let status = || serde_json::from_str::<Status>(&gateway.status_json().unwrap()).unwrap();
-    eventually("lost lines are counted", || status().drops.get("log_full") > Some(&0));
+    eventually("lost lines are counted", || status().drops[named("log_full")] > 0);
 }

@@ -52,10 +52,10 @@ fn other_experiments_files_read_as_uhal_reads_them() {
         };
         let ran = Ran::of(crateway(&corpus, &format!("table {command}")).arg(format!("{stem}.xml")));
         let expected = fs::read_to_string(&path).unwrap();
-        match name.ends_with(".error") {
-            // uHAL's message quotes the node or file at fault first.
-            true => ran.fails(2, &[expected.split(['\'', '"']).nth(1).unwrap()]),
-            false => assert!(ran.success() == expected, "{name} differs"),
+        if name.ends_with(".error") {
+            ran.fails(2, &[expected.split(['\'', '"']).nth(1).unwrap()])
+        } else {
+            assert!(ran.success() == expected, "{name} differs")
         }
         compared += 1;
     }

@@ -5,7 +5,8 @@ use std::ops::Range;
 use crateway_proto::job::{Master, MasterKind, Op, masters};
 use crateway_table::{ByteOrder, ChipBus, ChipDescription, ChipSettings};
 
-use crate::register::{Mask, Purpose, find_node};
+use crate::mask::Mask;
+use crate::register::{Purpose, find_node};
 use crate::{Board, Error, Job, Mode, Node, Register};
 
 /// One chip, and the master that it hangs on. It serves every board that has the table which it was made with.

@@ -54,7 +54,6 @@ fn is_same(one: &Chip, other: &Chip) -> bool {
     (one.bus, one.address, one.settings, one.master) == (other.bus, other.address, other.settings, other.master)
 }
 
-#[expect(missing_docs, reason = "only Crateway's own crates can reach it")]
 impl Transfers {
     /// For a group of the caller's own, right after it has begun: all the chips that it will use.
     pub fn claim<'c>(&mut self, job: &mut Job, chips: impl Iterator<Item = &'c Chip>) -> Result<(), Error> {
@@ -73,12 +72,14 @@ impl Transfers {
         Ok(())
     }
 
+    /// Sends a register's number and then these bytes.
     pub fn write(&mut self, job: &mut Job, chip: &Chip, register: u32, bytes: &[u8]) -> Result<(), Error> {
         check_length(chip, register, bytes.len())?;
         self.open(job, chip, register)?;
         self.exchange(job, chip, register, bytes, &[]).map(drop)
     }
 
+    /// Reads so many bytes from a register on.
     pub fn read(&mut self, job: &mut Job, chip: &Chip, register: u32, count: usize) -> Result<ChipReading, Error> {
         if count == 0 {
             return Err(Error::Input("a chip cannot be read for no bytes".to_owned()));
@@ -190,6 +191,7 @@ impl Transfers {
         Ok(steps)
     }
 
+    /// Ends the group of the last transfer.
     pub fn end(&mut self, job: &mut Job) -> Result<(), Error> {
         self.page = None;
         if std::mem::take(&mut self.has_own_group) { job.end_group() } else { Ok(()) }

@@ -35,9 +35,10 @@ impl<const LEAST: usize, const MOST: usize> TryFrom<usize> for Within<LEAST, MOS
     type Error = String;
 
     fn try_from(number: usize) -> Result<Self, String> {
-        match RangeInclusive::new(LEAST, MOST).contains(&number) {
-            true => Ok(Within(number)),
-            false => Err(format!("{number} is not between {LEAST} and {MOST}")),
+        if RangeInclusive::new(LEAST, MOST).contains(&number) {
+            Ok(Within(number))
+        } else {
+            Err(format!("{number} is not between {LEAST} and {MOST}"))
         }
     }
 }

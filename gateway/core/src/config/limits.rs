@@ -14,7 +14,7 @@ pub struct Limits {
     pub clients: Within<1, 16_384>,
     /// To the ControlHub port.
     pub connections: Within<1, 1_000_000>,
-    /// What one worker holds for the clients of one front. Beyond it, those above an equal share are refused.
+    /// What one worker holds for the clients of one intake. Beyond it, those above an equal share are refused.
     pub queued_mib: Within<1, 65_536>,
 }
 

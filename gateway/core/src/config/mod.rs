@@ -4,21 +4,22 @@ pub mod allow_list;
 mod boards;
 mod controlhub;
 mod erlang;
-mod fronts;
+
 pub mod limits;
 mod pattern;
 mod rate;
 
 use std::collections::BTreeMap;
-use std::net::{SocketAddr, SocketAddrV4};
+use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
 
 pub use boards::{BoardRules, BoardSettings, Marks, Within};
 pub use crateway_text::FileError;
-pub use fronts::{FrontConfig, FrontKind, TlsConfig};
+
 pub use pattern::{BoardPattern, parse_network};
 pub use rate::RateLimit;
 use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use strum::EnumString;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, EnumString)]
@@ -61,8 +62,7 @@ pub struct Config {
     /// A name or number. Its members may use the job socket too.
     pub socket_group: Option<String>,
     pub listen: Option<SocketAddrV4>,
-    pub metrics: Option<SocketAddr>,
-    pub tls: Option<TlsConfig>,
+
     pub limits: limits::Limits,
     /// The most ARP requests in a second.
     pub arp_rate: Within<1, 1_000_000>,
@@ -77,9 +77,6 @@ pub struct Config {
     pub allow_list_mode: Option<allow_list::Mode>,
     #[serde(rename = "board")]
     pub boards: BoardRules,
-    /// The daemon runs these as clients of its own job queue.
-    #[serde(rename = "front")]
-    pub fronts: Vec<FrontConfig>,
     /// Where this was loaded from.
     #[serde(skip)]
     pub file: Option<PathBuf>,
@@ -104,33 +101,41 @@ impl Default for Config {
             allow_list: None,
             allow_list_mode: None,
             socket_group: None,
-            metrics: None,
-            tls: None,
+
             limits: limits::Limits::default(),
             arp_rate: Within(20_000),
             controlhub_config: None,
             file: None,
             drops_privileges: false,
             boards: BoardRules::default(),
-            fronts: Vec::new(),
         }
     }
 }
 
 impl Config {
-    /// Paths in the file are relative to it.
+    /// For an embedded gateway.
     pub fn load(path: &Path) -> Result<Config, FileError> {
-        let mut config: Config = crateway_text::parse_toml(path, &read_file(path)?)?;
-        let folder = path.parent().unwrap_or(Path::new(""));
-        let keys =
-            config.fronts.iter_mut().flat_map(|front| [&mut front.curve_secret_key, &mut front.curve_client_keys]);
-        let tls = config.tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key, &mut tls.client_ca]);
-        let own = [&mut config.socket, &mut config.allow_list, &mut config.controlhub_config, &mut config.connections];
-        for relative in own.into_iter().chain(keys).flatten().chain(tls) {
-            *relative = folder.join(&*relative);
+        let (config, of_daemon) = Config::load_with::<BTreeMap<String, IgnoredAny>>(path)?;
+        if !of_daemon.is_empty() || config.controlhub_config.is_some() {
+            return Err(FileError::of(
+                path,
+                "only `crateway serve` takes [[front]], [tls], metrics and controlhub_config",
+            ));
+        }
+        Ok(config)
+    }
+
+    /// The file's keys that only the daemon knows make the second value. Paths in the file are relative to it.
+    pub fn load_with<T: DeserializeOwned>(path: &Path) -> Result<(Config, T), FileError> {
+        let (mut config, of_daemon): (Config, T) =
+            crateway_text::parse_shared_toml(path, &read_file(path)?, &["front", "tls", "metrics"])?;
+        let paths =
+            [&mut config.socket, &mut config.allow_list, &mut config.controlhub_config, &mut config.connections];
+        for relative in paths.into_iter().flatten() {
+            *relative = path.with_file_name(&*relative);
         }
         config.file = Some(path.to_owned());
-        Ok(config)
+        Ok((config, of_daemon))
     }
 
     pub fn worker_count(&self) -> usize {

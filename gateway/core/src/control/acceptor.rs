@@ -8,12 +8,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use crateway_queue::handshake;
+use crossbeam::channel::{self, Sender};
 use rustix::net::SocketFlags;
 use socket2::{SockRef, TcpKeepalive};
 
-use super::job_socket::JobSocket;
-use crate::os::{BATCH, Poller, Trigger};
+use super::job_socket::{JobSocket, send_status};
 use crate::shared::Shared;
+use crateway_os::{BATCH, Poller, Trigger};
 
 const WAKER_TOKEN: u64 = u64::MAX;
 const JOB_SOCKET_TOKEN: u64 = u64::MAX - 1;
@@ -58,7 +60,25 @@ impl Acceptor {
         Ok(Acceptor { shared, poller, listeners, callers: VecDeque::new(), accept_again: None })
     }
 
+    /// The status of thousands of boards takes milliseconds, so a second thread makes it.
     pub fn run(mut self) {
+        let shared = self.shared.clone();
+        let (status_callers, waiting) = channel::bounded(MAX_CALLERS);
+        let answer_each = || {
+            for caller in waiting {
+                if let Err(error) = send_status(&caller, &shared) {
+                    handshake::refuse(&caller, &error.to_string());
+                }
+            }
+        };
+        std::thread::scope(|scope| {
+            // If it cannot start, nobody waits on the channel, and callers are refused.
+            let _ = std::thread::Builder::new().name("crateway-status".to_owned()).spawn_scoped(scope, answer_each);
+            self.serve(status_callers);
+        });
+    }
+
+    fn serve(&mut self, status_callers: Sender<OwnedFd>) {
         while !self.shared.is_stopped.load(Ordering::Relaxed) {
             let timeout = self.accept_again.map(|again| again.saturating_duration_since(Instant::now()));
             for index in 0..self.poller.wait(timeout) {
@@ -66,7 +86,7 @@ impl Acceptor {
                     WAKER_TOKEN => self.shared.acceptor.waker.reset(),
                     JOB_SOCKET_TOKEN => self.accept(Acceptor::accept_caller),
                     CONTROLHUB_TOKEN => self.accept(Acceptor::accept_connection),
-                    descriptor => self.answer_caller(descriptor),
+                    descriptor => self.answer_caller(descriptor, &status_callers),
                 }
             }
             self.shared.acceptor.turns.fetch_add(1, Ordering::Relaxed);
@@ -87,7 +107,9 @@ impl Acceptor {
     }
 
     fn pause_accepting(&mut self) {
-        self.listeners.all().for_each(|(socket, _)| self.poller.remove(socket));
+        for (socket, _) in self.listeners.all() {
+            self.poller.remove(socket);
+        }
         self.accept_again = Some(Instant::now() + ACCEPT_PAUSE);
     }
 
@@ -112,12 +134,14 @@ impl Acceptor {
         Ok(())
     }
 
-    fn answer_caller(&mut self, descriptor: u64) {
+    fn answer_caller(&mut self, descriptor: u64, status_callers: &Sender<OwnedFd>) {
         let index = self.callers.iter().position(|caller| caller.as_raw_fd() as u64 == descriptor);
         let Some(caller) = index.and_then(|index| self.callers.remove(index)) else { return };
         self.poller.remove(&caller);
-        if let Some(jobs) = &self.listeners.jobs {
-            jobs.answer(&caller, &self.shared);
+        if let Some(jobs) = &self.listeners.jobs
+            && let Err(error) = jobs.answer(&caller, &self.shared, status_callers)
+        {
+            handshake::refuse(&caller, &error.to_string());
         }
     }
 }

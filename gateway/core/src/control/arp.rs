@@ -17,8 +17,8 @@ use zerocopy::IntoBytes;
 use super::ARP_TOKEN;
 use super::arp_schedule::{Due, NextHop, Schedule};
 use crate::mailbox::RouteRequest;
-use crate::os::netlink::{Interface, KernelRoute, Netlink};
-use crate::os::{self, BATCH, Inbox, Poller, Trigger};
+use crateway_os::netlink::{Interface, KernelRoute, Netlink};
+use crateway_os::{self as os, BATCH, Inbox, Poller, Trigger};
 
 const DISCARD_PORT: u16 = 9;
 /// A flood of ARP must not keep the thread from its other work for longer than this many batches.

@@ -74,9 +74,10 @@ impl Schedule {
         }
         let attempt = Attempt { time_left: timing.open_timeout, next_wait: timing.first_retry, waits_until: None };
         self.attempts.insert(hop, attempt);
-        match self.paid_until.get(&hop).is_some_and(|&until| until > now) {
-            true => self.ask_again(now, hop),
-            false => self.first_tries.push_back(hop),
+        if self.paid_until.get(&hop).is_some_and(|&until| until > now) {
+            self.ask_again(now, hop)
+        } else {
+            self.first_tries.push_back(hop)
         }
     }
 
@@ -175,7 +176,9 @@ mod tests {
         let mut events = Vec::new();
         for second in 0..80 {
             let now = Time::ZERO + second * SECOND;
-            (0..250).for_each(|board| schedule.begin(now, hop(board), Timing::USUAL));
+            for board in 0..250 {
+                schedule.begin(now, hop(board), Timing::USUAL);
+            }
             let polled = run(&mut schedule, now, now + SECOND * 3 / 10);
             assert_eq!(polled.len() - requests(&polled), 250, "each poll is told in time");
             events.extend(polled.into_iter().filter(|_| second >= 20));
@@ -186,7 +189,9 @@ mod tests {
     #[test]
     fn under_a_cap_every_board_is_asked_once_before_any_is_asked_again_or_given_up() {
         let mut schedule = Schedule::new(15);
-        (0..60).for_each(|board| schedule.begin(Time::ZERO, hop(board), Timing::USUAL));
+        for board in 0..60 {
+            schedule.begin(Time::ZERO, hop(board), Timing::USUAL);
+        }
         let events = run(&mut schedule, Time::ZERO, Time::NEVER);
         assert!((0..60).all(|board| events[board as usize].1 == Due::Ask(hop(board))));
         let times: Vec<_> = events.iter().filter(|(_, due)| matches!(due, Due::Ask(_))).map(|event| event.0).collect();

@@ -9,9 +9,9 @@ use crate::config::{Config, IdlePolicy, LinkChoice};
 use crate::link::QueueSet;
 use crate::link::xdp::{Wishes, XdpInterface};
 use crate::mailbox::{Command, Mailboxes};
-use crate::os::netlink::{Interface, Netlink};
 use crate::shared::Shared;
 use crate::status::{DropCause, InterfaceStatus, LinkMode};
+use crateway_os::netlink::{Interface, Netlink};
 
 /// Even an attempt that fails can disturb the link, so the pauses double from the first to the longest.
 const FIRST_PAUSE: Duration = Duration::from_secs(2);

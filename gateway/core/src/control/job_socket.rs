@@ -7,15 +7,15 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crateway_queue::handshake::{self, request};
-use nix::sys::socket::getsockopt;
+use crateway_queue::handshake::{self, Introduction, request};
+use crossbeam::channel::Sender;
 use nix::sys::socket::sockopt::PeerCredentials;
+use nix::sys::socket::{UnixCredentials, getsockopt};
 use rustix::fs::MemfdFlags;
 use rustix::net::{SocketAddrUnix, SocketFlags};
 
+use crate::identity::Identity;
 use crate::shared::Shared;
-
-const MAX_DESCRIPTION_BYTES: usize = 80;
 
 /// The socket on which local clients ask for lanes, status and traces.
 pub struct JobSocket {
@@ -46,32 +46,24 @@ impl JobSocket {
         Ok(bound)
     }
 
-    /// Answers the one request of a connection that has become readable.
-    pub fn answer(&self, client: &OwnedFd, shared: &Arc<Shared>) {
-        if let Err(error) = self.try_answer(client, shared) {
-            handshake::refuse(client, &error.to_string());
-        }
-    }
-
-    fn try_answer(&self, client: &OwnedFd, shared: &Arc<Shared>) -> io::Result<()> {
+    /// Answers the one request of a connection that has become readable. One for the status goes to `status_callers`,
+    /// since that takes long with many boards.
+    pub fn answer(&self, client: &OwnedFd, shared: &Arc<Shared>, status_callers: &Sender<OwnedFd>) -> io::Result<()> {
         let mut message = handshake::receive(client)?;
         let peer = getsockopt(client, PeerCredentials)?;
         let is_member =
-            |group| peer.gid() == group || crate::os::peer_groups(client).is_ok_and(|groups| groups.contains(&group));
+            |group| peer.gid() == group || crateway_os::peer_groups(client).is_ok_and(|groups| groups.contains(&group));
         if peer.uid() != 0 && peer.uid() != rustix::process::geteuid().as_raw() && !self.group.is_some_and(is_member) {
             return Err(shared.reporter.turn_away("this user neither owns the job socket nor is in its group"));
         }
         match message.kind {
             request::ATTACH => {
-                let name = client_name(peer.pid(), &message.body);
-                shared.admission.attach(&name, message.descriptors.pop())?.send(client)
+                let identity = identity_of(peer, Introduction::parse(&message.body));
+                shared.admission.attach(identity, message.descriptors.pop())?.send(client)
             }
-            request::STATUS => {
-                let mut file = File::from(rustix::fs::memfd_create("crateway-status", MemfdFlags::CLOEXEC)?);
-                file.write_all(shared.status()?.to_json().as_bytes())?;
-                rustix::fs::seek(&file, rustix::fs::SeekFrom::Start(0))?;
-                handshake::send(client, request::STATUS, &[], &[file.as_fd()])
-            }
+            request::STATUS => status_callers
+                .try_send(client.try_clone()?)
+                .map_err(|_| io::Error::other("too many are asking for the status")),
             request::TRACE => {
                 handshake::send(client, request::TRACE, &[], &[crate::trace::start(shared, &message.body)?.as_fd()])
             }
@@ -80,13 +72,23 @@ impl JobSocket {
     }
 }
 
-/// With what the client says of itself, if anything.
-fn client_name(pid: i32, description: &[u8]) -> String {
-    let description = String::from_utf8_lossy(&description[..description.len().min(MAX_DESCRIPTION_BYTES)]);
-    let separator = if description.is_empty() { "" } else { ", " };
+pub fn send_status(client: &OwnedFd, shared: &Shared) -> io::Result<()> {
+    let mut file = File::from(rustix::fs::memfd_create("crateway-status", MemfdFlags::CLOEXEC)?);
+    file.write_all(shared.status()?.to_json().as_bytes())?;
+    rustix::fs::seek(&file, rustix::fs::SeekFrom::Start(0))?;
+    handshake::send(client, request::STATUS, &[], &[file.as_fd()])
+}
+
+fn identity_of(peer: UnixCredentials, Introduction { program, port_address }: Introduction) -> Identity {
     // The kernel gives 0 for a process outside our PID namespace, as when we run in a container.
-    let process = if pid == 0 { "pid unknown".to_owned() } else { format!("pid {pid}") };
-    format!("{process}{separator}{}", crateway_text::printable(&description))
+    let process = if peer.pid() == 0 { "pid unknown".to_owned() } else { format!("pid {}", peer.pid()) };
+    let separator = if program.is_empty() { "" } else { ", " };
+    Identity {
+        user: Some(peer.uid()),
+        program: format!("{process}{separator}{}", crateway_text::printable(&program)),
+        address: port_address.map(Into::into),
+        is_uhal: port_address.is_some(),
+    }
 }
 
 impl Drop for JobSocket {

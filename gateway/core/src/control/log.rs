@@ -48,10 +48,9 @@ impl Log {
     }
 
     pub fn flush(&mut self) {
-        self.repeats
-            .drain()
-            .filter(|&(_, repeats)| repeats > 0)
-            .for_each(|(event, repeats)| write(event, Some(repeats)));
+        for (event, repeats) in self.repeats.drain().filter(|&(_, repeats)| repeats > 0) {
+            write(event, Some(repeats));
+        }
         if self.unlisted > 0 {
             warn!(count = std::mem::take(&mut self.unlisted), "further events were not listed");
         }

@@ -22,10 +22,10 @@ use rustix::io::Errno;
 use rustix::net::RecvFlags;
 
 use crate::mailbox::RouteRequests;
-use crate::os::privileges::{self, Capabilities};
-use crate::os::{BATCH, Poller, Trigger};
 use crate::reporting::Event;
 use crate::shared::Shared;
+use crateway_os::privileges::{self, Capabilities};
+use crateway_os::{BATCH, Poller, Trigger};
 
 const WAKER_TOKEN: u64 = u64::MAX;
 const ARP_TOKEN: u64 = u64::MAX - 1;
@@ -81,7 +81,9 @@ impl Control {
             self.routes.run_timers(&self.poller);
             self.log.run_timers();
         }
-        self.events.try_iter().for_each(|event| self.log.record(event));
+        for event in self.events.try_iter() {
+            self.log.record(event);
+        }
         self.log.flush();
     }
 
@@ -100,7 +102,9 @@ impl Control {
         for request in self.route_requests.take(BATCH) {
             self.routes.seek(request, &self.poller);
         }
-        self.events.try_iter().take(16 * BATCH).for_each(|event| self.log.record(event));
+        for event in self.events.try_iter().take(16 * BATCH) {
+            self.log.record(event);
+        }
         if !self.route_requests.is_empty() || !self.events.is_empty() {
             self.shared.mailboxes.control_waker.wake();
         }

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::ops::Bound;
 use std::time::{Duration, Instant};
 
-use crate::os::netlink::{KernelRoute, Netlink};
+use crateway_os::netlink::{KernelRoute, Netlink};
 
 /// One change to a host's network comes as several messages.
 const SETTLE_TIME: Duration = Duration::from_millis(50);

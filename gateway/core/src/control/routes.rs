@@ -20,10 +20,10 @@ use crate::link::sockets::BUFFER_BYTES;
 use crate::link::{Route, SocketKey};
 use crate::mailbox::Command;
 use crate::mailbox::RouteRequest;
-use crate::os::netlink::{Interface, KernelRoute, Netlink};
-use crate::os::{self, Poller};
 use crate::reporting::{Complaint, Event};
 use crate::shared::Shared;
+use crateway_os::netlink::{Interface, KernelRoute, Netlink};
+use crateway_os::{self as os, Poller};
 
 const MOST_SUBNETS: usize = 1024;
 const MIN_MTU: usize = 256;
@@ -83,7 +83,9 @@ impl Routes {
             !self.netlink.interface_numbered(index).is_ok_and(|now| is_same(then, now))
         };
         changed.extend(self.interfaces.iter().filter(is_changed).map(|(&index, _)| index));
-        changed.into_iter().for_each(|index| self.reroute(index));
+        for index in changed {
+            self.reroute(index);
+        }
     }
 
     fn reroute(&mut self, index: u32) {
@@ -187,7 +189,7 @@ impl Routes {
                 interface: place,
                 may_segment: false,
                 socket,
-                raw_exit: socket,
+                raw_socket: socket,
                 marks: request.query.marks,
             },
         );
@@ -230,8 +232,12 @@ impl Routes {
                 .and_then(|socket| workers.iter().map(|_| Ok(socket.try_clone()?.into())).collect()),
         };
         let sockets = sockets?;
-        sockets.iter().try_for_each(|socket| os::enlarge_buffers(socket, BUFFER_BYTES).map(drop))?;
-        workers.iter().zip(sockets).for_each(|(worker, socket)| worker.send(Command::Socket(key, socket)));
+        for socket in &sockets {
+            os::enlarge_buffers(socket, BUFFER_BYTES).map(drop)?;
+        }
+        for (worker, socket) in workers.iter().zip(sockets) {
+            worker.send(Command::Socket(key, socket));
+        }
         self.sockets.insert(key);
         Ok(())
     }
@@ -274,7 +280,8 @@ impl Routes {
             mtu = mtu.min(xdp.max_mtu);
             xdp_place = Some(place);
         }
-        let raw_exit = (xdp_place.is_none() && mac.is_some()).then(|| self.raw_exit_for(request, interface)).flatten();
+        let raw_socket =
+            if xdp_place.is_none() && mac.is_some() { self.raw_socket_for(request, interface) } else { None };
         let source = interface.mac.at(route.source);
         let next_hop = mac.unwrap_or_default();
         self.conclude_with(
@@ -287,7 +294,7 @@ impl Routes {
                 interface: xdp_place,
                 may_segment: interface.cuts_segments,
                 socket: local.map(SocketKey::Udp),
-                raw_exit,
+                raw_socket,
                 marks: request.query.marks,
             },
         );
@@ -295,7 +302,7 @@ impl Routes {
     }
 
     /// A UDP socket can neither tag a frame nor choose its MAC. Without CAP_NET_RAW it must do all the same.
-    fn raw_exit_for(&mut self, request: &RouteRequest, interface: &Interface) -> Option<SocketKey> {
+    fn raw_socket_for(&mut self, request: &RouteRequest, interface: &Interface) -> Option<SocketKey> {
         if request.query.mac.is_none() && request.query.marks == Marks::default() {
             return None;
         }
@@ -326,7 +333,9 @@ impl Routes {
     }
 
     pub fn read_arp(&mut self) {
-        self.searches.read_replies().into_iter().for_each(|found| self.conclude(found));
+        for found in self.searches.read_replies() {
+            self.conclude(found);
+        }
     }
 
     pub fn run_timers(&mut self, poller: &Poller) {
@@ -334,10 +343,14 @@ impl Routes {
         if self.named.retry_at().is_some_and(|at| at <= Instant::now()) {
             self.review_interfaces();
         }
-        self.given.outdated_interfaces(&mut self.netlink).into_iter().for_each(|index| self.reroute(index));
+        for index in self.given.outdated_interfaces(&mut self.netlink) {
+            self.reroute(index);
+        }
         while let Some(request) = self.interrupted.pop() {
             self.seek(request, poller);
         }
-        self.searches.run_timers(&mut self.netlink).into_iter().for_each(|found| self.conclude(found));
+        for found in self.searches.run_timers(&mut self.netlink) {
+            self.conclude(found);
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 
 use super::handoff::{Errand, Label};
-use super::{BoardId, Exit, Links};
+use super::{BoardId, Links, Transmitter};
 
 /// Stands for all that a worker has sent on one interface up to some moment.
 #[derive(Clone, Copy)]
@@ -38,10 +38,12 @@ impl Links {
 
     fn ticket(&mut self, interface: usize) -> Option<Ticket> {
         let number = match self.exits[interface]? {
-            Exit::Queue(queue) => self.queues[queue].socket.as_ref()?.mark(),
-            Exit::Worker(worker) => {
+            Transmitter::Queue(queue) => self.queues[queue].socket.as_ref()?.mark(),
+            Transmitter::Worker(worker) => {
                 let label = Label { errand: Errand::GiveReceipt { worker: self.worker }, interface };
-                self.hand_off(worker, label, &[], &[]).then_some(())?;
+                if !self.hand_off(worker, label, &[], &[]) {
+                    return None;
+                }
                 self.receipts.asked[interface] += 1;
                 self.receipts.asked[interface]
             }
@@ -52,8 +54,10 @@ impl Links {
     /// Also true if the frames have been discarded with their queue.
     pub fn has_left(&mut self, Ticket { interface, number }: Ticket) -> bool {
         match self.exits[interface] {
-            Some(Exit::Queue(queue)) => self.queues[queue].socket.as_mut().is_none_or(|socket| socket.has_sent(number)),
-            Some(Exit::Worker(_)) => {
+            Some(Transmitter::Queue(queue)) => {
+                self.queues[queue].socket.as_mut().is_none_or(|socket| socket.has_sent(number))
+            }
+            Some(Transmitter::Worker(_)) => {
                 number <= self.handoff().receipts[interface].load(Ordering::Relaxed)
                     || number > self.receipts.asked[interface]
             }
@@ -63,8 +67,8 @@ impl Links {
 
     pub(super) fn owe_receipt(&mut self, worker: usize, interface: usize) {
         let number = match self.exits[interface] {
-            Some(Exit::Queue(queue)) => self.queues[queue].socket.as_ref().map_or(0, |socket| socket.mark()),
-            Some(Exit::Worker(_)) | None => 0,
+            Some(Transmitter::Queue(queue)) => self.queues[queue].socket.as_ref().map_or(0, |socket| socket.mark()),
+            Some(Transmitter::Worker(_)) | None => 0,
         };
         self.receipts.owed.push_back((Ticket { interface, number }, worker));
     }

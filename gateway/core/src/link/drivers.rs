@@ -1,6 +1,6 @@
 //! The habits of common drivers, as read in the source of Linux 6.12 and 7.3. Only igb's have been seen.
 
-use crate::os::card::Card;
+use crateway_os::card::Card;
 
 /// Above it, drivers need a filter that takes frames in several parts.
 pub(super) const MAX_PLAIN_MTU: usize = 3000;
@@ -58,7 +58,7 @@ pub fn latency_remedy(card: &Card) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::os::card::QueueCounts;
+    use crateway_os::card::QueueCounts;
 
     fn card(driver: &str) -> Card {
         let queues = QueueCounts { receive: 4, transmit: 4, combined: 4 };

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use crateway_queue::sleep;
 
 use super::frame_queue::FrameQueue;
-use crate::os::Waker;
+use crateway_os::Waker;
 
 const FRAMES: usize = 1024;
 

@@ -39,8 +39,8 @@ use sockets::Sockets;
 use stream::Stream;
 use tap::Tap;
 
-use crate::os::{Clock, FailedCall};
 use crate::status::{DropCause, Drops, Medium};
+use crateway_os::{Clock, FailedCall};
 
 /// Whether this build has AF_XDP.
 pub const HAS_XDP: bool = cfg!(target_pointer_width = "64");
@@ -50,18 +50,18 @@ pub(crate) type BoardId = usize;
 
 /// How frames get to one board.
 #[derive(Default)]
-enum Reach {
+enum BoardLink {
     #[default]
     Unknown,
     /// With the places of the route's own sockets.
-    Direct { endpoint: Endpoint, route: Route, socket: Option<usize>, raw_exit: Option<usize> },
+    Direct { endpoint: Endpoint, route: Route, socket: Option<usize>, raw_socket: Option<usize> },
     /// Through another hub.
     Stream(Stream),
 }
 
 /// How a worker transmits on one AF_XDP interface.
 #[derive(Clone, Copy)]
-enum Exit {
+enum Transmitter {
     /// On this one of its own queues.
     Queue(usize),
     /// Through this worker: there are more workers than transmit queues.
@@ -81,14 +81,14 @@ pub(crate) struct Links {
     worker: usize,
     handoffs: Arc<[Handoff]>,
     clock: Clock,
-    reaches: Vec<Reach>,
+    reaches: Vec<BoardLink>,
     /// Of the boards that have a route.
     ids: FxHashMap<Endpoint, BoardId>,
     sockets: Sockets,
     queues: Vec<Queue>,
     rota: Rota,
     /// For each interface.
-    exits: Vec<Option<Exit>>,
+    exits: Vec<Option<Transmitter>>,
     interface_names: Vec<Option<InterfaceName>>,
     unflushed_streams: Vec<BoardId>,
     /// One bit for each worker that has been handed a frame since the last flush.
@@ -167,9 +167,9 @@ impl Links {
             self.has_sleeping_queue = true;
         }
         self.rota = Rota::of(self.queues.len());
-        self.exits[interface] = self.worker.checked_rem(senders).map(Exit::Worker);
+        self.exits[interface] = self.worker.checked_rem(senders).map(Transmitter::Worker);
         for (index, queue) in self.queues.iter().enumerate().filter(|(_, queue)| queue.is_exit) {
-            self.exits[queue.interface] = Some(Exit::Queue(index));
+            self.exits[queue.interface] = Some(Transmitter::Queue(index));
         }
         old
     }
@@ -223,37 +223,39 @@ impl Links {
 
     pub fn set_route(&mut self, id: BoardId, endpoint: Endpoint, route: Route) {
         let socket = route.socket.and_then(|key| self.sockets.find(key));
-        let raw_exit = route.raw_exit.and_then(|key| self.sockets.find(key));
-        self.set_reach(id, Reach::Direct { endpoint, route, socket, raw_exit });
+        let raw_socket = route.raw_socket.and_then(|key| self.sockets.find(key));
+        self.set_reach(id, BoardLink::Direct { endpoint, route, socket, raw_socket });
         self.ids.insert(endpoint, id);
     }
 
     /// Starts to connect to the hub that serves a board, and returns the descriptor to watch.
     pub fn dial(&mut self, id: BoardId, hub: SocketAddrV4) -> io::Result<BorrowedFd<'_>> {
-        self.set_reach(id, Reach::Stream(Stream::connect(hub)?));
+        self.set_reach(id, BoardLink::Stream(Stream::connect(hub)?));
         match &self.reaches[id] {
-            Reach::Stream(stream) => Ok(stream.as_fd()),
+            BoardLink::Stream(stream) => Ok(stream.as_fd()),
             _ => unreachable!("it has just been set"),
         }
     }
 
     pub fn forget_route(&mut self, id: BoardId) {
-        self.set_reach(id, Reach::Unknown);
+        self.set_reach(id, BoardLink::Unknown);
     }
 
     /// Forgets every route through the interface that the kernel knows by this index, and returns their boards.
     pub fn forget_routes_through(&mut self, index: u32) -> Vec<BoardId> {
         let is_through = |&id: &BoardId| self.route(id).is_some_and(|route| route.index == index);
         let boards: Vec<_> = (0..self.reaches.len()).filter(is_through).collect();
-        boards.iter().for_each(|&id| self.forget_route(id));
+        for &id in &boards {
+            self.forget_route(id);
+        }
         boards
     }
 
-    fn set_reach(&mut self, id: BoardId, reach: Reach) {
+    fn set_reach(&mut self, id: BoardId, reach: BoardLink) {
         if id >= self.reaches.len() {
-            self.reaches.resize_with(id + 1, Reach::default);
+            self.reaches.resize_with(id + 1, BoardLink::default);
         }
-        if let Reach::Direct { endpoint, .. } = std::mem::replace(&mut self.reaches[id], reach)
+        if let BoardLink::Direct { endpoint, .. } = std::mem::replace(&mut self.reaches[id], reach)
             && self.ids.get(&endpoint) == Some(&id)
         {
             self.ids.remove(&endpoint);
@@ -261,7 +263,7 @@ impl Links {
     }
 
     fn route(&self, id: BoardId) -> Option<&Route> {
-        if let Reach::Direct { route, .. } = self.reaches.get(id)? { Some(route) } else { None }
+        if let BoardLink::Direct { route, .. } = self.reaches.get(id)? { Some(route) } else { None }
     }
 
     fn route_to(&self, endpoint: &Endpoint) -> Option<&Route> {
@@ -270,9 +272,11 @@ impl Links {
 
     pub fn medium_to(&self, id: BoardId) -> Option<Medium> {
         match *self.reaches.get(id)? {
-            Reach::Unknown => None,
-            Reach::Direct { route: Route { interface: Some(interface), .. }, .. } => Some(Medium::Xdp { interface }),
-            Reach::Direct { .. } | Reach::Stream(_) => Some(Medium::Socket),
+            BoardLink::Unknown => None,
+            BoardLink::Direct { route: Route { interface: Some(interface), .. }, .. } => {
+                Some(Medium::Xdp { interface })
+            }
+            BoardLink::Direct { .. } | BoardLink::Stream(_) => Some(Medium::Socket),
         }
     }
 
@@ -292,8 +296,10 @@ impl Links {
     /// Tells the traces whose work the board's next frame carries.
     #[cold]
     pub fn trace_sender(&self, id: BoardId, name: &str) {
-        if let Reach::Direct { endpoint, .. } = self.reaches[id] {
-            self.taps.iter().for_each(|tap| tap.record_sender(endpoint, name));
+        if let BoardLink::Direct { endpoint, .. } = self.reaches[id] {
+            for tap in &self.taps {
+                tap.record_sender(endpoint, name);
+            }
         }
     }
 

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use rustix::io::Errno;
 
 use super::xsk::Xsk;
-use crate::os::{BATCH, FailedCall};
+use crateway_os::{BATCH, FailedCall};
 
 /// One queue of a network card, real or simulated.
 pub enum Nic {
@@ -130,7 +130,9 @@ impl QueueSet {
     pub fn deal(self, interface: usize, workers: usize) -> Vec<Share> {
         let mut shares: Vec<_> =
             (0..workers).map(|_| Share { interface, sockets: Vec::new(), senders: self.senders }).collect();
-        self.sockets.into_iter().enumerate().for_each(|(queue, socket)| shares[queue % workers].sockets.push(socket));
+        for (queue, socket) in self.sockets.into_iter().enumerate() {
+            shares[queue % workers].sockets.push(socket);
+        }
         shares
     }
 }

@@ -95,7 +95,9 @@ mod tests {
     #[test]
     fn a_turn_reads_one_of_63_idle_queues_and_a_frame_makes_its_queue_busy_again() {
         let mut rota = Rota::of(64);
-        (0..EMPTY_TURNS_UNTIL_IDLE).for_each(|_| _ = turn(&mut rota, None, 1));
+        for _ in 0..EMPTY_TURNS_UNTIL_IDLE {
+            let _ = turn(&mut rota, None, 1);
+        }
         assert_eq!(turn(&mut rota, None, 1).len(), 2);
         assert!((0..63).any(|_| turn(&mut rota, Some(40), 1).contains(&40)));
         assert_eq!(turn(&mut rota, None, 1)[..2], [0, 40]);

@@ -9,9 +9,9 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::handoff::{Errand, Label};
 use super::queues::{Queue, Reading};
-use super::{BoardId, Exit, Links, Reach, SocketKey};
-use crate::os::{BATCH, Inbox};
+use super::{BoardId, BoardLink, Links, SocketKey, Transmitter};
 use crate::status::DropCause;
+use crateway_os::{BATCH, Inbox};
 
 /// A flood must not keep a worker from its clients and timers for longer than this many batches.
 const MAX_BATCHES: usize = 32;
@@ -89,7 +89,7 @@ impl Receiver {
 
     /// None when there is nothing more for now.
     pub fn read_hub(&mut self, id: BoardId, links: &mut Links) -> Option<HubNews<'_>> {
-        let Reach::Stream(stream) = &mut links.reaches[id] else { return None };
+        let BoardLink::Stream(stream) = &mut links.reaches[id] else { return None };
         if !stream.is_connected && stream.has_peer() {
             stream.is_connected = true;
             return Some(HubNews::Connected);
@@ -166,8 +166,8 @@ impl Links {
     #[inline]
     fn exits_have_room(&mut self) -> bool {
         self.exits.iter().all(|exit| match *exit {
-            Some(Exit::Queue(queue)) => self.queues[queue].has_room_or_is_stuck(&self.clock),
-            Some(Exit::Worker(_)) | None => true,
+            Some(Transmitter::Queue(queue)) => self.queues[queue].has_room_or_is_stuck(&self.clock),
+            Some(Transmitter::Worker(_)) | None => true,
         })
     }
 

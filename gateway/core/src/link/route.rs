@@ -61,6 +61,6 @@ pub(crate) struct Route {
     /// In place of the worker's channels.
     pub socket: Option<SocketKey>,
     /// Without AF_XDP: the packet socket for frames whose headers the kernel must not write.
-    pub raw_exit: Option<SocketKey>,
+    pub raw_socket: Option<SocketKey>,
     pub marks: Marks,
 }

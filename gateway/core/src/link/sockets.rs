@@ -8,7 +8,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use crateway_proto::engine::CHANNELS;
 
 use super::SocketKey;
-use crate::os::{self, BATCH, FailedCall, Outbox};
+use crateway_os::{self as os, BATCH, FailedCall, Outbox};
 
 pub const BUFFER_BYTES: usize = 8 << 20;
 /// What the kernel charges a socket's buffer for a full frame, at most.
@@ -16,7 +16,7 @@ const CHARGE_PER_FRAME: usize = 4608;
 
 /// How one datagram leaves.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct WayOut {
+pub struct SocketChoice {
     pub socket: usize,
     /// It may go through the kernel together with those after it.
     pub may_segment: bool,
@@ -30,7 +30,7 @@ pub struct Sockets {
     /// Replies that one socket can hold.
     pub capacity: usize,
     outbox: Outbox,
-    staged_on: [WayOut; BATCH],
+    staged_on: [SocketChoice; BATCH],
 }
 
 impl Sockets {
@@ -44,7 +44,7 @@ impl Sockets {
             *port = socket.local_addr()?.port();
             sockets.push((socket.into(), None));
         }
-        Ok(Sockets { sockets, ports, capacity, outbox: Outbox::default(), staged_on: [WayOut::default(); BATCH] })
+        Ok(Sockets { sockets, ports, capacity, outbox: Outbox::default(), staged_on: [SocketChoice::default(); BATCH] })
     }
 
     pub fn add(&mut self, key: SocketKey, socket: OwnedFd) -> usize {
@@ -99,7 +99,7 @@ impl Sockets {
     }
 
     #[inline]
-    pub fn stage(&mut self, way: WayOut, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
+    pub fn stage(&mut self, way: SocketChoice, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
         self.staged_on[self.outbox.len()] = way;
         self.outbox.push(destination, parts);
     }
@@ -115,7 +115,7 @@ impl Sockets {
         let mut start = 0;
         let mut refused = 0;
         for run in self.staged_on[..self.outbox.len()].chunk_by(|a, b| a == b) {
-            let WayOut { socket, may_segment } = run[0];
+            let SocketChoice { socket, may_segment } = run[0];
             let socket = self.sockets[socket].0.as_fd();
             let range = start..start + run.len();
             refused +=

@@ -19,7 +19,7 @@ const NAMES_SENDER: u32 = 1 << 31;
 /// Precedes each frame in the stream. One with no frame only tells of a loss.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Record {
+pub struct TraceHeader {
     /// Since the Unix epoch.
     pub nanoseconds: u64,
     /// Records dropped since the trace began.
@@ -30,14 +30,14 @@ pub struct Record {
     pub(crate) length: u16,
 }
 
-impl Record {
+impl TraceHeader {
     /// If it has a client's name in place of a frame: the board whose next request is that client's.
     pub fn names_sender_for(&self) -> Option<u32> {
         self.board.checked_sub(NAMES_SENDER)
     }
 
-    pub fn read(stream: &mut impl Read, frame: &mut Vec<u8>) -> io::Result<Record> {
-        let mut record = Record::new_zeroed();
+    pub fn read(stream: &mut impl Read, frame: &mut Vec<u8>) -> io::Result<TraceHeader> {
+        let mut record = TraceHeader::new_zeroed();
         stream.read_exact(record.as_mut_bytes())?;
         frame.resize(record.length.into(), 0);
         stream.read_exact(frame).map(|()| record)
@@ -48,7 +48,7 @@ impl Record {
 pub struct Tap {
     /// Each with its place in the request.
     boards: FxHashMap<Endpoint, u32>,
-    pub records: FrameQueue<Record>,
+    pub records: FrameQueue<TraceHeader>,
     lost: AtomicU64,
 }
 
@@ -66,11 +66,11 @@ impl Tap {
     pub fn record_sender(&self, endpoint: Endpoint, name: &str) {
         let Some(&board) = self.boards.get(&endpoint) else { return };
         let name = &name.as_bytes()[..name.len().min(MAX_FRAME_BYTES)];
-        let record = Record {
+        let record = TraceHeader {
             lost: self.lost(),
             board: board | NAMES_SENDER,
             length: name.len() as u16,
-            ..Record::new_zeroed()
+            ..TraceHeader::new_zeroed()
         };
         self.records.push(record, &[], name);
     }
@@ -79,7 +79,7 @@ impl Tap {
     pub fn record(&self, now: Time, endpoint: Endpoint, direction: Direction, header: &[u8], payload: &[u8]) -> bool {
         let Some(&board) = self.boards.get(&endpoint) else { return true };
         let payload = &payload[..payload.len().min(MAX_FRAME_BYTES - header.len())];
-        let record = Record {
+        let record = TraceHeader {
             nanoseconds: now.0,
             lost: self.lost(),
             board,

@@ -13,10 +13,10 @@ use crateway_proto::traffic::Direction;
 use zerocopy::IntoBytes;
 
 use super::handoff::{Errand, Label};
-use super::sockets::WayOut;
-use super::{BoardId, Exit, Links, Queue, Reach, Route};
-use crate::os::Clock;
+use super::sockets::SocketChoice;
+use super::{BoardId, BoardLink, Links, Queue, Route, Transmitter};
 use crate::status::DropCause;
+use crateway_os::Clock;
 
 const MIN_ETHERNET_PAYLOAD: usize = 46;
 /// A transmit ring that stays full for this long is stuck, as when its interface is down. Packets
@@ -25,16 +25,18 @@ const STUCK_AFTER: Duration = Duration::from_millis(20);
 
 /// A route, with the place of its packet socket.
 #[derive(Clone, Copy)]
-struct Way<'a> {
+struct RouteAndSocket<'a> {
     route: &'a Route,
-    raw_exit: Option<usize>,
+    raw_socket: Option<usize>,
 }
 
 /// The header with an 802.1Q tag behind its two addresses. VLAN 0 leaves the choice of the VLAN to the switch.
 fn with_priority<'a>(header: &[u8], priority: u8, room: &'a mut [u8]) -> &'a [u8] {
     let (addresses, rest) = header.split_at(2 * size_of::<Mac>());
     let tag = addresses.iter().copied().chain(ETHERTYPE_VLAN.to_be_bytes()).chain([priority << 5, 0]);
-    room.iter_mut().zip(tag.chain(rest.iter().copied())).for_each(|(to, byte)| *to = byte);
+    for (to, byte) in room.iter_mut().zip(tag.chain(rest.iter().copied())) {
+        *to = byte;
+    }
     &room[..header.len() + VLAN_TAG_BYTES]
 }
 
@@ -54,8 +56,8 @@ impl Links {
     #[inline]
     pub(super) fn send_frame(&mut self, interface: usize, header: &[u8], payload: &[u8]) {
         let socket = match self.exits[interface] {
-            Some(Exit::Queue(queue)) => self.queues[queue].socket.as_mut(),
-            Some(Exit::Worker(worker)) => {
+            Some(Transmitter::Queue(queue)) => self.queues[queue].socket.as_mut(),
+            Some(Transmitter::Worker(worker)) => {
                 self.hand_off(worker, Label { errand: Errand::Transmit, interface }, header, payload);
                 return;
             }
@@ -71,23 +73,23 @@ impl Links {
     }
 
     #[inline]
-    fn send_datagram(&mut self, board: SocketAddrV4, way: Way, socket: usize, payload: &[u8]) {
+    fn send_datagram(&mut self, board: SocketAddrV4, way: RouteAndSocket, socket: usize, payload: &[u8]) {
         let route = way.route;
         let header = |links: &Links| {
             let source = SocketAddrV4::new(route.source.address, links.sockets.port(socket));
             UdpFrameHeader::new(route.source.mac.at(source), route.next_hop.at(board), payload.len())
         };
-        if route.interface.is_some() || way.raw_exit.is_some() {
+        if route.interface.is_some() || way.raw_socket.is_some() {
             return self.send_ip(Endpoint::Udp(board), way, header(self), payload);
         }
         if !self.taps.is_empty() {
             self.trace(Endpoint::Udp(board), Direction::ToBoard, header(self).as_bytes(), payload);
         }
-        self.stage(WayOut { socket, may_segment: route.may_segment }, Some(board), &[payload]);
+        self.stage(SocketChoice { socket, may_segment: route.may_segment }, Some(board), &[payload]);
     }
 
     #[inline]
-    fn send_ip(&mut self, endpoint: Endpoint, way: Way, mut header: UdpFrameHeader, payload: &[u8]) {
+    fn send_ip(&mut self, endpoint: Endpoint, way: RouteAndSocket, mut header: UdpFrameHeader, payload: &[u8]) {
         if way.route.marks.dscp != 0 {
             header.ip.type_of_service = way.route.marks.dscp << 2;
             header.ip.fill_checksum();
@@ -95,7 +97,7 @@ impl Links {
         self.send_whole(endpoint, way, header.as_bytes(), payload);
     }
 
-    fn send_raw(&mut self, endpoint: Endpoint, way: Way, channel: u8, payload: &[u8]) {
+    fn send_raw(&mut self, endpoint: Endpoint, way: RouteAndSocket, channel: u8, payload: &[u8]) {
         let destination = if channel == BROADCAST { Mac::BROADCAST } else { way.route.next_hop };
         let header = EthernetHeader { destination, source: way.route.source.mac, ethertype: RAW_ETHERTYPE.into() };
         // Not every driver pads a short frame, and veth does not.
@@ -110,21 +112,21 @@ impl Links {
 
     /// A frame whose headers are all ours.
     #[inline]
-    fn send_whole(&mut self, endpoint: Endpoint, way: Way, header: &[u8], payload: &[u8]) {
+    fn send_whole(&mut self, endpoint: Endpoint, way: RouteAndSocket, header: &[u8], payload: &[u8]) {
         if !self.taps.is_empty() {
             self.trace(endpoint, Direction::ToBoard, header, payload);
         }
         let mut room = [0; UDP_FRAME_HEADER_BYTES + VLAN_TAG_BYTES];
         let header = way.route.marks.priority.map_or(header, |priority| with_priority(header, priority, &mut room));
-        match (way.route.interface, way.raw_exit) {
+        match (way.route.interface, way.raw_socket) {
             (Some(interface), _) => self.send_frame(interface, header, payload),
-            (None, Some(socket)) => self.stage(WayOut { socket, may_segment: false }, None, &[header, payload]),
+            (None, Some(socket)) => self.stage(SocketChoice { socket, may_segment: false }, None, &[header, payload]),
             (None, None) => self.counts.drops.count(DropCause::TransmitFailed),
         }
     }
 
     #[inline]
-    fn stage(&mut self, way: WayOut, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
+    fn stage(&mut self, way: SocketChoice, destination: Option<SocketAddrV4>, parts: &[&[u8]]) {
         let socket = way.socket;
         self.sockets.stage(way, destination, parts);
         let may_receive = self.worker == 0 || destination.is_none() || socket < CHANNELS.into();
@@ -148,7 +150,7 @@ impl Links {
     pub fn flush(&mut self) -> bool {
         let mut is_complete = true;
         for exit in &self.exits {
-            if let Some(Exit::Queue(queue)) = *exit
+            if let Some(Transmitter::Queue(queue)) = *exit
                 && let Some(socket) = &mut self.queues[queue].socket
             {
                 is_complete &= socket.flush().inspect_err(|&failure| self.failure = Some(failure)).unwrap_or(false);
@@ -156,7 +158,7 @@ impl Links {
         }
         self.counts.drops.add(DropCause::TransmitFailed, self.sockets.flush() as u64);
         while let Some(id) = self.unflushed_streams.pop() {
-            if let Reach::Stream(stream) = &mut self.reaches[id] {
+            if let BoardLink::Stream(stream) = &mut self.reaches[id] {
                 stream.flush();
             }
         }
@@ -170,31 +172,31 @@ impl Links {
     #[inline]
     pub fn max_payload(&self, id: BoardId) -> usize {
         match &self.reaches[id] {
-            Reach::Direct { endpoint: Endpoint::Ethernet { .. }, route, .. } => route.mtu,
-            Reach::Direct { route, .. } => route.mtu - IP_UDP_HEADER_BYTES,
-            Reach::Stream(_) | Reach::Unknown => 0,
+            BoardLink::Direct { endpoint: Endpoint::Ethernet { .. }, route, .. } => route.mtu,
+            BoardLink::Direct { route, .. } => route.mtu - IP_UDP_HEADER_BYTES,
+            BoardLink::Stream(_) | BoardLink::Unknown => 0,
         }
     }
 
     #[inline]
     pub fn has_room(&mut self, id: BoardId) -> bool {
         match &self.reaches[id] {
-            Reach::Direct { route: Route { interface: Some(interface), .. }, .. } => match self.exits[*interface] {
-                Some(Exit::Queue(queue)) => self.queues[queue].has_room_or_is_stuck(&self.clock),
+            BoardLink::Direct { route: Route { interface: Some(interface), .. }, .. } => match self.exits[*interface] {
+                Some(Transmitter::Queue(queue)) => self.queues[queue].has_room_or_is_stuck(&self.clock),
                 // Half stays free for replies, and for other workers.
-                Some(Exit::Worker(worker)) => self.handoffs[worker].frames.is_half_free(),
+                Some(Transmitter::Worker(worker)) => self.handoffs[worker].frames.is_half_free(),
                 None => true,
             },
-            Reach::Direct { .. } => self.sockets.has_room(),
-            Reach::Stream(_) | Reach::Unknown => true,
+            BoardLink::Direct { .. } => self.sockets.has_room(),
+            BoardLink::Stream(_) | BoardLink::Unknown => true,
         }
     }
 
     #[inline]
     pub fn send(&mut self, id: BoardId, channel: u8, payload: &[u8]) {
         match &mut self.reaches[id] {
-            &mut Reach::Direct { endpoint, route, socket, raw_exit } => {
-                let way = Way { route: &route, raw_exit };
+            &mut BoardLink::Direct { endpoint, route, socket, raw_socket } => {
+                let way = RouteAndSocket { route: &route, raw_socket };
                 match endpoint {
                     Endpoint::Udp(board) => self.send_datagram(board, way, socket.unwrap_or(channel.into()), payload),
                     Endpoint::Broadcast { port, .. } => {
@@ -208,12 +210,12 @@ impl Links {
                     _ => self.send_raw(endpoint, way, channel, payload),
                 }
             }
-            Reach::Stream(stream) => {
+            BoardLink::Stream(stream) => {
                 if stream.stage(payload) {
                     self.unflushed_streams.push(id);
                 }
             }
-            Reach::Unknown => self.counts.drops.count(DropCause::TransmitFailed),
+            BoardLink::Unknown => self.counts.drops.count(DropCause::TransmitFailed),
         }
     }
 }

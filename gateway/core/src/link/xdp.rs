@@ -11,10 +11,10 @@ use super::drivers::{self, MAX_PLAIN_MTU};
 use super::nic::Nic;
 use super::umem::MAX_SINGLE_FRAME_BYTES;
 use super::xsk::Xsk;
-use crate::os;
-use crate::os::card::{self, Card, QueueCounts};
-use crate::os::netlink::Interface;
 use crate::status::LinkMode;
+use crateway_os as os;
+use crateway_os::card::{self, Card, QueueCounts};
+use crateway_os::netlink::Interface;
 
 const MAX_SINGLE_FRAME_MTU: usize = MAX_SINGLE_FRAME_BYTES - ETHERNET_HEADER_BYTES;
 
@@ -47,7 +47,7 @@ impl XdpInterface {
         let counts = card::queue_counts(&interface.name)?;
         let attach = |mode| {
             let with = |frames| Filter::attach(interface.index, counts.receive, mode, frames);
-            let jumbo = (interface.mtu > MAX_PLAIN_MTU).then(|| with(Frames::Jumbo).ok()).flatten();
+            let jumbo = if interface.mtu > MAX_PLAIN_MTU { with(Frames::Jumbo).ok() } else { None };
             match jumbo {
                 Some(filter) => Ok((filter, MAX_MTU)),
                 None => with(Frames::Plain).map(|filter| (filter, interface.mtu.min(MAX_SINGLE_FRAME_MTU))),

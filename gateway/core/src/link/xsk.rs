@@ -21,8 +21,8 @@ use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 use super::umem::{
     FRAME_BYTES, HEADROOM_BYTES, MAX_SINGLE_FRAME_BYTES, RECEIVE_FRAMES, SMALL_FRAME_BYTES, TRANSMIT_FRAMES, UMEM_BYTES,
 };
-use crate::os::{self, BATCH, FailedCall};
 use crate::status::LinkMode;
+use crateway_os::{self as os, BATCH, FailedCall};
 
 const FRAMES_PER_JUMBO: usize = MAX_FRAME_BYTES.div_ceil(MAX_SINGLE_FRAME_BYTES);
 const CONTINUED: u32 = 1;

@@ -3,8 +3,8 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use crate::os::FailedCall;
 use crate::status::LinkMode;
+use crateway_os::FailedCall;
 
 /// There never is one.
 pub enum Xsk {}

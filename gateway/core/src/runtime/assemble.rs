@@ -13,12 +13,12 @@ use crate::control::ControlInbox;
 use crate::link::handoff::Handoff;
 use crate::link::{Links, QueueSet};
 use crate::mailbox::Mailboxes;
-use crate::os::{Clock, Poller, SharedWaker};
 use crate::reporting::Reporter;
 use crate::scheduler::Workload;
 use crate::shared::{Pulse, Shared};
 use crate::status::InterfaceStatus;
 use crate::worker::WorkerParts;
+use crateway_os::{Clock, Poller, SharedWaker};
 
 /// What the host has provided.
 pub struct Resources {
@@ -73,7 +73,7 @@ pub fn assemble(config: &Config, resources: Resources) -> io::Result<Assembly> {
     workers.iter_mut().try_for_each(WorkerParts::watch_descriptors)?;
 
     let shared = Shared {
-        admission: Admission::new(mailboxes.clone(), reporter.clone(), config.limits, allow_list, resources.controlhub),
+        admission: Admission::new(mailboxes.clone(), reporter.clone(), config.limits, resources.controlhub),
         control: Pulse::new(mailboxes.control_waker.clone()),
         acceptor: Pulse::new(Arc::new(SharedWaker::new()?)),
         mailboxes,

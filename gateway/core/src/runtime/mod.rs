@@ -17,12 +17,13 @@ use crossbeam::channel::{self, RecvTimeoutError};
 pub use start::{StartError, check_settings};
 
 use crate::config::{BoardRules, Config, FileError};
+use crate::identity::Identity;
 use crate::mailbox::Command;
-use crate::os::privileges::{self, Capabilities};
 use crate::reporting::{Complaint, Event};
 use crate::shared::Shared;
 use crate::status::{self, InterfaceStatus, Status};
 use crate::worker::Worker;
+use crateway_os::privileges::{self, Capabilities};
 
 /// Longer than cancelled jobs take to end.
 const CANCEL_PATIENCE: Duration = Duration::from_millis(500);
@@ -31,8 +32,7 @@ const CANCEL_PATIENCE: Duration = Duration::from_millis(500);
 pub struct Runtime {
     handle: Handle,
     config: Config,
-    /// Of the configuration's file at the start.
-    fixed_settings: Option<String>,
+
     workers: Vec<JoinHandle<()>>,
     /// The control thread and the acceptor.
     helpers: Vec<JoinHandle<()>>,
@@ -43,8 +43,8 @@ pub struct Runtime {
 pub struct Handle(pub(crate) Arc<Shared>);
 
 impl Handle {
-    pub fn attach(&self, name: &str) -> io::Result<Attachment> {
-        self.0.admission.attach(name, None)
+    pub fn attach(&self, identity: impl Into<Identity>) -> io::Result<Attachment> {
+        self.0.admission.attach(identity.into(), None)
     }
 
     pub fn status(&self) -> io::Result<Status> {
@@ -54,10 +54,6 @@ impl Handle {
     /// Takes a client of the ControlHub protocol that some other listener has accepted.
     pub fn serve_connection(&self, stream: OwnedFd, peer: SocketAddr) -> io::Result<()> {
         self.0.admission.serve_connection(stream, peer)
-    }
-
-    pub fn is_read_only(&self, client: IpAddr) -> bool {
-        self.0.admission.allow_list().is_read_only(client)
     }
 
     /// Logs a warning of a front's, with repeats folded.
@@ -83,16 +79,17 @@ impl Runtime {
     /// When this returns, every port accepts work.
     pub fn start(config: Config) -> Result<Runtime, StartError> {
         let start::Prepared { shared, control, acceptor, workers } = start::prepare(&config)?;
-        let fixed_settings = config.file.as_ref().and_then(|file| Config::load(file).ok()).map(fixed_settings_of);
-        let mut gateway =
-            Runtime { handle: Handle(shared), config, fixed_settings, workers: Vec::new(), helpers: Vec::new() };
+        let mut gateway = Runtime { handle: Handle(shared), config, workers: Vec::new(), helpers: Vec::new() };
         let reloading = gateway.needed_to_reload();
         gateway.keep_only(control.needed_capabilities() | reloading)?;
         gateway.helpers.push(spawn("crateway-ctl".to_owned(), move || control.run())?);
         gateway.keep_only(reloading)?;
-        let spawn_powerless = |name: String, run: Box<dyn FnOnce() + Send>| match reloading.is_empty() {
-            true => spawn(name, run),
-            false => privileges::without(|| spawn(name, run)).map_err(start::failed("cannot drop privileges"))?,
+        let spawn_powerless = |name: String, run: Box<dyn FnOnce() + Send>| {
+            if reloading.is_empty() {
+                spawn(name, run)
+            } else {
+                privileges::without(|| spawn(name, run)).map_err(start::failed("cannot drop privileges"))?
+            }
         };
         if let Some(acceptor) = acceptor {
             gateway.helpers.push(spawn_powerless("crateway-accept".to_owned(), Box::new(|| acceptor.run()))?);
@@ -115,9 +112,10 @@ impl Runtime {
     /// Root needs a capability to read a file in another user's private folder.
     fn needed_to_reload(&self) -> Capabilities {
         let is_private = |path: &PathBuf| privileges::without(|| std::fs::File::open(path).is_err()).unwrap_or(true);
-        match self.config.drops_privileges && self.config.allow_list.iter().chain(&self.config.file).any(is_private) {
-            true => Capabilities::DAC_READ_SEARCH,
-            false => Capabilities::empty(),
+        if self.config.drops_privileges && self.config.allow_list.iter().chain(&self.config.file).any(is_private) {
+            Capabilities::DAC_READ_SEARCH
+        } else {
+            Capabilities::empty()
         }
     }
 
@@ -151,22 +149,19 @@ impl Runtime {
         shared.mailboxes.ping().is_ok() && shared.control.beats() && (!is_listening || shared.acceptor.beats())
     }
 
-    /// Takes the `[[board]]` sections of the configuration's file anew. After an error the old ones stay in force.
-    pub fn reload_board_settings(&self) -> Result<(), FileError> {
-        let Some(file) = &self.config.file else { return Ok(()) };
-        let config = Config::load(file)?;
-        let mut rules = config.boards.clone();
-        if self.fixed_settings != Some(fixed_settings_of(config)) {
-            tracing::warn!("other settings have changed too, and they need a restart");
-        }
+    /// Puts new `[[board]]` sections in force. What was inherited from ControlHub stays.
+    pub fn set_board_rules(&self, mut rules: BoardRules) {
         rules.inherited = self.config.boards.inherited;
         self.handle.0.mailboxes.broadcast(|| Command::Rules(rules.clone()));
-        Ok(())
     }
 
-    /// After an error the old list stays in force.
+    /// When this returns, the new list is in force. After an error the old one stays.
     pub fn reload_allow_list(&self) -> Result<(), FileError> {
-        start::load_allow_list(&self.config).map(|list| self.handle.0.admission.set_allow_list(list))
+        let list = Arc::new(start::load_allow_list(&self.config)?);
+        self.handle.0.mailboxes.broadcast(|| Command::AllowList(list.clone()));
+        // A worker that is stuck will read the list before it takes much more work.
+        let _ = self.handle.0.mailboxes.ping();
+        Ok(())
     }
 
     /// Refuses new jobs, and waits for the open ones. False if some are left after `patience`.
@@ -177,13 +172,8 @@ impl Runtime {
     }
 }
 
-/// Those that a reload does not take, in a form that can be compared.
-fn fixed_settings_of(config: Config) -> String {
-    format!("{:?}", Config { boards: BoardRules::default(), ..config })
-}
-
 fn spawn(name: String, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, StartError> {
-    crate::os::spawn(name, run).map_err(start::failed("cannot start a thread"))
+    crateway_os::spawn(name, run).map_err(start::failed("cannot start a thread"))
 }
 
 impl Drop for Runtime {
@@ -194,10 +184,14 @@ impl Drop for Runtime {
         }
         self.handle.0.mailboxes.broadcast(|| Command::Stop);
         // A thread that panicked has already said so.
-        self.workers.drain(..).for_each(|worker| _ = worker.join());
+        for worker in self.workers.drain(..) {
+            let _ = worker.join();
+        }
         self.handle.0.is_stopped.store(true, Ordering::Relaxed);
         self.handle.0.control.waker.wake();
         self.handle.0.acceptor.waker.wake();
-        self.helpers.drain(..).for_each(|helper| _ = helper.join());
+        for helper in self.helpers.drain(..) {
+            let _ = helper.join();
+        }
     }
 }

@@ -15,9 +15,9 @@ use crate::control::acceptor::{Acceptor, Listeners};
 use crate::control::interfaces::NamedInterfaces;
 use crate::control::job_socket::JobSocket;
 use crate::control::routes::Routes;
-use crate::os::netlink::Netlink;
 use crate::shared::Shared;
 use crate::worker::WorkerParts;
+use crateway_os::netlink::Netlink;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {

@@ -169,9 +169,9 @@ impl Flow {
             let end = if self.gaps == 0 { self.entries.len() } else { self.stopped_from };
             self.gaps += 1;
             self.stopped_from = end.min(index + 1);
-            self.entries
-                .range(self.stopped_from..end)
-                .for_each(|later| jobs.get(later.job).stop(Cause::EarlierFailure));
+            for later in self.entries.range(self.stopped_from..end) {
+                jobs.get(later.job).stop(Cause::EarlierFailure);
+            }
         }
     }
 
@@ -192,7 +192,9 @@ impl Flow {
         }
         if now < first.accepted + min_latency {
             *wake = (first.accepted + min_latency).min(*wake);
-            (1..self.sending).for_each(|index| self.stop_behind_gap(index, jobs));
+            for index in 1..self.sending {
+                self.stop_behind_gap(index, jobs);
+            }
             return None;
         }
         self.last_finished = self.last_finished.max(jobs.get(first.job).busy_until());
@@ -252,7 +254,9 @@ impl Flow {
     }
 
     pub fn abort_all(&mut self, jobs: &mut Jobs, cause: Cause) {
-        self.entries.iter().for_each(|entry| jobs.get(entry.job).abort(cause));
+        for entry in &self.entries {
+            jobs.get(entry.job).abort(cause);
+        }
     }
 
     /// Stops every job, and returns the time by which all will have ended.

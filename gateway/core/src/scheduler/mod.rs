@@ -72,7 +72,7 @@ pub enum Patience {
     For(Duration),
 }
 
-/// A job that has ended. Its front reads the results and then removes it from [`Jobs`].
+/// A job that has ended. Its intake reads the results and then removes it from [`Jobs`].
 #[derive(Clone, Copy, Debug)]
 pub struct Finished {
     pub client: ClientId,
@@ -172,8 +172,13 @@ impl Scheduler {
         self.common.client_names.insert(client, name.into());
     }
 
-    pub fn snapshots(&self, now: Time) -> impl Iterator<Item = (BoardId, BoardSnapshot)> {
-        self.boards.iter().map(move |(id, board)| (id, board.snapshot(now, &self.common.congestion)))
+    pub fn snapshot(&self, now: Time, id: BoardId) -> Option<BoardSnapshot> {
+        Some(self.boards.get(id)?.snapshot(now, &self.common.congestion))
+    }
+
+    /// Every board's id is below this.
+    pub fn end_of_ids(&self) -> BoardId {
+        self.boards.capacity()
     }
 
     #[inline]
@@ -411,7 +416,9 @@ impl Scheduler {
         let most = if now < self.common.hurried_until { 1 } else { most };
         let mut count = self.ready.len().min(most);
         if count > 1 {
-            self.ready.iter().take(count).for_each(|&id| self.boards[id].fetch_into_cache(&mut self.common.jobs));
+            for &id in self.ready.iter().take(count) {
+                self.boards[id].fetch_into_cache(&mut self.common.jobs);
+            }
         }
         for _ in 0..count {
             let Some(id) = self.ready.pop_front() else { break };
@@ -439,10 +446,7 @@ impl Scheduler {
         self.common.busy_boards -= usize::from(board.is_busy);
         board.is_busy = board.engine.in_flight() > 0;
         self.common.busy_boards += usize::from(board.is_busy);
-        match wake <= now {
-            true => self.make_ready(id),
-            false => self.timers.set(id, wake),
-        }
+        if wake <= now { self.make_ready(id) } else { self.timers.set(id, wake) }
     }
 
     /// The worker has not run for this long. The time that it gives us leaves that out, so no board is

@@ -6,8 +6,8 @@ use std::time::Duration;
 use crateway_proto::counters::Counters;
 use crateway_proto::job::Cause;
 use crateway_proto::target::Target;
+use enum_map::EnumMap;
 use hdrhistogram::Histogram;
-use strum::IntoEnumIterator;
 
 use super::{
     BoardStatus, ClientCounts, ClientStatus, Departed, DropCause, Drops, InterfaceStatus, Latencies, LinkMode,
@@ -36,10 +36,21 @@ pub(crate) enum Medium {
     Xdp { interface: usize },
 }
 
-pub(crate) struct WorkerSnapshot {
+/// Some of a worker's boards. The asker brings the memory, so a page holds the worker up for a few microseconds.
+pub(crate) struct BoardPage {
+    /// The id to start from. The worker moves it on, or takes it away after its last board.
+    pub next: Option<usize>,
     pub boards: Vec<(BoardSnapshot, Option<Medium>)>,
+}
+
+impl BoardPage {
+    pub const BOARDS: usize = 64;
+}
+
+/// All but its boards.
+pub(crate) struct WorkerSnapshot {
     pub clients: Vec<ClientStatus>,
-    /// One for each front.
+    /// One for each intake.
     pub departed: [Departed; 2],
     pub drops: Drops,
     pub frames_received: u64,
@@ -60,6 +71,7 @@ impl Status {
         mut interfaces: Vec<InterfaceStatus>,
         board_ids: BTreeMap<String, String>,
         workers: &[WorkerSnapshot],
+        mut boards: Vec<(BoardSnapshot, Option<Medium>)>,
         other_drops: impl Fn(DropCause) -> u64,
     ) -> Status {
         let mut latency = latency_histogram();
@@ -73,7 +85,9 @@ impl Status {
                 interfaces[interface].busy_polling = true;
             }
         }
-        departed().for_each(|departed| departed_clients.add(&departed.total));
+        for departed in departed() {
+            departed_clients.add(&departed.total);
+        }
         let board_status = |(board, medium): &(BoardSnapshot, Option<Medium>)| BoardStatus {
             uri: board.target.to_string(),
             link: medium.map(|medium| match medium {
@@ -93,13 +107,13 @@ impl Status {
                 .collect(),
             latency: board.latency.clone(),
             last_failure: board.last_failure.map(|cause| cause.name().to_owned()),
-            counters: board.counters.named().map(|(name, count)| (name.to_owned(), count)).collect(),
+            counters: board.counters.0,
         };
-        let mut boards: Vec<_> = workers.iter().flat_map(|worker| &worker.boards).collect();
         boards.sort_by_key(|(board, _)| board.target);
-        let dropped = |drop: DropCause| {
-            workers.iter().map(|worker| worker.drops.0[drop as usize]).sum::<u64>() + other_drops(drop)
-        };
+        // A board may have been forgotten, and used again, between two pages.
+        boards.dedup_by_key(|(board, _)| board.target);
+        let dropped =
+            |drop: DropCause| workers.iter().map(|worker| worker.drops.0[drop]).sum::<u64>() + other_drops(drop);
         let quantiles = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)];
         Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -108,11 +122,11 @@ impl Status {
             jobs,
             frames_received: workers.iter().map(|worker| worker.frames_received).sum(),
             frames_handed_off: workers.iter().map(|worker| worker.frames_handed_off).sum(),
-            drops: DropCause::iter().map(|drop| (<&str>::from(drop).to_owned(), dropped(drop))).collect(),
+            drops: EnumMap::from_fn(dropped),
             latency_microseconds: quantiles
                 .map(|(name, quantile)| (name.to_owned(), latency.value_at_quantile(quantile) as f64 / 1e3))
                 .into(),
-            boards: boards.into_iter().map(board_status).collect(),
+            boards: boards.iter().map(board_status).collect(),
             clients: by_name(workers.iter().flat_map(|worker| &worker.clients)),
             departed_in_trouble: by_name(departed().flat_map(|departed| &departed.troubled)),
             departed_clients,
@@ -125,7 +139,9 @@ impl Status {
 /// A client of the job queue has a lane in every worker.
 fn by_name<'a>(parts: impl Iterator<Item = &'a ClientStatus>) -> Vec<ClientStatus> {
     let mut clients: BTreeMap<&str, ClientCounts> = BTreeMap::new();
-    parts.for_each(|part| clients.entry(&part.name).or_default().add(&part.counts));
+    for part in parts {
+        clients.entry(&part.name).or_default().add(&part.counts);
+    }
     clients.into_iter().map(|(name, counts)| ClientStatus { name: name.to_owned(), counts }).collect()
 }
 

@@ -5,8 +5,10 @@ mod tally;
 
 use std::collections::BTreeMap;
 
+pub use crateway_proto::counters::Counter;
 use crateway_proto::job::Outcome;
-pub(crate) use gather::{BoardSnapshot, Medium, WorkerSnapshot};
+use enum_map::EnumMap;
+pub(crate) use gather::{BoardPage, BoardSnapshot, Medium, WorkerSnapshot};
 use serde::{Deserialize, Serialize};
 use strum::Display;
 pub(crate) use tally::{Departed, Drops, latency_histogram};
@@ -30,14 +32,13 @@ pub struct Status {
     /// Frames that came through AF_XDP, and those among them that another worker's board had sent.
     pub frames_received: u64,
     pub frames_handed_off: u64,
-    pub drops: BTreeMap<String, u64>,
+    pub drops: EnumMap<DropCause, u64>,
     /// Of all boards since the start, also those that have been forgotten.
     pub jobs: OutcomeCounts,
     /// Of jobs, from acceptance to completion, since the start.
     pub latency_microseconds: BTreeMap<String, f64>,
     pub boards: Vec<BoardStatus>,
     /// By URI, from the connection file that the gateway was given.
-    #[serde(default)]
     pub board_ids: BTreeMap<String, String>,
     pub clients: Vec<ClientStatus>,
     pub departed_clients: ClientCounts,
@@ -51,7 +52,6 @@ pub struct InterfaceStatus {
     pub link: LinkMode,
     pub queues: usize,
     /// The workers drive its queues themselves, and do not wait for interrupts.
-    #[serde(default)]
     pub busy_polling: bool,
     /// It exists, is switched on, and has a carrier.
     pub up: bool,
@@ -66,24 +66,20 @@ pub struct BoardStatus {
     pub link: Option<LinkMode>,
     pub answering: bool,
     /// It has never answered, and nobody asks for it any more. So it is in no trouble.
-    #[serde(default)]
     pub unused: bool,
     pub open_jobs: usize,
     pub round_trip_microseconds: Option<f64>,
     /// Its part of what the boards on its link may have in flight. None behind another hub.
-    #[serde(default)]
     pub window_bytes: Option<u64>,
     /// The part of its round trip that is spent in queues.
-    #[serde(default)]
     pub queueing_delay_microseconds: Option<f64>,
     /// Of all its bytes since the start, from 0 to 1.
-    #[serde(default)]
     pub repeated_share: f64,
     /// Of its jobs, as upper bounds from `latency`.
     pub latency_microseconds: BTreeMap<String, f64>,
     pub latency: Latencies,
     pub last_failure: Option<String>,
-    pub counters: BTreeMap<String, u64>,
+    pub counters: EnumMap<Counter, u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -4,14 +4,16 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crateway_proto::job::Cause;
+use enum_map::{Enum, EnumMap};
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
-use strum::{EnumCount, EnumIter, IntoStaticStr};
+use strum::IntoStaticStr;
 
 use super::{ClientCounts, ClientStatus};
 
 /// Why something was thrown away before it reached a board or an engine.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, EnumIter, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Enum, IntoStaticStr, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum DropCause {
     BadChecksum,
@@ -44,7 +46,7 @@ impl DropCause {
             Cause::NotAllowed => Some(DropCause::NotAllowed),
             Cause::LimitReached => Some(DropCause::LimitReached),
             Cause::ExceedsMtu => Some(DropCause::ExceedsMtu),
-            Cause::ReadOnly => Some(DropCause::ReadOnly),
+
             _ => None,
         }
     }
@@ -71,7 +73,7 @@ impl Departed {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Drops(pub(super) [u64; DropCause::COUNT]);
+pub(crate) struct Drops(pub(super) EnumMap<DropCause, u64>);
 
 impl Drops {
     #[inline]
@@ -80,12 +82,14 @@ impl Drops {
     }
 
     pub fn add_all(&mut self, other: &Drops) {
-        self.0.iter_mut().zip(other.0).for_each(|(own, count)| *own += count);
+        for (drop, count) in other.0 {
+            self.add(drop, count);
+        }
     }
 
     #[inline]
     pub fn add(&mut self, drop: DropCause, count: u64) {
-        self.0[drop as usize] += count;
+        self.0[drop] += count;
     }
 }
 

@@ -4,15 +4,15 @@ use crateway_proto::job::Cause;
 
 use crateway_proto::time::Time;
 
-use super::{Worker, front_context, watch_queues};
-use crate::front::FrontContext;
+use super::{Worker, intake_context, watch_queues};
+use crate::intake::IntakeContext;
 use crate::link::nic::Nic;
 use crate::link::{Route, RouteQuery, Share};
 use crate::mailbox::Command;
-use crate::os::{FailedCall, Trigger};
 use crate::reporting::Event;
-use crate::status::WorkerSnapshot;
+use crate::status::{BoardPage, WorkerSnapshot};
 use crate::token::Token;
+use crateway_os::{FailedCall, Trigger};
 
 impl Worker {
     pub(super) fn read_mailbox(&mut self, now: Time) {
@@ -25,8 +25,8 @@ impl Worker {
     /// Whoever asked for an answer may have stopped waiting, so an answer that cannot be sent is no error.
     fn obey(&mut self, now: Time, command: Command) {
         match command {
-            Command::Lane(lane) => self.queue.add(lane, front_context!(self, now)),
-            Command::Connection(connection) => self.controlhub.add(connection, front_context!(self, now)),
+            Command::Lane(lane) => self.queue.add(lane, intake_context!(self, now)),
+            Command::Connection(connection) => self.controlhub.add(connection, intake_context!(self, now)),
             Command::Route(query, route) => self.take_route(now, &query, route),
             Command::Socket(key, socket) => {
                 if let Some(index) = self.links.add_socket(key, socket)
@@ -47,7 +47,8 @@ impl Worker {
             Command::Ping(answer) => _ = answer.send(()),
             Command::AllowList(list) => self.scheduler.set_allow_list(list),
             Command::Rules(rules) => self.scheduler.set_rules(rules),
-            Command::Snapshot(answer) => _ = answer.send(self.snapshot(now)),
+            Command::Snapshot(answer) => _ = answer.send(self.snapshot()),
+            Command::FillPage(page, answer) => _ = answer.send(self.fill_page(now, page)),
             Command::Drain(drained) => {
                 self.is_draining = true;
                 self.drained = Some(drained);
@@ -62,7 +63,9 @@ impl Worker {
             self.reporter.log(Event::FailedCall(FailedCall::from_io("watching an AF_XDP queue", &error)));
         }
         let old = self.links.set_queues(share);
-        old.iter().filter_map(Nic::descriptor).for_each(|socket| self.poller.remove(socket));
+        for socket in old.iter().filter_map(Nic::descriptor) {
+            self.poller.remove(socket);
+        }
         old
     }
 
@@ -77,11 +80,19 @@ impl Worker {
         }
     }
 
-    fn snapshot(&self, now: Time) -> WorkerSnapshot {
+    fn fill_page(&self, now: Time, mut page: BoardPage) -> BoardPage {
+        let first = page.next.unwrap_or_default();
+        let end = first + BoardPage::BOARDS;
+        page.boards
+            .extend((first..end).filter_map(|id| Some((self.scheduler.snapshot(now, id)?, self.links.medium_to(id)))));
+        page.next = Some(end).filter(|&end| end < self.scheduler.end_of_ids());
+        page
+    }
+
+    fn snapshot(&self) -> WorkerSnapshot {
         let mut frames = self.links.counts();
         frames.drops.add_all(&self.drops);
         WorkerSnapshot {
-            boards: self.scheduler.snapshots(now).map(|(id, board)| (board, self.links.medium_to(id))).collect(),
             clients: self.queue.clients().chain(self.controlhub.clients()).collect(),
             departed: [self.queue.departed.clone(), self.controlhub.departed.clone()],
             drops: frames.drops,

@@ -1,4 +1,4 @@
-//! A worker: one thread that owns its boards outright. It joins the links, the scheduler and the fronts.
+//! A worker: one thread that owns its boards outright. It joins the links, the scheduler and the intakes.
 
 mod commands;
 mod idle;
@@ -21,17 +21,17 @@ use stalls::OwnClock;
 use crate::config::allow_list::AllowList;
 use crate::config::limits::Limits;
 use crate::config::{BoardRules, IdlePolicy};
-use crate::front::FrontContext;
-use crate::front::controlhub::ControlHubFront;
-use crate::front::queue::QueueFront;
+use crate::intake::IntakeContext;
+use crate::intake::controlhub::PortIntake;
+use crate::intake::queue::QueueIntake;
 use crate::link::nic::Nic;
 use crate::link::{self, Arrival, BoardId, HubNews, Links, RouteQuery};
 use crate::mailbox::{Command, Mailboxes, RouteRequest};
-use crate::os::{self, BATCH, Clock, FailedCall, Poller, Trigger};
 use crate::reporting::{Event, Reporter};
 use crate::scheduler::{ClientId, Finished, Request, Scheduler, Workload};
 use crate::status::{self, DropCause, Drops, OutcomeCounts};
 use crate::token::Token;
+use crateway_os::{self as os, BATCH, Clock, FailedCall, Poller, Trigger};
 
 /// A busy worker, or one without TCP clients, asks epoll only this often.
 const EPOLL_INTERVAL: Duration = Duration::from_micros(50);
@@ -89,8 +89,8 @@ pub struct Worker {
     pub links: Links,
     receiver: link::Receiver,
     scheduler: Scheduler,
-    queue: QueueFront,
-    controlhub: ControlHubFront,
+    queue: QueueIntake,
+    controlhub: PortIntake,
     finished: Vec<Finished>,
     latency: Histogram<u64>,
     jobs: OutcomeCounts,
@@ -105,10 +105,10 @@ pub struct Worker {
     is_stopped: bool,
 }
 
-/// Borrows the parts of a worker that its fronts use, and leaves the fronts free.
-macro_rules! front_context {
+/// Borrows the parts of a worker that its intakes use, and leaves the intakes free.
+macro_rules! intake_context {
     ($worker:ident, $now:expr) => {
-        &mut FrontContext {
+        &mut IntakeContext {
             now: $now,
             worker: $worker.index,
             workers: $worker.mailboxes.workers.len(),
@@ -121,7 +121,7 @@ macro_rules! front_context {
         }
     };
 }
-use front_context;
+use intake_context;
 
 impl Worker {
     pub fn new(parts: WorkerParts) -> Worker {
@@ -138,8 +138,8 @@ impl Worker {
             poller: parts.poller,
             links,
             receiver: link::Receiver::default(),
-            queue: QueueFront::default(),
-            controlhub: ControlHubFront::default(),
+            queue: QueueIntake::default(),
+            controlhub: PortIntake::default(),
             finished: Vec::with_capacity(4 * BATCH),
             latency: status::latency_histogram(),
             jobs: OutcomeCounts::default(),
@@ -191,7 +191,7 @@ impl Worker {
             work += events;
         }
         self.scheduler.run_timers(now);
-        work += self.queue.take_jobs(front_context!(self, now));
+        work += self.queue.take_jobs(intake_context!(self, now));
         work += self.serve_connections(now);
         work += self.scheduler.serve(now, BATCH, &mut self.links);
         // Sending a batch can take far longer than telling clients of the last one.
@@ -219,7 +219,7 @@ impl Worker {
     #[inline]
     fn serve_connections(&mut self, now: Time) -> usize {
         let workers = &self.mailboxes.workers;
-        self.controlhub.serve(front_context!(self, now), |worker, connection| {
+        self.controlhub.serve(intake_context!(self, now), |worker, connection| {
             workers[worker].send(Command::Connection(connection));
         })
     }
@@ -230,8 +230,8 @@ impl Worker {
         let count = self.finished.len();
         for finished in self.finished.drain(..) {
             match finished.client {
-                ClientId::Lane(id) => self.queue.finish(id, &finished, front_context!(self, now)),
-                ClientId::Connection(id) => self.controlhub.finish(id, &finished, front_context!(self, now)),
+                ClientId::Lane(id) => self.queue.finish(id, &finished, intake_context!(self, now)),
+                ClientId::Connection(id) => self.controlhub.finish(id, &finished, intake_context!(self, now)),
                 // If a closing has left its bus held, the next claim frees it or says so.
                 ClientId::Gateway => {
                     self.scheduler.jobs().remove(finished.job);
@@ -241,11 +241,13 @@ impl Worker {
             self.jobs.note(finished.summary.outcome);
             self.latency.saturating_record(now.0.saturating_sub(finished.accepted.0));
             if let Some(cause) = finished.summary.cause.filter(|_| finished.summary.leaves_gap()) {
-                DropCause::of_refusal(cause).into_iter().for_each(|drop| self.drops.count(drop));
+                if let Some(drop) = DropCause::of_refusal(cause) {
+                    self.drops.count(drop);
+                }
                 self.reporter.log(Event::Job { target: finished.target, outcome: finished.summary.outcome, cause });
             }
         }
-        self.queue.publish_interrupts(front_context!(self, now));
+        self.queue.publish_interrupts(intake_context!(self, now));
         self.queue.wake_clients();
         if count > 0 {
             self.serve_connections(now);
@@ -280,10 +282,11 @@ impl Worker {
     }
 
     fn handle_events(&mut self, now: Time, events: usize) {
+        let mut has_mail = false;
         for index in 0..events {
             let (token, flags) = self.poller.event(index);
             match token.into() {
-                Token::Mailbox => self.read_mailbox(now),
+                Token::Mailbox => has_mail = true,
                 Token::Xsk => self.links.read_idle_queues(&mut deliverer(now, &mut self.scheduler, &mut self.drops)),
                 // Every turn begins with a look at it.
                 Token::Handoff => self.links.handoff().waker.reset(),
@@ -292,10 +295,14 @@ impl Worker {
                     self.receiver.read_socket(index, &mut self.links, &mut deliver);
                 }
                 Token::Hub(board) => self.read_hub(now, board),
-                Token::Lane(id) => self.queue.answer_bell(id, front_context!(self, now)),
-                Token::LaneOwner(id) => self.queue.drop_client(id, front_context!(self, now)),
+                Token::Lane(id) => self.queue.answer_bell(id, intake_context!(self, now)),
+                Token::LaneOwner(id) => self.queue.drop_client(id, intake_context!(self, now)),
                 Token::Connection(id) => self.controlhub.note_event(id, flags),
             }
+        }
+        // Last, since a new client may get the number of one that has just left, whose death is among these events.
+        if has_mail {
+            self.read_mailbox(now);
         }
     }
 

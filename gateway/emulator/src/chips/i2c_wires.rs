@@ -62,7 +62,9 @@ impl I2cWires {
     pub fn stop(&mut self) -> bool {
         let is_seen = self.signal(Phase::Ignoring);
         if is_seen {
-            self.chips.values_mut().for_each(|chip| chip.see_stop(self.now));
+            for chip in self.chips.values_mut() {
+                chip.see_stop(self.now);
+            }
         }
         is_seen
     }

@@ -109,7 +109,9 @@ impl Core {
                 self.restart(&frame[6..12]);
                 self.resets += 1;
                 // B7
-                self.ack_ring.iter().for_each(|&timestamp| self.transmitter.feed_average(self.now, timestamp));
+                for &timestamp in &self.ack_ring {
+                    self.transmitter.feed_average(self.now, timestamp);
+                }
                 if !std::mem::take(&mut self.ack_ring).is_empty() {
                     self.stale_acks_until = self.now + STALE_ACKS_LAST;
                 }
@@ -246,7 +248,9 @@ impl Core {
 
     fn finish_set(&mut self) {
         let session = &mut self.session;
-        session.ring.iter_mut().filter(|set| set.number == session.expected).for_each(|set| set.is_finished = true);
+        for set in session.ring.iter_mut().filter(|set| set.number == session.expected) {
+            set.is_finished = true;
+        }
         while session.ring.pop_front_if(|set| set.is_finished).is_some() {}
         session.running = None;
         session.expected = (session.expected + 1) & 0x7fff;
@@ -280,7 +284,9 @@ impl Emulator for Core {
             _ => false,
         };
         if is_accepted {
-            acks.as_chunks().0.iter().for_each(|&ack| self.acknowledge(ack));
+            for &ack in acks.as_chunks().0 {
+                self.acknowledge(ack);
+            }
             self.execute();
         }
     }

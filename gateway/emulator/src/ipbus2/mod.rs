@@ -344,7 +344,9 @@ impl Emulator for Firmware {
         self.claimed = 0;
         self.has_address = !self.build.uses_rarp;
         self.queue.clear();
-        self.replies.iter_mut().for_each(|reply| (reply.id, reply.resending_until) = (None, 0));
+        for reply in &mut self.replies {
+            (reply.id, reply.resending_until) = (None, 0);
+        }
         self.histories = Histories::default();
     }
 

@@ -139,7 +139,9 @@ impl Transactor<'_> {
     }
 
     fn access_configuration(&mut self, count: u32, mut access: impl FnMut(&mut Self)) -> (u32, u32) {
-        (0..count).for_each(|_| access(self));
+        for _ in 0..count {
+            access(self);
+        }
         (count + 1, 0)
     }
 }

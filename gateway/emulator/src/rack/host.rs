@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result};
-use crateway_core::os::{self, Clock, Inbox, Outbox, Poller, Trigger, Waker};
+use crateway_os::{self as os, Clock, Inbox, Outbox, Poller, Trigger, Waker};
 use crateway_proto::net::{Mac, UdpFrameHeader};
 use crateway_proto::time::Time;
 use zerocopy::IntoBytes;
@@ -90,7 +90,9 @@ impl RunningRack {
         match &attachment {
             Attachment::Interface(socket) => poller.add(socket, 0, Trigger::Readable)?,
             Attachment::Sockets(sockets) => {
-                (0..).zip(sockets).try_for_each(|(index, (socket, _))| poller.add(socket, index, Trigger::Readable))?;
+                for (index, (socket, _)) in (0..).zip(sockets) {
+                    poller.add(socket, index, Trigger::Readable)?;
+                }
             }
         }
         if shared.rack().times_arrivals {
@@ -98,7 +100,9 @@ impl RunningRack {
             match &attachment {
                 Attachment::Interface(socket) => _ = os::arrival_of_last_packet(socket.as_fd()),
                 Attachment::Sockets(sockets) => {
-                    sockets.iter().for_each(|(socket, _)| _ = os::arrival_of_last_packet(socket.as_fd()))
+                    for (socket, _) in sockets {
+                        let _ = os::arrival_of_last_packet(socket.as_fd());
+                    }
                 }
             }
         }
@@ -181,7 +185,7 @@ fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment) {
         let times_arrivals = rack.times_arrivals;
         let receive = |inbox: &mut Inbox, socket: BorrowedFd| {
             inbox.receive_at_most(socket, if times_arrivals { 1 } else { os::BATCH });
-            let stamp = times_arrivals.then(|| os::arrival_of_last_packet(socket)).flatten();
+            let stamp = if times_arrivals { os::arrival_of_last_packet(socket) } else { None };
             stamp.map_or(now, |stamp| Time::ZERO + stamp.saturating_sub(epoch))
         };
         for index in 0..events {
@@ -189,7 +193,9 @@ fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment) {
                 (WAKER_TOKEN, _) => shared.waker.reset(),
                 (_, Attachment::Interface(socket)) => {
                     let now = receive(&mut inbox, socket.as_fd());
-                    inbox.datagrams().for_each(|(_, frame)| rack.deliver(now, frame, exit));
+                    for (_, frame) in inbox.datagrams() {
+                        rack.deliver(now, frame, exit);
+                    }
                 }
                 (board, Attachment::Sockets(sockets)) => {
                     let (socket, identity) = &sockets[board as usize];
@@ -201,7 +207,9 @@ fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment) {
                             payload.len(),
                         );
                         frame.clear();
-                        [header.as_bytes(), payload].iter().for_each(|part| frame.extend_from_slice(part));
+                        for part in &[header.as_bytes(), payload] {
+                            frame.extend_from_slice(part);
+                        }
                         rack.deliver_to(now, board as usize, &frame, exit);
                     }
                 }

@@ -24,7 +24,7 @@ use crate::{Emulator, Identity, e2bus, ipbus2};
 const MAX_HELD: usize = 100_000;
 
 /// Takes each frame that leaves the rack, with the index of its board.
-pub type Exit<'a> = &'a mut dyn FnMut(usize, &[u8]);
+pub type FrameSink<'a> = &'a mut dyn FnMut(usize, &[u8]);
 /// Sees each frame of a board, may change it, and says whether it goes on.
 pub type Tamper = Box<dyn FnMut(usize, Direction, &mut Vec<u8>) -> bool + Send>;
 
@@ -115,7 +115,9 @@ impl Rack {
         boards: impl Iterator<Item = Identity>,
         make: impl Fn(Identity) -> E,
     ) -> Rack {
-        boards.for_each(|identity| self.add(identity, Box::new(make(identity))));
+        for identity in boards {
+            self.add(identity, Box::new(make(identity)));
+        }
         self
     }
 
@@ -181,7 +183,7 @@ impl Rack {
 
     /// Finds the frame's board by its destination. `advance` must follow a batch of frames.
     #[inline]
-    pub fn deliver(&mut self, now: Time, frame: &[u8], exit: Exit) {
+    pub fn deliver(&mut self, now: Time, frame: &[u8], exit: FrameSink) {
         let Ok((ethernet, _)) = EthernetHeader::ref_from_prefix(frame) else { return };
         if ethernet.destination == Mac::BROADCAST && [RAW_ETHERTYPE, ETHERTYPE_IPV4].contains(&ethernet.ethertype.get())
         {
@@ -197,23 +199,26 @@ impl Rack {
     }
 
     #[inline]
-    pub fn deliver_to(&mut self, now: Time, board: usize, frame: &[u8], exit: Exit) {
+    pub fn deliver_to(&mut self, now: Time, board: usize, frame: &[u8], exit: FrameSink) {
         if self.wires.tamper.is_none() {
             for delay in self.wires.faults.fate(&mut self.wires.random).into_iter().flatten() {
-                match delay.is_zero() {
-                    true => self.arrive(now, board, frame, exit),
-                    false => self.wires.hold(now + delay, board, Direction::ToBoard, frame),
+                if delay.is_zero() {
+                    self.arrive(now, board, frame, exit)
+                } else {
+                    self.wires.hold(now + delay, board, Direction::ToBoard, frame)
                 }
             }
             return;
         }
         let mut copies = Vec::new();
         self.wires.carry(now, board, Direction::ToBoard, frame, |frame| copies.push(frame.to_vec()));
-        copies.iter().for_each(|frame| self.arrive(now, board, frame, exit));
+        for frame in &copies {
+            self.arrive(now, board, frame, exit);
+        }
     }
 
     #[inline]
-    fn arrive(&mut self, now: Time, board: usize, frame: &[u8], exit: Exit) {
+    fn arrive(&mut self, now: Time, board: usize, frame: &[u8], exit: FrameSink) {
         let slot = &mut self.slots[board];
         let wires = &mut self.wires;
         if now < slot.stalled_until {
@@ -226,7 +231,7 @@ impl Rack {
     }
 
     #[inline]
-    fn settle(&mut self, now: Time, board: usize, exit: Exit) {
+    fn settle(&mut self, now: Time, board: usize, exit: FrameSink) {
         let slot = &mut self.slots[board];
         let wires = &mut self.wires;
         slot.emulator
@@ -234,12 +239,14 @@ impl Rack {
         let timer = slot.emulator.next_timer();
         if timer != slot.timer {
             self.timers.remove(&(std::mem::replace(&mut slot.timer, timer), board));
-            self.timers.extend((timer != Time::NEVER).then_some((timer, board)));
+            if timer != Time::NEVER {
+                self.timers.insert((timer, board));
+            }
         }
     }
 
     /// Releases held frames and runs the boards' timers.
-    pub fn advance(&mut self, now: Time, exit: Exit) {
+    pub fn advance(&mut self, now: Time, exit: FrameSink) {
         self.now = now;
         while self.wires.held.peek().is_some_and(|Reverse((due, ..))| *due <= now)
             && let Some(Reverse((_, _, board, direction, frame))) = self.wires.held.pop()

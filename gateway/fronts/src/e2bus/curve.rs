@@ -2,10 +2,13 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use crateway::{Board, FileError};
 use crateway_core::Handle;
 use crateway_core::status::DropCause;
+
+use super::wait_for;
+use crate::threads::Stop;
 
 /// Where libzmq asks whether to admit a client (ZeroMQ RFC 27).
 const ZAP_ADDRESS: &str = "inproc://zeromq.zap.01";
@@ -38,18 +41,17 @@ pub struct Authenticator {
 impl Authenticator {
     pub fn bind(context: &zmq::Context, keys: &Path) -> Result<Authenticator> {
         let authenticator = Authenticator { socket: context.socket(zmq::REP)?, keys: read_keys(keys)? };
+        authenticator.socket.set_linger(0)?;
         authenticator.socket.bind(ZAP_ADDRESS)?;
         Ok(authenticator)
     }
 
-    pub fn serve(self, gateway: &Handle, board: &Board) {
-        loop {
-            let request = match self.socket.recv_multipart(0) {
-                Err(zmq::Error::EINTR) => continue,
-                Err(_) => return,
-                Ok(request) => request,
+    pub fn serve(self, gateway: &Handle, board: &Board, stop: &Stop) -> Result<()> {
+        while wait_for(&self.socket, zmq::POLLIN, stop) {
+            let Ok(request) = self.socket.recv_multipart(zmq::DONTWAIT) else { continue };
+            let [version, id, _domain, address, _identity, _mechanism, credentials @ ..] = &request[..] else {
+                bail!("libzmq has sent a malformed question about a client")
             };
-            let [version, id, _domain, address, _identity, _mechanism, credentials @ ..] = &request[..] else { return };
             let is_known = matches!(credentials, [key] if self.keys.contains(key));
             if !is_known {
                 gateway.count_drop(DropCause::ClientTurnedAway);
@@ -62,5 +64,6 @@ impl Authenticator {
             let code = if is_known { b"200" } else { b"400" };
             let _ = self.socket.send_multipart([&version[..], id, code, b"", b"", b""], 0);
         }
+        Ok(())
     }
 }

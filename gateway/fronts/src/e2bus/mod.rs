@@ -8,18 +8,21 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use crateway::{Board, Cause, Gateway, Job, Outcome, Report, internal};
+use crateway::{Board, Cause, Gateway, Job, Outcome, Report};
 use crateway_core::Handle;
-use crateway_core::config::FrontConfig;
-use crateway_core::os::privileges;
+
 use crateway_core::status::DropCause;
+use crateway_os::privileges;
 use crateway_proto::e2bus::command::status;
 use crateway_proto::e2bus::zmq::status::{NOT_RUN, REFUSED, UNKNOWN};
 use crateway_proto::e2bus::zmq::{self as wire, Ending, Latch, Request, StatusWord};
 use crateway_proto::job::Clients;
 
+use crate::bad_setting;
 use crate::listener::KEEPALIVE;
-use crate::{Run, bad_setting};
+use crate::peers::Peers;
+use crate::settings::ZmqSettings;
+use crate::threads::{Run, Stop};
 
 /// The longest request that its length field can describe, with room to spare.
 const MAX_MESSAGE_BYTES: i64 = 128 << 10;
@@ -28,12 +31,14 @@ const QUEUED_MESSAGES: i32 = 256;
 
 const SUBSCRIBE_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
+const LOOK_FOR_STOP_EVERY: Duration = Duration::from_millis(500);
 const MONITOR: &str = "inproc://monitor";
 
-struct Front {
+struct Front<'a> {
     board: Board,
-    handle: Handle,
-    gateway: Gateway,
+    handle: &'a Handle,
+    stop: &'a Stop,
+    peers: Peers<'a>,
     commands: zmq::Socket,
     /// Tells of connections to `commands`.
     monitor: zmq::Socket,
@@ -48,8 +53,9 @@ struct Front {
     is_on_tcp: bool,
 }
 
-pub fn bind(config: &FrontConfig, board: Board) -> Result<Run> {
-    if internal::target_of(&board).protocol.capabilities().clients != Clients::E2busGateway {
+/// Commands, interrupts and authentication each get a thread, so that a long request delays neither of the others.
+pub fn bind(listen: &str, config: &ZmqSettings, board: Board) -> Result<Vec<Run>> {
+    if board.target().protocol.capabilities().clients != Clients::E2busGateway {
         return Err(bad_setting("an e2bus-zmq front needs an e2bus:// board"));
     }
     if config.curve_client_keys.is_some() && config.curve_secret_key.is_none() {
@@ -79,27 +85,30 @@ pub fn bind(config: &FrontConfig, board: Board) -> Result<Run> {
         anyhow::Ok(socket)
     };
     let interrupts = config.interrupts.as_deref().map(|address| open(zmq::PUB, address)).transpose()?;
-    let commands = open(zmq::PAIR, config.listen())?;
-    let name = format!("front {}", config.listen());
-    let is_on_tcp = config.listen().starts_with("tcp:");
-    Ok(Box::new(move |handle| {
-        let gateway = internal::attach(&handle, name)?;
-        if let Some(authenticator) = authenticator {
-            let handle = handle.clone();
-            let board = board.clone();
-            crate::spawn(move || authenticator.serve(&handle, &board))?;
-        }
-        if let Some(socket) = interrupts {
-            // On a thread of its own, so that a long request delays no interrupt.
-            let board = board.clone();
-            let gateway = gateway.try_clone()?;
-            crate::spawn(move || publish(&socket, &board, gateway))?;
-        }
+    let commands = open(zmq::PAIR, listen)?;
+    let name = format!("front {listen}");
+    let is_on_tcp = listen.starts_with("tcp:");
+    let mut runs: Vec<Run> = Vec::new();
+    if let Some(authenticator) = authenticator {
+        let board = board.clone();
+        runs.push(Box::new(move |handle, stop| authenticator.serve(handle, &board, stop)));
+    }
+    if let Some(socket) = interrupts {
+        let (board, name) = (board.clone(), name.clone());
+        runs.push(Box::new(move |handle, stop| {
+            publish(&socket, &board, Gateway::inside(handle, name.as_str())?, stop);
+            Ok(())
+        }));
+    }
+    runs.push(Box::new(move |handle, stop| {
+        // A PAIR socket has one peer at a time.
+        let peers = Peers::new(handle, name, 1);
         let (connections, requesters) = Default::default();
         Front {
             board,
             handle,
-            gateway,
+            stop,
+            peers,
             commands,
             monitor,
             connections,
@@ -111,20 +120,30 @@ pub fn bind(config: &FrontConfig, board: Board) -> Result<Run> {
         }
         .serve();
         Ok(())
-    }))
+    }));
+    Ok(runs)
 }
 
-fn publish(socket: &zmq::Socket, board: &Board, mut gateway: Gateway) {
+/// False once the stop has come.
+fn wait_for(socket: &zmq::Socket, events: zmq::PollEvents, stop: &Stop) -> bool {
+    let mut watched = [zmq::PollItem::from_fd(stop.as_fd().as_raw_fd(), zmq::POLLIN), socket.as_poll_item(events)];
+    zmq::poll(&mut watched, 1000) != Err(zmq::Error::ETERM) && watched[0].get_revents().is_empty()
+}
+
+fn publish(socket: &zmq::Socket, board: &Board, mut gateway: Gateway, stop: &Stop) {
     while let Err(crateway::Error::Job(failure)) = gateway.subscribe(board) {
         // After these no subscription stands, and a reload may yet change that.
         if !matches!(failure.cause, Some(Cause::NotAllowed | Cause::LimitReached | Cause::WrongProtocol)) {
             tracing::warn!(%board, "its interrupts will come once it can be opened: {failure}");
             break;
         }
-        std::thread::sleep(SUBSCRIBE_AGAIN_AFTER);
+        if stop.comes_within(SUBSCRIBE_AGAIN_AFTER) {
+            return;
+        }
     }
     gateway.set_spin(Duration::ZERO);
-    while let Some(first) = gateway.wait_interrupt(None) {
+    while gateway.is_connected() && !stop.comes_within(Duration::ZERO) {
+        let Some(first) = gateway.wait_interrupt(Some(LOOK_FOR_STOP_EVERY)) else { continue };
         let more = std::iter::from_fn(|| gateway.wait_interrupt(Some(Duration::ZERO))).take(4096);
         let lines = more.fold(first.value, |lines, interrupt| lines | interrupt.value);
         // PUB drops what a slow subscriber cannot take, and never blocks.
@@ -132,10 +151,10 @@ fn publish(socket: &zmq::Socket, board: &Board, mut gateway: Gateway) {
     }
 }
 
-impl Front {
+impl Front<'_> {
     /// One request at a time: none may run behind one that fails.
     fn serve(&mut self) {
-        while self.wait_for(zmq::POLLIN) {
+        while wait_for(&self.commands, zmq::POLLIN, self.stop) {
             let message = self.commands.recv_msg(zmq::DONTWAIT);
             self.has_requester();
             let Ok(mut message) = message else { continue };
@@ -153,7 +172,7 @@ impl Front {
             let reply = self.answer(if is_multipart { &message[..message.len().min(2)] } else { &message });
             while self.has_requester()
                 && self.commands.send(&reply[..], zmq::DONTWAIT) == Err(zmq::Error::EAGAIN)
-                && self.wait_for(zmq::POLLOUT)
+                && wait_for(&self.commands, zmq::POLLOUT, self.stop)
             {}
         }
     }
@@ -173,25 +192,11 @@ impl Front {
         !self.requesters.is_empty()
     }
 
-    /// False once the gateway has gone.
-    fn wait_for(&mut self, events: zmq::PollEvents) -> bool {
-        self.gateway.prepare_to_poll();
-        let gateway = zmq::PollItem::from_fd(self.gateway.as_fd().as_raw_fd(), zmq::POLLIN);
-        self.gateway.is_connected()
-            && zmq::poll(&mut [self.commands.as_poll_item(events), gateway], 1000) != Err(zmq::Error::ETERM)
-    }
-
     fn answer(&mut self, message: &[u8]) -> Vec<u8> {
-        let is_read_only = self.client.is_some_and(|client| self.handle.is_read_only(client));
         let (id, rest) = wire::split_id(message);
         let mut response = Vec::new();
         let (status, consumed) = match Request::parse(rest, self.latch) {
             Ok(request) if self.latch == Latch::Set && !request.clears_latch => (status::REJECTED, 0),
-            Ok(request) if is_read_only && request.writes => {
-                self.handle.count_drop(DropCause::ReadOnly);
-                self.handle.complain(&self.board, self.client, format_args!("refused a request: {}", Cause::ReadOnly));
-                (REFUSED, 0)
-            }
             Ok(request) => self.run(&request, &mut response),
             Err(cause) => {
                 self.handle.count_drop(DropCause::MalformedRequest);
@@ -207,9 +212,10 @@ impl Front {
     /// libzmq lets go of a departed peer only when its socket is looked at, and until then turns the
     /// next one away for good.
     fn run_job(&mut self, job: &Job) -> Result<Report, crateway::Error> {
-        self.gateway.submit(job)?;
+        let gateway = self.peers.client_for(self.client)?;
+        gateway.submit(job)?;
         loop {
-            if let Some(report) = self.gateway.wait(Some(Duration::from_millis(2))) {
+            if let Some(report) = gateway.wait(Some(Duration::from_millis(2))) {
                 return Ok(report);
             }
             let _ = self.commands.get_events();
@@ -222,14 +228,16 @@ impl Front {
             let mut job = Job::new(&self.board);
             // The engine's own patience, which allows for the longest poll, ends it first.
             job.timeout(Duration::from_secs(3600));
-            let step = internal::push_raw(&mut job, &request.words[part.words.clone()], part.response_words as u32 + 2);
+            let step = job.raw_packet(&request.words[part.words.clone()], part.response_words as u32 + 2);
             let Ok((report, step)) = step.and_then(|step| Ok((self.run_job(&job)?, step))) else {
                 return (NOT_RUN, part.words.start);
             };
             let Some((&last, data)) = report.words(step).split_last() else {
-                report.failure().iter().for_each(|failure| self.handle.complain(&self.board, self.client, failure));
+                if let Some(failure) = &report.failure() {
+                    self.handle.complain(&self.board, self.client, failure);
+                }
                 let status = match (report.outcome(), report.cause_of(step)) {
-                    (Outcome::NotRun, Some(Cause::UnsafeFifoRead)) => REFUSED,
+                    (Outcome::NotRun, Some(Cause::UnsafeFifoRead | Cause::ReadOnly)) => REFUSED,
                     (Outcome::NotRun, _) => NOT_RUN,
                     _ => UNKNOWN,
                 };

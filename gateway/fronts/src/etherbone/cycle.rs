@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use anyhow::{Result, bail, ensure};
-use crateway::{Board, Cause, Gateway, Job, Outcome, Register, Report, Step, internal};
+use crateway::{Board, Cause, Gateway, Job, Outcome, Register, Report, Step};
 use crateway_proto::datagram::etherbone::flag;
 use crateway_proto::datagram::stream::{RecordBody, RecordHead, standard};
 
@@ -14,7 +14,7 @@ const HARMLESS_CONFIGURATION: u32 = 0x40;
 /// Operations and records. No datagram holds more, not even a jumbo frame.
 const MAX_SIZE: usize = 4096;
 
-struct Record {
+struct CycleRecord {
     head: RecordHead,
     body: RecordBody,
 }
@@ -27,7 +27,7 @@ struct Operation {
     value: Option<u32>,
 }
 
-impl Record {
+impl CycleRecord {
     /// Hardware slaves too discard config writes that come from the network.
     fn writes(&self) -> impl Iterator<Item = Operation> {
         let step = if self.head.flags & flag::WFF == 0 { 4 } else { 0 };
@@ -50,7 +50,7 @@ impl Record {
 #[derive(Default)]
 pub struct Cycle {
     /// Those that have not run yet.
-    records: Vec<Record>,
+    records: Vec<CycleRecord>,
     size: usize,
     /// This client's own error register.
     errors: u64,
@@ -62,7 +62,7 @@ impl Cycle {
     pub fn add(&mut self, head: RecordHead, body: RecordBody) -> Result<()> {
         self.size += 1 + body.values.len() + body.addresses.len();
         ensure!(self.size <= MAX_SIZE, Cause::GroupTooLarge);
-        self.records.push(Record { head, body });
+        self.records.push(CycleRecord { head, body });
         Ok(())
     }
 
@@ -78,17 +78,19 @@ impl Cycle {
     pub fn run(&mut self, gateway: &mut Gateway, board: &Board) -> Result<Vec<u8>> {
         let records = std::mem::take(&mut self.records);
         self.size = 0;
-        let operations: Vec<_> = records.iter().flat_map(Record::operations).collect();
+        let operations: Vec<_> = records.iter().flat_map(CycleRecord::operations).collect();
         let mut results = run_as_group(gateway, board, &operations)?.into_iter();
         let mut reply = Vec::new();
-        for record @ Record { head, body } in &records {
+        for record @ CycleRecord { head, body } in &records {
             let mut take = |errors: &mut u64| {
                 let result = results.next().flatten();
                 *errors = *errors << 1 | u64::from(result.is_none());
                 // A failed read still fills its slot, and the error register marks it.
                 result.unwrap_or(0)
             };
-            record.writes().for_each(|_| _ = take(&mut self.errors));
+            for _ in record.writes() {
+                let _ = take(&mut self.errors);
+            }
             let read = |&address: &u64| match head.flags & flag::RCA {
                 0 => Ok(take(&mut self.errors)),
                 _ => configuration(gateway, board, self.errors, address as u32),
@@ -110,11 +112,13 @@ fn run_as_group(gateway: &mut Gateway, board: &Board, operations: &[Operation]) 
     let Some(first) = operations.first() else { return Ok(Vec::new()) };
     let mut job = Job::new(board);
     job.timeout(DEADLINE).pipelined(true);
-    if u64::from(first.address) == internal::EVENT_INPUT {
-        internal::make_urgent(&mut job, u64::MAX)?;
+    if u64::from(first.address) == crateway::EVENT_INPUT {
+        job.make_urgent(u64::MAX)?;
     }
     let mut uses: HashMap<u32, usize> = HashMap::new();
-    operations.iter().for_each(|operation| *uses.entry(operation.address).or_default() += 1);
+    for operation in operations {
+        *uses.entry(operation.address).or_default() += 1;
+    }
     job.begin_group()?;
     let add = |operation: &Operation| {
         let register = Register::from(u64::from(operation.address)).bytes(operation.enables);
@@ -145,9 +149,7 @@ fn configuration(gateway: &mut Gateway, board: &Board, errors: u64, address: u32
     match address & !3 {
         0 => Ok((errors >> 32) as u32),
         4 => Ok(errors as u32),
-        address @ ..HARMLESS_CONFIGURATION
-            if internal::target_of(board).protocol.capabilities().has_configuration_space =>
-        {
+        address @ ..HARMLESS_CONFIGURATION if board.target().protocol.capabilities().has_configuration_space => {
             let mut job = Job::new(board);
             let step =
                 job.timeout(DEADLINE).repeatable(true).read(Register::from(u64::from(address)).configuration())?;

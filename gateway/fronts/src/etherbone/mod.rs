@@ -26,9 +26,7 @@ pub fn serve(client: &mut Client) -> Result<()> {
     while answer.is_agreed && client.has_request() {
         let head = standard::parse_head(client.read()?);
         let body = client.read_body(&head)?;
-        if head.writes > 0 {
-            client.check_may_write()?;
-        }
+
         cycle.add(head, body)?;
         if head.ends_cycle() || waits_for_reads(client, &cycle)? {
             let reply = cycle.run(&mut client.gateway, &client.board)?;

@@ -57,7 +57,9 @@ impl NamedChip<'_> {
     }
 
     fn forget(&mut self) {
-        self.bytes.values_mut().for_each(|(bits, _)| *bits = 0);
+        for (bits, _) in self.bytes.values_mut() {
+            *bits = 0;
+        }
     }
 }
 

@@ -3,8 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
-use crateway::internal::address_step;
-use crateway::{Board, Change, internal};
+use crateway::{Board, Change};
 use crateway_proto::job::Stride;
 
 use crateway_table::WordUse;
@@ -130,7 +129,7 @@ impl<'a> Expected<'a> {
 
     /// After the last step, since any step may show that an address is a port.
     pub fn spare_ports(&mut self) {
-        let step = address_step(self.board);
+        let step = self.board.address_step();
         for index in 0..self.writes.len() {
             let Written { name, line, address, count, .. } = self.writes[index];
             if self.fifos.range(address..address + u64::from(count) * step).next().is_some() {
@@ -169,14 +168,13 @@ impl<'a> Expected<'a> {
             Kind::Restore(wanted) => return self.add_restored(wanted, action.line, reason),
             Kind::Write(_) | Kind::Load(_) | Kind::Modify(_) => {}
             Kind::Read { .. } => {
-                let span = internal::span_of(self.board, action.register).ok();
+                let span = self.board.span_of(action.register).ok();
                 self.fifos.extend(span.filter(|span| span.stride == Stride::Fixed).map(|span| span.address));
                 return None;
             }
             _ => return None,
         }
-        let Some(span) = internal::span_of(self.board, action.register).ok().filter(|span| !span.is_on_sdb_device)
-        else {
+        let Some(span) = self.board.span_of(action.register).ok().filter(|span| !span.is_on_sdb_device) else {
             return Some("it is on a device that is found by SDB");
         };
         let field = span.layout.map_or(span.mask, |layout| layout.word_mask());
@@ -192,14 +190,14 @@ impl<'a> Expected<'a> {
             Kind::Modify(Change::Xor(bits)) => (1, *bits, None),
             _ => (1, field, None),
         };
-        let length = (count as u64).checked_sub(1)? * address_step(self.board);
+        let length = (count as u64).checked_sub(1)? * self.board.address_step();
         let address = if span.stride == Stride::Falling { span.address.saturating_sub(length) } else { span.address };
 
         if span.stride == Stride::Fixed {
             self.fifos.insert(address);
             return Some(A_PORT);
         }
-        let step = address_step(self.board);
+        let step = self.board.address_step();
         let uses = self.board.table().map(|table| table.word_uses());
         let first = uses.map(|uses| uses.at(address, step)).unwrap_or_default();
         let obstacle = if count == 1 {

@@ -6,7 +6,7 @@ mod expected;
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 
-use crateway::{Board, Cause, Error, Gateway, internal};
+use crateway::{Board, Cause, Error, Gateway};
 
 use chips::ExpectedOnChip;
 pub use expected::Unchecked;
@@ -70,13 +70,14 @@ impl Plan {
             }
             let mut sweeps: Vec<_> = examinations.iter().map(|it| Sweep::new(it.board, &it.read, None)).collect();
             if is_cancelled {
-                sweeps.iter_mut().for_each(|sweep| sweep.halt(Cause::Cancelled));
+                for sweep in &mut sweeps {
+                    sweep.halt(Cause::Cancelled);
+                }
             }
             is_cancelled |= run_tasks(gateway, &mut sweeps, |_| ControlFlow::Continue(()));
-            examinations
-                .iter()
-                .zip(sweeps)
-                .for_each(|(examination, sweep)| examination.judge(&sweep.words, &mut audit));
+            for (examination, sweep) in examinations.iter().zip(sweeps) {
+                examination.judge(&sweep.words, &mut audit);
+            }
         }
         Ok(audit)
     }
@@ -88,7 +89,7 @@ impl<'a> Examination<'a> {
         let written = writes.iter().map(|write| stretch(write.address, write.count)).collect();
         let checked = writes.iter().filter(|write| write.words.is_some());
         let read = checked.map(|write| stretch(write.read_address, write.count)).collect();
-        let step = internal::address_step(board);
+        let step = board.address_step();
         let read = Stretches::covering(read, step).with_chips(on_chips.iter().map(|it| it.register.clone()).collect());
         Examination { board, written: Stretches::covering(written, step), read, writes, on_chips }
     }
@@ -106,7 +107,7 @@ impl<'a> Examination<'a> {
                     let expected = words.get(index) & bits | found[index].unwrap_or(0) & !bits;
                     (bits != 0 && found[index] != Ok(expected)).then_some((index, expected))
                 });
-                let shown = |word| Reading::Value(Value::Word(internal::field_of(word, write.field)));
+                let shown = |word| Reading::Value(Value::Word(crateway::field_of(word, write.field)));
                 match wrong.next() {
                     None => audit.agreeing += 1,
                     Some((index, expected)) => audit.differences.push(Difference {
@@ -118,7 +119,9 @@ impl<'a> Examination<'a> {
                     }),
                 }
             }
-            hidden.iter_mut().for_each(|bits| *bits |= write.bits);
+            for bits in hidden.iter_mut() {
+                *bits |= write.bits;
+            }
         }
         audit.differences[first_difference..].reverse();
         for (on_chip, &found) in self.on_chips.iter().zip(&found[self.read.place_of_chip(0)..]) {

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crateway::{FileError, Mode, Register, internal};
+use crateway::{FileError, Mode, Register};
 use crateway_text::cell::in_width;
 use toml::Value;
 
@@ -28,7 +28,7 @@ impl Compiler<'_, '_> {
         }
         let bytes = keys.get("bytes").map(|bytes| self.text(bytes)?.parse()).transpose()?;
         let file = self.source.files.words(&path, Hints { radix, bytes }, &mut self.source.budget).map_err(text_of)?;
-        let bits = internal::bits_of(self.board, register).unwrap_or(u32::BITS);
+        let bits = self.board.bits_of(register).unwrap_or(u32::BITS);
         let has_addresses = file.runs.iter().any(|run| run.offset > 0);
         if has_addresses && (keys.flag("fifo")? || keys.flag("falling")? || self.mode_of(name) == Some(Mode::Port)) {
             return Err(
@@ -47,14 +47,14 @@ impl Compiler<'_, '_> {
                 }
                 _ => Kind::Load(run.words.clone()),
             };
-            let start = internal::skip_words(self.board, register, run.offset).map_err(text_of)?;
+            let start = self.board.skip_words(register, run.offset).map_err(text_of)?;
             self.add_verified(kind, keys, name, if file.has_open_byte_order { start.byte_image() } else { start })?;
         }
         Ok(())
     }
 
     fn is_one_value_in_many_words(&self, name: &str) -> bool {
-        self.mode_of(name) == Some(Mode::Block) && internal::is_wide(self.board, name.into()).unwrap_or(true)
+        self.mode_of(name) == Some(Mode::Block) && self.board.is_wide(name.into()).unwrap_or(true)
     }
 
     pub(super) fn apply(&mut self, keys: &Keys, subject: &Value) -> Result<(), Fault> {
@@ -132,7 +132,7 @@ impl Compiler<'_, '_> {
     }
 
     fn write_signed(&self, register: Register, value: i128) -> Result<Kind, String> {
-        let bits = internal::bits_of(self.board, register).map_err(text_of)?;
+        let bits = self.board.bits_of(register).map_err(text_of)?;
         self.write(register, &in_width(value, bits)?)
     }
 

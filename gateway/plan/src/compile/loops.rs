@@ -67,7 +67,9 @@ impl Compiler<'_, '_> {
                 });
                 variables.push((name.to_string(), value));
             }
-            context.extend(names.is_empty().then(|| format!("round {round}")));
+            if names.is_empty() {
+                context.push(format!("round {round}"));
+            }
             self.nested(keys.steps, variables, &context.join(", "))?;
         }
         Ok(())
@@ -77,7 +79,9 @@ impl Compiler<'_, '_> {
         let name = subject.as_str().ok_or("with \"rows\", \"for\" takes one name")?;
         let path = self.document.beside(self.text(file)?);
         let mut columns = Vec::new();
-        keys.steps.iter().for_each(|step| find_columns(step, name, &mut columns));
+        for step in keys.steps {
+            find_columns(step, name, &mut columns);
+        }
         let table = self
             .source
             .files
@@ -151,7 +155,9 @@ impl Fault {
 
 /// Adds each `column` that the text of a step names as `ROW.column`. They tell a file's header from its title.
 fn find_columns(item: &Item, row: &str, columns: &mut Vec<String>) {
-    item.as_array().into_iter().flatten().for_each(|inner| find_columns(inner, row, columns));
+    for inner in item.as_array().into_iter().flatten() {
+        find_columns(inner, row, columns);
+    }
     for (key, inner) in item.as_table().into_iter().flat_map(|table| table.iter()) {
         let text = inner.as_str().unwrap_or_default();
         let is_name = matches!(

@@ -12,7 +12,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway::{Board, Change, Condition, FileError, Mode, Register, internal};
+use crateway::{Board, Change, Condition, FileError, Mode, Register};
 use num_bigint::BigUint;
 use toml::Value;
 use toml_spanner::Item;
@@ -160,7 +160,7 @@ impl<'a, 's> Compiler<'a, 's> {
 
     /// One value, in as many words as its register has.
     fn write(&self, register: Register, value: &BigUint) -> Result<Kind, String> {
-        let words = internal::words_for(self.board, register, value).map_err(text_of)?;
+        let words = self.board.words_for(register, value).map_err(text_of)?;
         Ok(if let [word] = words[..] { Kind::Write(word) } else { Kind::Load(words.into()) })
     }
 
@@ -169,7 +169,7 @@ impl<'a, 's> Compiler<'a, 's> {
             Some(keys.one_of(CONDITIONS)?).filter(|&(key, _)| key == "equals" && keys.get("mask").is_none());
         match plain_equals.map(|(_, value)| self.scope.wide(value)).transpose()? {
             Some(value) if value.bits() > u32::BITS.into() => {
-                Ok(Kind::Verify(internal::words_for(self.board, register, &value).map_err(text_of)?.into()))
+                Ok(Kind::Verify(self.board.words_for(register, &value).map_err(text_of)?.into()))
             }
             _ => self.condition(keys).map(Kind::Check),
         }
@@ -221,7 +221,7 @@ impl<'a, 's> Compiler<'a, 's> {
     fn change(&self, keys: &Keys) -> Result<Change, String> {
         let (key, value) = keys.one_of(CHANGES)?;
         if key == "invert" {
-            return keys.flag(key)?.then_some(Change::Xor(u32::MAX)).ok_or_else(|| "invert must be true".to_owned());
+            return if keys.flag(key)? { Ok(Change::Xor(u32::MAX)) } else { Err("invert must be true".to_owned()) };
         }
         let operand = self.scope.word(value)?;
         Ok(match key {

@@ -1,6 +1,6 @@
 //! What `verify = true` adds after a write.
 
-use crateway::{Condition, Mode, Register, internal};
+use crateway::{Condition, Mode, Register};
 
 use crateway_proto::job::Stride;
 
@@ -39,11 +39,11 @@ impl Compiler<'_, '_> {
         let Some(table) = self.board.table().filter(|table| table.register_file().is_some()) else {
             return Ok(Some(check));
         };
-        let span = internal::span_of(self.board, register).map_err(text_of)?;
+        let span = self.board.span_of(register).map_err(text_of)?;
         if span.is_on_sdb_device || !span.is_readable {
             return Ok(Some(check));
         }
-        let step = internal::address_step(self.board);
+        let step = self.board.address_step();
         let bits = table.word_uses().at(span.address, step).setting_bits() & span.mask;
         let length = count.saturating_sub(1) * step;
         let first = if span.stride == Stride::Falling { span.address.saturating_sub(length) } else { span.address };

@@ -64,7 +64,10 @@ impl Parser<'_> {
             return Err(format!("it is nested more than {MAX_NESTING} deep"));
         } else if self.take("(") {
             let inner = self.binary(0)?;
-            self.take(")").then_some(inner).ok_or("a \")\" is missing")?
+            if !self.take(")") {
+                return Err("a \")\" is missing".into());
+            }
+            inner
         } else if self.take("-") {
             Term::binary("-", Term::Number(0), self.operand()?)?
         } else if self.take("!") {
@@ -105,7 +108,9 @@ impl Parser<'_> {
         let Term::Number(index) = self.binary(0)? else {
             return Err("an index cannot use a value that is read".to_owned());
         };
-        self.take("]").then_some(()).ok_or("a \"]\" is missing")?;
+        if !self.take("]") {
+            return Err("a \"]\" is missing".into());
+        }
         index.try_into().map_err(|_| format!("the index {index} is negative"))
     }
 }

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use crateway::internal::{self, Span, address_step};
-use crateway::{Board, Cause, ChipRegister, Error, Meaning, Register, RegisterKind};
+use crateway::{Board, Cause, ChipRegister, Error, Meaning, Register, RegisterKind, Span};
 use crateway_table::WordUse;
 use num_bigint::BigUint;
 
@@ -63,7 +62,7 @@ impl Catalog {
         for name in names {
             let meaning = board.table().and_then(|table| table.meaning(&name));
             let on_chip = ChipRegister::named(board, &name).transpose()?;
-            let span = internal::span_of(board, Register::parse(&name, board)).ok();
+            let span = board.span_of(Register::parse(&name, board)).ok();
             let span = span.filter(|span| span.is_readable && !span.is_on_sdb_device);
             let role = match span {
                 Some(span) => role_on_bus(board, &name, &span),
@@ -94,7 +93,7 @@ impl Catalog {
         }
         let read = registers.iter().filter(|it| !matches!(it.source, Source::Nowhere));
         let left_out = LeftOut::besides(board, read.map(|it| &*it.name)).text();
-        let stretches = Stretches::covering(wanted, address_step(board)).with_chips(on_chips);
+        let stretches = Stretches::covering(wanted, board.address_step()).with_chips(on_chips);
         Ok(Catalog { registers, stretches, left_out })
     }
 
@@ -106,7 +105,7 @@ impl Catalog {
             Source::Bus(span, bits) => {
                 let words = &words[self.stretches.place_of(span.read_address)..];
                 match span.layout {
-                    None => words[0].map(|word| Value::Word(internal::field_of(word & bits, span.read_mask))),
+                    None => words[0].map(|word| Value::Word(crateway::field_of(word & bits, span.read_mask))),
                     Some(layout) => {
                         let all: Result<Vec<_>, _> = words[..layout.words() as usize].iter().copied().collect();
                         all.map(|words| Value::of(&BigUint::new(layout.digits_of(&words))))

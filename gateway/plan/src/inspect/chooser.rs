@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use crateway::{Board, Error, Node, Register, Table, internal};
+use crateway::{Board, Error, Node, Register, Table};
 use crateway_table::NamePattern;
 
 use super::left_out::{Reason, chip_registers, has_separate_words, has_value, word_use};
@@ -155,7 +155,7 @@ impl<'a> Chooser<'a> {
         let is_known =
             board.table().is_some_and(|table| table.node(text).is_some() || table.chips().contains_key(text));
         if !NamePattern::is_pattern(text) && !is_known {
-            return Err(internal::no_node(board, text));
+            return Err(board.no_node(text));
         }
         Err(Error::Input(format!(
             "{text:?} matches nothing that can be read; a block, a port, an action or a register that clears on read \
@@ -165,7 +165,7 @@ must be given by its own name"
 }
 
 fn address_of(board: &Board, name: &str) -> Option<u64> {
-    internal::span_of(board, Register::parse(name, board)).ok().map(|span| span.address)
+    board.span_of(Register::parse(name, board)).ok().map(|span| span.address)
 }
 
 fn add_names(board: &Board, node: &Node, room: Room, names: &mut Vec<Arc<str>>) -> Result<(), Error> {
@@ -180,7 +180,7 @@ fn add_names(board: &Board, node: &Node, room: Room, names: &mut Vec<Arc<str>>) 
     let is_named_for_that = word_use(board, node.address()).clears_on_read
         && board.table().is_some_and(|table| Reason::of_node(board, table, node) == Some(Reason::ClearsOnRead));
     for word in 0..node.size() {
-        let address = node.address() + u64::from(word) * internal::address_step(board);
+        let address = node.address() + u64::from(word) * board.address_step();
         if is_named_for_that || !word_use(board, address).is_consumed() {
             names.push(format!("{path}[{word}]").into());
         }

@@ -40,8 +40,10 @@ impl Snapshot {
         File::open(path)
             .and_then(|file| file.take(HEADER_BYTES).read_to_end(&mut start))
             .map_err(|error| FileError::of(path, error))?;
-        match Sheet::find(path, &crateway_text::decode(&start), &COLUMNS[..4]) {
-            Ok(_) => Ok(()),
+        match crateway_text::decode(path, &start, "utf-8")
+            .and_then(|text| Sheet::find(path, &text, &COLUMNS[..4]).map(drop))
+        {
+            Ok(()) => Ok(()),
             Err(_) => {
                 Err(FileError::of(path, "it is there, and is no snapshot, so it is not replaced; name a new file"))
             }

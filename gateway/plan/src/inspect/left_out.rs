@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 use std::sync::Arc;
 
-use crateway::{Board, Mode, Node, Permission, RegisterKind, Table, internal};
+use crateway::{Board, Mode, Node, Permission, RegisterKind, Table};
 use crateway_table::{LitexRole, WordUse};
 
 /// So many registers are named for each reason.
@@ -86,7 +86,7 @@ impl Reason {
 }
 
 pub fn word_use(board: &Board, address: u64) -> WordUse {
-    board.table().map(|table| table.word_uses().at(address, internal::address_step(board))).unwrap_or_default()
+    board.table().map(|table| table.word_uses().at(address, board.address_step())).unwrap_or_default()
 }
 
 /// Each of its words is a value of its own. A wide LiteX register is one value.

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use crateway::internal::{OtherParts, merge};
 use crateway::{Board, Error, Gateway, Outcome};
+use crateway_proto::job::{OtherParts, merge};
 
 use super::left_out::summarise;
 use super::restorer::{RestoredBoard, Restorer};

@@ -4,8 +4,7 @@ use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use crateway::internal::{self, Patience, Transfers, address_step};
-use crateway::{Board, Cause, Change, Error, Job, Outcome, Report, Step};
+use crateway::{Board, Cause, Change, Error, Job, Outcome, Patience, Report, Step, Transfers};
 
 use super::reading::{Difference, Reading};
 use super::sweep::{Stretch, Stretches, Sweep, is_the_registers_own};
@@ -131,7 +130,7 @@ impl Restorer {
             is_port: false,
         };
         let stretches =
-            Stretches::covering(self.selection.words.iter().map(stretch).collect(), address_step(&self.board))
+            Stretches::covering(self.selection.words.iter().map(stretch).collect(), self.board.address_step())
                 .with_chips(self.selection.chips.iter().map(|&index| chips[index].register.clone()).collect());
         let mut sweep = Sweep::new(&self.board, &stretches, None);
         if let Some(cause) = self.halt {
@@ -164,7 +163,7 @@ impl Restorer {
             for part in
                 parts.iter().filter(|part| part.bits != 0 && found.map(|word| word & part.bits) != Ok(part.value))
             {
-                let in_field = |word| internal::field_of(word, part.field());
+                let in_field = |word| crateway::field_of(word, part.field());
                 note(&part.name(&self.board), in_field(with_parts(found.unwrap_or(0), parts)), found.map(in_field));
             }
         }

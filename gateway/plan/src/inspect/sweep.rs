@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Instant;
 
-use crateway::internal::{ChipReading, Patience, Transfers, address_step};
-use crateway::{Board, Cause, ChipRegister, Job, Register, Report, Step};
+use crateway::{Board, Cause, ChipReading, ChipRegister, Job, Patience, Register, Report, Step, Transfers};
 
 use crate::runner::Task;
 
@@ -197,8 +196,10 @@ impl Sweep {
             && steps.len() < JOB_STEPS
             && let Some(next) = self.waiting.pop_front_if(|next| !next.is_port || steps.is_empty())
         {
-            let (stretch, rest) = next.split(room, address_step(&self.board));
-            rest.into_iter().for_each(|rest| self.waiting.push_front(rest));
+            let (stretch, rest) = next.split(room, self.board.address_step());
+            if let Some(rest) = rest {
+                self.waiting.push_front(rest);
+            }
             room = if stretch.is_port { 0 } else { room - stretch.count };
             let register = Register::from(stretch.address);
             match job.read_block(if stretch.is_port { register.fifo() } else { register }, stretch.count as usize) {
@@ -244,12 +245,14 @@ impl Task for Sweep {
         if let Some((_, transfers, reading)) = self.open_on_chip.take() {
             return self.take_from_chip(&transfers, &reading, report);
         }
-        let step_size = address_step(&self.board);
+        let step_size = self.board.address_step();
         let mut again = Vec::new();
         let mut has_met_bus_error = false;
         for (step, stretch) in self.open.take().into_iter().flat_map(|(_, steps)| steps) {
             let words = report.words(step);
-            self.words[stretch.places()].iter_mut().zip(words).for_each(|(slot, &word)| *slot = Ok(word));
+            for (slot, &word) in self.words[stretch.places()].iter_mut().zip(words) {
+                *slot = Ok(word);
+            }
             let Some(unread) = stretch.split(words.len() as u32, step_size).1 else { continue };
             match report.cause_of(step).filter(|&cause| is_the_words_own(cause)) {
                 // Only a read of one word says for certain which word fails.
@@ -265,7 +268,9 @@ impl Task for Sweep {
             }
             has_met_bus_error = true;
         }
-        again.into_iter().rev().for_each(|stretch| self.waiting.push_front(stretch));
+        for stretch in again.into_iter().rev() {
+            self.waiting.push_front(stretch);
+        }
         self.words_in_job = if has_met_bus_error { CAUTIOUS_WORDS } else { (4 * self.words_in_job).min(JOB_WORDS) };
         if let Some(failure) = report.failure().filter(|_| !has_met_bus_error) {
             self.halt(failure.cause.unwrap_or(Cause::GatewayLost));

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use crateway::internal::{self, Span};
-use crateway::{Board, ChipRegister, Error, FileError, Register, RegisterKind};
+use crateway::{Board, ChipRegister, Error, FileError, Register, RegisterKind, Span};
 use crateway_table::WordUse;
 use num_bigint::BigUint;
 use rustc_hash::FxHashMap;
@@ -50,11 +49,9 @@ impl Part {
     /// A word of a wide register has its index.
     pub fn name(&self, board: &Board) -> String {
         match self.home.span.layout.filter(|layout| layout.words() > 1) {
-            Some(_) => format!(
-                "{}[{}]",
-                self.home.name,
-                (self.address - self.home.span.address) / internal::address_step(board)
-            ),
+            Some(_) => {
+                format!("{}[{}]", self.home.name, (self.address - self.home.span.address) / board.address_step())
+            }
             None => self.home.name.to_string(),
         }
     }
@@ -201,7 +198,7 @@ fn destination_of(board: &Board, name: &Arc<str>) -> Result<Destination, Error> 
             Destination::Nowhere(Reason::Status)
         });
     }
-    let span = internal::span_of(board, Register::parse(name, board))?;
+    let span = board.span_of(Register::parse(name, board))?;
     if span.is_on_sdb_device {
         return Err(Error::Input(format!("{name:?} is on an SDB device, and a snapshot has no such registers")));
     }
@@ -229,9 +226,9 @@ fn add_parts(board: &Board, home: &Arc<Home>, value: &Value, line: u32, parts: &
         parts.push(Part { home: home.clone(), address, bits: home.bits, value: placed as u32 & home.bits, line });
         return Ok(());
     };
-    let words = internal::words_for(board, (*home.name).into(), &BigUint::from_slice(value.words()))?;
+    let words = board.words_for((*home.name).into(), &BigUint::from_slice(value.words()))?;
     for (index, value) in (0..).zip(words) {
-        let address = address + index * internal::address_step(board);
+        let address = address + index * board.address_step();
         parts.push(Part { home: home.clone(), address, bits: layout.word_mask(), value, line });
     }
     Ok(())

@@ -3,8 +3,7 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-use crateway::internal::{self, Locator, Patience, Setback};
-use crateway::{Board, Cause, Condition, Failure, Job, Outcome, Report};
+use crateway::{Board, Cause, Condition, Failure, Job, Locator, Outcome, Patience, Report, Setback};
 
 use super::batch::{Batch, Cursor, Next, Place, Unusable};
 use crate::action::{ChipAccess, ChipOrder, JobBuilder};
@@ -119,7 +118,7 @@ impl<'a> Track<'a> {
             patience.pause(&mut builder.job);
         }
         match self.place.next_batch(builder, &self.report) {
-            Ok(Next::Batch(batch)) if internal::needs_locating(&batch.builder.job) => self.locate(*batch),
+            Ok(Next::Batch(batch)) if batch.builder.job.needs_locating() => self.locate(*batch),
             Ok(Next::Batch(batch)) => self.state = State::Running(*batch),
             Ok(Next::Restore(at, wanted)) => {
                 self.state = State::Restoring(at, Box::new(Restorer::new(self.place.board, wanted, false)));

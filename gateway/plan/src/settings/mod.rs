@@ -186,9 +186,10 @@ fn pause_in(comment: &str) -> Result<Option<Duration>, String> {
     let mut words = comment.split_whitespace();
     let is_delay = words.next().is_some_and(|word| word.eq_ignore_ascii_case("delay"));
     let time = words.collect::<String>().to_lowercase();
-    match is_delay && time.starts_with(|first: char| first.is_ascii_digit()) {
-        true => parse_duration(&time, MAX_PAUSE).map(Some),
-        false => Ok(None),
+    if is_delay && time.starts_with(|first: char| first.is_ascii_digit()) {
+        parse_duration(&time, MAX_PAUSE).map(Some)
+    } else {
+        Ok(None)
     }
 }
 
@@ -208,10 +209,9 @@ fn refuse_split_number(row: &Row, value: &str, columns: &Columns) -> Result<(), 
     let next_digits = next.split('.').next().unwrap_or(next);
     let could_be_one = is_digits(split_sign(value).1) && is_digits(next_digits) && next_digits.len() <= 3;
     let is_expected = columns.has_numbers_after_value && !is_zero_padded(next_digits);
-    match could_be_one && !is_expected && row.text.contains(&format!("{value},{next}")) {
-        true => {
-            Err(format!("\"{value},{next}\" is ambiguous: it may be one number with a comma; put the value in quotes"))
-        }
-        false => Ok(()),
+    if could_be_one && !is_expected && row.text.contains(&format!("{value},{next}")) {
+        Err(format!("\"{value},{next}\" is ambiguous: it may be one number with a comma; put the value in quotes"))
+    } else {
+        Ok(())
     }
 }

@@ -172,12 +172,12 @@ impl Reader {
         if let Some(line) = self.empty_row {
             return Err(Remark::at(line, "the cell is empty; fill it in, or remove the row"));
         }
-        match self.is_verilog {
-            true => cell.split_whitespace().try_for_each(|token| self.take_token(token, row.line)),
-            false if cell.contains(char::is_whitespace) => Err(at(&format!(
-                "{cell:?} is not one number; several words may share a line only in a .mem or .hex file"
-            ))),
-            false => self.take_token(cell, row.line),
+        if self.is_verilog {
+            cell.split_whitespace().try_for_each(|token| self.take_token(token, row.line))
+        } else if cell.contains(char::is_whitespace) {
+            Err(at(&format!("{cell:?} is not one number; several words may share a line only in a .mem or .hex file")))
+        } else {
+            self.take_token(cell, row.line)
         }
     }
 

@@ -121,9 +121,10 @@ impl Numerals {
             self.has_digit_above_one |= !digits.trim_matches(['0', '1']).is_empty();
         }
         cell_value(token).map_err(|cause| {
-            match digits.chars().all(|digit| digit.is_ascii_hexdigit()) && !is_digits(digits) {
-                true => format!("{cause}; for bare hexadecimal digits, set radix = 16 in the step"),
-                false => cause,
+            if digits.chars().all(|digit| digit.is_ascii_hexdigit()) && !is_digits(digits) {
+                format!("{cause}; for bare hexadecimal digits, set radix = 16 in the step")
+            } else {
+                cause
             }
         })
     }

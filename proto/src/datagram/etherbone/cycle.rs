@@ -65,7 +65,7 @@ impl Etherbone {
             widths.push_packet_header(&mut scratch.bytes, PLAIN);
             let fits = self.push_cycle(widths, packer, &blocks, room, scratch);
             scratch.clear();
-            fits.then_some(()).ok_or(Cause::GroupTooLarge)
+            if fits { Ok(()) } else { Err(Cause::GroupTooLarge) }
         });
         scratch.cycle = blocks;
         checked
@@ -129,7 +129,9 @@ impl<'a> CycleWriter<'a> {
                 self.packet.pieces.push(piece);
                 is_piece_open = true;
             }
-            self.packet.pieces.last_mut().into_iter().for_each(|piece| piece.words += 1);
+            if let Some(piece) = self.packet.pieces.last_mut() {
+                piece.words += 1;
+            }
             self.push_word(packer, &block, transfer, index);
             self.unchecked += per_word;
             if self.packet.bytes.len() > limit {
@@ -207,7 +209,9 @@ impl<'a> CycleWriter<'a> {
 
     fn read_errors(&mut self) {
         self.push_read(8 - self.widths.data as u64, self.widths.all_bytes(), Space::Configuration);
-        self.packet.pieces.last_mut().into_iter().for_each(|piece| piece.check = Check::Own);
+        if let Some(piece) = self.packet.pieces.last_mut() {
+            piece.check = Check::Own;
+        }
         self.unchecked = 0;
     }
 

@@ -91,9 +91,10 @@ impl Etherbone {
         let is_write = transfer == Transfer::Write;
         let is_fifo = block.stride == Stride::Fixed && widths.parts() == 1;
         let in_configuration = if block.space == Space::Configuration { flag::RCA | flag::WCA } else { 0 };
-        let flags = match is_write {
-            true => in_configuration & flag::WCA | if is_fifo { flag::WFF } else { 0 },
-            false => in_configuration & flag::RCA | flag::BCA | flag::RFF,
+        let flags = if is_write {
+            in_configuration & flag::WCA | if is_fifo { flag::WFF } else { 0 }
+        } else {
+            in_configuration & flag::RCA | flag::BCA | flag::RFF
         };
         let mut record: Option<(usize, u8)> = None;
         for index in 0..words {

@@ -100,14 +100,14 @@ impl Widths {
         })
     }
 
-    fn records(self, mut rest: &[u8]) -> impl Iterator<Item = Record<'_>> {
+    fn records(self, mut rest: &[u8]) -> impl Iterator<Item = WireRecord<'_>> {
         std::iter::from_fn(move || {
             let (header, body) = rest.split_at_checked(self.header())?;
             let length = |count: u8| if count == 0 { 0 } else { (1 + usize::from(count)) * self.field() };
             let (writes, after) = body.split_at_checked(length(header[2]))?;
             let (reads, after) = after.split_at_checked(length(header[3]))?;
             rest = after;
-            Some(Record { flags: header[0], writes, reads })
+            Some(WireRecord { flags: header[0], writes, reads })
         })
     }
 }
@@ -121,7 +121,7 @@ pub(in crate::datagram) fn describe(packet: &[u8], header_bytes: Option<usize>, 
             _ => out.unreadable(packet),
         };
     };
-    for Record { flags, writes, reads } in
+    for WireRecord { flags, writes, reads } in
         widths.records(packet.get(header_bytes.unwrap_or(widths.header())..).unwrap_or_default())
     {
         let mut writes = writes.chunks(widths.field()).map(number);
@@ -140,7 +140,7 @@ pub(in crate::datagram) fn describe(packet: &[u8], header_bytes: Option<usize>, 
 }
 
 /// Each list begins with its base or return address, unless it is empty.
-struct Record<'a> {
+struct WireRecord<'a> {
     flags: u8,
     writes: &'a [u8],
     reads: &'a [u8],

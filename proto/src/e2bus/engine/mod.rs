@@ -12,7 +12,7 @@ use crate::e2bus::codec::{self, MAX_RESPONSE_WORDS, MAX_SET_BYTES, Response};
 use crate::e2bus::command::{ERROR_CLEAR, Guard, Shape, status};
 use crate::e2bus::repeat_timer::{RepeatTimer, Training};
 use crate::e2bus::segments::{self, Arrival, Carried, Proof, Segments};
-use crate::e2bus::wire::{self, MAX_ACKS, NUMBERS, Record, SEGMENT_WORDS, Segment};
+use crate::e2bus::wire::{self, MAX_ACKS, NUMBERS, SEGMENT_WORDS, Segment, UplinkRecord};
 use crate::engine::{BROADCAST, Context, Engine, EngineSettings, Interrupt, Notice, Offer, Wire};
 use crate::job::{Access, AfterError, Cause, JobId, Packer, Position, WordsAhead};
 use crate::retry::{Retry, recovery_allowance};
@@ -213,9 +213,10 @@ impl E2bus {
         if let Work::Job { job, start, is_raw } = set.work
             && let Some(job) = cx.jobs.listening(job)
         {
-            match is_raw {
-                true => job.settle_not_run(start, cause),
-                false => Response::NOT_RUN.settle(job, start, self.store.packet(&set.commands), cause),
+            if is_raw {
+                job.settle_not_run(start, cause)
+            } else {
+                Response::NOT_RUN.settle(job, start, self.store.packet(&set.commands), cause)
             }
         }
         self.store.give_back(set.commands);
@@ -244,10 +245,7 @@ impl E2bus {
             }
             let is_work_at_risk = self.sets.iter().any(|set| matches!(set.work, Work::Job { .. }));
             cx.notices.push(Notice::DoubtRoute);
-            return match is_work_at_risk {
-                true => self.fail(cx, self.diagnosis()),
-                false => self.close(cx, Cause::Silent),
-            };
+            return if is_work_at_risk { self.fail(cx, self.diagnosis()) } else { self.close(cx, Cause::Silent) };
         }
         if self.retry.has_fired(cx.now, cx.queued_round_trip) {
             cx.counters.count(Counter::Timeouts);
@@ -294,14 +292,14 @@ impl Engine for E2bus {
     fn receive(&mut self, cx: &mut Context, _channel: u8, payload: &[u8]) {
         for record in wire::uplink(payload) {
             match record {
-                Record::Interrupt(lines) => {
+                UplinkRecord::Interrupt(lines) => {
                     cx.notices.push(Notice::Interrupt(Interrupt { value: lines.into(), address: None }))
                 }
-                Record::Malformed => cx.counters.count(Counter::MalformedReplies),
+                UplinkRecord::Malformed => cx.counters.count(Counter::MalformedReplies),
                 _ if self.state != State::Open => {}
-                Record::QueryReply => self.revision = Revision::Ext,
-                Record::SetAck(number) => self.receive_ack(cx, number),
-                Record::Segment(segment) => {
+                UplinkRecord::QueryReply => self.revision = Revision::Ext,
+                UplinkRecord::SetAck(number) => self.receive_ack(cx, number),
+                UplinkRecord::Segment(segment) => {
                     if let Err(cause) = self.receive_segment(cx, &segment) {
                         self.fail(cx, cause);
                     }

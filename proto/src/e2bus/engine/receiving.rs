@@ -9,7 +9,9 @@ impl E2bus {
             self.question = None;
             self.retry.repairing();
             let covered = self.sets.iter_mut().take(end.saturating_sub(self.oldest) as usize);
-            covered.for_each(|set| set.is_owed = !set.is_acked);
+            for set in covered {
+                set.is_owed = !set.is_acked;
+            }
             return self.restart_timer(cx);
         }
         let index = ((u64::from(number) + NUMBERS - self.oldest % NUMBERS) % NUMBERS) as usize;
@@ -37,9 +39,10 @@ impl E2bus {
     }
 
     pub(super) fn restart_timer(&mut self, cx: &Context) {
-        match self.sets.iter().any(|set| !set.is_acked) {
-            true => self.retry.set(cx.now, cx.now + self.retry.interval(cx.queued_round_trip)),
-            false => self.retry.stop(),
+        if self.sets.iter().any(|set| !set.is_acked) {
+            self.retry.set(cx.now, cx.now + self.retry.interval(cx.queued_round_trip))
+        } else {
+            self.retry.stop()
         }
     }
 
@@ -93,9 +96,10 @@ impl E2bus {
             && let Some(job) = cx.jobs.listening(job).filter(|_| !is_rejected)
         {
             job.answered(cx.now);
-            match is_raw {
-                true => job.settle_raw(start, &[], &self.segments.response),
-                false => response.settle(job, start, commands, Cause::EarlierFailure),
+            if is_raw {
+                job.settle_raw(start, &[], &self.segments.response)
+            } else {
+                response.settle(job, start, commands, Cause::EarlierFailure)
             }
         }
         self.is_latched = response.status != status::SUCCESS;

@@ -250,7 +250,7 @@ impl E2bus {
     ) -> Result<Option<(Work, Shape)>, (Cause, u32)> {
         let job = cx.jobs.get(id);
         let guard = self.guard_met();
-        let mut long_read = job.is_unstarted().then(|| codec::long_fifo_read(job)).flatten();
+        let mut long_read = if job.is_unstarted() { codec::long_fifo_read(job) } else { None };
         let mut packer = Packer::new(job, &CAPABILITIES, AfterError::Stops);
         let start = packer.start();
         let mut out = Writer::new(&mut self.store.buffer(commands)[..room], ByteOrder::Little);

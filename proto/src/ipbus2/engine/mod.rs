@@ -352,9 +352,10 @@ impl Engine for Ipbus2 {
         self.hold.take_if(|hold| cx.now >= hold.until);
         if self.retry.has_fired(cx.now, cx.queued_round_trip) {
             // On a paced board the last round of recovery may not have gone out yet.
-            match self.state == State::Open && (self.owes_packets || self.owes_status_request) {
-                true => self.restart_timer(cx),
-                false => self.time_out(cx),
+            if self.state == State::Open && (self.owes_packets || self.owes_status_request) {
+                self.restart_timer(cx)
+            } else {
+                self.time_out(cx)
             }
         }
         self.send_owed(cx, wire);

@@ -122,7 +122,9 @@ impl Ipbus2 {
         if has_lost_requests {
             // The board dropped every packet after the one that it missed.
             let first = accepted.max(self.window.first_unproven());
-            self.window.packets.range_mut(first..).for_each(|packet| packet.owes_retransmission = true);
+            for packet in self.window.packets.range_mut(first..) {
+                packet.owes_retransmission = true;
+            }
         }
         if has_lost_replies || has_lost_requests {
             self.owes_packets = true;

@@ -61,7 +61,7 @@ pub struct Board {
     /// Whose group is being closed.
     closing_for: Option<ClientId>,
     route: RouteState,
-    /// For a board that is only watched.
+    /// When to look for a route again, for a board that has subscribers and no jobs.
     seek_again: Time,
     /// No job's deadline is earlier.
     earliest_deadline: Time,
@@ -70,7 +70,8 @@ pub struct Board {
     silence: Silence,
     pub(super) member: Member,
     rate: Option<RateAccount>,
-    /// That wait is not idleness. A check on the board would use up the turn, and so would the next.
+    /// Waiting for `max_rate` does not count as being idle. Otherwise the engine would spend each turn that the rate
+    /// allows on checking the board, and never get to the work.
     waits_for_rate_since: Time,
     saw_bad_checksum: bool,
     pub(super) is_queued: bool,
@@ -126,8 +127,8 @@ impl Board {
     pub(super) fn snapshot(&self, now: Time, congestion: &Congestion) -> BoardSnapshot {
         let round_trip = self.engine.round_trip();
         let has_window = self.has_window();
-        let has_ever_answered = self.engine.is_answering()
-            || self.counters.named().any(|(name, count)| count > 0 && ["jobs_done", "jobs_failed"].contains(&name));
+        let has_ever_answered =
+            self.engine.is_answering() || self.counters.0[Counter::JobsDone] + self.counters.0[Counter::JobsFailed] > 0;
         let unused_from = self.last_used + UNUSED_AFTER_TIMEOUTS * self.settings.engine.timing.timeout;
         BoardSnapshot {
             target: self.target,
@@ -239,7 +240,9 @@ impl Board {
     }
 
     pub(super) fn note_stall(&mut self, now: Time, stall: Duration) {
-        self.flows.iter_mut().for_each(|flow| flow.note_stall(now, stall));
+        for flow in &mut self.flows {
+            flow.note_stall(now, stall);
+        }
         self.earliest_deadline = now;
     }
 
@@ -268,7 +271,9 @@ impl Board {
     }
 
     fn abort_all(&mut self, cause: Cause, jobs: &mut Jobs) {
-        self.flows.iter_mut().for_each(|flow| flow.abort_all(jobs, cause));
+        for flow in &mut self.flows {
+            flow.abort_all(jobs, cause);
+        }
     }
 
     /// Returns true if the client had jobs here. None stands for every client.

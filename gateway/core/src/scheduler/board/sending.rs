@@ -189,9 +189,10 @@ impl Board {
         if let Some(rate) = &mut self.rate {
             rate.settle(common_now, self.traffic.total_bytes());
         }
-        match is_held_back && (self.traffic.in_flight() == Load::NONE || self.traffic.needs_another_packet()) {
-            true => self.silence.hold_back(),
-            false => self.silence.go_on(now),
+        if is_held_back && (self.traffic.in_flight() == Load::NONE || self.traffic.needs_another_packet()) {
+            self.silence.hold_back()
+        } else {
+            self.silence.go_on(now)
         }
         self.read_ledger(now, congestion);
         if let Some(master) = abandoned {

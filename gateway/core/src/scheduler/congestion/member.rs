@@ -23,7 +23,7 @@ impl NextPacket {
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Line {
-    pub group: usize,
+    pub cohort: usize,
     pub way: usize,
 }
 
@@ -43,8 +43,8 @@ impl Exchange {
 
 #[derive(Default)]
 pub struct Member {
-    pub(super) group: usize,
-    /// The part of its bytes in flight that counts against its group.
+    pub(super) cohort: usize,
+    /// The part of its bytes in flight that counts against its cohort.
     pub(super) charged: Load,
     pub(super) in_flight: Load,
     pub(super) changed_at: Time,
@@ -57,7 +57,7 @@ pub struct Member {
     pub(super) known_since: Time,
     pub(super) votes: u8,
     pub(super) last_vote: Time,
-    /// Since it last met its group's queue.
+    /// Since it last met its cohort's queue.
     pub(super) fastest: Option<Exchange>,
     /// While it waits in line: when to look again whether it is in the right one.
     pub(super) look_again_at: Option<Time>,

@@ -1,7 +1,7 @@
 //! Congestion control across the boards of one worker. It does no I/O, and knows nothing of protocols.
 //!
 //! We cannot see which boards share a link. But those that do wait in the same queue, and so have about
-//! the same round trip. So boards are put into *groups* by their round trips. A group has one [`Window`]
+//! the same round trip. So boards are put into *cohorts* by their round trips. A cohort has one [`Window`]
 //! for each direction, and while that is full its boards wait in line and send one packet each.
 
 mod member;
@@ -20,10 +20,10 @@ pub use workload::Workload;
 
 use crate::link::BoardId;
 
-/// Boards that are not known to answer have a group of their own, so that dead ones delay no others.
+/// Boards that are not known to answer have a cohort of their own, so that dead ones delay no others.
 const STRANGERS: usize = 0;
-const FIRST_GROUP: usize = 1;
-const GROUPS: usize = 6;
+const FIRST_COHORT: usize = 1;
+const COHORTS: usize = 6;
 
 /// Bytes stop counting once their answer is this late, or so many round trips: they are in no queue of the link's.
 const OVERDUE_AFTER: Duration = Duration::from_millis(10);
@@ -38,7 +38,7 @@ const SMALL_WORDS: u32 = 32;
 const MOST_PASSING: u32 = 8;
 const ROOM_FOR_SMALL_BYTES: u64 = 4 << 10;
 
-/// A board joins a group whose round trip is within the first factor of its own, and leaves beyond the second.
+/// A board joins a cohort whose round trip is within the first factor of its own, and leaves beyond the second.
 const JOIN_WITHIN: u32 = 2;
 const LEAVE_BEYOND: u32 = 3;
 /// Differences much below this are noise.
@@ -70,7 +70,7 @@ struct Direction {
     passing: usize,
 }
 
-struct Group {
+struct Cohort {
     directions: [Direction; 2],
     /// Smoothed over its boards' latest packets.
     round_trip: Duration,
@@ -81,10 +81,10 @@ struct Group {
     sending_boards: u32,
 }
 
-impl Group {
-    fn new(allowance: u64) -> Group {
+impl Cohort {
+    fn new(allowance: u64) -> Cohort {
         let direction = || Direction { window: Window::new(allowance), line: VecDeque::new(), passed: 0, passing: 0 };
-        Group {
+        Cohort {
             directions: [direction(), direction()],
             round_trip: Duration::ZERO,
             last_answer: Time::ZERO,
@@ -132,7 +132,7 @@ impl Group {
 
 /// Decides whether a board may send now, and which of those that may not goes next.
 pub struct Congestion {
-    groups: [Group; GROUPS],
+    cohorts: [Cohort; COHORTS],
     workload: Workload,
     /// In all lines.
     waiting: usize,
@@ -143,7 +143,7 @@ pub struct Congestion {
 impl Congestion {
     pub fn new(workload: Workload) -> Congestion {
         let mut congestion = Congestion {
-            groups: std::array::from_fn(|_| Group::new(0)),
+            cohorts: std::array::from_fn(|_| Cohort::new(0)),
             workload,
             waiting: 0,
             stalled: Duration::ZERO,
@@ -154,7 +154,7 @@ impl Congestion {
 
     /// Allocates now, so that joining a line never does.
     pub fn make_room_for(&mut self, boards: usize) {
-        for direction in self.groups.iter_mut().flat_map(|group| &mut group.directions) {
+        for direction in self.cohorts.iter_mut().flat_map(|cohort| &mut cohort.directions) {
             direction.line.reserve(boards - direction.line.len());
         }
     }
@@ -178,11 +178,13 @@ impl Congestion {
 
     #[cold]
     fn share_allowance(&mut self) {
-        let allowance = self.workload.share(self.groups.iter().map(Group::busy_boards).sum());
-        for (index, group) in self.groups.iter_mut().enumerate() {
+        let allowance = self.workload.share(self.cohorts.iter().map(Cohort::busy_boards).sum());
+        for (index, cohort) in self.cohorts.iter_mut().enumerate() {
             // First contacts come on top of the work for which they are made.
             let allowance = if index == STRANGERS { allowance / 2 } else { allowance };
-            group.directions.iter_mut().for_each(|direction| direction.window.set_allowance(allowance));
+            for direction in &mut cohort.directions {
+                direction.window.set_allowance(allowance);
+            }
         }
     }
 
@@ -191,10 +193,10 @@ impl Congestion {
     pub fn may_send(&mut self, id: BoardId, member: &mut Member, now: Time, next: NextPacket) -> bool {
         let NextPacket { words, confirms_earlier_ones } = next;
         // An opening is as long one way as the other.
-        let is_read = words.from_board > words.to_board && member.group != STRANGERS;
+        let is_read = words.from_board > words.to_board && member.cohort != STRANGERS;
         let way = if is_read { FROM_BOARD } else { TO_BOARD };
-        // It may have changed its group, or its mind, while it waited.
-        let has_turn = member.has_turn && member.line == Line { group: member.group, way };
+        // It may have changed its cohort, or its mind, while it waited.
+        let has_turn = member.has_turn && member.line == Line { cohort: member.cohort, way };
         member.end_turn(now);
         // Otherwise packets that get no reply could fill the window for good.
         if has_turn || (confirms_earlier_ones && way == TO_BOARD) {
@@ -203,8 +205,8 @@ impl Congestion {
         if member.waiting_since.is_some_and(|since| now >= since + LONG_WAIT) {
             self.leave_wrong_line(id, member, now);
         }
-        let has_room = self.groups[member.group].has_room(way);
-        let direction = &mut self.groups[member.group].directions[way];
+        let has_room = self.cohorts[member.cohort].has_room(way);
+        let direction = &mut self.cohorts[member.cohort].directions[way];
         let window = &mut direction.window;
         if direction.line.is_empty() && has_room {
             return true;
@@ -218,39 +220,39 @@ impl Congestion {
         }
         if member.waiting_since.is_none() {
             member.waiting_since = Some(now);
-            member.line = Line { group: member.group, way };
+            member.line = Line { cohort: member.cohort, way };
             let place = if may_pass { direction.passing } else { direction.line.len() };
             direction.line.insert(place, id);
             direction.passing += usize::from(may_pass);
             self.waiting += 1;
         }
-        // A group's rate may not be known yet, so it looks again, ever more seldom.
+        // A cohort's rate may not be known yet, so it looks again, ever more seldom.
         if let (Some(since), Some(_), None) = (member.waiting_since, member.fastest, member.look_again_at) {
             member.look_again_at = Some(now + LONG_WAIT.max(now - since));
         }
         false
     }
 
-    /// A board in line sends nothing, and so has no round trips to show that it is in the wrong group. But one that
-    /// has been far quicker than the group's whole link cannot be behind that link.
+    /// A board in line sends nothing, and so has no round trips to show that it is in the wrong cohort. But one that
+    /// has been far quicker than the cohort's whole link cannot be behind that link.
     #[cold]
     fn leave_wrong_line(&mut self, id: BoardId, member: &mut Member, now: Time) {
         let Some(fastest) = member.fastest else { return };
-        let group = &self.groups[member.line.group];
-        if !group.directions[member.line.way].window.knows_rate() {
+        let cohort = &self.cohorts[member.line.cohort];
+        if !cohort.directions[member.line.way].window.knows_rate() {
             return;
         }
         // A link that carries little may only have been given little. What waits in its queue tells too.
         let rate_of = |window: &Window| {
-            window.rate().max(Exchange { bytes: window.in_flight, round_trip: group.round_trip }.rate())
+            window.rate().max(Exchange { bytes: window.in_flight, round_trip: cohort.round_trip }.rate())
         };
-        let own_part = group.directions.iter().map(|direction| rate_of(&direction.window)).fold(0.0, f64::max);
+        let own_part = cohort.directions.iter().map(|direction| rate_of(&direction.window)).fold(0.0, f64::max);
         if fastest.rate() < FAR_QUICKER * own_part * self.workload.workers() as f64 {
             member.fastest = None;
             return;
         }
-        let Some(better) = self.better_group(member.group, now, fastest.round_trip) else { return };
-        let direction = &mut self.groups[member.line.group].directions[member.line.way];
+        let Some(better) = self.better_cohort(member.cohort, now, fastest.round_trip) else { return };
+        let direction = &mut self.cohorts[member.line.cohort].directions[member.line.way];
         let Some(place) = direction.line.iter().position(|&waiting| waiting == id) else { return };
         direction.line.remove(place);
         direction.passing -= usize::from(place < direction.passing);
@@ -262,7 +264,7 @@ impl Congestion {
 
     #[inline]
     pub fn has_turn_to_give(&self) -> bool {
-        self.waiting > 0 && self.groups.iter().any(|group| group.line_that_may_move().is_some())
+        self.waiting > 0 && self.cohorts.iter().any(|cohort| cohort.line_that_may_move().is_some())
     }
 
     /// The first board of a line whose window has room.
@@ -272,9 +274,9 @@ impl Congestion {
             return None;
         }
         let direction = self
-            .groups
+            .cohorts
             .iter_mut()
-            .find_map(|group| group.line_that_may_move().map(|way| &mut group.directions[way]))?;
+            .find_map(|cohort| cohort.line_that_may_move().map(|way| &mut cohort.directions[way]))?;
         match direction.passing {
             0 => direction.passed = 0,
             _ => direction.passing -= 1,
@@ -284,36 +286,38 @@ impl Congestion {
         direction.line.pop_front()
     }
 
-    /// How long a packet of this board's will take through the group's queue. Zero if there is none.
+    /// How long a packet of this board's will take through the cohort's queue. Zero if there is none.
     #[inline]
     pub fn queued_round_trip(&self, member: &Member, now: Time) -> Duration {
-        let group = &self.groups[member.group];
-        let windows = group.directions.iter().map(|direction| &direction.window);
+        let cohort = &self.cohorts[member.cohort];
+        let windows = cohort.directions.iter().map(|direction| &direction.window);
         let unmeasured = windows.filter(|window| !window.knows_rate()).map(|window| window.in_flight).sum::<u64>();
         let of_others = unmeasured.saturating_sub(member.charged.to_board + member.charged.from_board);
         let guess = Duration::from_nanos(if of_others > FRAME_BYTES { of_others * CAUTIOUS_NANOS_PER_BYTE } else { 0 });
-        let measured = if member.group != STRANGERS && group.is_crowded() { group.round_trip } else { Duration::ZERO };
+        let measured =
+            if member.cohort != STRANGERS && cohort.is_crowded() { cohort.round_trip } else { Duration::ZERO };
         // At first contact the only queue that is known is the one that the other openings have met.
-        let strangers = &self.groups[STRANGERS];
+        let strangers = &self.cohorts[STRANGERS];
         let is_first_contact =
-            member.group == STRANGERS || member.known_since + 2 * strangers.round_trip > strangers.last_answer;
-        match is_first_contact && strangers.is_active(now) {
-            true => strangers.round_trip.min(MOST_ASSUMED_OF_STRANGER).max(measured).max(guess),
-            false => measured.max(guess),
+            member.cohort == STRANGERS || member.known_since + 2 * strangers.round_trip > strangers.last_answer;
+        if is_first_contact && strangers.is_active(now) {
+            strangers.round_trip.min(MOST_ASSUMED_OF_STRANGER).max(measured).max(guess)
+        } else {
+            measured.max(guess)
         }
     }
 
-    /// A board's part of its group's window, in bytes.
+    /// A board's part of its cohort's window, in bytes.
     pub fn window_of(&self, member: &Member) -> u64 {
-        let group = &self.groups[member.group];
-        let windows = group.directions.iter().map(|direction| &direction.window);
+        let cohort = &self.cohorts[member.cohort];
+        let windows = cohort.directions.iter().map(|direction| &direction.window);
         let limit = windows.max_by_key(|window| window.in_flight).map_or(0, Window::limit);
-        limit / u64::from(group.busy_boards().max(1))
+        limit / u64::from(cohort.busy_boards().max(1))
     }
 
     /// The part of a board's round trip that it spends in queues.
     pub fn queueing_delay_of(&self, member: &Member, round_trip: Duration) -> Duration {
-        let windows = self.groups[member.group].directions.iter().map(|direction| &direction.window);
+        let windows = self.cohorts[member.cohort].directions.iter().map(|direction| &direction.window);
         round_trip.saturating_sub(windows.filter_map(Window::unqueued_round_trip).max().unwrap_or(round_trip))
     }
 
@@ -334,12 +338,12 @@ impl Congestion {
 
     #[inline]
     fn overdue_after(&self, member: &Member, now: Time) -> Duration {
-        let least =
-            if member.group == STRANGERS { STRANGER_OVERDUE_AFTER } else { self.groups[member.group].overdue_after() };
-        match now < member.changed_at + least {
-            true => least,
-            false => least.max(2 * self.queued_round_trip(member, now)),
-        }
+        let least = if member.cohort == STRANGERS {
+            STRANGER_OVERDUE_AFTER
+        } else {
+            self.cohorts[member.cohort].overdue_after()
+        };
+        if now < member.changed_at + least { least } else { least.max(2 * self.queued_round_trip(member, now)) }
     }
 
     #[inline]
@@ -347,12 +351,12 @@ impl Congestion {
         if load == member.charged {
             return;
         }
-        let group = &mut self.groups[member.group];
-        let is_resuming = group.sending_boards == 0;
-        group.sending_boards += u32::from(load != Load::NONE);
-        group.sending_boards -= u32::from(member.charged != Load::NONE);
+        let cohort = &mut self.cohorts[member.cohort];
+        let is_resuming = cohort.sending_boards == 0;
+        cohort.sending_boards += u32::from(load != Load::NONE);
+        cohort.sending_boards -= u32::from(member.charged != Load::NONE);
         let changes = by_direction(member.charged).into_iter().zip(by_direction(load));
-        for (direction, (old, new)) in group.directions.iter_mut().zip(changes) {
+        for (direction, (old, new)) in cohort.directions.iter_mut().zip(changes) {
             if is_resuming {
                 direction.window.resume(now);
             }
@@ -365,25 +369,25 @@ impl Congestion {
     #[inline]
     pub fn learn(&mut self, member: &mut Member, now: Time, news: &News) {
         let common_now = self.common_time(now);
-        let group = &mut self.groups[member.group];
+        let cohort = &mut self.cohorts[member.cohort];
         if news.has_lost {
             let is_read = member.in_flight.from_board > member.in_flight.to_board;
-            group.directions[if is_read { FROM_BOARD } else { TO_BOARD }].window.note_loss();
+            cohort.directions[if is_read { FROM_BOARD } else { TO_BOARD }].window.note_loss();
         }
         if news.answered == Load::NONE {
             return;
         }
         let mut has_period_ended = false;
-        for (direction, bytes) in group.directions.iter_mut().zip(by_direction(news.answered)) {
+        for (direction, bytes) in cohort.directions.iter_mut().zip(by_direction(news.answered)) {
             has_period_ended |= direction.window.note_answer(now, common_now, bytes, news.round_trip);
             if direction.window.is_draining() {
-                group.unsettled_until = now + 2 * group.round_trip;
+                cohort.unsettled_until = now + 2 * cohort.round_trip;
             }
         }
         if let Some(round_trip) = news.round_trip {
             // One reply may answer many packets, and times only the last.
             let exchange = Exchange { bytes: news.answered.larger().min(FRAME_BYTES), round_trip };
-            if group.is_crowded() && round_trip >= LONG_WAIT {
+            if cohort.is_crowded() && round_trip >= LONG_WAIT {
                 member.fastest = None;
             } else if member.fastest.is_none_or(|fastest| exchange.rate() > fastest.rate()) {
                 member.fastest = Some(exchange);
@@ -397,27 +401,27 @@ impl Congestion {
 
     #[inline]
     fn compare(&mut self, member: &mut Member, now: Time, round_trip: Duration) {
-        let group = &mut self.groups[member.group];
-        if now < group.unsettled_until {
-            group.last_answer = now;
+        let cohort = &mut self.cohorts[member.cohort];
+        if now < cohort.unsettled_until {
+            cohort.last_answer = now;
             return;
         }
         let smoothed =
-            Duration::from_nanos((7 * group.round_trip.as_nanos() as u64 + round_trip.as_nanos() as u64) / 8);
-        group.round_trip = if group.is_active(now) { smoothed } else { round_trip };
-        group.last_answer = now;
-        if member.group == STRANGERS {
+            Duration::from_nanos((7 * cohort.round_trip.as_nanos() as u64 + round_trip.as_nanos() as u64) / 8);
+        cohort.round_trip = if cohort.is_active(now) { smoothed } else { round_trip };
+        cohort.last_answer = now;
+        if member.cohort == STRANGERS {
             // Their queue builds up all at once, and their timers must not lag behind it.
-            group.round_trip = group.round_trip.max(round_trip);
+            cohort.round_trip = cohort.round_trip.max(round_trip);
             member.known_since = now;
-            self.move_to(member, now, FIRST_GROUP);
-        } else if member.group != FIRST_GROUP || group.is_crowded() {
+            self.move_to(member, now, FIRST_COHORT);
+        } else if member.cohort != FIRST_COHORT || cohort.is_crowded() {
             self.vote(member, now, round_trip);
         }
     }
 
     fn vote(&mut self, member: &mut Member, now: Time, round_trip: Duration) {
-        let Some(better) = self.better_group(member.group, now, round_trip) else {
+        let Some(better) = self.better_cohort(member.cohort, now, round_trip) else {
             member.votes = 0;
             return;
         };
@@ -426,39 +430,39 @@ impl Congestion {
             member.votes += 1;
             member.last_vote = now;
         }
-        let own = self.groups[member.group].round_trip;
+        let own = self.cohorts[member.cohort].round_trip;
         let is_plain = own.abs_diff(round_trip) > PLAIN_DIFFERENCE && own.max(round_trip) > 8 * own.min(round_trip);
         if member.votes >= VOTES_TO_MOVE || is_plain {
             self.join(member, now, better, round_trip);
         }
     }
 
-    fn join(&mut self, member: &mut Member, now: Time, group: usize, round_trip: Duration) {
-        self.move_to(member, now, group);
-        let group = &mut self.groups[group];
-        if !group.is_active(now) {
-            group.round_trip = round_trip;
-            group.last_answer = now;
+    fn join(&mut self, member: &mut Member, now: Time, cohort: usize, round_trip: Duration) {
+        self.move_to(member, now, cohort);
+        let cohort = &mut self.cohorts[cohort];
+        if !cohort.is_active(now) {
+            cohort.round_trip = round_trip;
+            cohort.last_answer = now;
         }
     }
 
-    /// Of two groups that suit a board the earlier is better, so that groups on one link become one.
-    fn better_group(&self, current: usize, now: Time, round_trip: Duration) -> Option<usize> {
-        let mut others = (FIRST_GROUP..GROUPS).filter(|&index| index != current);
+    /// Of two cohorts that suit a board the earlier is better, so that cohorts on one link become one.
+    fn better_cohort(&self, current: usize, now: Time, round_trip: Duration) -> Option<usize> {
+        let mut others = (FIRST_COHORT..COHORTS).filter(|&index| index != current);
         let suits =
-            |&index: &usize| self.groups[index].is_active(now) && self.groups[index].is_near(round_trip, JOIN_WITHIN);
+            |&index: &usize| self.cohorts[index].is_active(now) && self.cohorts[index].is_near(round_trip, JOIN_WITHIN);
         let suitable = others.clone().find(suits);
-        let own = &self.groups[current];
+        let own = &self.cohorts[current];
         if !own.is_crowded() || own.is_near(round_trip, LEAVE_BEYOND) {
             return suitable.filter(|&index| index < current);
         }
-        suitable.or_else(|| others.find(|&index| !self.groups[index].is_active(now)))
+        suitable.or_else(|| others.find(|&index| !self.cohorts[index].is_active(now)))
     }
 
-    fn move_to(&mut self, member: &mut Member, now: Time, group: usize) {
+    fn move_to(&mut self, member: &mut Member, now: Time, cohort: usize) {
         let load = member.charged;
         self.charge(member, now, Load::NONE);
-        member.group = group;
+        member.cohort = cohort;
         member.votes = 0;
         self.charge(member, now, load);
     }

@@ -1,4 +1,4 @@
-//! How many bytes a group of boards may have in flight in one direction.
+//! How many bytes a cohort of boards may have in flight in one direction.
 //!
 //! The limit is what the link carries in one round trip without a queue, and a little more. That little
 //! more is all that can ever wait in a switch, however fast the link is and however many boards share it.

@@ -40,7 +40,9 @@ pub(super) fn ethtool(interface: &str, question: &[u32]) -> io::Result<Vec<u32>>
         ifr_name: [0; libc::IFNAMSIZ],
         ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() },
     };
-    request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()).for_each(|(to, from)| *to = from as _);
+    for (to, from) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(interface.bytes()) {
+        *to = from as _;
+    }
     let socket = UdpSocket::bind("0.0.0.0:0")?;
     // SAFETY: the name ends in a zero, and `words` is far longer than the structures that `card` asks for.
     match unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) } {

@@ -21,7 +21,9 @@ pub fn keep_only(wanted: Capabilities) -> io::Result<()> {
     thread::set_no_new_privs(true)?;
     if held().contains(Capabilities::SETPCAP) {
         // One that this kernel does not know is refused, and is no danger.
-        Capabilities::all().iter().for_each(|capability| _ = thread::remove_capability_from_bounding_set(capability));
+        for capability in Capabilities::all().iter() {
+            let _ = thread::remove_capability_from_bounding_set(capability);
+        }
     }
     let kept = thread::capabilities(None)?.permitted & wanted;
     Ok(thread::set_capabilities(

@@ -1,21 +1,22 @@
-//! `crateway-rig boards`.
+//! The command line of `crateway emulate`, which is also `crateway-rig boards`.
 
+use std::convert::Infallible;
 use std::io::BufRead;
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use crate::bus::{Bus, map};
+use crate::chips::ChipPlace;
+use crate::ipbus1::Ipbus1;
+use crate::ipbus2::Build;
+use crate::rack::{Faults, Rack, RunningRack};
+use crate::slow::Process;
+use crate::table::{Chips, Layout, TableBoard, load_values};
+use crate::{e2bus, etherbone, liteeth};
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum, value_parser};
-use crateway_emulator::bus::{Bus, map};
-use crateway_emulator::chips::ChipPlace;
-use crateway_emulator::ipbus1::Ipbus1;
-use crateway_emulator::ipbus2::Build;
-use crateway_emulator::rack::{Faults, Rack, RunningRack};
-use crateway_emulator::slow::Process;
-use crateway_emulator::table::{Chips, Layout, TableBoard, load_values};
-use crateway_emulator::{e2bus, etherbone, liteeth};
 
 const COMMANDS: &str = "Lines on standard input act on a board, counted from 0:
   reset BOARD        a hard reset
@@ -143,7 +144,7 @@ impl Contents {
     fn put_into(&self, rack: &mut Rack, protocol: Protocol) -> Result<()> {
         let Some(table) = &self.table else { return Ok(()) };
         let address_step = if matches!(protocol, Protocol::Etherbone | Protocol::Litex) { 4 } else { 1 };
-        let table = crateway::Table::load_with_registers(table, self.registers.as_deref())?;
+        let table = crateway_table::Table::load_with_registers(table, self.registers.as_deref())?;
         let layout = Arc::new(Layout::new(table, address_step));
         let chips = Chips {
             i2c: self.i2c.clone(),
@@ -153,7 +154,9 @@ impl Contents {
         };
         let board = |_| TableBoard::new(layout.clone(), &chips).map_err(anyhow::Error::msg);
         let mut boards = rack.identities().map(board).collect::<Result<Vec<_>>>()?;
-        self.values.iter().try_for_each(|values| load_values(values, &mut boards))?;
+        if let Some(values) = &self.values {
+            load_values(values, &mut boards)?;
+        }
         for (index, board) in boards.into_iter().enumerate() {
             *rack.bus(index) = Bus::of_device(Arc::new(Mutex::new(board)));
         }
@@ -231,13 +234,16 @@ impl Arguments {
             back_to_back: self.races,
         });
         rack.times_arrivals = !self.min_gap.is_zero();
-        self.seed.into_iter().for_each(|seed| rack.seed(seed));
+        if let Some(seed) = self.seed {
+            rack.seed(seed);
+        }
         Ok(rack)
     }
 }
 
-pub fn run(arguments: &Arguments) -> Result<bool> {
-    crateway_core::os::raise_descriptor_limit();
+/// It returns only if the boards cannot be started.
+pub fn run(arguments: &Arguments) -> Result<Infallible> {
+    crateway_os::raise_descriptor_limit();
     let (rack, first) = match &arguments.interface {
         Some(interface) => {
             let has_no_port = parse_address(&arguments.first).is_ok_and(|first| first.port() == 0);
@@ -258,7 +264,7 @@ pub fn run(arguments: &Arguments) -> Result<bool> {
     for line in std::io::stdin().lock().lines().take(if is_background { 0 } else { usize::MAX }).map_while(Result::ok) {
         match rack.with(|rack| obey(rack, &line)) {
             Ok(()) => println!("ok"),
-            Err(error) => eprintln!("crateway-rig: {line:?}: {error:#}"),
+            Err(error) => eprintln!("{line:?}: {error:#}"),
         }
     }
     loop {

@@ -83,7 +83,9 @@ impl Inbox {
     }
 
     pub fn receive_at_most(&mut self, socket: BorrowedFd, most: usize) -> usize {
-        (0..self.count).for_each(|index| self.messages.describe(index, BUFFER_BYTES, Peer::Addressed));
+        for index in 0..self.count {
+            self.messages.describe(index, BUFFER_BYTES, Peer::Addressed);
+        }
         let headers = self.messages.headers.as_mut_ptr();
         // SAFETY: all `BATCH` headers describe buffers and addresses that this value owns.
         let count = unsafe {

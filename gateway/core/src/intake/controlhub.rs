@@ -9,23 +9,23 @@ use rustix::event::epoll::EventFlags;
 use slab::Slab;
 
 use super::connection::{Connection, Need};
-use super::{FrontContext, UNWATCHABLE};
-use crate::os::Trigger;
+use super::{IntakeContext, UNWATCHABLE};
 use crate::scheduler::ClientId;
 use crate::scheduler::Finished;
 use crate::status::{ClientStatus, Departed};
 use crate::token::Token;
+use crateway_os::Trigger;
 
 /// Gives the connections their turns, and keeps their memory within the limit.
 #[derive(Default)]
-pub struct ControlHubFront {
+pub struct PortIntake {
     connections: Slab<Box<Connection>>,
     ready: VecDeque<usize>,
     held_bytes: usize,
     pub departed: Departed,
 }
 
-impl ControlHubFront {
+impl PortIntake {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.connections.is_empty()
@@ -36,10 +36,10 @@ impl ControlHubFront {
         !self.ready.is_empty()
     }
 
-    pub fn add(&mut self, connection: Box<Connection>, cx: &mut FrontContext) {
+    pub fn add(&mut self, connection: Box<Connection>, cx: &mut IntakeContext) {
         let id = self.connections.vacant_key();
         if cx.poller.add(&connection.stream, Token::Connection(id).into(), Trigger::Edges).is_ok() {
-            cx.scheduler.name_client(ClientId::Connection(id), &connection.status().name);
+            cx.scheduler.name_client(ClientId::Connection(id), &connection.client.name);
             self.connections.insert(connection);
             self.ready.reserve(self.connections.len());
             self.make_ready(id);
@@ -65,7 +65,7 @@ impl ControlHubFront {
     }
 
     #[inline]
-    pub fn finish(&mut self, id: usize, finished: &Finished, cx: &mut FrontContext) {
+    pub fn finish(&mut self, id: usize, finished: &Finished, cx: &mut IntakeContext) {
         self.connections[id].finish(finished, cx.now);
         self.make_ready(id);
     }
@@ -73,7 +73,7 @@ impl ControlHubFront {
     /// Gives each connection that has something to do one turn, and returns how many had.
     /// `send_to` takes those that must move to another worker.
     #[inline]
-    pub fn serve(&mut self, cx: &mut FrontContext, send_to: impl Fn(usize, Box<Connection>)) -> usize {
+    pub fn serve(&mut self, cx: &mut IntakeContext, send_to: impl Fn(usize, Box<Connection>)) -> usize {
         let count = self.ready.len();
         for _ in 0..count {
             let Some(id) = self.ready.pop_front() else { break };
@@ -95,7 +95,7 @@ impl ControlHubFront {
 
     /// False if the connection had to be evicted.
     #[inline]
-    fn keep_within_limit(&mut self, id: usize, cx: &mut FrontContext) -> bool {
+    fn keep_within_limit(&mut self, id: usize, cx: &mut IntakeContext) -> bool {
         let clients = self.connections.len();
         let limits = cx.limits;
         let connection = &mut self.connections[id];
@@ -115,7 +115,7 @@ impl ControlHubFront {
         !must_go
     }
 
-    fn remove(&mut self, id: usize, cx: &mut FrontContext) -> Box<Connection> {
+    fn remove(&mut self, id: usize, cx: &mut IntakeContext) -> Box<Connection> {
         let mut connection = self.connections.remove(id);
         cx.poller.remove(&connection.stream);
         self.held_bytes -= std::mem::take(&mut connection.counted_bytes);

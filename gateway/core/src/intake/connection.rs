@@ -1,11 +1,11 @@
 //! One connection to the ControlHub port: chunks in, one job per packet, chunks out.
 
 use std::collections::VecDeque;
-use std::net::{SocketAddr, SocketAddrV4};
+use std::net::SocketAddrV4;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use crateway_proto::controlhub::wire::{self, Record, ReplyHeader, code};
+use crateway_proto::controlhub::wire::{self, HubRecord, ReplyHeader, code};
 use crateway_proto::engine::Notice;
 use crateway_proto::job::{Cause, JobId, Jobs, Op, RawPacket, Summary};
 use crateway_proto::net::{IP_UDP_HEADER_BYTES, MAX_MTU};
@@ -17,9 +17,9 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown};
 use zerocopy::IntoBytes;
 
-use super::FrontContext;
+use super::IntakeContext;
 use crate::config::limits::{CHUNK_BYTES, CONNECTION_BACKLOG_BYTES, CONNECTION_PACKETS};
-use crate::quota::Permit;
+use crate::identity::Client;
 use crate::reporting::Event;
 use crate::scheduler::{ClientId, Finished, Patience, Submission};
 use crate::status::{ClientCounts, ClientStatus, DropCause};
@@ -53,8 +53,7 @@ pub enum Need {
 pub struct Connection {
     /// TCP, or one end of a socket pair whose other end speaks TLS.
     pub stream: OwnedFd,
-    peer: SocketAddr,
-    _permit: Permit,
+    pub client: Client,
     input: Vec<u8>,
     /// `input[..consumed]` has been dealt with.
     consumed: usize,
@@ -64,7 +63,7 @@ pub struct Connection {
     first_tag: u32,
     /// Of the jobs of `packets`.
     job_bytes: usize,
-    /// What its front has counted for it.
+    /// What its intake has counted for it.
     pub counted_bytes: usize,
     output: Vec<u8>,
     /// `output[..complete]` is whole chunks. uHAL blocks on a chunk whose start it has seen.
@@ -82,11 +81,10 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(stream: OwnedFd, peer: SocketAddr, permit: Permit) -> Connection {
+    pub fn new(stream: OwnedFd, client: Client) -> Connection {
         Connection {
             stream,
-            peer,
-            _permit: permit,
+            client,
             input: Vec::new(),
             consumed: 0,
             chunk_left: 0,
@@ -148,7 +146,7 @@ impl Connection {
     }
 
     pub fn status(&self) -> ClientStatus {
-        ClientStatus { name: format!("tcp {}", self.peer), counts: self.counts }
+        ClientStatus { name: self.client.name.clone(), counts: self.counts }
     }
 
     pub fn shrink(&mut self) {
@@ -158,7 +156,7 @@ impl Connection {
     }
 
     /// Ends it as soon as its packets are back from the boards, and answers none of them.
-    pub fn evict(&mut self, cx: &mut FrontContext) {
+    pub fn evict(&mut self, cx: &mut IntakeContext) {
         if !std::mem::replace(&mut self.output_failed, true) {
             self.complain(DropCause::QueuedBytes, cx);
         }
@@ -172,7 +170,7 @@ impl Connection {
 
     /// Sends what is ready, then takes what has come.
     #[inline]
-    pub fn serve(&mut self, id: usize, cx: &mut FrontContext) -> Need {
+    pub fn serve(&mut self, id: usize, cx: &mut IntakeContext) -> Need {
         self.reply(cx.scheduler.jobs());
         let may_gather = self.complete > 0 && self.may_write && self.packets.len() >= GATHER_FROM_PACKETS;
         if !may_gather || cx.now >= *self.gathering_since.get_or_insert(cx.now) + GATHER_FOR {
@@ -218,7 +216,7 @@ impl Connection {
 
     /// Turns records into jobs. None if it stopped for want of input.
     #[inline]
-    fn admit(&mut self, id: usize, cx: &mut FrontContext) -> Option<Need> {
+    fn admit(&mut self, id: usize, cx: &mut IntakeContext) -> Option<Need> {
         loop {
             if self.packets.len() >= CONNECTION_PACKETS || self.complete >= CONNECTION_BACKLOG_BYTES {
                 return Some(Need::Nothing);
@@ -236,7 +234,7 @@ impl Connection {
     }
 
     /// Nothing of a chunk runs until all of it has come. None if it has not.
-    fn begin_chunk(&mut self, cx: &mut FrontContext) -> Option<()> {
+    fn begin_chunk(&mut self, cx: &mut IntakeContext) -> Option<()> {
         let stream = &self.input[self.consumed..];
         let length = wire::chunk_length(stream)?;
         let body = if length <= CHUNK_BYTES { stream[4..].get(..length)? } else { &[] };
@@ -254,9 +252,10 @@ impl Connection {
         }
         let is_malformed = !rest.is_empty() || length == 0;
         self.consumed += 4;
-        match reply_bytes > 0 && length.is_multiple_of(4) {
-            true => self.chunk_left = length,
-            false => self.consumed += length,
+        if reply_bytes > 0 && length.is_multiple_of(4) {
+            self.chunk_left = length
+        } else {
+            self.consumed += length
         }
         if is_malformed {
             self.complain(DropCause::MalformedChunk, cx);
@@ -264,14 +263,13 @@ impl Connection {
         Some(())
     }
 
-    fn complain(&mut self, drop: DropCause, cx: &mut FrontContext) {
+    fn complain(&mut self, drop: DropCause, cx: &mut IntakeContext) {
         self.counts.malformed += 1;
-        cx.drops.count(drop);
-        cx.reporter.log(Event::Client { peer: self.peer.ip(), drop });
+        cx.complain_of(&self.client.identity, drop);
     }
 
     #[inline]
-    fn admit_record(&mut self, id: usize, chunk: &[u8], cx: &mut FrontContext) -> Option<Need> {
+    fn admit_record(&mut self, id: usize, chunk: &[u8], cx: &mut IntakeContext) -> Option<Need> {
         let (record, rest) = wire::split_request(chunk).expect("the chunk starts with a whole record");
         let owner = Endpoint::Udp(record.board).owner(cx.workers);
         if owner != cx.worker {
@@ -291,7 +289,7 @@ impl Connection {
     }
 
     #[inline]
-    fn submit(&mut self, id: usize, record: Record, cx: &mut FrontContext) -> Result<JobId, Cause> {
+    fn submit(&mut self, id: usize, record: HubRecord, cx: &mut IntakeContext) -> Result<JobId, Cause> {
         let Some((protocol, reply_bytes)) = wire::classify(record.packet) else {
             self.complain(DropCause::MalformedRequest, cx);
             return Err(Cause::MalformedRequest);
@@ -309,11 +307,6 @@ impl Connection {
             cx.drops.count(DropCause::ExceedsMtu);
             return Err(Cause::ExceedsMtu);
         }
-        if cx.scheduler.allow_list().is_read_only(self.peer.ip()) && !wire::only_reads(record.packet) {
-            cx.drops.count(DropCause::ReadOnly);
-            cx.reporter.log(Event::Client { peer: self.peer.ip(), drop: DropCause::ReadOnly });
-            return Err(Cause::ReadOnly);
-        }
         if cx.is_draining {
             cx.drops.count(DropCause::Draining);
             return Err(Cause::GatewayLost);
@@ -326,7 +319,7 @@ impl Connection {
         let reply_room = reply_bytes as u32 / 4;
         job.data.own.extend_from_slice(record.packet);
         job.data.own.resize(record.packet.len() + reply_bytes, 0);
-        self.job_bytes += job.data.own.len();
+
         job.push(Op::Raw(RawPacket { request: 0, request_words, reply: request_words, reply_room }));
         let submission = Submission {
             strand: 0,
@@ -336,7 +329,8 @@ impl Connection {
             job: job_id,
             patience: Patience::OfThePort,
         };
-        cx.scheduler.submit(cx.now, submission);
+        cx.accept(&self.client.identity, submission)?;
+        self.job_bytes += record.packet.len() + reply_bytes;
         Ok(job_id)
     }
 
@@ -373,7 +367,10 @@ impl Connection {
             let sent = match rustix::net::send(&self.stream, &self.output[..self.complete], flags) {
                 Ok(sent) => sent,
                 Err(Errno::INTR) => 0,
-                Err(Errno::AGAIN) => return self.may_write = false,
+                Err(Errno::AGAIN) => {
+                    self.may_write = false;
+                    return;
+                }
                 Err(_) => {
                     // What a client sent before it left still runs, as it does with ControlHub.
                     self.output_failed = true;

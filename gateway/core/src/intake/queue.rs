@@ -1,13 +1,11 @@
 //! The worker's end of the job queue. Nothing in a lane's memory is trusted.
 
-use std::net::IpAddr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway_proto::controlhub::wire;
-use crateway_proto::job::{Cause, Job, JobId, Op, SharedData, Summary};
-use crateway_proto::net::MAX_MTU;
+use crateway_proto::job::{Cause, Job, JobId, SharedData, Summary};
+
 use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
 use crateway_queue::layout::{self, LONG_JOB_WORDS, MAX_JOB_OPS, MAX_JOB_WORDS, MAX_LANE_OPS, SLOTS};
@@ -17,13 +15,13 @@ use rustc_hash::FxHashMap;
 use slab::Slab;
 use zerocopy::IntoBytes;
 
-use super::{FrontContext, UNWATCHABLE};
-use crate::os::{BATCH, Trigger};
-use crate::quota::Permit;
+use super::{IntakeContext, UNWATCHABLE};
+use crate::identity::Client;
 use crate::reporting::Event;
 use crate::scheduler::{ClientId, Finished, HURRY_FOR, Patience, Submission};
 use crate::status::{ClientCounts, ClientStatus, Departed, DropCause};
 use crate::token::Token;
+use crateway_os::{BATCH, Trigger};
 
 /// A busy worker stops polling a lane that has been quiet for this long.
 const PARK_AFTER: Duration = Duration::from_millis(1);
@@ -31,17 +29,10 @@ const PARK_AFTER: Duration = Duration::from_millis(1);
 /// In a lane's share of one turn, so many operations weigh as much as a job.
 const OPS_PER_JOB: u32 = 64;
 
-pub struct Identity {
-    pub name: String,
-    /// Readable once the client has died, even if a child of its own still holds its sockets.
-    pub process: Option<OwnedFd>,
-    pub _permit: Permit,
-}
-
 pub struct NewLane {
     pub memory: LaneMemory,
     pub bell: OwnedFd,
-    pub identity: Arc<Identity>,
+    pub client: Arc<Client>,
 }
 
 /// Where an open job's results go.
@@ -56,7 +47,7 @@ struct Receipt {
 
 struct Lane {
     end: WorkerLane,
-    identity: Arc<Identity>,
+    client: Arc<Client>,
     receipts: Slab<Receipt>,
     open_ops: u32,
     /// For boards where a job left a gap: the completions that the client must have seen to know.
@@ -76,7 +67,7 @@ struct Lane {
 struct Subscribers(FxHashMap<Target, Vec<usize>>);
 
 impl Subscribers {
-    fn add(&mut self, lane: usize, target: Target, cx: &mut FrontContext) -> Result<(), Cause> {
+    fn add(&mut self, lane: usize, target: Target, cx: &mut IntakeContext) -> Result<(), Cause> {
         cx.scheduler.watch(cx.now, target)?;
         let lanes = self.0.entry(target).or_default();
         if !lanes.contains(&lane) {
@@ -85,7 +76,7 @@ impl Subscribers {
         Ok(())
     }
 
-    fn remove(&mut self, lane: usize, target: Target, cx: &mut FrontContext) {
+    fn remove(&mut self, lane: usize, target: Target, cx: &mut IntakeContext) {
         let Some(lanes) = self.0.get_mut(&target) else { return };
         lanes.retain(|&other| other != lane);
         if lanes.is_empty() {
@@ -94,16 +85,18 @@ impl Subscribers {
         }
     }
 
-    fn remove_everywhere(&mut self, lane: usize, cx: &mut FrontContext) {
+    fn remove_everywhere(&mut self, lane: usize, cx: &mut IntakeContext) {
         let subscribed = self.0.iter().filter(|(_, lanes)| lanes.contains(&lane));
         let targets: Vec<_> = subscribed.map(|(&target, _)| target).collect();
-        targets.into_iter().for_each(|target| self.remove(lane, target, cx));
+        for target in targets {
+            self.remove(lane, target, cx);
+        }
     }
 }
 
 /// The lanes of one worker: it takes their jobs, and gives back results and interrupts.
 #[derive(Default)]
-pub struct QueueFront {
+pub struct QueueIntake {
     lanes: Slab<Lane>,
     polled: Vec<usize>,
     with_news: Vec<usize>,
@@ -113,13 +106,13 @@ pub struct QueueFront {
     pub departed: Departed,
 }
 
-impl QueueFront {
-    pub fn add(&mut self, lane: NewLane, cx: &mut FrontContext) {
+impl QueueIntake {
+    pub fn add(&mut self, lane: NewLane, cx: &mut IntakeContext) {
         let end = WorkerLane::new(lane.memory, lane.bell);
         let id = self.lanes.vacant_key();
         // Dropping the lane tells the client that it has been turned away.
         let watched = cx.poller.add(end.bell(), Token::Lane(id).into(), Trigger::Readable).and_then(|()| {
-            match &lane.identity.process {
+            match &lane.client.process {
                 Some(process) => cx.poller.add(process, Token::LaneOwner(id).into(), Trigger::Readable),
                 None => Ok(()),
             }
@@ -128,10 +121,10 @@ impl QueueFront {
             cx.reporter.turn_away(UNWATCHABLE);
             return;
         }
-        cx.scheduler.name_client(ClientId::Lane(id), &lane.identity.name);
+        cx.scheduler.name_client(ClientId::Lane(id), &lane.client.name);
         self.lanes.insert(Lane {
             end,
-            identity: lane.identity,
+            client: lane.client,
             receipts: Slab::new(),
             open_ops: 0,
             gaps: FxHashMap::default(),
@@ -147,7 +140,7 @@ impl QueueFront {
         self.with_news.reserve(self.lanes.len());
     }
 
-    pub fn answer_bell(&mut self, id: usize, cx: &mut FrontContext) {
+    pub fn answer_bell(&mut self, id: usize, cx: &mut IntakeContext) {
         let Some(lane) = self.lanes.get_mut(id).filter(|lane| !lane.is_gone) else { return };
         let signal = lane.end.listen();
         if signal == Signal::Gone {
@@ -172,18 +165,19 @@ impl QueueFront {
         }
     }
 
-    pub fn drop_client(&mut self, id: usize, cx: &mut FrontContext) {
+    pub fn drop_client(&mut self, id: usize, cx: &mut IntakeContext) {
         let Some(lane) = self.lanes.get_mut(id).filter(|lane| !lane.is_gone) else { return };
         lane.is_gone = true;
-        if let Some(process) = &lane.identity.process {
+        if let Some(process) = &lane.client.process {
             cx.poller.remove(process);
         }
         self.subscribers.remove_everywhere(id, cx);
         cx.poller.remove(lane.end.bell());
         self.polled.retain(|&polled| polled != id);
-        match lane.receipts.is_empty() {
-            true => self.remove(id),
-            false => cx.scheduler.cancel(cx.now, Some(ClientId::Lane(id)), Cause::Cancelled),
+        if lane.receipts.is_empty() {
+            self.remove(id)
+        } else {
+            cx.scheduler.cancel(cx.now, Some(ClientId::Lane(id)), Cause::Cancelled)
         }
     }
 
@@ -194,7 +188,7 @@ impl QueueFront {
 
     /// Takes a batch from each lane that is awake, and returns their weight in jobs.
     #[inline]
-    pub fn take_jobs(&mut self, cx: &mut FrontContext) -> usize {
+    pub fn take_jobs(&mut self, cx: &mut IntakeContext) -> usize {
         let mut index = 0;
         let mut taken = 0;
         while let Some(&id) = self.polled.get(index) {
@@ -210,7 +204,7 @@ impl QueueFront {
     }
 
     #[inline]
-    fn take_from(&mut self, id: usize, most: usize, cx: &mut FrontContext) -> usize {
+    fn take_from(&mut self, id: usize, most: usize, cx: &mut IntakeContext) -> usize {
         let clients = self.lanes.len();
         let lane = &mut self.lanes[id];
         let mut taken = 0;
@@ -228,9 +222,9 @@ impl QueueFront {
                 cx.drops.count(DropCause::QueuedBytes);
                 lane.refuse(&submission, Cause::LimitReached, cx);
             } else if let Err(cause) = lane.accept(id, &submission, &mut self.subscribers, cx) {
-                let drop =
-                    if cause == Cause::GatewayLost { Some(DropCause::Draining) } else { DropCause::of_refusal(cause) };
-                drop.into_iter().for_each(|drop| cx.drops.count(drop));
+                if let Some(drop) = DropCause::of_refusal(cause) {
+                    cx.drops.count(drop);
+                }
                 lane.refuse(&submission, cause, cx);
             } else {
                 self.open_ops += submission.ops as usize;
@@ -242,7 +236,7 @@ impl QueueFront {
     }
 
     #[inline]
-    pub fn finish(&mut self, id: usize, finished: &Finished, cx: &mut FrontContext) {
+    pub fn finish(&mut self, id: usize, finished: &Finished, cx: &mut IntakeContext) {
         let lane = &mut self.lanes[id];
         let receipt = lane.receipts.remove(finished.tag as usize);
         lane.open_ops -= receipt.ops;
@@ -262,7 +256,7 @@ impl QueueFront {
     }
 
     #[inline]
-    pub fn publish_interrupts(&mut self, cx: &mut FrontContext) {
+    pub fn publish_interrupts(&mut self, cx: &mut IntakeContext) {
         for (target, interrupt) in cx.scheduler.take_interrupts() {
             for &id in self.subscribers.0.get(&target).into_iter().flatten() {
                 let lane = &mut self.lanes[id];
@@ -299,7 +293,7 @@ impl QueueFront {
 
 impl Lane {
     fn status(&self) -> ClientStatus {
-        ClientStatus { name: self.identity.name.clone(), counts: self.counts }
+        ClientStatus { name: self.client.name.clone(), counts: self.counts }
     }
 
     /// Its client is to be woken at the end of the turn.
@@ -326,7 +320,7 @@ impl Lane {
         id: usize,
         submission: &records::Submission,
         subscribers: &mut Subscribers,
-        cx: &mut FrontContext,
+        cx: &mut IntakeContext,
     ) -> Result<(), Cause> {
         let target = submission.target.parse().ok_or(Cause::MalformedRequest)?;
         let options = submission.options().ok_or(Cause::MalformedRequest)?;
@@ -341,6 +335,8 @@ impl Lane {
             return Err(Cause::LimitReached);
         }
         if cx.is_draining {
+            cx.drops.count(DropCause::Draining);
+
             return Err(Cause::GatewayLost);
         }
         match submission.subscription {
@@ -358,32 +354,28 @@ impl Lane {
             return Err(cause);
         }
         job.data.shared = Some(self.end.memory().clone());
-        if job.urgent_until().is_some() {
-            self.hurried_until = cx.now + HURRY_FOR;
-        }
-        if let Some(client) = submission.port_client()
-            && let Err(cause) = check_port_client(client.into(), job_id, cx)
-        {
-            cx.scheduler.jobs().remove(job_id);
-            return Err(cause);
-        }
-        self.open_ops += ops;
-        let tag =
-            self.receipts.insert(Receipt { tag: submission.tag, job: job_id, board: target.endpoint, results, ops })
-                as u32;
+        let is_urgent = job.urgent_until().is_some();
         let patience = match submission.timeout_micros {
-            0 if submission.port_client().is_some() => Patience::OfThePort,
+            0 if self.client.identity.is_uhal => Patience::OfThePort,
             0 => Patience::WhileAnswered,
             micros => Patience::For(Duration::from_micros(micros.into())),
         };
-        let submission =
-            Submission { client: ClientId::Lane(id), strand: submission.strand, tag, target, job: job_id, patience };
-        cx.scheduler.submit(cx.now, submission);
+        let tag = self.receipts.vacant_key() as u32;
+        let strand = submission.strand;
+        cx.accept(
+            &self.client.identity,
+            Submission { client: ClientId::Lane(id), strand, tag, target, job: job_id, patience },
+        )?;
+        self.receipts.insert(Receipt { tag: submission.tag, job: job_id, board: target.endpoint, results, ops });
+        self.open_ops += ops;
+        if is_urgent {
+            self.hurried_until = cx.now + HURRY_FOR;
+        }
         Ok(())
     }
 
     #[cold]
-    fn refuse(&mut self, submission: &records::Submission, cause: Cause, cx: &mut FrontContext) {
+    fn refuse(&mut self, submission: &records::Submission, cause: Cause, cx: &mut IntakeContext) {
         self.counts.malformed += u64::from(cause == Cause::MalformedRequest);
         let target = submission.target.parse();
         let summary = Summary::refused(cause);
@@ -423,25 +415,4 @@ impl Lane {
             self.gaps.insert(endpoint, self.end.completed());
         }
     }
-}
-
-/// A uHAL program that may only read over TCP may only read here too.
-fn check_port_client(client: IpAddr, job: JobId, cx: &mut FrontContext) -> Result<(), Cause> {
-    if !cx.scheduler.allow_list().is_read_only(client) {
-        return Ok(());
-    }
-    let job = cx.scheduler.jobs().get(job);
-    let Some(op @ Op::Raw(raw)) = job.next_op().filter(|_| job.len() == 1) else { return Err(Cause::MalformedRequest) };
-    if op.data_end() > job.data.words() as u64 {
-        return Err(Cause::MalformedRequest);
-    }
-    let mut buffer = [0; MAX_MTU];
-    let packet = buffer.get_mut(..raw.request_words as usize * 4).ok_or(Cause::ExceedsMtu)?;
-    job.data.copy_out(raw.request, packet);
-    wire::classify(packet).ok_or(Cause::MalformedRequest)?;
-    if wire::only_reads(packet) {
-        return Ok(());
-    }
-    cx.reporter.log(Event::Client { peer: client, drop: DropCause::ReadOnly });
-    Err(Cause::ReadOnly)
 }

@@ -1,4 +1,4 @@
-//! Thin wrappers over system calls. All `unsafe` of this crate is here and in `link::xsk`.
+//! Thin wrappers over system calls. This crate is internal.
 
 pub mod card;
 pub mod cpus;

@@ -36,11 +36,15 @@ pub fn for_workers(available: &[usize], near_card: &[usize], count: usize) -> Ve
 /// Runs `act` on the card's node if this thread may, so that the memory which it touches first lies there.
 pub fn run_near<R>(interface: &str, act: impl FnOnce() -> R) -> R {
     let mut cpus = CpuSet::new();
-    near(interface).into_iter().for_each(|cpu| cpus.set(cpu));
+    for cpu in near(interface) {
+        cpus.set(cpu);
+    }
     let former = sched_getaffinity(None).ok().filter(|_| sched_setaffinity(None, &cpus).is_ok());
     let result = act();
     // It fails only if all those CPUs have gone offline meanwhile.
-    former.iter().for_each(|former| _ = sched_setaffinity(None, former));
+    if let Some(former) = &former {
+        let _ = sched_setaffinity(None, former);
+    }
     result
 }
 
