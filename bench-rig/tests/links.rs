@@ -110,11 +110,21 @@ fn the_time_that_a_slow_board_takes_over_fillers_is_not_silence() {
 
 #[test]
 fn questions_to_a_slow_board_are_paced_by_their_own_round_trip() {
-    // A status request takes 50 ms, and a full packet 0.7 s.
-    let (mut bench, mut client) = slow_ipbus_board(Process::at_bytes_per_second(2140), 500, "timeout = '3500ms'");
+    // The fewer packets came before, the less is known of their round trip, and the longer the timer.
+    for earlier_packets in 1..=12 {
+        // A status request takes about 50 ms, and a full packet 0.7 to 0.9 s.
+        for bytes_per_second in [2140, 1850, 1650] {
+            lose_a_packet_and_questions_twice(earlier_packets, bytes_per_second);
+        }
+    }
+}
+
+fn lose_a_packet_and_questions_twice(earlier_packets: usize, bytes_per_second: u32) {
+    let (mut bench, mut client) =
+        slow_ipbus_board(Process::at_bytes_per_second(bytes_per_second), 500, "timeout = '3500ms'");
     let mut write = Job::new(&bench.model.board);
     write.write_block(0, vec![7; 360]).unwrap();
-    for _ in 0..12 {
+    for _ in 0..earlier_packets {
         assert_eq!(run(&mut bench, &mut client, &write).outcome(), Outcome::Done);
     }
 
@@ -130,7 +140,11 @@ fn questions_to_a_slow_board_are_paced_by_their_own_round_trip() {
         *left -= u32::from(is_lost);
         is_lost
     });
-    assert_eq!(run(&mut bench, &mut client, &write).failure().map(|failure| failure.cause), None);
+    assert_eq!(
+        run(&mut bench, &mut client, &write).failure().map(|failure| failure.cause),
+        None,
+        "{earlier_packets} {bytes_per_second}"
+    );
 }
 
 #[test]

@@ -123,12 +123,20 @@ fn a_board_that_is_reset_after_its_first_work_does_not_run_that_again() {
         let mut job = Job::new(&bench.model.board);
         job.write(5, 1).unwrap();
         client.submit(&job).unwrap();
+        let last_request = Rc::new(Cell::new(Vec::new()));
+        let seen = last_request.clone();
+        bench.loses = Box::new(move |frame| {
+            seen.set(frame.to_vec());
+            false
+        });
         let mut replies = Vec::new();
         while writes_seen(&mut bench) == 0 {
             replies.drain(..).for_each(|reply| bench.gateway.receive(0, reply));
             bench.step(|reply| replies.push(std::mem::take(reply)));
         }
         bench.emulator.reset();
+        // The network has doubled it. The board keeps it until the number before it has come.
+        bench.emulator.receive(bench.now, &last_request.take(), &mut |_| {});
         assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Unknown, "{protocol:?}");
         assert_eq!(writes_seen(&mut bench), 1, "{protocol:?}");
     }
@@ -138,8 +146,10 @@ fn a_board_that_is_reset_after_its_first_work_does_not_run_that_again() {
 fn a_reply_to_some_other_request_is_not_taken_for_the_answer() {
     let (mut bench, mut client) = ipbus_board(500, "");
     write_now(&mut bench, &mut client, 1, 7);
+    // Nothing else looks into the reply to a uHAL client's packet.
+    let packet = crateway_rig::hub_client::packet::read(1, 1);
     let mut job = Job::new(&bench.model.board);
-    let step = job.read(1).unwrap();
+    let step = job.raw_packet(&packet, 3).unwrap();
     client.submit(&job).unwrap();
     let mut has_tampered = false;
     while !has_tampered {
