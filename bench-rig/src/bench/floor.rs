@@ -76,6 +76,37 @@ impl Floor {
     }
 }
 
+impl Floor {
+    /// Gives a client's packet the board's next id, and stages it.
+    pub fn stage_packet(&mut self, slot: usize, packet: &mut [u8]) -> Result<()> {
+        let (header, id) = &mut self.boards[slot];
+        ensure!(self.socket.has_room(), "the transmit ring is stuck");
+        packet[1..3].copy_from_slice(&(*id as u16).to_le_bytes());
+        *id = *id % 0xffff + 1;
+        header.set_payload_length(packet.len());
+        self.socket.stage(header.as_bytes(), packet);
+        Ok(())
+    }
+
+    /// Sends what is staged, and passes on each reply that has come, with its board.
+    pub fn exchange(&mut self, mut take: impl FnMut(SocketAddrV4, &[u8])) -> Result<()> {
+        self.socket.flush()?;
+        let mut deliver = |frame: &[u8]| {
+            if let Some((header, rest)) = UdpFrameHeader::split(frame)
+                && let Ok(payload) = header.checked_payload(rest)
+            {
+                take(header.source(), payload);
+            }
+        };
+        while self.socket.receive(&mut deliver) > 0 {}
+        Ok(())
+    }
+}
+
+pub fn slot_of(board: SocketAddrV4) -> usize {
+    (board.ip().to_bits() - FIRST_BOARD.ip().to_bits()) as usize
+}
+
 impl Driver for Floor {
     fn start(&mut self, slot: usize) -> Result<()> {
         let (header, id) = &mut self.boards[slot];
@@ -116,5 +147,5 @@ impl Driver for Floor {
 fn check(frame: &[u8]) -> Option<usize> {
     let (header, payload) = UdpFrameHeader::split(frame)?;
     let is_right = ByteOrder::Little.get(payload, 2)? == word_at(header.source(), map::RAM);
-    is_right.then(|| (header.source().ip().to_bits() - FIRST_BOARD.ip().to_bits()) as usize)
+    is_right.then(|| slot_of(header.source()))
 }

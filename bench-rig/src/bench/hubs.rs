@@ -68,7 +68,7 @@ pub fn crateway() -> Result<Command> {
 }
 
 /// The last contender's descendants may take a moment to die.
-fn wait_for_free_port() -> Result<()> {
+pub fn wait_for_free_port() -> Result<()> {
     let began = Instant::now();
     while TcpStream::connect(PORT).is_ok() {
         ensure!(began.elapsed() < Duration::from_secs(10), "the last hub is still listening");

@@ -12,8 +12,10 @@ mod litex;
 mod load;
 mod metrics;
 pub mod own_hardware;
+mod pace;
 mod plans;
 mod plots;
+mod port_floor;
 pub mod qualify;
 mod report;
 pub mod responder;
@@ -34,14 +36,17 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
-use driver::Front;
+use driver::{BLOCK_BYTES, Front, Request};
 use floor::Floor;
 use hubs::{Cores, TUNINGS, Tuning};
 use libraries::Libraries;
 use litex::{LITEX_FRONT, LITEX_SERVER, Litex};
 use plans::Plans;
 use responder::Responder;
-use results::{BASELINES, CONTROLHUB, Contender, PORT_XDP, QUEUE_SLEEPING, QUEUE_SPINNING, QUEUE_XDP, Results};
+use results::{
+    BASELINES, CONTROLHUB, Contender, FLOOR, PORT_FLOOR, PORT_SLEEPING_XDP, PORT_XDP, QUEUE_SLEEPING, QUEUE_SPINNING,
+    QUEUE_XDP, Results,
+};
 use stage::Stage;
 use tempfile::TempDir;
 use workloads::{Boards, CRATE_BOARDS, Figures, Trial, WORKLOADS, Workload};
@@ -49,9 +54,8 @@ use workloads::{Boards, CRATE_BOARDS, Figures, Trial, WORKLOADS, Workload};
 use crate::network::{BOARD_INTERFACE, FIRST_BOARD, Network};
 use crate::process::Child;
 use crateway_emulator::bus::map;
-use crateway_emulator::rack::{Faults, Rack, RunningRack};
+use crateway_emulator::rack::{Faults, Rack, RunningRack, addresses};
 
-const FLOOR: &str = "the floor";
 /// The gateway's flags, and the names of its two ways in. On AF_XDP it idles as it does by default.
 const GATEWAYS: [(&str, [&str; 2]); 3] = [
     ("--link xdp", [QUEUE_XDP, PORT_XDP]),
@@ -60,7 +64,8 @@ const GATEWAYS: [(&str, [&str; 2]); 3] = [
 ];
 
 /// The workloads that each build their own network.
-const ON_OWN_NETWORKS: [(&str, stage::Measure); 6] = [
+const ON_OWN_NETWORKS: [(&str, stage::Measure); 7] = [
+    ("pace", pace::measure),
     ("shared", shared_link::measure),
     ("slow", slow_boards::measure),
     ("contact", first_contact::measure),
@@ -214,8 +219,18 @@ impl Bench<'_> {
                 }
             }
         }
-        if self.enters(FLOOR) {
+        let has_floor = ["word", "crate", "block"].into_iter().any(|name| self.runs(name));
+        if self.enters(FLOOR) && has_floor {
             self.floor().context(FLOOR)?;
+        }
+        if self.enters(PORT_FLOOR) && has_floor {
+            self.port_floor().context(PORT_FLOOR)?;
+        }
+        if self.enters(PORT_SLEEPING_XDP) && self.runs("monitoring") {
+            let (hub, _) = hubs::start_crateway(self.cores, &socket, "--link xdp --idle sleep")?;
+            let mut trial = Trial::new(&hub, &Front::Port(hubs::PORT), Boards::Responder, self.duration);
+            let figures = self.with_boards(Boards::Responder, |_| workloads::monitoring(&mut trial))?;
+            self.record(Contender::named(PORT_SLEEPING_XDP), figures);
         }
         let command = self.arguments.controlhub.as_ref().filter(|_| self.enters(CONTROLHUB));
         for (command, tuning) in command.into_iter().flat_map(|command| TUNINGS.map(|tuning| (command, tuning))) {
@@ -370,6 +385,25 @@ impl Bench<'_> {
         );
         self.results.record(workloads::BLOCK_READ, contender, full_rate * Floor::FULL_PACKET_BYTES / 1e6);
         self.results.latencies.entry(contender).or_default().0 += latencies.0;
+        Ok(())
+    }
+
+    fn port_floor(&mut self) -> Result<()> {
+        let _attached = self.responder.attach(&self.network)?;
+        let driver =
+            |boards, request| Front::Port(hubs::PORT).driver(addresses(responder::FIRST_BOARD, boards), request);
+        let rate = |boards, request| {
+            load::saturate(driver(boards, request)?.as_mut(), boards, |elapsed| elapsed >= self.duration)
+        };
+        let figures = port_floor::serving(self.cores, || {
+            let word = load::closed_loop(driver(1, Request::Word)?.as_mut(), 1, self.duration)?;
+            Ok(vec![
+                (workloads::WORD_P50, word.micros_at(0.5)),
+                (workloads::CRATE_RATE, rate(CRATE_BOARDS, Request::Word)?),
+                (workloads::BLOCK_READ, rate(1, Request::BlockRead)? * BLOCK_BYTES / 1e6),
+            ])
+        })?;
+        self.record(Contender::named(PORT_FLOOR), figures);
         Ok(())
     }
 

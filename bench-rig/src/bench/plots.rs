@@ -1,10 +1,12 @@
 //! The results as SVG.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::Result;
 use plotters::prelude::*;
 
+use super::pace::PACES;
 use super::report::{Machine, short};
 use super::results::{CONTROLHUB, Metric, Results, Spread};
 use super::workloads::*;
@@ -25,6 +27,7 @@ const TITLE_FONT: (&str, u32) = ("sans-serif", 16);
 pub fn draw(folder: &Path, machine: &Machine, results: &Results) -> Result<()> {
     std::fs::create_dir_all(folder)?;
     latency(&folder.join("latency.svg"), machine, results)?;
+    paces(&folder.join("pace.svg"), machine, results)?;
     bars(&folder.join("throughput.svg"), machine, results, &[CRATE_RATE, BLOCK_READ, BLOCK_WRITE, LOSSY_READ])
 }
 
@@ -68,6 +71,56 @@ fn latency(path: &Path, machine: &Machine, results: &Results) -> Result<()> {
         chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
         area.draw(&Rectangle::new([(682, 64 + 22 * row), (698, 68 + 22 * row)], colour.filled()))?;
         area.draw(&Text::new(series.contender.clone(), (704, 60 + 22 * row), FONT))?;
+    }
+    Ok(area.present()?)
+}
+
+/// One panel for a client that works between its requests, and one for a client that sleeps.
+fn paces(path: &Path, machine: &Machine, results: &Results) -> Result<()> {
+    /// A logarithmic axis has no zero.
+    const NO_PAUSE: f64 = 10.0;
+    let area = SVGBackend::new(path, (1100, 480)).into_drawing_area();
+    area.fill(&WHITE)?;
+    area.draw(&Text::new(format!("One word, by the pause before it. {machine}"), (12, 8), TITLE_FONT))?;
+    let contenders: Vec<_> = results
+        .rows(PACES[0].word)
+        .iter()
+        .map(|series| series.contender.as_str())
+        .filter(|name| !name.contains("uHAL"))
+        .collect();
+    for (panel, is_sleeping) in area.margin(30, 0, 0, 170).split_evenly((1, 2)).iter().zip([false, true]) {
+        let mut chart = ChartBuilder::on(panel)
+            .margin(14)
+            .x_label_area_size(44)
+            .y_label_area_size(50)
+            .build_cartesian_2d((NO_PAUSE..1e6).log_scale(), (1.0..2000.0).log_scale())?;
+        let pause = |&micros: &f64| {
+            if micros < 1.5 * NO_PAUSE {
+                "0".to_owned()
+            } else {
+                format!("{:?}", Duration::from_micros(micros.round() as u64))
+            }
+        };
+        chart
+            .configure_mesh()
+            .max_light_lines(0)
+            .x_label_formatter(&pause)
+            .y_label_formatter(&|micros| format!("{micros}"))
+            .label_style(FONT)
+            .x_desc(if is_sleeping { "the client sleeps" } else { "the client works" })
+            .y_desc("µs")
+            .draw()?;
+        for (row, (contender, colour)) in (0..).zip(contenders.iter().zip(COLOURS)) {
+            let points = PACES.iter().filter(|pace| pace.is_sleeping == is_sleeping).filter_map(|pace| {
+                let median = Spread::of(&results.best(pace.word, contender)?.rounds)?.median;
+                Some(((pace.pause.as_micros() as f64).max(NO_PAUSE), median))
+            });
+            chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
+            if is_sleeping {
+                area.draw(&Rectangle::new([(932, 64 + 22 * row), (948, 68 + 22 * row)], colour.filled()))?;
+                area.draw(&Text::new(*contender, (954, 60 + 22 * row), FONT))?;
+            }
+        }
     }
     Ok(area.present()?)
 }

@@ -7,6 +7,9 @@ use serde::Serialize;
 use super::load::Latencies;
 
 pub const CONTROLHUB: &str = "ControlHub";
+pub const FLOOR: &str = "the floor";
+pub const PORT_FLOOR: &str = "the port's floor";
+pub const PORT_SLEEPING_XDP: &str = "port, AF_XDP, --idle sleep";
 pub const QUEUE_XDP: &str = "queue, AF_XDP";
 pub const PORT_XDP: &str = "port, AF_XDP";
 pub const QUEUE_SLEEPING: &str = "queue, sleeping sockets";

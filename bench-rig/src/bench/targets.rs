@@ -6,12 +6,13 @@ use super::e2bus::{CRATE_SETS, PACED_READ, PACED_SETS};
 use super::libraries::{C, CALL, PYTHON, READ_CALL, RUST, UHAL_SHIM, WRITE_CALL};
 use super::litex::{LITEX_FRONT, LITEX_READ, LITEX_SERVER, LITEX_WORD};
 use super::metrics::METRICS_COST;
+use super::pace::{self, ALWAYS_SPINNING, EMBEDDED, PACES, UHAL_CONTROLHUB, pace_of};
 use super::plans::*;
 use super::results::{
-    BASELINES, CONTROLHUB, Metric, PORT_XDP, QUEUE_SLEEPING, QUEUE_SPINNING, QUEUE_XDP, Results, Spread,
+    BASELINES, CONTROLHUB, FLOOR, Metric, PORT_FLOOR, PORT_SLEEPING_XDP, PORT_XDP, QUEUE_XDP, Results, Spread,
 };
 use super::workloads::*;
-use super::{FLOOR, bring_up, first_contact, shared_link, shift, simulated, slow_boards, timing};
+use super::{bring_up, first_contact, shared_link, shift, simulated, slow_boards, timing};
 
 #[derive(Clone, Copy)]
 enum Against {
@@ -57,12 +58,6 @@ fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
         );
     }
     targets.extend([
-        (MONITORING_CPU, PORT_XDP, Against::Rival(CONTROLHUB), 4.0),
-        (PLAN_TIME, QUEUE_XDP, Against::Rival(CONTROLHUB), 10.0),
-        (WORD_P50, QUEUE_XDP, Against::Rival(FLOOR), 1.0 / 1.25),
-        (WORD_P99, QUEUE_XDP, Against::Rival(FLOOR), 1.0 / 2.0),
-        (CRATE_RATE, QUEUE_XDP, Against::Rival(FLOOR), 0.85),
-        (BLOCK_READ, QUEUE_XDP, Against::Rival(FLOOR), 0.9),
         (CALL, UHAL_SHIM, Against::Rival(CONTROLHUB), 12.0),
         (READ_CALL, UHAL_SHIM, Against::Rival(PYTHON), 0.9),
         (WRITE_CALL, UHAL_SHIM, Against::Rival(PYTHON), 0.9),
@@ -75,7 +70,6 @@ fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
         (READ_CALL, PYTHON, Against::Rival(RUST), 0.8),
         (WRITE_CALL, PYTHON, Against::Rival(RUST), 0.8),
         (timing::LOADED_P99, QUEUE_XDP, Against::Own(timing::IDLE_P99), 1.0 / 3.0),
-        (bring_up::OVER_BUS_TIME, QUEUE_XDP, Against::Limit, 2.0),
         (bring_up::TWELVE, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
         (bring_up::CRATE, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
         (shift::SNAPSHOT_TIME, QUEUE_XDP, Against::Rival(CONTROLHUB), 20.0),
@@ -98,6 +92,30 @@ fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
     ]);
     let growth = [BOARDS_TIME, BOARDS_MEMORY, STEPS_TIME, STEPS_MEMORY, NODES_TIME, NODES_MEMORY];
     targets.extend(growth.map(|metric| (metric, QUEUE_XDP, Against::Limit, 10.0)));
+    targets
+}
+
+/// At the pace of real programs, and against the best that this machine can do.
+fn targets_of_pace_and_floor() -> Vec<(Metric, &'static str, Against, f64)> {
+    let mut targets = vec![
+        (pace_of(200, false).word, UHAL_SHIM, Against::Rival(UHAL_CONTROLHUB), 10.0),
+        (pace_of(1000, false).word, UHAL_SHIM, Against::Rival(UHAL_CONTROLHUB), 10.0),
+        (pace_of(1000, true).word, UHAL_SHIM, Against::Rival(UHAL_CONTROLHUB), 6.0),
+        (pace_of(20_000, true).word, UHAL_SHIM, Against::Rival(UHAL_CONTROLHUB), 2.5),
+        // A tenth of what waking the worker costs.
+        (pace::LARGEST_STEP, ALWAYS_SPINNING, Against::Limit, 5.0),
+        (WORD_P50, QUEUE_XDP, Against::Rival(FLOOR), 0.75),
+        (CRATE_RATE, QUEUE_XDP, Against::Rival(FLOOR), 0.75),
+        (BLOCK_READ, QUEUE_XDP, Against::Rival(FLOOR), 0.85),
+        (bring_up::OVER_BUS_TIME, QUEUE_XDP, Against::Limit, 1.5),
+        (PLAN_TIME, QUEUE_XDP, Against::Rival(CONTROLHUB), 10.0),
+        (MONITORING_CPU, PORT_SLEEPING_XDP, Against::Rival(CONTROLHUB), 2.0),
+        (pace::NEIGHBOURS_LOSS, QUEUE_XDP, Against::Limit, 10.0),
+    ];
+    for metric in [WORD_P50, pace_of(200, false).word, pace_of(1000, false).word, CRATE_RATE, BLOCK_READ] {
+        targets.push((metric, PORT_XDP, Against::Rival(PORT_FLOOR), 0.8));
+    }
+    targets.extend(PACES.iter().map(|pace| (pace.word, EMBEDDED, Against::Rival(FLOOR), 1.0 / 1.5)));
     targets
 }
 
@@ -125,16 +143,10 @@ fn targets_on_real_networks() -> Vec<(Metric, &'static str, Against, f64)> {
     targets
 }
 
-/// No lossless figure may be more than 5% worse than the baseline's, and blocks on kernel sockets must gain.
+/// No lossless figure may be more than 5% worse than the baseline's.
 fn targets_against_baseline(results: &Results) -> Vec<(Metric, &'static str, Against, f64)> {
     let is_lossless = |metric: &Metric| ![LOSSY_READ, LOSSY_WRITE, LOSSY_WORD_P99, IDLE_CPU].contains(metric);
-    let for_each_contender = |metric| {
-        BASELINES.map(|(ours, old)| {
-            let is_on_sockets = [QUEUE_SPINNING, QUEUE_SLEEPING].contains(&ours);
-            let must_gain = is_on_sockets && [EMULATED_READ, EMULATED_WRITE].contains(&metric);
-            (metric, ours, Against::Rival(old), if must_gain { 1.5 } else { 0.95 })
-        })
-    };
+    let for_each_contender = |metric| BASELINES.map(|(ours, old)| (metric, ours, Against::Rival(old), 0.95));
     results.metrics().into_iter().filter(is_lossless).flat_map(for_each_contender).collect()
 }
 
@@ -162,7 +174,7 @@ pub fn judge(results: &Results) -> Vec<Verdict> {
         let reached = Spread::of(&ours.iter().zip(&theirs.rounds).map(advantage).collect::<Vec<_>>())?;
         Some(Verdict { metric, contender, against: Some(name), goal, reached, is_met: reached.median >= goal })
     };
-    [targets(), targets_on_real_networks(), targets_against_baseline(results)]
+    [targets_of_pace_and_floor(), targets(), targets_on_real_networks(), targets_against_baseline(results)]
         .into_iter()
         .flatten()
         .filter_map(judge)

@@ -17,7 +17,6 @@ use crateway_emulator::rack::addresses;
 pub const RESPONDER: &str = "XDP responder";
 pub const EMULATOR: &str = "emulator";
 pub const CRATE_BOARDS: usize = 256;
-const FIXED_RATE: f64 = 5000.0;
 
 pub const fn on_responder(name: &'static str, unit: &'static str) -> Metric {
     Metric { boards: RESPONDER, name, unit }
@@ -31,8 +30,6 @@ pub const MEMORY: Metric = on_responder("memory, 512 boards and clients", "MiB")
 pub const IDLE_CPU: Metric = on_responder("CPU when idle", "% of a core");
 pub const WORD_P50: Metric = on_responder("one word, p50", "µs");
 pub const WORD_P99: Metric = on_responder("one word, p99", "µs");
-pub const PACED_P50: Metric = on_responder("one word at 5,000/s, p50", "µs");
-pub const PACED_P99: Metric = on_responder("one word at 5,000/s, p99", "µs");
 pub const CRATE_RATE: Metric = on_responder("256 boards, one packet each in flight", "packets/s");
 pub const CRATE_CPU: Metric = on_responder("256 boards, CPU per packet", "µs");
 pub const FARM_CPU: Metric = on_responder("4,096 boards, CPU per packet", "µs");
@@ -74,10 +71,9 @@ pub struct Workload {
 }
 
 /// Memory comes first, while the process is fresh.
-pub static WORKLOADS: [Workload; 10] = [
+pub static WORKLOADS: [Workload; 9] = [
     Workload { name: "memory", boards: Boards::Responder, run: memory_and_idleness },
     Workload { name: "word", boards: Boards::Responder, run: word },
-    Workload { name: "paced", boards: Boards::Responder, run: paced },
     Workload { name: "crate", boards: Boards::Responder, run: whole_crate },
     Workload { name: "block", boards: Boards::Responder, run: |trial| trial.blocks([BLOCK_READ, BLOCK_WRITE]) },
     Workload { name: "behind", boards: Boards::Responder, run: behind_bulk },
@@ -156,13 +152,6 @@ fn word(trial: &mut Trial) -> Result<Figures> {
     Ok(vec![(WORD_P50, latencies.micros_at(0.5)), (WORD_P99, latencies.micros_at(0.99))])
 }
 
-fn paced(trial: &mut Trial) -> Result<Figures> {
-    let mut driver = trial.driver(1, Request::Word)?;
-    driver.round_trip(0)?;
-    let latencies = load::fixed_rate(driver.as_mut(), 1, FIXED_RATE, trial.duration)?;
-    Ok(vec![(PACED_P50, latencies.micros_at(0.5)), (PACED_P99, latencies.micros_at(0.99))])
-}
-
 fn whole_crate(trial: &mut Trial) -> Result<Figures> {
     let (rate, cpu) = trial.many_boards(CRATE_BOARDS)?;
     Ok(vec![(CRATE_RATE, rate), (CRATE_CPU, cpu)])
@@ -184,7 +173,7 @@ fn behind_bulk(trial: &mut Trial) -> Result<Figures> {
     })
 }
 
-fn monitoring(trial: &mut Trial) -> Result<Figures> {
+pub fn monitoring(trial: &mut Trial) -> Result<Figures> {
     const CONNECTIONS: usize = 462;
     let boards: Vec<_> = addresses(trial.first, 232).collect();
     let mut driver = trial.front.driver(boards.into_iter().cycle().take(CONNECTIONS), Request::Word)?;

@@ -3,12 +3,13 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use crateway_core::config::Config;
 use crateway_core::{Handle, Identity, StartError};
 
 use crate::origin::Origin;
-use crate::{Error, Gateway};
+use crate::{Error, Gateway, Job, Ticket};
 
 /// Settings for a gateway inside this process. By default it has one unpinned worker on kernel
 /// sockets, and opens no port.
@@ -63,7 +64,7 @@ impl Embed {
         Gateway::attach(Origin::Inside {
             handle: core.handle().clone(),
             identity: "embedded".into(),
-            _owner: Some(Arc::new(core)),
+            owner: Some(Arc::new(core)),
         })
     }
 }
@@ -74,8 +75,25 @@ impl Gateway {
         Embed::new().start()
     }
 
+    /// If the gateway is our own and has nothing else to do, this thread does its work, for as long as it would
+    /// otherwise spin. None if the job has not been submitted.
+    #[inline]
+    pub(crate) fn submit_and_work(&mut self, job: &Job) -> Option<Result<Ticket, Error>> {
+        let Origin::Inside { owner: Some(owner), .. } = &self.origin else { return None };
+        // Submitting must not wait for the worker, which is in our hands then.
+        if self.spin.is_zero() || job.needs_locating() || self.has_jobs_with_gateway() || !self.is_connected() {
+            return None;
+        }
+        let owner = owner.clone();
+        let mut worker = owner.borrow_worker()?;
+        let ticket = self.submit(job);
+        let began = Instant::now();
+        while worker.turn() && began.elapsed() < self.spin {}
+        Some(ticket)
+    }
+
     /// A client of a core that something else in this process runs, as the daemon's fronts are.
     pub fn inside(core: &Handle, identity: impl Into<Identity>) -> Result<Gateway, Error> {
-        Gateway::attach(Origin::Inside { handle: core.clone(), identity: identity.into(), _owner: None })
+        Gateway::attach(Origin::Inside { handle: core.clone(), identity: identity.into(), owner: None })
     }
 }

@@ -19,7 +19,7 @@ pub(crate) enum Origin {
         handle: crateway_core::Handle,
         identity: crateway_core::Identity,
         /// An embedded gateway runs until the last of these is dropped.
-        _owner: Option<std::sync::Arc<crateway_core::Runtime>>,
+        owner: Option<std::sync::Arc<crateway_core::Runtime>>,
     },
 }
 

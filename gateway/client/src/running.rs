@@ -74,8 +74,12 @@ impl Gateway {
     #[inline]
     pub(crate) fn run_into(&mut self, job: &Job, destination: Option<&mut [u32]>) -> Result<Report, Error> {
         let mut is_cancelled = false;
-        let ticket =
-            self.submit_when_room(job, &mut is_cancelled, |gateway, report| gateway.ready.push_back(report))?;
+        #[cfg(feature = "embed")]
+        let submitted = self.submit_and_work(job);
+        #[cfg(not(feature = "embed"))]
+        let submitted = None;
+        let keep = |gateway: &mut Gateway, report| gateway.ready.push_back(report);
+        let ticket = submitted.unwrap_or_else(|| self.submit_when_room(job, &mut is_cancelled, keep))?;
         let mut destination = destination.map(|words| (ticket, words));
         while self.ready.back().is_none_or(|report| report.ticket != ticket) && self.has_jobs_with_gateway() {
             match self.collect_or_cancel(&mut destination, &mut is_cancelled) {

@@ -5,9 +5,9 @@
 
 // Settings, clients and counters.
 pub mod config;
+mod quota;
 
 mod identity;
-mod quota;
 pub mod status;
 mod token;
 

@@ -29,6 +29,11 @@ impl Poller {
         Ok(Poller { epoll: epoll::create(CreateFlags::CLOEXEC)?, events: Vec::with_capacity(MAX_EVENTS) })
     }
 
+    /// A second handle on the same set of descriptors.
+    pub fn try_clone(&self) -> io::Result<Poller> {
+        Ok(Poller { epoll: self.epoll.try_clone()?, events: Vec::with_capacity(MAX_EVENTS) })
+    }
+
     pub fn add(&self, source: impl AsFd, token: u64, trigger: Trigger) -> io::Result<()> {
         let flags = match trigger {
             Trigger::Readable => EventFlags::IN,

@@ -112,7 +112,7 @@ impl Arguments {
         if let Some(file) = self.connections.or(config.connections.take()) {
             config.board_ids = board_ids(&Connections::load(file)?, config.listen);
         }
-        config.drops_privileges = true;
+        config.is_daemon = true;
         config.socket = socket.map(Path::to_owned).or(config.socket);
         if config.socket.is_none() && !self.check {
             config.socket = Some(socket_paths::for_gateway().map_err(|error| bad_input(error.to_string()))?);

@@ -38,7 +38,7 @@ pub enum LinkChoice {
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum IdlePolicy {
-    /// Spin while work comes densely, and otherwise sleep.
+    /// Spin while work keeps coming and nobody else wants the core, and otherwise sleep.
     #[default]
     Adaptive,
     Spin,
@@ -80,9 +80,10 @@ pub struct Config {
     /// Where this was loaded from.
     #[serde(skip)]
     pub file: Option<PathBuf>,
-    /// For a daemon: the thread that starts the gateway gives up its capabilities.
+    /// A daemon gives up its capabilities, and its workers may use their cores between requests. An embedded gateway
+    /// does neither.
     #[serde(skip)]
-    pub drops_privileges: bool,
+    pub is_daemon: bool,
 }
 
 impl Default for Config {
@@ -106,7 +107,7 @@ impl Default for Config {
             arp_rate: Within(20_000),
             controlhub_config: None,
             file: None,
-            drops_privileges: false,
+            is_daemon: false,
             boards: BoardRules::default(),
         }
     }

@@ -23,7 +23,9 @@ use crate::status::{ClientCounts, ClientStatus, Departed, DropCause};
 use crate::token::Token;
 use crateway_os::{BATCH, Trigger};
 
-/// A busy worker stops polling a lane that has been quiet for this long.
+/// A worker that is awake polls so many lanes however quiet they are, since a look costs it only a nanosecond or two.
+const ALWAYS_POLLED: usize = 16;
+/// Beyond those, it stops polling a lane that has been quiet for this long. That client must then ring.
 const PARK_AFTER: Duration = Duration::from_millis(1);
 
 /// In a lane's share of one turn, so many operations weigh as much as a job.
@@ -194,7 +196,11 @@ impl QueueIntake {
         while let Some(&id) = self.polled.get(index) {
             taken += self.take_from(id, BATCH, cx);
             let lane = &mut self.lanes[id];
-            if cx.now > lane.last_job + PARK_AFTER && cx.now > lane.hurried_until && lane.park() {
+            if self.polled.len() > ALWAYS_POLLED
+                && cx.now > lane.last_job + PARK_AFTER
+                && cx.now > lane.hurried_until
+                && lane.park()
+            {
                 self.polled.swap_remove(index);
             } else {
                 index += 1;
@@ -278,6 +284,29 @@ impl QueueIntake {
             lane.has_news = false;
             lane.end.wake_client();
         }
+    }
+
+    /// True if it has clients, and all of them must ring.
+    #[inline]
+    pub fn polls_no_lane(&self) -> bool {
+        self.polled.is_empty() && !self.lanes.is_empty()
+    }
+
+    pub fn has_subscribers(&self) -> bool {
+        !self.subscribers.0.is_empty()
+    }
+
+    /// So that no client rings. False if there are too many for that to pay.
+    pub fn unpark_all(&mut self) -> bool {
+        if self.lanes.len() > ALWAYS_POLLED {
+            return false;
+        }
+        for (id, lane) in self.lanes.iter_mut().filter(|(_, lane)| !lane.is_polled && !lane.is_gone) {
+            lane.is_polled = true;
+            lane.end.unpark();
+            self.polled.push(id);
+        }
+        true
     }
 
     /// Before the worker sleeps. False if a job has come meanwhile.

@@ -62,6 +62,7 @@ pub fn assemble(config: &Config, resources: Resources) -> io::Result<Assembly> {
             workload,
             allow_list: allow_list.clone(),
             idle: config.idle,
+            has_own_core: config.is_daemon,
             seed: fastrand::u64(..),
         });
     }

@@ -16,13 +16,14 @@ use crateway_queue::handshake::Attachment;
 use crossbeam::channel::{self, RecvTimeoutError};
 pub use start::{StartError, check_settings};
 
-use crate::config::{BoardRules, Config, FileError};
+use crate::config::{BoardRules, Config, FileError, IdlePolicy};
 use crate::identity::Identity;
 use crate::mailbox::Command;
 use crate::reporting::{Complaint, Event};
 use crate::shared::Shared;
 use crate::status::{self, InterfaceStatus, Status};
 use crate::worker::Worker;
+use crate::worker::lending::{self, BorrowedWorker, Lender};
 use crateway_os::privileges::{self, Capabilities};
 
 /// Longer than cancelled jobs take to end.
@@ -34,6 +35,7 @@ pub struct Runtime {
     config: Config,
 
     workers: Vec<JoinHandle<()>>,
+    lender: Arc<Lender>,
     /// The control thread and the acceptor.
     helpers: Vec<JoinHandle<()>>,
 }
@@ -79,7 +81,13 @@ impl Runtime {
     /// When this returns, every port accepts work.
     pub fn start(config: Config) -> Result<Runtime, StartError> {
         let start::Prepared { shared, control, acceptor, workers } = start::prepare(&config)?;
-        let mut gateway = Runtime { handle: Handle(shared), config, workers: Vec::new(), helpers: Vec::new() };
+        let mut gateway = Runtime {
+            handle: Handle(shared),
+            config,
+            workers: Vec::new(),
+            lender: Arc::default(),
+            helpers: Vec::new(),
+        };
         let reloading = gateway.needed_to_reload();
         gateway.keep_only(control.needed_capabilities() | reloading)?;
         gateway.helpers.push(spawn("crateway-ctl".to_owned(), move || control.run())?);
@@ -94,15 +102,26 @@ impl Runtime {
         if let Some(acceptor) = acceptor {
             gateway.helpers.push(spawn_powerless("crateway-accept".to_owned(), Box::new(|| acceptor.run()))?);
         }
+        // With several workers a reply may reach any of them. With a port, other processes must be served at once.
+        let Config { socket, listen, idle, .. } = &gateway.config;
+        let lends_turns = workers.len() == 1 && socket.is_none() && listen.is_none() && *idle == IdlePolicy::Adaptive;
         let mut cpus = gateway.config.cpus.iter().copied().cycle();
         for parts in workers {
             let cpu = cpus.next();
             let name = format!("crateway-w{}", parts.index);
+            let doorbell = lends_turns
+                .then(|| lending::doorbell_for(&parts))
+                .transpose()
+                .map_err(start::failed("cannot set up the worker"))?;
+            let lender = gateway.lender.clone();
             let run = move || {
                 if let Some(id) = cpu {
                     core_affinity::set_for_current(core_affinity::CoreId { id });
                 }
-                Worker::run(parts);
+                match doorbell {
+                    Some(doorbell) => lender.run(parts, doorbell),
+                    None => Worker::run(parts),
+                }
             };
             gateway.workers.push(spawn_powerless(name, Box::new(run))?);
         }
@@ -112,7 +131,7 @@ impl Runtime {
     /// Root needs a capability to read a file in another user's private folder.
     fn needed_to_reload(&self) -> Capabilities {
         let is_private = |path: &PathBuf| privileges::without(|| std::fs::File::open(path).is_err()).unwrap_or(true);
-        if self.config.drops_privileges && self.config.allow_list.iter().chain(&self.config.file).any(is_private) {
+        if self.config.is_daemon && self.config.allow_list.iter().chain(&self.config.file).any(is_private) {
             Capabilities::DAC_READ_SEARCH
         } else {
             Capabilities::empty()
@@ -120,12 +139,18 @@ impl Runtime {
     }
 
     fn keep_only(&self, wanted: Capabilities) -> Result<(), StartError> {
-        let result = if self.config.drops_privileges { privileges::keep_only(wanted) } else { Ok(()) };
+        let result = if self.config.is_daemon { privileges::keep_only(wanted) } else { Ok(()) };
         result.map_err(start::failed("cannot drop privileges"))
     }
 
     pub fn handle(&self) -> &Handle {
         &self.handle
+    }
+
+    /// Lets the calling thread take the worker's turns, if the gateway has just one, no port, and nothing to do.
+    #[inline]
+    pub fn borrow_worker(&self) -> Option<BorrowedWorker<'_>> {
+        self.lender.borrow()
     }
 
     pub fn interfaces(&self) -> Vec<InterfaceStatus> {

@@ -228,10 +228,10 @@ impl Flow {
             if let Some(patience) = entry.patience {
                 entry.deadline = silence.counted_from(now, busy_until.max(entry.accepted)) + patience;
             }
-            match entry.deadline <= now {
-                true if entry.is_overtaken_by_stall => job.abort(Cause::GatewayLate),
-                true => job.abort(cause),
-                false => earliest = earliest.min(entry.deadline),
+            if entry.deadline > now {
+                earliest = earliest.min(entry.deadline);
+            } else {
+                job.abort(if entry.is_overtaken_by_stall { Cause::GatewayLate } else { cause });
             }
         }
         let mut index = 0;

@@ -1,4 +1,4 @@
-//! Which of a board's flows sends next. The flow whose turn it is stands at the intake.
+//! Which of a board's flows sends next. The flow whose turn it is stands at the front.
 
 use std::collections::VecDeque;
 
@@ -16,13 +16,13 @@ pub(super) struct Turns {
 }
 
 impl Turns {
-    /// After the flow at the intake has sent a packet of a group.
+    /// After the flow at the front has sent a packet of a group.
     #[inline]
     pub fn note_group(&mut self, now: Time) {
         self.group_began.get_or_insert(now);
     }
 
-    /// Brings the flow whose turn it is to the intake, and returns its job. A sleeping job lowers `wake`.
+    /// Brings the flow whose turn it is to the front, and returns its job. A sleeping job lowers `wake`.
     #[inline]
     pub fn next_job(
         &mut self,

@@ -12,7 +12,7 @@ use crate::mailbox::Command;
 use crate::reporting::Event;
 use crate::status::{BoardPage, WorkerSnapshot};
 use crate::token::Token;
-use crateway_os::{FailedCall, Trigger};
+use crateway_os::{FailedCall, Poller, Trigger};
 
 impl Worker {
     pub(super) fn read_mailbox(&mut self, now: Time) {
@@ -25,7 +25,13 @@ impl Worker {
     /// Whoever asked for an answer may have stopped waiting, so an answer that cannot be sent is no error.
     fn obey(&mut self, now: Time, command: Command) {
         match command {
-            Command::Lane(lane) => self.queue.add(lane, intake_context!(self, now)),
+            Command::Lane(lane) => {
+                // Without its bell there, the worker could sleep through this client's jobs.
+                let watch = |doorbell: &Poller| doorbell.add(&lane.bell, 0, Trigger::Edges).is_ok();
+                if self.doorbell.as_ref().is_none_or(watch) {
+                    self.queue.add(lane, intake_context!(self, now));
+                }
+            }
             Command::Connection(connection) => self.controlhub.add(connection, intake_context!(self, now)),
             Command::Route(query, route) => self.take_route(now, &query, route),
             Command::Socket(key, socket) => {

@@ -10,8 +10,18 @@ use crate::config::IdlePolicy;
 const SPIN_FOR: Duration = Duration::from_micros(60);
 /// After a burst, its client needs a while to send the next. Half the burst is spent on that, up to this.
 const MAX_SPIN: Duration = Duration::from_micros(300);
-/// After this, a spinning worker lets other threads have its core.
+/// This often, a spinning worker lets other threads have its core.
 const YIELD_AFTER: Duration = Duration::from_micros(20);
+/// A daemon's worker lingers for this long after its last work, if the pauses have mostly been shorter. A wake-up
+/// costs some tens of microseconds, which after a longer pause is under 2% of the client's time.
+const LINGER_FOR: Duration = Duration::from_millis(3);
+/// A spinning worker that misses this much time has had its core taken by another thread.
+const CORE_WAS_TAKEN: Duration = Duration::from_micros(200);
+/// It then does not linger for a while. That doubles each time, within these bounds, until the core stays free.
+const LEAST_RETREAT: Duration = Duration::from_millis(2);
+const MOST_RETREAT: Duration = Duration::from_secs(1);
+/// Longer than the kernel lets one thread run while another waits.
+const CORE_IS_FREE_AFTER: Duration = Duration::from_millis(10);
 const MAX_CREDIT: u32 = 16;
 const CREDIT_TO_SPIN: u32 = 8;
 const COST_OF_LONG_PAUSE: u32 = 4;
@@ -30,14 +40,60 @@ pub enum Awaited {
     Board,
 }
 
-/// Spins only while most recent pauses in the work have been short, or after a long burst. Slow,
-/// steady polling then costs no more than its packets do.
+/// How many of the recent pauses were short enough to be worth spinning through.
+#[derive(Clone, Copy, Default)]
+struct Credit(u32);
+
+impl Credit {
+    #[inline]
+    fn note_pause(&mut self, was_short: bool) {
+        self.0 = if was_short { (self.0 + 1).min(MAX_CREDIT) } else { self.0.saturating_sub(COST_OF_LONG_PAUSE) };
+    }
+
+    #[inline]
+    fn is_enough(self) -> bool {
+        self.0 >= CREDIT_TO_SPIN
+    }
+}
+
+/// Whether other threads want this worker's core. Spinning would take time from them, and would delay our own
+/// requests too: the kernel lets a thread in at once when it wakes, but not when it has yielded.
+#[derive(Default)]
+struct Company {
+    retreat: Duration,
+    retreats_until: Time,
+    /// Spent spinning since the core was last taken.
+    undisturbed: Duration,
+}
+
+impl Company {
+    /// `gap` lay between two looks of a worker that was spinning.
+    #[inline]
+    fn note_look(&mut self, now: Time, gap: Duration) {
+        if gap < CORE_WAS_TAKEN {
+            self.undisturbed += gap;
+            return;
+        }
+        let is_again = std::mem::take(&mut self.undisturbed) < CORE_IS_FREE_AFTER;
+        self.retreat = if is_again { (2 * self.retreat).clamp(LEAST_RETREAT, MOST_RETREAT) } else { LEAST_RETREAT };
+        self.retreats_until = now + self.retreat;
+    }
+}
+
+/// Spins briefly while work comes densely, and after a long burst. A worker that has a core of its own also lingers
+/// through the pauses of a program that works between its requests.
 pub struct Idler {
     policy: IdlePolicy,
+    has_own_core: bool,
     busy_since: Time,
     pause: Option<Pause>,
-    /// Boards and clients keep their own pace, so waits for each are judged apart.
-    credits: [u32; 2],
+    /// For spinning briefly. Boards and clients keep their own pace, so waits for each are judged apart.
+    credits: [Credit; 2],
+    credit_to_linger: Credit,
+    company: Company,
+    /// None if it has slept or worked since.
+    last_look: Option<Time>,
+    last_yield: Time,
 }
 
 #[derive(Clone, Copy)]
@@ -48,47 +104,80 @@ struct Pause {
 }
 
 impl Idler {
-    pub fn new(policy: IdlePolicy) -> Idler {
-        Idler { policy, busy_since: Time::ZERO, pause: None, credits: [0; 2] }
+    pub fn new(policy: IdlePolicy, has_own_core: bool) -> Idler {
+        let (credits, credit_to_linger, company) = Default::default();
+        Idler {
+            policy,
+            has_own_core,
+            busy_since: Time::ZERO,
+            pause: None,
+            credits,
+            credit_to_linger,
+            company,
+            last_look: None,
+            last_yield: Time::ZERO,
+        }
     }
 
     #[inline]
     pub fn worked(&mut self, now: Time) {
         let Some(pause) = self.pause.take() else { return };
-        let credit = &mut self.credits[pause.awaited as usize];
-        if now - pause.since <= SPIN_FOR {
-            *credit = (*credit + 1).min(MAX_CREDIT);
-        } else {
-            *credit = credit.saturating_sub(COST_OF_LONG_PAUSE);
+        self.note_look(now);
+        let length = now - pause.since;
+        self.credits[pause.awaited as usize].note_pause(length <= SPIN_FOR);
+        if length > SPIN_FOR {
             self.busy_since = now;
+            self.credit_to_linger.note_pause(length <= LINGER_FOR);
         }
     }
 
     #[inline]
-    fn spin_time(&self, now: Time, awaited: Awaited) -> Duration {
+    fn note_look(&mut self, now: Time) {
+        if let Some(last) = self.last_look.take() {
+            self.company.note_look(now, now - last);
+        }
+    }
+
+    #[inline]
+    fn brief_spin(&self, now: Time, awaited: Awaited) -> Duration {
         let burst = now - self.busy_since;
         match self.policy {
             IdlePolicy::Spin => Duration::MAX,
             IdlePolicy::Adaptive if burst > 2 * SPIN_FOR => (burst / 2).min(MAX_SPIN),
-            IdlePolicy::Adaptive if self.credits[awaited as usize] >= CREDIT_TO_SPIN => SPIN_FOR,
+            IdlePolicy::Adaptive if self.credits[awaited as usize].is_enough() => SPIN_FOR,
             IdlePolicy::Adaptive | IdlePolicy::Sleep => Duration::ZERO,
         }
     }
 
     #[inline]
+    fn lingers(&self, now: Time) -> bool {
+        self.policy == IdlePolicy::Adaptive
+            && self.has_own_core
+            && self.credit_to_linger.is_enough()
+            && now >= self.company.retreats_until
+    }
+
+    #[inline]
     pub fn would_spin(&self, now: Time, awaited: Awaited) -> bool {
-        !self.pause.map_or_else(|| self.spin_time(now, awaited), |pause| pause.spin_for).is_zero()
+        self.lingers(now) || !self.pause.map_or_else(|| self.brief_spin(now, awaited), |pause| pause.spin_for).is_zero()
     }
 
     #[inline]
     pub fn rest(&mut self, now: Time, awaited: Awaited) -> Rest {
-        let pause = self.pause.unwrap_or_else(|| Pause { since: now, spin_for: self.spin_time(now, awaited), awaited });
+        self.note_look(now);
+        let pause =
+            self.pause.unwrap_or_else(|| Pause { since: now, spin_for: self.brief_spin(now, awaited), awaited });
         self.pause = Some(pause);
-        match now - pause.since {
-            idle if idle >= pause.spin_for => Rest::Sleep,
-            idle if idle > YIELD_AFTER && self.policy != IdlePolicy::Spin => Rest::Yield,
-            _ => Rest::Spin,
+        let idle = now - pause.since;
+        if idle >= pause.spin_for && (idle >= LINGER_FOR || !self.lingers(now)) {
+            return Rest::Sleep;
         }
+        self.last_look = Some(now);
+        if self.policy == IdlePolicy::Spin || now < pause.since.max(self.last_yield) + YIELD_AFTER {
+            return Rest::Spin;
+        }
+        self.last_yield = now;
+        Rest::Yield
     }
 }
 
@@ -96,20 +185,41 @@ impl Idler {
 mod tests {
     use super::*;
 
-    fn rest_after_pauses_of(micros: u64) -> Rest {
-        let mut idler = Idler::new(IdlePolicy::Adaptive);
+    /// One request after each pause. A rival takes the core for 3 ms whenever it is offered. Returns the share
+    /// of the later requests that found the worker spinning.
+    fn share_met_spinning(has_own_core: bool, pause_micros: u64, has_rival: bool) -> f64 {
+        let mut idler = Idler::new(IdlePolicy::Adaptive, has_own_core);
         let mut now = Time::ZERO;
-        for _ in 0..20 {
-            idler.rest(now, Awaited::Client);
-            now = now + Duration::from_micros(micros);
+        let mut spinning = 0;
+        for request in 0..2000 {
+            let due = now + Duration::from_micros(pause_micros);
+            let mut rest = Rest::Spin;
+            while now < due {
+                rest = idler.rest(now, Awaited::Client);
+                now = match rest {
+                    Rest::Sleep => due,
+                    Rest::Yield if has_rival => now + Duration::from_millis(3),
+                    _ => now + Duration::from_micros(5),
+                };
+            }
             idler.worked(now);
+            spinning += u32::from(request >= 1000 && rest != Rest::Sleep);
         }
-        idler.rest(now, Awaited::Client)
+        f64::from(spinning) / 1000.0
     }
 
     #[test]
-    fn only_dense_work_is_worth_spinning_for() {
-        assert_eq!(rest_after_pauses_of(10), Rest::Spin);
-        assert_eq!(rest_after_pauses_of(110), Rest::Sleep);
+    fn an_embedded_worker_spins_only_for_dense_work() {
+        assert_eq!([10, 110].map(|pause| share_met_spinning(false, pause, false)), [1.0, 0.0]);
+    }
+
+    #[test]
+    fn a_daemons_worker_lingers_at_a_programs_pace_but_not_between_slow_polls() {
+        assert_eq!([110, 1000, 2500, 5000].map(|pause| share_met_spinning(true, pause, false)), [1.0, 1.0, 1.0, 0.0]);
+    }
+
+    #[test]
+    fn it_hardly_ever_lingers_on_a_core_that_another_thread_wants() {
+        assert!(share_met_spinning(true, 1000, true) < 0.005);
     }
 }

@@ -2,6 +2,7 @@
 
 mod commands;
 mod idle;
+pub mod lending;
 mod stalls;
 
 use std::io;
@@ -55,6 +56,7 @@ pub struct WorkerParts {
     pub rules: BoardRules,
     pub allow_list: Arc<AllowList>,
     pub idle: IdlePolicy,
+    pub has_own_core: bool,
     pub workload: Workload,
     pub seed: u64,
 }
@@ -99,6 +101,8 @@ pub struct Worker {
     next_epoll: Time,
     next_wake_up: Time,
     last_complaint: Option<(FailedCall, Time)>,
+    /// Only for a worker that lends its turns. It hears clients and other threads, but no boards.
+    doorbell: Option<Poller>,
     is_flushed: bool,
     is_draining: bool,
     drained: Option<Sender<()>>,
@@ -144,10 +148,11 @@ impl Worker {
             latency: status::latency_histogram(),
             jobs: OutcomeCounts::default(),
             drops: Drops::default(),
-            idler: Idler::new(parts.idle),
+            idler: Idler::new(parts.idle, parts.has_own_core),
             next_epoll: Time::ZERO,
             next_wake_up: Time::ZERO,
             last_complaint: None,
+            doorbell: None,
             is_flushed: true,
             is_draining: false,
             drained: None,
@@ -182,8 +187,8 @@ impl Worker {
         }
         let mut work = self.receiver.poll(&mut self.links, &mut deliverer(now, &mut self.scheduler, &mut self.drops));
         // A worker that is about to sleep will ask epoll then.
-        let may_have_events =
-            !self.controlhub.is_empty() && work == 0 && self.idler.would_spin(real_now, self.awaited());
+        let has_unpolled_clients = !self.controlhub.is_empty() || self.queue.polls_no_lane();
+        let may_have_events = has_unpolled_clients && work == 0 && self.idler.would_spin(real_now, self.awaited());
         if events.is_some() || may_have_events || now >= self.next_epoll || self.scheduler.is_timer_due(now) {
             let events = events.unwrap_or_else(|| self.poller.wait(Some(Duration::ZERO)));
             self.handle_events(now, events);
@@ -330,12 +335,18 @@ impl Worker {
             // Dropping the sender is the signal.
             self.drained = None;
         }
+        if self.spins_on(now) { None } else { self.sleep(now) }
+    }
+
+    /// Spins or yields once. False if it is time to sleep instead.
+    #[inline]
+    fn spins_on(&mut self, now: Time) -> bool {
         match self.idler.rest(now, self.awaited()) {
             Rest::Spin => std::hint::spin_loop(),
             Rest::Yield => std::thread::yield_now(),
-            Rest::Sleep => return self.sleep(now),
+            Rest::Sleep => return false,
         }
-        None
+        true
     }
 
     fn sleep(&mut self, now: Time) -> Option<usize> {

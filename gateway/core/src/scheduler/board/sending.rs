@@ -30,10 +30,12 @@ impl Board {
     pub(super) fn send(&mut self, id: BoardId, now: Time, common: &mut Common, links: &mut Links) -> Time {
         let share = common.share_of_budget();
         let is_hurried = now < common.hurried_until;
-        let turn_bytes = match now < common.last_company + ALONE_AFTER {
-            true if is_hurried => HURRIED_TURN_BYTES,
-            true => TURN_BYTES,
-            false => LONE_TURN_BYTES,
+        let turn_bytes = if now >= common.last_company + ALONE_AFTER {
+            LONE_TURN_BYTES
+        } else if is_hurried {
+            HURRIED_TURN_BYTES
+        } else {
+            TURN_BYTES
         };
         let is_wanted = self.is_wanted();
         let is_controlled = self.has_window();
