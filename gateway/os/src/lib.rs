@@ -3,6 +3,7 @@
 pub mod card;
 pub mod cpus;
 mod datagrams;
+mod frame_ring;
 pub mod netlink;
 mod poller;
 pub mod privileges;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use crateway_proto::time::Time;
 pub use datagrams::{BATCH, Inbox, Outbox};
+pub use frame_ring::FrameRing;
 use nix::sys::signal::{SigSet, SigmaskHow};
 pub use poller::{Poller, Trigger};
 pub use raw::{arrival_of_last_packet, has_napi_id, overruns, packet_socket, peer_groups, prefer_busy_polling};

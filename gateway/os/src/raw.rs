@@ -4,15 +4,24 @@
 
 use std::io;
 use std::net::UdpSocket;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
 /// A non-blocking socket for whole Ethernet frames of one type, on one interface.
 pub fn packet_socket(interface: u32, ethertype: u16) -> io::Result<OwnedFd> {
-    // With no protocol yet it receives nothing, so no frame of another interface slips in.
+    let socket = unbound_packet_socket()?;
+    bind_packet_socket(socket.as_fd(), interface, ethertype)?;
+    Ok(socket)
+}
+
+/// With no protocol yet it receives nothing, so no frame of another interface slips in.
+pub(super) fn unbound_packet_socket() -> io::Result<OwnedFd> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    let socket = rustix::net::socket_with(AddressFamily::PACKET, SocketType::RAW, flags, None)?;
+    Ok(rustix::net::socket_with(AddressFamily::PACKET, SocketType::RAW, flags, None)?)
+}
+
+pub(super) fn bind_packet_socket(socket: BorrowedFd, interface: u32, ethertype: u16) -> io::Result<()> {
     let address = libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as _,
         sll_protocol: ethertype.to_be(),
@@ -24,7 +33,7 @@ pub fn packet_socket(interface: u32, ethertype: u16) -> io::Result<OwnedFd> {
     };
     // SAFETY: the pointer and the length describe `address`, which outlives the call.
     match unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _) } {
-        0 => Ok(socket),
+        0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }
 }
@@ -51,7 +60,7 @@ pub(super) fn ethtool(interface: &str, question: &[u32]) -> io::Result<Vec<u32>>
     }
 }
 
-fn set_option(socket: BorrowedFd, level: libc::c_int, name: libc::c_int, value: libc::c_int) -> io::Result<()> {
+pub(super) fn set_option<T>(socket: BorrowedFd, level: libc::c_int, name: libc::c_int, value: T) -> io::Result<()> {
     // SAFETY: the pointer and the length describe `value`, which outlives the call.
     match unsafe {
         libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), size_of_val(&value) as _)
@@ -67,7 +76,7 @@ pub fn prefer_busy_polling(socket: BorrowedFd, budget: usize) -> io::Result<()> 
     const SO_BUSY_POLL_BUDGET: libc::c_int = 70;
     /// It only has to be above zero, since no call of ours blocks.
     const MICROSECONDS: libc::c_int = 20;
-    set_option(socket, libc::SOL_SOCKET, SO_BUSY_POLL_BUDGET, budget as _)?;
+    set_option(socket, libc::SOL_SOCKET, SO_BUSY_POLL_BUDGET, budget as libc::c_int)?;
     set_option(socket, libc::SOL_SOCKET, SO_PREFER_BUSY_POLL, 1)?;
     set_option(socket, libc::SOL_SOCKET, libc::SO_BUSY_POLL, MICROSECONDS)
 }

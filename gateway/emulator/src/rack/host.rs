@@ -1,14 +1,14 @@
 //! A rack on a thread of its own, attached to an interface or to UDP sockets.
 
 use std::net::{SocketAddrV4, UdpSocket};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
-use crateway_os::{self as os, Clock, Inbox, Outbox, Poller, Trigger, Waker};
+use crateway_os::{self as os, Clock, FrameRing, Inbox, Outbox, Poller, Trigger, Waker};
 use crateway_proto::net::{Mac, UdpFrameHeader};
 use crateway_proto::time::Time;
 use zerocopy::IntoBytes;
@@ -17,7 +17,6 @@ use super::Rack;
 use crate::Identity;
 
 const WAKER_TOKEN: u64 = u64::MAX;
-const ALL_ETHERTYPES: u16 = 3;
 
 struct Shared {
     rack: Mutex<Rack>,
@@ -52,10 +51,9 @@ fn bind(address: SocketAddrV4) -> Result<UdpSocket> {
 impl RunningRack {
     pub fn on_interface(rack: Rack, interface: &str) -> Result<RunningRack> {
         let index = os::interface_index(interface)?;
-        let socket =
-            os::packet_socket(index, ALL_ETHERTYPES).context("cannot open a packet socket; it needs CAP_NET_RAW")?;
-        os::enlarge_buffers(&socket, 32 << 20)?;
-        RunningRack::start(rack, Attachment::Interface(socket))
+        let ring = FrameRing::open(index).context("cannot open a packet socket; it needs CAP_NET_RAW")?;
+        os::enlarge_buffers(&ring, 32 << 20)?;
+        RunningRack::start(rack, Attachment::Interface(ring.as_fd().try_clone_to_owned()?), Some(ring))
     }
 
     pub fn on_sockets(rack: Rack) -> Result<RunningRack> {
@@ -75,10 +73,11 @@ impl RunningRack {
     fn bind_and_start(rack: Rack, mut first: Option<UdpSocket>) -> Result<RunningRack> {
         let with_socket = |identity: Identity| Ok((first.take().map_or_else(|| bind(identity.address), Ok)?, identity));
         let sockets = rack.identities().map(with_socket).collect::<Result<_>>()?;
-        RunningRack::start(rack, Attachment::Sockets(sockets))
+        RunningRack::start(rack, Attachment::Sockets(sockets), None)
     }
 
-    fn start(rack: Rack, attachment: Attachment) -> Result<RunningRack> {
+    /// `ring` receives for an interface.
+    fn start(rack: Rack, attachment: Attachment, ring: Option<FrameRing>) -> Result<RunningRack> {
         let shared = Arc::new(Shared {
             rack: rack.into(),
             clock: Clock::start(),
@@ -95,19 +94,17 @@ impl RunningRack {
                 }
             }
         }
-        if shared.rack().times_arrivals {
+        if shared.rack().times_arrivals
+            && let Attachment::Sockets(sockets) = &attachment
+        {
             // Asking once makes the kernel stamp packets from then on.
-            match &attachment {
-                Attachment::Interface(socket) => _ = os::arrival_of_last_packet(socket.as_fd()),
-                Attachment::Sockets(sockets) => {
-                    for (socket, _) in sockets {
-                        let _ = os::arrival_of_last_packet(socket.as_fd());
-                    }
-                }
+            for (socket, _) in sockets {
+                let _ = os::arrival_of_last_packet(socket.as_fd());
             }
         }
         let host = shared.clone();
-        let thread = thread::Builder::new().name("rack".to_owned()).spawn(move || run(&host, poller, &attachment))?;
+        let thread =
+            thread::Builder::new().name("rack".to_owned()).spawn(move || run(&host, poller, &attachment, ring))?;
         Ok(RunningRack { shared, thread: Some(thread) })
     }
 
@@ -169,7 +166,7 @@ impl Sender<'_> {
     }
 }
 
-fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment) {
+fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment, mut ring: Option<FrameRing>) {
     os::sharpen_timers();
     let mut inbox = Inbox::default();
     let mut frame = Vec::new();
@@ -183,23 +180,21 @@ fn run(shared: &Shared, mut poller: Poller, attachment: &Attachment) {
         let exit = &mut |board, frame: &[u8]| sender.send(board, frame);
         rack.advance(now, exit);
         let times_arrivals = rack.times_arrivals;
-        let receive = |inbox: &mut Inbox, socket: BorrowedFd| {
-            inbox.receive_at_most(socket, if times_arrivals { 1 } else { os::BATCH });
-            let stamp = if times_arrivals { os::arrival_of_last_packet(socket) } else { None };
-            stamp.map_or(now, |stamp| Time::ZERO + stamp.saturating_sub(epoch))
-        };
+        let most = if times_arrivals { 1 } else { os::BATCH };
+        let time_of = |stamp: Duration| if times_arrivals { Time::ZERO + stamp.saturating_sub(epoch) } else { now };
         for index in 0..events {
             match (poller.event(index).0, attachment) {
                 (WAKER_TOKEN, _) => shared.waker.reset(),
-                (_, Attachment::Interface(socket)) => {
-                    let now = receive(&mut inbox, socket.as_fd());
-                    for (_, frame) in inbox.datagrams() {
-                        rack.deliver(now, frame, exit);
+                (_, Attachment::Interface(_)) => {
+                    if let Some(ring) = &mut ring {
+                        ring.receive(most, |stamp, frame| rack.deliver(time_of(stamp), frame, exit));
                     }
                 }
                 (board, Attachment::Sockets(sockets)) => {
                     let (socket, identity) = &sockets[board as usize];
-                    let now = receive(&mut inbox, socket.as_fd());
+                    inbox.receive_at_most(socket.as_fd(), most);
+                    let stamp = if times_arrivals { os::arrival_of_last_packet(socket.as_fd()) } else { None };
+                    let now = stamp.map_or(now, time_of);
                     for (source, payload) in inbox.datagrams() {
                         let header = UdpFrameHeader::new(
                             Mac::default().at(source),
