@@ -401,7 +401,7 @@ enum crateway_status crateway_submit(struct crateway_gateway *gateway,
                                      uint64_t *ticket);
 
 // Gives the next report of a submitted job, and returns its outcome. Below 0 there is no report.
-// If the gateway dies, every open job is reported as unknown.
+// If the gateway dies, every open job is reported as unknown, or as not run if the gateway never took it.
 enum crateway_status crateway_wait(struct crateway_gateway *gateway,
                                    int64_t timeout_us,
                                    struct crateway_report **report);

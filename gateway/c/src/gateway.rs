@@ -116,7 +116,7 @@ pub extern "C" fn crateway_submit(
 }
 
 /// Gives the next report of a submitted job, and returns its outcome. Below 0 there is no report.
-/// If the gateway dies, every open job is reported as unknown.
+/// If the gateway dies, every open job is reported as unknown, or as not run if the gateway never took it.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_wait(
     gateway: Option<&mut GatewayHandle>,

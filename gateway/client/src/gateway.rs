@@ -5,7 +5,6 @@ use std::fmt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use crateway_proto::job::Summary;
 use crateway_proto::target::Target;
 use crateway_queue::OwningProcess;
 
@@ -14,10 +13,10 @@ use crateway_queue::records::subscription;
 use crate::board::OwnHub;
 use crate::lanes::Lanes;
 use crate::origin::{self, Origin};
-use crate::transport::{Refusal, Transport};
-use crate::{Board, Cause, Error, Job, Outcome, Report, Ticket};
+use crate::transport::{NoRoom, Transport};
+use crate::{Board, Cause, Error, Job, Report, Ticket};
 
-const DEFAULT_SPIN: Duration = Duration::from_micros(250);
+pub(crate) const DEFAULT_SPIN: Duration = Duration::from_micros(250);
 
 /// One client's connection to a gateway. Its jobs for one board run in the order submitted.
 ///
@@ -142,18 +141,10 @@ impl Gateway {
             self.ready.push_back(Report::refusing(job, ticket, Cause::EarlierFailure));
             return Ok(());
         }
-        match self.transport.submit(job, target, ticket, strand) {
-            Ok(()) => {}
-            Err(Refusal::NoRoom) => return Err(Error::QueueFull),
-            Err(Refusal::GatewayHasLeft) => {
-                self.give_up();
-                self.ready.push_back(Report::refusing(job, ticket, Cause::GatewayLost));
-            }
-        }
-        Ok(())
+        self.transport.submit(job, target, ticket, strand).map_err(|NoRoom| Error::QueueFull)
     }
 
-    /// Ends the connection. Jobs whose reports have not come are unknown.
+    /// Ends the connection. Jobs whose reports have not come are unknown, unless the gateway never took them.
     pub(crate) fn give_up(&mut self) {
         self.is_lost = true;
         // A forked child must leave its parent's transport alone.
@@ -161,8 +152,7 @@ impl Gateway {
             self.transport.hang_up();
             self.ready.extend(std::iter::from_fn(|| self.transport.take_report(&mut None)));
         }
-        let unknown = Summary { outcome: Outcome::Unknown, cause: Some(Cause::GatewayLost), op: 0 };
-        self.ready.extend(self.transport.abandon(unknown));
+        self.ready.extend(self.transport.abandon());
     }
 
     /// False once the gateway is known to have gone. [`Gateway::reconnect`] helps then.

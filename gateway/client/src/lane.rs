@@ -17,7 +17,7 @@ use zerocopy::IntoBytes;
 
 use crate::job::Source;
 use crate::transport::Destination;
-use crate::{Board, Condition, Job, Report, Ticket};
+use crate::{Board, Cause, Condition, Job, Outcome, Report, Ticket};
 
 /// Blocks are whole cache lines, so that two jobs never share one.
 const LINE_WORDS: u32 = 16;
@@ -25,6 +25,8 @@ const LINE_WORDS: u32 = 16;
 struct OpenJob {
     ticket: Ticket,
     serial: u64,
+    /// How many jobs the lane had been given before it.
+    number: u32,
     is_long: bool,
     is_withdrawn: bool,
     board: Board,
@@ -50,13 +52,23 @@ pub struct Lane {
     open_ops: u32,
     long_jobs: usize,
     shared: FxHashMap<usize, SharedWords>,
+    /// How many of the last jobs are known never to have reached the worker. None until we have hung up.
+    never_taken: Option<u32>,
 }
 
 impl Lane {
     pub fn open(handles: LaneHandles) -> io::Result<Lane> {
         let end = ClientLane::open(handles)?;
         let space = RangeAllocator::new(NOTE_WORDS..DATA_WORDS);
-        Ok(Lane { end, space, open: Slab::new(), open_ops: 0, long_jobs: 0, shared: FxHashMap::default() })
+        Ok(Lane {
+            end,
+            space,
+            open: Slab::new(),
+            open_ops: 0,
+            long_jobs: 0,
+            shared: FxHashMap::default(),
+            never_taken: None,
+        })
     }
 
     pub fn open_jobs(&self) -> usize {
@@ -79,6 +91,7 @@ impl Lane {
         let mut open = OpenJob {
             ticket,
             serial: job.serial,
+            number: self.end.submitted(),
             is_long: job.all_words > LONG_JOB_WORDS,
             is_withdrawn: false,
             board: job.board.clone(),
@@ -242,10 +255,23 @@ impl Lane {
         long.map(|(tag, _)| u64::from(self.end.progress(tag as u32).load(Relaxed))).sum()
     }
 
-    /// Ends every open job in the same way. The lane is not used again.
-    pub fn abandon(&mut self, summary: Summary) -> impl Iterator<Item = Report> {
+    pub fn hang_up(&mut self) {
+        // A worker that only hangs may yet take more. Our own hanging up closes the bell too, and proves nothing.
+        if self.never_taken.is_none() {
+            self.never_taken = Some(if self.end.is_bell_closed() { self.end.never_taken() } else { 0 });
+        }
+        self.end.hang_up();
+    }
+
+    /// Ends every open job. The lane is not used again.
+    pub fn abandon(&mut self) -> impl Iterator<Item = Report> {
         let mut jobs: Vec<_> = self.open.drain().collect();
         jobs.sort_by_key(|job| job.ticket);
-        jobs.into_iter().map(move |job| Report::without_results(job.ticket, job.serial, job.board, summary))
+        jobs.into_iter().map(|job| {
+            let was_never_taken = self.end.submitted().wrapping_sub(job.number) <= self.never_taken.unwrap_or(0);
+            let outcome = if was_never_taken { Outcome::NotRun } else { Outcome::Unknown };
+            let summary = Summary { outcome, cause: Some(Cause::GatewayLost), op: 0 };
+            Report::without_results(job.ticket, job.serial, job.board, summary)
+        })
     }
 }

@@ -6,18 +6,15 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use crateway_proto::engine::Interrupt;
-use crateway_proto::job::Summary;
 use crateway_proto::target::Target;
 use crateway_queue::handshake::MAX_WORKERS;
 use crateway_queue::{LaneHandles, Signal, fine_wait};
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 
 use crate::lane::Lane;
-use crate::transport::{Destination, News, Refusal, Transport};
+use crate::transport::{Destination, News, NoRoom, Transport};
 use crate::{Job, Report, Ticket};
 
-/// A worker that is killed while it polls a lane leaves no sign there. After this long, it is worth a system call to ask.
-const TRUSTED_FOR: Duration = Duration::from_millis(1);
 const PING_EVERY: Duration = Duration::from_secs(1);
 /// A gateway that ignores this many pings is stopped or hung, and is treated as dead.
 const MAX_IGNORED_PINGS: u32 = 5;
@@ -30,8 +27,6 @@ pub struct Lanes {
     /// False for a client whose own timeouts decide how long it waits for a gateway that hangs.
     pub gives_up_on_hang: bool,
     last_ping: Instant,
-    /// When a job was last submitted to a lane that had none open.
-    last_fresh_start: Instant,
     /// For each lane, the heartbeat last seen and how many pings in a row have not changed it.
     heartbeats: Vec<(u32, u32)>,
 }
@@ -44,15 +39,7 @@ impl Lanes {
             epoll::add(&epoll, lane.end.bell(), EventData::new_u64(index), EventFlags::IN)?;
         }
         let heartbeats = vec![(0, 0); lanes.len()];
-        Ok(Lanes {
-            lanes,
-            epoll,
-            next_lane: 0,
-            gives_up_on_hang: true,
-            last_ping: Instant::now(),
-            last_fresh_start: Instant::now(),
-            heartbeats,
-        })
+        Ok(Lanes { lanes, epoll, next_lane: 0, gives_up_on_hang: true, last_ping: Instant::now(), heartbeats })
     }
 
     #[inline]
@@ -91,18 +78,9 @@ impl Lanes {
 }
 
 impl Transport for Lanes {
-    fn submit(&mut self, job: &Job, target: Target, ticket: Ticket, strand: u32) -> Result<(), Refusal> {
+    fn submit(&mut self, job: &Job, target: Target, ticket: Ticket, strand: u32) -> Result<(), NoRoom> {
         let owner = target.endpoint.owner(self.lanes.len());
-        let lane = &mut self.lanes[owner];
-        if lane.open_jobs() == 0 {
-            let now = Instant::now();
-            let is_trusted = now - std::mem::replace(&mut self.last_fresh_start, now) < TRUSTED_FOR;
-            let has_left = if is_trusted { lane.end.has_worker_left() } else { lane.end.is_bell_closed() };
-            if has_left {
-                return Err(Refusal::GatewayHasLeft);
-            }
-        }
-        lane.submit(job, target, ticket, strand).ok_or(Refusal::NoRoom)
+        self.lanes[owner].submit(job, target, ticket, strand).ok_or(NoRoom)
     }
 
     fn open_jobs(&self) -> usize {
@@ -159,13 +137,13 @@ impl Transport for Lanes {
     }
 
     fn hang_up(&mut self) {
-        for lane in &self.lanes {
-            lane.end.hang_up();
+        for lane in &mut self.lanes {
+            lane.hang_up();
         }
     }
 
-    fn abandon(&mut self, summary: Summary) -> Vec<Report> {
-        self.lanes.iter_mut().flat_map(|lane| lane.abandon(summary)).collect()
+    fn abandon(&mut self) -> Vec<Report> {
+        self.lanes.iter_mut().flat_map(Lane::abandon).collect()
     }
 }
 

@@ -4,7 +4,6 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use crateway_proto::engine::Interrupt;
-use crateway_proto::job::Summary;
 use crateway_proto::target::Target;
 
 use crate::{Job, Report, Ticket};
@@ -12,12 +11,8 @@ use crate::{Job, Report, Ticket};
 /// A job, and the caller's own place for all the words that it reads.
 pub type Destination<'a> = Option<(Ticket, &'a mut [u32])>;
 
-pub enum Refusal {
-    /// There will be once some reports have been taken.
-    NoRoom,
-    /// It had left before the job came, so the job has not run.
-    GatewayHasLeft,
-}
+/// There will be some once reports have been taken.
+pub struct NoRoom;
 
 /// What a sleeper wants to be woken for.
 #[derive(Clone, Copy)]
@@ -29,7 +24,7 @@ pub enum News {
 /// Only `sleep` waits. The descriptor is for [`Transport::prepare_to_poll`].
 pub trait Transport: AsFd + Send {
     /// Jobs for one board and strand run in order.
-    fn submit(&mut self, job: &Job, target: Target, ticket: Ticket, strand: u32) -> Result<(), Refusal>;
+    fn submit(&mut self, job: &Job, target: Target, ticket: Ticket, strand: u32) -> Result<(), NoRoom>;
     /// Those whose reports have not been taken.
     fn open_jobs(&self) -> usize;
     fn take_report(&mut self, destination: &mut Destination) -> Option<Report>;
@@ -48,6 +43,7 @@ pub trait Transport: AsFd + Send {
     fn has_gateway_left(&self) -> bool;
     /// Makes the gateway treat this client as dead.
     fn hang_up(&mut self);
-    /// Ends every open job in the same way, without a word to the gateway. Nothing is submitted after this.
-    fn abandon(&mut self, summary: Summary) -> Vec<Report>;
+    /// Ends every open job, without a word to the gateway: as not run if that is proven, and else as unknown.
+    /// Nothing is submitted after this.
+    fn abandon(&mut self) -> Vec<Report>;
 }

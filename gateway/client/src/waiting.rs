@@ -13,7 +13,7 @@ const POLLS_PER_CLOCK_READ: usize = 32;
 impl Gateway {
     /// The next report of a submitted job. None if `timeout` passes first, or if no job is open.
     ///
-    /// If the gateway dies, every open job is reported as unknown.
+    /// If the gateway dies, every open job is reported as unknown, or as not run if the gateway never took it.
     pub fn wait(&mut self, timeout: Option<Duration>) -> Option<Report> {
         self.ready.pop_front().or_else(|| self.collect(timeout, &mut None)).or_else(|| self.ready.pop_front())
     }

@@ -12,7 +12,8 @@ use rustix::net::{AddressFamily, RecvFlags, SendFlags, Shutdown, SocketFlags, So
 use zerocopy::transmute;
 
 use crate::layout::{
-    self, CANCELLED_AT, CLIENT_ASLEEP, COMPLETIONS, HEARTBEAT, INTERRUPTS, INTERRUPTS_TAKEN, SUBMISSIONS, WORKER_ASLEEP,
+    self, CANCELLED_AT, CLIENT_ASLEEP, COMPLETIONS, HEARTBEAT, INTERRUPTS, INTERRUPTS_TAKEN, SUBMISSIONS,
+    SUBMISSIONS_TAKEN, WORKER_ASLEEP,
 };
 use crate::memory::LaneMemory;
 use crate::records::{Completion, InterruptRecord, OP_WORDS, OpRecord, Submission};
@@ -121,7 +122,9 @@ impl WorkerLane {
     /// A private copy of the next submission, which nothing has checked yet.
     #[inline]
     pub fn take(&mut self) -> Option<Submission> {
-        self.submissions.pop(self.memory.ring(SUBMISSIONS)).map(|record| transmute!(record))
+        let record =
+            self.submissions.pop_and_tell(self.memory.ring(SUBMISSIONS), &self.memory.atomics()[SUBMISSIONS_TAKEN])?;
+        Some(transmute!(record))
     }
 
     /// Each submission and its first operation lie in the client's cache. Fetched together, the waits overlap.
@@ -188,13 +191,6 @@ impl WorkerLane {
     }
 }
 
-impl Drop for WorkerLane {
-    /// See [`ClientLane::has_worker_left`].
-    fn drop(&mut self) {
-        sleep::announce_sleep(&self.memory.atomics()[WORKER_ASLEEP]);
-    }
-}
-
 /// The client's end of a lane.
 pub struct ClientLane {
     memory: LaneMemory,
@@ -234,14 +230,17 @@ impl ClientLane {
         self.submissions.count.wrapping_sub(self.completions.count) < layout::SLOTS
     }
 
-    /// Ask this before a job is submitted: afterwards nothing can prove that it did not run. It makes a
-    /// system call only if the worker is not polling this lane.
     #[inline]
-    pub fn has_worker_left(&self) -> bool {
-        self.memory.atomics()[WORKER_ASLEEP].load(Relaxed) != 0 && self.is_bell_closed()
+    pub fn submitted(&self) -> u32 {
+        self.submissions.count
     }
 
-    /// It also tells of a worker that was killed while it was polling this lane.
+    /// How many of the last jobs the worker has not taken. Only once its bell has closed is that final.
+    pub fn never_taken(&self) -> u32 {
+        self.submissions.count.wrapping_sub(self.memory.atomics()[SUBMISSIONS_TAKEN].load(Acquire))
+    }
+
+    /// True once the worker has left, however it ended, and after [`Self::hang_up`]. It takes a system call.
     pub fn is_bell_closed(&self) -> bool {
         self.bell.is_closed()
     }

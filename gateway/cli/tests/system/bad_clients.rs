@@ -100,15 +100,22 @@ fn a_dead_clients_waiting_jobs_never_run() {
 }
 
 #[test]
-fn when_the_gateway_dies_or_hangs_open_jobs_end_as_unknown() {
+fn when_the_gateway_dies_or_hangs_the_jobs_that_it_may_have_taken_end_as_unknown() {
     for signal in [Signal::KILL, Signal::STOP] {
         let setup = Link::Loopback.start();
         let mut gateway = setup.client();
         let mut job = Job::new(&setup.board(0));
         job.delay(Duration::from_secs(60)).unwrap();
         gateway.submit(&job).unwrap();
+        eventually("it is taken", || setup.daemon.status().boards.first().is_some_and(|board| board.open_jobs == 1));
+        setup.daemon.child.signal(Signal::STOP);
+        std::thread::sleep(Duration::from_millis(100));
+        gateway.submit(&job).unwrap();
         setup.daemon.child.signal(signal);
-        assert_eq!(verdict(gateway.wait(None).unwrap().into_result()), (Outcome::Unknown, Cause::GatewayLost));
+        // A gateway that only hangs may yet take the second.
+        for outcome in [Outcome::Unknown, if signal == Signal::KILL { Outcome::NotRun } else { Outcome::Unknown }] {
+            assert_eq!(verdict(gateway.wait(None).unwrap().into_result()), (outcome, Cause::GatewayLost));
+        }
         assert!(matches!(gateway.submit(&job), Err(Error::Disconnected)));
     }
 }

@@ -164,12 +164,11 @@ fn without_descriptors_old_clients_carry_on_and_new_ones_are_served_later() {
 
 #[test]
 fn an_idle_clients_first_write_after_a_restart_is_not_run() {
-    for signal in [Signal::TERM, Signal::KILL] {
-        let mut setup = Link::Loopback.start();
+    for (signal, idle) in [(Signal::TERM, "adaptive"), (Signal::KILL, "adaptive"), (Signal::KILL, "spin")] {
+        let mut setup = Options { config: format!("idle = '{idle}'"), ..Link::Loopback.options() }.start();
         let mut gateway = setup.client();
         gateway.write(&setup.board(0), 1, 1).unwrap();
-        // A worker that is killed while it still polls a lane leaves no proof.
-        std::thread::sleep(Duration::from_millis(200));
+
         setup.daemon.child.signal(signal);
         setup.daemon.child.wait(Duration::from_secs(20)).unwrap();
         setup.daemon.restart(&setup.options);
