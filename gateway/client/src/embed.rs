@@ -8,6 +8,7 @@ use std::time::Instant;
 use crateway_core::config::Config;
 use crateway_core::{Handle, Identity, StartError};
 
+use crate::gateway::DEFAULT_SPIN;
 use crate::origin::Origin;
 use crate::{Error, Gateway, Job, Ticket};
 
@@ -88,7 +89,9 @@ impl Gateway {
         let mut worker = owner.borrow_worker()?;
         let ticket = self.submit(job);
         let began = Instant::now();
-        while worker.turn() && began.elapsed() < self.spin {}
+        // Nothing can cancel the call meanwhile, so a longer spin is spent in the usual way.
+        let most = self.spin.min(DEFAULT_SPIN);
+        while worker.turn() && began.elapsed() < most {}
         Some(ticket)
     }
 

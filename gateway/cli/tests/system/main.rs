@@ -16,6 +16,7 @@ mod crashes;
 mod datagrams;
 mod diagnosis;
 mod e2bus;
+mod embedded;
 mod every_protocol;
 mod fifo;
 mod files;

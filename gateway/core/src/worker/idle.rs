@@ -90,6 +90,8 @@ pub struct Idler {
     /// For spinning briefly. Boards and clients keep their own pace, so waits for each are judged apart.
     credits: [Credit; 2],
     credit_to_linger: Credit,
+    /// Frames that nobody has asked for are no reason to linger.
+    last_served_client: Time,
     company: Company,
     /// None if it has slept or worked since.
     last_look: Option<Time>,
@@ -114,9 +116,16 @@ impl Idler {
             credits,
             credit_to_linger,
             company,
+            last_served_client: Time::ZERO,
+
             last_look: None,
             last_yield: Time::ZERO,
         }
+    }
+
+    #[inline]
+    pub fn served_client(&mut self, now: Time) {
+        self.last_served_client = now;
     }
 
     #[inline]
@@ -154,6 +163,7 @@ impl Idler {
         self.policy == IdlePolicy::Adaptive
             && self.has_own_core
             && self.credit_to_linger.is_enough()
+            && now < self.last_served_client + LINGER_FOR
             && now >= self.company.retreats_until
     }
 
@@ -169,7 +179,7 @@ impl Idler {
             self.pause.unwrap_or_else(|| Pause { since: now, spin_for: self.brief_spin(now, awaited), awaited });
         self.pause = Some(pause);
         let idle = now - pause.since;
-        if idle >= pause.spin_for && (idle >= LINGER_FOR || !self.lingers(now)) {
+        if idle >= pause.spin_for && !self.lingers(now) {
             return Rest::Sleep;
         }
         self.last_look = Some(now);
@@ -203,6 +213,7 @@ mod tests {
                 };
             }
             idler.worked(now);
+            idler.served_client(now);
             spinning += u32::from(request >= 1000 && rest != Rest::Sleep);
         }
         f64::from(spinning) / 1000.0
@@ -216,6 +227,16 @@ mod tests {
     #[test]
     fn a_daemons_worker_lingers_at_a_programs_pace_but_not_between_slow_polls() {
         assert_eq!([110, 1000, 2500, 5000].map(|pause| share_met_spinning(true, pause, false)), [1.0, 1.0, 1.0, 0.0]);
+    }
+
+    #[test]
+    fn it_does_not_linger_for_frames_that_nobody_has_asked_for() {
+        let mut idler = Idler::new(IdlePolicy::Adaptive, true);
+        for micros in (1..100).map(|frame| 100 * frame) {
+            idler.rest(Time::ZERO + Duration::from_micros(micros), Awaited::Client);
+            idler.worked(Time::ZERO + Duration::from_micros(micros + 99));
+        }
+        assert_eq!(idler.rest(Time::ZERO + Duration::from_millis(10), Awaited::Client), Rest::Sleep);
     }
 
     #[test]

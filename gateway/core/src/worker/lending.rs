@@ -16,6 +16,9 @@ use crateway_proto::time::Time;
 
 use super::{Worker, WorkerParts};
 
+/// Stray frames must not fill a card's queue, which in zero-copy mode would stop the host's own traffic too.
+const LONGEST_SLEEP: Duration = Duration::from_millis(100);
+
 struct Movable {
     worker: Worker,
     /// When its thread wakes by itself.
@@ -39,9 +42,10 @@ pub struct Lender {
 pub struct BorrowedWorker<'a>(MutexGuard<'a, Option<Movable>>);
 
 impl Worker {
-    /// True if nothing that a board sends could need an answer, or be of interest to anybody.
+    /// True if nothing that the doorbell does not tell of could need an answer, or be of interest to anybody.
     fn has_nothing_open(&mut self) -> bool {
-        self.scheduler.jobs().open() == 0 && !self.scheduler.expects_replies() && !self.queue.has_subscribers()
+        let may_hear_unasked = self.knows_raw_board || self.queue.has_subscribers() || !self.controlhub.is_empty();
+        self.scheduler.jobs().open() == 0 && !self.scheduler.expects_replies() && !may_hear_unasked
     }
 }
 
@@ -74,9 +78,10 @@ impl Lender {
             } else if (self.is_asked_for.swap(false, Ordering::Relaxed) || !worker.spins_on(now))
                 && let Some(wake) = worker.prepare_to_sleep()
             {
+                let wake = wake.min(now + LONGEST_SLEEP);
                 *thread_wakes_at = wake;
                 drop(held);
-                doorbell.wait((wake != Time::NEVER).then(|| wake - now));
+                doorbell.wait(Some(wake - now));
                 held = lock();
                 events = held.as_mut().map(|it| it.worker.poller.wait(Some(Duration::ZERO)));
             }

@@ -13,6 +13,7 @@ use std::time::Duration;
 use crateway_proto::engine::CHANNELS;
 use crateway_proto::job::Cause;
 use crateway_proto::net::Damage;
+use crateway_proto::target::Endpoint;
 use crateway_proto::time::Time;
 use crossbeam::channel::{Receiver, Sender};
 use hdrhistogram::Histogram;
@@ -103,6 +104,8 @@ pub struct Worker {
     last_complaint: Option<(FailedCall, Time)>,
     /// Only for a worker that lends its turns. It hears clients and other threads, but no boards.
     doorbell: Option<Poller>,
+    /// Only such boards send without being asked.
+    knows_raw_board: bool,
     is_flushed: bool,
     is_draining: bool,
     drained: Option<Sender<()>>,
@@ -153,6 +156,7 @@ impl Worker {
             next_wake_up: Time::ZERO,
             last_complaint: None,
             doorbell: None,
+            knows_raw_board: false,
             is_flushed: true,
             is_draining: false,
             drained: None,
@@ -200,7 +204,11 @@ impl Worker {
         work += self.serve_connections(now);
         work += self.scheduler.serve(now, BATCH, &mut self.links);
         // Sending a batch can take far longer than telling clients of the last one.
-        work += self.publish(now);
+        let ended = self.publish(now);
+        if ended > 0 || self.scheduler.expects_replies() {
+            self.idler.served_client(real_now);
+        }
+        work += ended;
         self.carry_out_requests(now);
         self.is_flushed = self.links.flush();
         if self.links.has_sleeping_queue() && now >= self.next_wake_up {
@@ -273,6 +281,7 @@ impl Worker {
 
     #[cold]
     fn seek_route(&mut self, now: Time, id: BoardId, query: RouteQuery) {
+        self.knows_raw_board |= matches!(query.target.endpoint, Endpoint::Ethernet { .. });
         let Some(peer) = query.target.endpoint.tcp_peer() else {
             if !self.mailboxes.seek_route(RouteRequest { worker: self.index, query }) && !query.is_doubted {
                 self.scheduler.route_lost(now, id, Cause::GatewayLate);
