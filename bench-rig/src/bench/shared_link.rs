@@ -35,7 +35,7 @@ pub const LEAST_SHARE: Metric = metric("the board that got least, in the worst c
 
 pub struct Case {
     transfer: Transfer,
-    boards: usize,
+    pub boards: usize,
     buffer_bytes: usize,
     pub use_of_link: Metric,
     /// Only with the deep buffer.

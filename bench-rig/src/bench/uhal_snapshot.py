@@ -10,7 +10,7 @@ import uhal
 def main() -> None:
     folder, hub, first, count = sys.argv[1:]
     uhal.disableLogging()
-    with open(f"{folder}/snapshot.csv", "w", newline="") as file:
+    with open(f"{folder}/uhal-snapshot.csv", "w", newline="") as file:
         writer = csv.writer(file)
         for index in range(int(count)):
             uri = f"chtcp-2.0://{hub}?target={ipaddress.ip_address(first) + index}:50001"
