@@ -68,6 +68,6 @@ fn a_long_spin_does_not_keep_a_call_from_being_cancelled() {
     gateway.cancel_when(|| true);
     let mut job = Job::new(&board);
     job.delay(Duration::from_secs(20)).and_then(|_| job.write(1, 1)).unwrap();
-    assert_eq!(verdict(gateway.run(&job)).1, Cause::Cancelled);
+    assert_eq!(verdict(gateway.run(&job).unwrap().into_result()), (Outcome::NotRun, Cause::Cancelled));
     assert_eq!(setup.peek(0, 1), 0);
 }
