@@ -20,7 +20,7 @@ TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 COPY = TARGET / "broken"
 QUICK_TESTS = ["admission", "masters", "recovery", "settings", "stalls", "stories"]
 SLOW_TESTS = ["links", "load"]
-MOST_RUNS, BATCH = int(os.environ.get("MOST_RUNS", 2000)), 20
+MOST_RUNS, BATCH = int(os.environ.get("MOST_RUNS", "2000")), 20
 PROTOCOLS = {"IPbus": "ipbus-2.0", "E2Bus": "e2bus"}
 # A fault may make a test run for ever, and that is a failure too.
 PATIENCE_SECONDS = 120

@@ -245,7 +245,9 @@ impl Session<'_> {
                 let neighbour = scope.spawn(|| {
                     hubs::pin(&[cores.hub])?;
                     let began = Instant::now();
-                    while !is_over.load(Ordering::Relaxed) {}
+                    while !is_over.load(Ordering::Relaxed) {
+                        std::hint::black_box(began.elapsed());
+                    }
                     anyhow::Ok(
                         Duration::try_from(clock_gettime(ClockId::ThreadCPUTime))?.div_duration_f64(began.elapsed()),
                     )

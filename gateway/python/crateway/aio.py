@@ -94,7 +94,8 @@ class Gateway:
 
         `progress` is called in the event loop.
         """
-        tell = None if progress is None else partial(asyncio.get_running_loop().call_soon_threadsafe, progress)
+        loop = asyncio.get_running_loop()
+        tell = None if progress is None else lambda step: loop.call_soon_threadsafe(progress, step)
         return await self._aside(lambda connection, stop: plan.run(connection, cancel_when=stop, progress=tell))
 
     async def _aside(self, call: Callable[[crateway.Gateway, Callable[[], bool]], _T]) -> _T:

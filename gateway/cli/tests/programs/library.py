@@ -205,6 +205,8 @@ def restart():
     job = board.job()
     job.delay(600)
     gateway.submit(job)
+    while not any(status["open_jobs"] for status in gateway.status()["boards"]):
+        time.sleep(0.01)
     print("ready", flush=True)
     assert raised(crateway.UnknownError, gateway.wait().check).cause == "gateway_lost"
     raised(crateway.DisconnectedError, board.read, 0)

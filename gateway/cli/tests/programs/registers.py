@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from pathlib import Path
 
 import crateway
 import crateway.aio
@@ -15,8 +16,7 @@ async def with_asyncio():
         assert await board.read("sfp.limit") == 15
         assert await board.i2c("i2c", 0x51, prescale=1).read(20, 2) == b"\x01\x02"
 
-        with open("slow.csv", "w") as file:
-            file.write("Address,Data\n30,1\n# Delay 20000 msec\n30,2\n")
+        await asyncio.to_thread(Path("slow.csv").write_text, "Address,Data\n30,1\n# Delay 20000 msec\n30,2\n")
         task = asyncio.create_task(board.chip("sfp").apply("slow.csv"))
         while await board.chip("sfp").read_value(30) != 1:
             pass

@@ -95,14 +95,24 @@ fn words_that_were_taken_after_a_fifo_ran_empty_reach_the_file_or_the_caller() {
         setup.rack.with(|rack| rack.bus(0).overlay(map::FIFO, 1, Slave::Device(fifo.clone())));
         move || fifo.lock().unwrap().taken
     };
-    let taken = new_fifo();
-    setup
-        .run(&format!("read {} {} --fifo --output data --count 20000", setup.uri(0), map::FIFO))
-        .fails(1, &["bus error"]);
-    assert!(taken() > 1000 && holds_count_to(&setup, "data", taken()), "{}", taken());
+    // Words run on only if a later packet was in flight, which on a busy host it may not be.
+    let runs_on_into_file = |attempt| {
+        let taken = new_fifo();
+        let file = format!("data{attempt}");
+        setup
+            .run(&format!("read {} {} --fifo --output {file} --count 20000", setup.uri(0), map::FIFO))
+            .fails(1, &["bus error"]);
+        assert!(holds_count_to(&setup, &file, taken()), "{}", taken());
+        taken() > 1000
+    };
+    assert!((0..50).any(runs_on_into_file));
 
-    let taken = new_fifo();
-    let fifo = crateway::Register::from(u64::from(map::FIFO)).fifo();
-    let words = failure(setup.client().read_block(&setup.board(0), fifo, 20_000)).words;
-    assert!(taken() > 1000 && words.into_iter().eq(0..taken()));
+    let runs_on_to_caller = |_| {
+        let taken = new_fifo();
+        let fifo = crateway::Register::from(u64::from(map::FIFO)).fifo();
+        let words = failure(setup.client().read_block(&setup.board(0), fifo, 20_000)).words;
+        assert!(words.into_iter().eq(0..taken()));
+        taken() > 1000
+    };
+    assert!((0..50).any(runs_on_to_caller));
 }
