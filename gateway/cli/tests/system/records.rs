@@ -114,9 +114,7 @@ fn a_trace_names_the_field_that_a_write_changes() {
     let _trace: Child = setup.spawn("trace", &mut setup.command(&format!("trace {board}")));
     eventually("it traces", || setup.read_file("trace.err").contains("tracing"));
     setup.run(&format!("write {board} ctrl.enable 1")).success();
-    eventually("it shows the write", || setup.read_file("trace.out").contains("(0x00000000)"));
-    let traced = setup.read_file("trace.out");
-    assert!(traced.contains(" ctrl.enable (0x00000000)"), "{traced}");
+    eventually("it names the field", || setup.read_file("trace.out").contains(" ctrl.enable (0x00000000)"));
 }
 
 #[test]
