@@ -187,6 +187,7 @@ FAULTS = {
     ),
     "groups: a timing message comes between": always("gateway/core/src/scheduler/turns.rs", "!is_held"),
     "masters: a driver's writes go unseen": never(MASTERS, "now < write.at + QUIET_TIME"),
+    "masters: one is driven by writes that nobody confirms": never(SCHEDULER, "!board.settings.may_drive_masters"),
     "masters: an abandoned bus is not freed": never(MASTERS, "now >= since.max(written_at) + timeout"),
     "masters: a bus is freed again and again": never(MASTERS, "freed_at > written_at"),
     "masters: a busy bus is awaited for ever": never(

@@ -5,6 +5,7 @@ use std::time::Duration;
 use crateway::{Cause, Gateway, Job, Outcome, Transfers};
 use crateway_emulator::chips::BusTrouble;
 use crateway_proto::job::masters::i2c;
+use crateway_proto::target::Protocol;
 use crateway_rig::simulate::shared_bus::chips::{I2C_MASTER, Masters, Part};
 use crateway_rig::simulate::single_board::SingleBoard;
 
@@ -23,7 +24,7 @@ fn board_with_chips() -> (SingleBoard, Gateway, Masters) {
 }
 
 fn chip_write(bench: &SingleBoard, part: Part, bytes: &[u8]) -> Job<'static> {
-    let chip = part.chip(&bench.model.board, 1, None).unwrap();
+    let chip = part.chip(&bench.model.board, bench.model.step, None).unwrap();
     let mut job = Job::new(&bench.model.board);
     let mut transfers = Transfers::default();
     transfers.write(&mut job, &chip, 0x80, bytes).unwrap();
@@ -118,4 +119,16 @@ fn nobody_comes_between_a_group_that_ran_out_of_time_and_its_closing() {
     assert_eq!(word_at(&mut bench, 2), 0);
     bench.run_for(200 * MILLISECOND);
     assert_eq!(word_at(&mut bench, 2), 1);
+}
+
+#[test]
+fn a_board_that_confirms_no_write_drives_a_chip_only_if_its_link_is_declared_lossless() {
+    let refused = (Outcome::NotRun, Some(Cause::ChipWritesUnconfirmed));
+    for (keys, expected, bytes) in [("", refused, 0), ("lossless_link = true", (Outcome::Unconfirmed, None), 2)] {
+        let (mut bench, mut client) = ordinary_board(Protocol::Litex, keys);
+        let masters = Masters::put_on(bench.emulator.bus(), MILLISECOND, &bench.clock);
+        let job = chip_write(&bench, Part::Prom, &[1, 2]);
+        assert_eq!(verdict(&run(&mut bench, &mut client, &job)), expected);
+        assert_eq!(masters.writes_to(Part::Prom).len(), bytes);
+    }
 }

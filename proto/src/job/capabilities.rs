@@ -39,7 +39,10 @@ pub struct Capabilities {
     pub writes_to_host: bool,
     pub has_interrupts: bool,
     /// It takes nothing but writes, and answers none.
-    pub is_one_way: bool,
+        pub is_one_way: bool,
+    /// Otherwise a write that is lost on its way goes unnoticed.
+    pub answers_writes: bool,
+
     /// So each packet runs exactly once, and many may be in flight.
     pub has_packet_ids: bool,
     /// Opening the board takes it away from any other host.
@@ -67,7 +70,7 @@ impl Capabilities {
         replies_to_own_port: false,
         writes_to_host: false,
         has_interrupts: false,
-        is_one_way: false,
+        is_one_way: false, answers_writes: true,
         has_packet_ids: false,
         opening_takes_over: false,
         survey: Survey::None,

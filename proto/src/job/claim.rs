@@ -5,7 +5,7 @@
 
 use std::ops::{Range, RangeInclusive};
 
-use super::{Capabilities, Grouping, Job, Master, Op, OpResult, Outcome, Position};
+use super::{Capabilities, Cause, Grouping, Job, Master, Op, OpResult, Outcome, Position};
 use crate::net::MAX_MTU;
 use crate::time::Time;
 
@@ -50,7 +50,14 @@ impl Job {
             && before.all(|(count, state)| count + 1 < MAX_CLAIMS && matches!(state.op, Op::Claim(_)))
     }
 
-    /// None unless the next operation is a claim.
+        /// Refuses the whole job if it would drive a bus master.
+    pub fn refuse_claims(&mut self, cause: Cause) {
+        if let Some(claim) = self.ops.iter().position(|state| matches!(state.op, Op::Claim(_))) {
+            self.stop_at(cause, claim as u32);
+        }
+    }
+
+/// None unless the next operation is a claim.
     #[inline]
     pub fn pending_claim(&mut self, now: Time) -> Option<PendingClaim> {
         let Some(Op::Claim(master)) = self.next_op() else { return None };

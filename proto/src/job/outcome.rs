@@ -145,7 +145,12 @@ pub enum Cause {
     )]
     GroupBehindHub = 46,
     #[error("the task that waited for it was cancelled")]
-    Withdrawn = 47,
+        Withdrawn = 47,
+    #[error(
+        "this board confirms no write, so one lost packet could give a chip a wrong byte; if its link loses none, set lossless_link for it"
+    )]
+    ChipWritesUnconfirmed = 48,
+
 }
 
 impl Cause {

@@ -84,7 +84,7 @@ pub fn run(protocol: Protocol, is_traced: bool, mut random: Rng) -> Result<Summa
     }
     let mut run = Run {
         now: Time::ZERO,
-        gateway: start_gateway(&mut random)?,
+        gateway: start_gateway(company, &mut random)?,
         clients: Vec::new(),
         driver: None,
         errands: Vec::new(),
@@ -104,9 +104,11 @@ pub fn run(protocol: Protocol, is_traced: bool, mut random: Rng) -> Result<Summa
     run.finish()
 }
 
-fn start_gateway(random: &mut Rng) -> Result<Simulation> {
-    let config: Config = crateway_text::parse_toml("settings".as_ref(), "workers = 1\nlimits.boards = 16")?;
-    Ok(Simulation::new(&config, Host { address: HOST, mtu: 1500, queues: 1, ring: 64, seed: random.u64(..) })?)
+fn start_gateway(company: Company, random: &mut Rng) -> Result<Simulation> {
+    let is_lossless = company != Company::Loss;
+    let settings = format!("workers = 1\nlimits.boards = 16\n[[board]]\nmatch = '*'\nlossless_link = {is_lossless}");
+    let config: Config = crateway_text::parse_toml("settings".as_ref(), &settings)?;
+Ok(Simulation::new(&config, Host { address: HOST, mtu: 1500, queues: 1, ring: 64, seed: random.u64(..) })?)
 }
 
 impl Run {
@@ -243,7 +245,7 @@ impl Run {
             self.clock.set(self.now);
             self.network.advance(self.now, |_, _| {});
         }
-        self.gateway = start_gateway(&mut self.random)?;
+        self.gateway = start_gateway(self.company, &mut self.random)?;
         self.connect_clients()
     }
 

@@ -79,7 +79,7 @@ struct BoardRule {
     runs_past_errors: Option<bool>,
     long_fifo_reads: Option<bool>,
     packet_ids: Option<bool>,
-    sole_client: Option<bool>,
+    sole_client: Option<bool>, lossless_link: Option<bool>,
     burst: Option<Within<1, 255>>,
     repeat: Option<Repeat>,
     little_endian: Option<bool>,
@@ -121,6 +121,8 @@ pub struct BoardSettings {
     pub marks: Marks,
     /// Nothing else uses this board through its hub, so a group may take several packets.
     pub is_sole_client: bool,
+    /// A lost write is noticed, or cannot happen. Otherwise a master could send its previous byte again.
+    pub may_drive_masters: bool,
 }
 
 /// What a board's frames tell switches of their importance. The default is nothing.
@@ -197,7 +199,7 @@ impl BoardRules {
                 _ => None,
             },
             mac: rules.get(|rule| Some(rule.mac?.0)),
-            is_sole_client: rules.get(|rule| rule.sole_client).unwrap_or(false),
+            is_sole_client: rules.get(|rule| rule.sole_client).unwrap_or(false), may_drive_masters: capabilities.answers_writes || rules.get(|rule| rule.lossless_link) == Some(true),
             marks: Marks {
                 dscp: rules.get(|rule| Some(rule.dscp?.0 as u8)).unwrap_or(0),
                 priority: rules.get(|rule| Some(rule.priority?.0 as u8)),

@@ -209,7 +209,10 @@ impl Scheduler {
                 if matches!(target.endpoint, Endpoint::Hub { .. }) && !board.settings.is_sole_client {
                     accepted.limit_groups_to_one_packet(target.protocol.capabilities(), board.engine.after_error());
                 }
-                let is_urgent = accepted.urgent_until().is_some();
+                if !board.settings.may_drive_masters {
+ accepted.refuse_claims(Cause::ChipWritesUnconfirmed);
+}
+let is_urgent = accepted.urgent_until().is_some();
                 let ending_after = |silence| Entry::while_answered(job, tag, now, silence);
                 let entry = match patience {
                     Patience::For(timeout) => Entry { patience: None, ..ending_after(timeout) },
