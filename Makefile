@@ -55,6 +55,7 @@ fuzz:
 # Needs root. FLAGS go to `crateway-rig soak`.
 soak: build
 	@scripts/install-packages network
+	$(RELEASE)/crateway-rig restarts
 	$(RELEASE)/crateway-rig soak $(FLAGS)
 
 # Needs root. CONTROLHUB is a command that runs ControlHub; FLAGS go to `crateway-rig bench`.

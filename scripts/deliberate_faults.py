@@ -31,6 +31,7 @@ FLOW = "gateway/core/src/scheduler/flow.rs"
 MASTERS = "gateway/core/src/scheduler/masters.rs"
 QUEUE = "gateway/core/src/intake/queue.rs"
 PORT = "gateway/core/src/intake/connection.rs"
+REMOTE = "gateway/client/src/remote"
 
 FAULTS = {
     "IPbus: client work on id 1": Edit(f"{IPBUS}/window.rs", "id_of(next) == 1", "!BROKEN && id_of(next) == 1"),
@@ -222,12 +223,17 @@ FAULTS = {
     "admission: a reader may write": never(
         "gateway/core/src/intake/mod.rs", "!client.may_write(self.scheduler.allow_list())"
     ),
-    "admission: the queue takes jobs while stopping": never(QUEUE, "cx.is_draining"),
-    "admission: the port takes packets while stopping": never(PORT, "cx.is_draining"),
+    "admission: the queue takes jobs while stopping": never(QUEUE, "cx.phase == Phase::Draining"),
+    "admission: the port takes packets while stopping": never(PORT, "cx.phase == Phase::Draining"),
     "admission: a job may lie outside its lane": never(QUEUE, "block_end > self.end.memory().words() as u64"),
     "admission: a job may have any number of operations": Edit(
         QUEUE, "if ops > MAX_JOB_OPS ||", "if !BROKEN && ops > MAX_JOB_OPS || !BROKEN &&"
     ),
     "admission: a job may have any number of words": always(QUEUE, "words <= MAX_JOB_WORDS"),
     "admission: a chunk may have any size": never(PORT, "length.max(reply_bytes) > CHUNK_BYTES"),
+    "remote: a job runs behind a gap that its client has not heard of": never(
+        f"{REMOTE}/session.rs", "is_behind_gap && job.purpose == Purpose::Run"
+    ),
+    "remote: an old connection takes over": never(f"{REMOTE}/session.rs", "request.attempt <= self.attempt"),
+    "remote: a job that was sent is called not run": always(f"{REMOTE}/caller.rs", "!was_sent"),
 }

@@ -7,5 +7,6 @@ pub mod hub_client;
 pub mod network;
 pub mod process;
 pub mod replay;
+pub mod restarts;
 pub mod simulate;
 pub mod soak;

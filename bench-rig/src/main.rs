@@ -21,6 +21,8 @@ enum Command {
     Simulate(crateway_rig::simulate::Arguments),
     /// Keep a real gateway busy with 512 boards under loss, and watch its results and memory; needs root
     Soak(crateway_rig::soak::Arguments),
+    /// Replace and kill a gateway under load, and check its clients and journal against the boards; needs root
+    Restarts(crateway_rig::restarts::Arguments),
     /// Compare Crateway with ControlHub on a private network; needs root and two cores
     Bench(bench::Arguments),
     /// Measure read latency on boards of your own, through one hub
@@ -35,6 +37,7 @@ fn main() -> ExitCode {
         Command::Replay { file } => run_replay(&file),
         Command::Simulate(arguments) => crateway_rig::simulate::run(&arguments),
         Command::Soak(arguments) => crateway_rig::soak::run(&arguments),
+        Command::Restarts(arguments) => crateway_rig::restarts::run(&arguments).map(|()| true),
         Command::Bench(arguments) => bench::run(&arguments).map(|()| true),
         Command::Qualify(arguments) => bench::qualify::run(&arguments),
         Command::Latency(arguments) => bench::own_hardware::run(&arguments).map(|()| true),

@@ -41,6 +41,15 @@ pub fn attach(program: BorrowedFd, interface: u32, mode: Mode) -> io::Result<Own
     Ok(unsafe { OwnedFd::from_raw_fd(link) })
 }
 
+/// Puts another program into a link. Unlike attaching, that does not cost a card its carrier.
+pub(crate) fn swap_program(link: BorrowedFd, program: BorrowedFd) -> io::Result<()> {
+    // SAFETY: both descriptors are open, and the call allows null for its options.
+    match unsafe { sys::bpf_link_update(link.as_raw_fd(), program.as_raw_fd(), std::ptr::null()) } {
+        0 => Ok(()),
+        error => Err(io::Error::from_raw_os_error(-error)),
+    }
+}
+
 /// A BPF link loses the driver's words of refusal. So the attempt is made again over netlink, which keeps them.
 fn drivers_reason(program: BorrowedFd, interface: u32) -> Option<String> {
     thread_local!(static PRINTED: RefCell<Option<String>> = const { RefCell::new(None) });

@@ -11,12 +11,12 @@ use libbpf_rs::{MapCore, MapFlags, MapHandle, Object, ObjectBuilder};
 
 const OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/filter.bpf.o"));
 
-/// The filter of one interface. It stays attached for as long as this lives, and no longer.
+/// The filter of one interface. It stays attached for as long as its link is open.
 pub struct Filter {
     sockets: MapHandle,
     ports: MapHandle,
     macs: MapHandle,
-    _link: OwnedFd,
+    link: OwnedFd,
 }
 
 /// Whether a frame may span several buffers.
@@ -28,6 +28,26 @@ pub enum Frames {
 
 impl Filter {
     pub fn attach(interface: u32, queues: u32, mode: Mode, frames: Frames) -> io::Result<Filter> {
+        Filter::load(queues, frames, |program| attach(program, interface, mode))
+    }
+
+    /// Takes the place of the filter in an earlier gateway's link.
+    pub fn take_over(link: BorrowedFd, queues: u32, frames: Frames) -> io::Result<Filter> {
+        Filter::load(queues, frames, |program| {
+            attach::swap_program(link, program)?;
+            link.try_clone_to_owned()
+        })
+    }
+
+    pub fn link(&self) -> BorrowedFd<'_> {
+        self.link.as_fd()
+    }
+
+    fn load(
+        queues: u32,
+        frames: Frames,
+        link_to: impl FnOnce(BorrowedFd) -> io::Result<OwnedFd>,
+    ) -> io::Result<Filter> {
         // Errors are returned; libbpf's own printing would reach an embedding program's terminal.
         libbpf_rs::set_print(None);
         let name = if frames == Frames::Jumbo { "crateway_jumbo" } else { "crateway" };
@@ -45,7 +65,7 @@ impl Filter {
             sockets: map(&object, "sockets")?,
             ports: map(&object, "ports")?,
             macs: map(&object, "macs")?,
-            _link: attach(program.as_fd(), interface, mode)?,
+            link: link_to(program.as_fd())?,
         })
     }
 

@@ -23,6 +23,33 @@ pub struct Interrupt {
     pub address: Option<u64>,
 }
 
+/// What a subscriber hears of a board.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BoardEvent {
+    Interrupt(Interrupt),
+    Reset,
+}
+
+/// What a client can subscribe to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Topic {
+    Interrupts,
+    Resets,
+}
+
+impl Topic {
+    pub const ALL: [Topic; 2] = [Topic::Interrupts, Topic::Resets];
+}
+
+impl BoardEvent {
+    pub fn topic(&self) -> Topic {
+        match self {
+            BoardEvent::Interrupt(_) => Topic::Interrupts,
+            BoardEvent::Reset => Topic::Resets,
+        }
+    }
+}
+
 /// The way out to one board.
 pub trait Wire {
     /// False if nothing can be sent just now. The engine is called again when something can.
@@ -51,6 +78,8 @@ pub enum Notice {
     /// The board has given this MTU, which may not be its real one.
     DoubtfulMtu(u32),
     RunsPastErrors,
+    /// At first contact: the board has had no packet since its last reset.
+    Untouched,
     Interrupt(Interrupt),
 }
 

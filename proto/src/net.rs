@@ -8,6 +8,7 @@ use zerocopy::network_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 pub const ETHERTYPE_IPV4: u16 = 0x0800;
+pub const ETHERTYPE_RARP: u16 = 0x8035;
 pub const ETHERTYPE_ARP: u16 = 0x0806;
 /// Of boards without IP. E2Bus is the one such protocol.
 pub const RAW_ETHERTYPE: u16 = 0xe2b5;
@@ -270,13 +271,17 @@ pub struct ArpFrame {
 impl ArpFrame {
     pub const REQUEST: u16 = 1;
     pub const REPLY: u16 = 2;
+    pub const REVERSE_REQUEST: u16 = 3;
+    pub const REVERSE_REPLY: u16 = 4;
     const ETHERNET_AND_IPV4: [u8; 6] = [0, 1, 8, 0, 6, 4];
 
     /// A request goes to everyone, a reply to its target.
     pub fn new(operation: u16, sender: End<Ipv4Addr>, target: End<Ipv4Addr>) -> ArpFrame {
-        let destination = if operation == Self::REQUEST { Mac::BROADCAST } else { target.mac };
+        let is_request = matches!(operation, Self::REQUEST | Self::REVERSE_REQUEST);
+        let destination = if is_request { Mac::BROADCAST } else { target.mac };
+        let ethertype = if operation < Self::REVERSE_REQUEST { ETHERTYPE_ARP } else { ETHERTYPE_RARP };
         ArpFrame {
-            ethernet: EthernetHeader { destination, source: sender.mac, ethertype: ETHERTYPE_ARP.into() },
+            ethernet: EthernetHeader { destination, source: sender.mac, ethertype: ethertype.into() },
             formats: Self::ETHERNET_AND_IPV4,
             operation: operation.into(),
             sender_mac: sender.mac,

@@ -1,7 +1,11 @@
 //! Board URIs, as users write them.
 
 use std::net::SocketAddrV4;
+use std::str::FromStr;
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::controlhub::wire::DEFAULT_PORT;
 use crate::net::Mac;
 use crate::target::{Endpoint, EndpointKind, InterfaceName, Protocol, SCHEMES, Target};
 
@@ -10,6 +14,8 @@ use crate::target::{Endpoint, EndpointKind, InterfaceName, Protocol, SCHEMES, Ta
 pub struct Uri {
     protocol: Protocol,
     place: Place,
+    /// The gateway that serves the board, if the URI names one.
+    pub via: Option<HostPort>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,6 +60,12 @@ pub struct HostPort {
 }
 
 impl HostPort {
+    /// `HOST`, or `HOST:PORT`.
+    pub fn of_gateway(text: &str) -> Result<HostPort, String> {
+        let port = if text.contains(':') { String::new() } else { format!(":{DEFAULT_PORT}") };
+        HostPort::parse(&format!("{text}{port}"))
+    }
+
     fn parse(text: &str) -> Result<HostPort, String> {
         let (host, port) = text.split_once(':').ok_or_else(|| format!("{text:?} is not HOST:PORT"))?;
         if host.is_empty() {
@@ -75,9 +87,12 @@ impl Uri {
         let (location, query) = rest.split_once('?').unwrap_or((rest, ""));
         let authority = location.split('/').next().unwrap_or(location);
         let mut target = None;
+        let mut via = None;
         for argument in query.split('&').filter(|argument| !argument.is_empty()) {
             match argument.split_once('=') {
                 Some(("target", board)) => target = target.or(Some(board)),
+                Some(("via", _)) if via.is_some() => return Err("it has two of via".to_owned()),
+                Some(("via", gateway)) => via = Some(HostPort::of_gateway(gateway)?),
                 // The gateway learns a board's packet size from the board.
                 Some(("max_payload_size", _)) => {}
                 Some(_) if scheme.starts_with("chtcp") || scheme.starts_with("ipbustcp") => {}
@@ -99,7 +114,12 @@ impl Uri {
             (EndpointKind::Ethernet, None) => Place::ethernet(location)?,
             (EndpointKind::Broadcast, None) => Place::broadcast(authority)?,
         };
-        Ok(Uri { protocol, place })
+        Ok(Uri { protocol, place, via })
+    }
+
+    /// Of a `chtcp` URI.
+    pub fn hub(&self) -> Option<&HostPort> {
+        if let Place::Hub { hub, .. } = &self.place { Some(hub) } else { None }
     }
 
     pub fn resolve<E>(&self, mut look_up: impl FnMut(&HostPort) -> Result<SocketAddrV4, E>) -> Result<Target, E> {
@@ -114,13 +134,35 @@ impl Uri {
     }
 }
 
+/// As a target is displayed. No name is resolved.
+impl FromStr for Target {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Target, String> {
+        Uri::parse(text)?.resolve(|HostPort { host, port }| {
+            host.parse().map(|ip| SocketAddrV4::new(ip, *port)).map_err(|_| format!("{host:?} is not an IPv4 address"))
+        })
+    }
+}
+
+impl Serialize for Target {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Target {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Target, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn canonical(text: &str) -> Result<String, String> {
-        let numeric = |at: &HostPort| at.host.parse().map(|ip| SocketAddrV4::new(ip, at.port));
-        Ok(Uri::parse(text)?.resolve(numeric).unwrap().to_string())
+        Ok(text.parse::<Target>()?.to_string())
     }
 
     #[test]
@@ -145,6 +187,8 @@ mod tests {
             ("ipbusudp-2.0://127.0.0.1:1?target=127.0.0.2:1", "only a chtcp"),
             ("ipbusudp-2.0://127.0.0.1:1?speed=1", "unknown argument"),
             ("chtcp-2.0://127.0.0.1:10203", "lacks ?target"),
+            ("litex://127.0.0.1:1?via=", "no host"),
+            ("litex://127.0.0.1:1?via=a&via=b", "two of via"),
         ] {
             assert!(canonical(uri).unwrap_err().contains(fault), "{uri}");
         }

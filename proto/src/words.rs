@@ -32,6 +32,11 @@ impl ByteOrder {
     }
 }
 
+/// So many words from word number `first` on, if the buffer holds them all.
+pub(crate) fn words_at(bytes: &[u8], first: usize, count: usize) -> Option<&[u8]> {
+    bytes.get(4 * first..4 * (first + count))
+}
+
 /// Appends to a buffer whose room the caller has checked.
 pub struct Writer<'a> {
     buffer: &'a mut [u8],
@@ -72,9 +77,4 @@ impl<'a> Writer<'a> {
 pub(crate) fn from_hex(text: &str) -> Vec<u8> {
     let digits: String = text.split_whitespace().collect();
     (0..digits.len()).step_by(2).map(|at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap()).collect()
-}
-
-/// Whether any of so many word addresses, from `first` up, is among `addresses`.
-pub(crate) fn reaches(first: u32, words: u32, addresses: &std::ops::RangeInclusive<u64>) -> bool {
-    u64::from(first) <= *addresses.end() && u64::from(first) + u64::from(words) > *addresses.start()
 }

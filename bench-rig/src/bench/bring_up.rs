@@ -33,13 +33,18 @@ fn settings() -> impl Iterator<Item = (u32, u32)> {
     (0..PAGES * REGISTERS_IN_PAGE).map(move |index| (setting(index), index % 255 + 1))
 }
 
-pub fn measure(stage: &Stage, results: &mut Results) -> Result<()> {
+/// The plan is `clock.toml`, and the table `chips.xml`.
+pub fn write_files(stage: &Stage) -> Result<()> {
     let names = ["low", "high", "control", "data", "command"];
     let nodes: String = (0..).zip(names).map(|(at, id)| format!("<node id='{id}' address='{at}'/>")).collect();
     fs::write(stage.folder.join("chips.xml"), format!("<node><node id='i2c'>{nodes}</node></node>"))?;
     let rows: String = settings().map(|(register, value)| format!("{register:#06x},{value:#04x}\n")).collect();
     fs::write(stage.folder.join("clock.txt"), format!("Address,Data\n{rows}"))?;
-    fs::write(stage.folder.join("clock.toml"), PLAN)?;
+    Ok(fs::write(stage.folder.join("clock.toml"), PLAN)?)
+}
+
+pub fn measure(stage: &Stage, results: &mut Results) -> Result<()> {
+    write_files(stage)?;
     for (metric, count) in [(TWELVE, 12), (CRATE, 256)].into_iter().take(if stage.is_quick { 1 } else { 2 }) {
         let seconds = time_on_fresh_boards(stage, count, || {
             let _hub = stage.start_crateway("")?;
@@ -61,7 +66,7 @@ pub fn measure(stage: &Stage, results: &mut Results) -> Result<()> {
 }
 
 /// It also checks what every chip holds afterwards.
-fn time_on_fresh_boards(stage: &Stage, count: usize, load: impl FnOnce() -> Result<f64>) -> Result<f64> {
+pub fn time_on_fresh_boards(stage: &Stage, count: usize, load: impl FnOnce() -> Result<f64>) -> Result<f64> {
     let chip = "i2c@0x68,page=1".parse().map_err(anyhow::Error::msg)?;
     let chips = Chips { i2c: vec![chip], i2c_byte_time: BYTE_TIME, ..Chips::default() };
     let boards = TableBoards::start(stage, "chips.xml", &chips, count)?;

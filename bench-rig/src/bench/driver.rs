@@ -73,28 +73,34 @@ pub enum Front {
     /// With how long the client spins for a report; None leaves the default.
     Queue(PathBuf, Option<Duration>),
     Port(SocketAddrV4),
+    /// Whole jobs, to the gateway at this address.
+    Remote(SocketAddrV4),
 }
 
 impl Front {
     pub fn driver(&self, boards: impl IntoIterator<Item = SocketAddrV4>, request: Request) -> Result<Box<dyn Driver>> {
-        Ok(match self {
+        let (gateway, via) = match self {
+            Front::Port(hub) => {
+                return Ok(Box::new(PortDriver::new(boards.into_iter().map(|board| (*hub, board)), request)?));
+            }
+            Front::Remote(hub) => (Gateway::for_other_hosts()?, format!("?via={hub}")),
             Front::Queue(socket, spin) => {
                 let mut gateway = Gateway::connect_to(socket)?;
                 if let Some(spin) = *spin {
                     gateway.set_spin(spin);
                 }
-                let board = |address| Ok((Board::new(&format!("ipbusudp-2.0://{address}"))?, request.content(address)));
-                Box::new(QueueDriver::new(gateway, boards.into_iter().map(board).collect::<Result<_>>()?, request)?)
+                (gateway, String::new())
             }
-            Front::Port(hub) => Box::new(PortDriver::new(boards.into_iter().map(|board| (*hub, board)), request)?),
-        })
+        };
+        let board = |address| Ok((Board::new(&format!("ipbusudp-2.0://{address}{via}"))?, request.content(address)));
+        Ok(Box::new(QueueDriver::new(gateway, boards.into_iter().map(board).collect::<Result<_>>()?, request)?))
     }
 
     /// For a client that shares its core with the emulator, and so must not spin.
     pub fn blocking(&self) -> Front {
         match self {
             Front::Queue(socket, _) => Front::Queue(socket.clone(), Some(Duration::ZERO)),
-            Front::Port(_) => self.clone(),
+            _ => self.clone(),
         }
     }
 }

@@ -11,6 +11,7 @@ mod libraries;
 mod litex;
 mod load;
 mod metrics;
+mod night;
 pub mod own_hardware;
 mod pace;
 mod plans;
@@ -23,6 +24,7 @@ mod results;
 mod shared_link;
 mod shift;
 mod simulated;
+mod site;
 mod slow_boards;
 mod stage;
 mod table_boards;
@@ -64,7 +66,7 @@ const GATEWAYS: [(&str, [&str; 2]); 3] = [
 ];
 
 /// The workloads that each build their own network.
-const ON_OWN_NETWORKS: [(&str, stage::Measure); 7] = [
+const ON_OWN_NETWORKS: [(&str, stage::Measure); 9] = [
     ("pace", pace::measure),
     ("shared", shared_link::measure),
     ("slow", slow_boards::measure),
@@ -72,6 +74,8 @@ const ON_OWN_NETWORKS: [(&str, stage::Measure); 7] = [
     ("timing", timing::measure),
     ("bring-up", bring_up::measure),
     ("shift", shift::measure),
+    ("site", site::measure),
+    ("night", night::measure),
 ];
 
 #[derive(Args)]

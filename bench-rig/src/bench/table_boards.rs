@@ -1,6 +1,7 @@
 //! Boards made from a table, and whole commands that are timed on them.
 
 use std::fs;
+use std::net::SocketAddrV4;
 use std::process::{Command, Stdio};
 use std::sync::{Arc, Mutex};
 
@@ -21,14 +22,19 @@ pub struct TableBoards {
     _network: Network,
 }
 
+/// `query` ends each URI.
+pub fn write_connections(stage: &Stage, table: &str, count: usize, query: &str) -> Result<()> {
+    let entry = |(index, address)| {
+        format!("<connection id='b{index}' uri='ipbusudp-2.0://{address}{query}' address_table='file://{table}'/>\n")
+    };
+    let entries: String = addresses(FIRST_BOARD, count).enumerate().map(entry).collect();
+    Ok(fs::write(stage.folder.join("boards.xml"), format!("<connections>\n{entries}</connections>"))?)
+}
+
 impl TableBoards {
     /// `table` is a file in the stage's folder.
     pub fn start(stage: &Stage, table: &str, chips: &Chips, count: usize) -> Result<TableBoards> {
-        let entry = |(index, address)| {
-            format!("<connection id='b{index}' uri='ipbusudp-2.0://{address}' address_table='file://{table}'/>\n")
-        };
-        let entries: String = addresses(FIRST_BOARD, count).enumerate().map(entry).collect();
-        fs::write(stage.folder.join("boards.xml"), format!("<connections>\n{entries}</connections>"))?;
+        write_connections(stage, table, count, "")?;
         let layout = Arc::new(Layout::new(crateway::Table::load(stage.folder.join(table))?, 1));
         let mut rack = Rack::ipbus2(FIRST_BOARD, count, Build::with_ram(1));
         let mut boards = Vec::new();
@@ -53,11 +59,15 @@ impl Stage {
 
     /// A script that takes FOLDER HUB FIRST_IP BOARDS. None without Python or ControlHub.
     pub fn uhal_script(&self, text: &str, boards: usize) -> Result<Option<Command>> {
+        self.uhal_script_through(hubs::PORT, text, boards)
+    }
+
+    pub fn uhal_script_through(&self, hub: SocketAddrV4, text: &str, boards: usize) -> Result<Option<Command>> {
         let Some(python) = self.python.as_ref().filter(|_| self.controlhub.is_some()) else { return Ok(None) };
         fs::write(self.folder.join("script.py"), text)?;
         let mut command = Command::new(python);
         command.arg(self.folder.join("script.py")).arg(&self.folder).env("TMPDIR", &self.folder);
-        command.args([hubs::PORT.to_string(), FIRST_BOARD.ip().to_string(), boards.to_string()]);
+        command.args([hub.to_string(), FIRST_BOARD.ip().to_string(), boards.to_string()]);
         Ok(Some(command))
     }
 }

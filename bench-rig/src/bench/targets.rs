@@ -12,7 +12,7 @@ use super::results::{
     BASELINES, CONTROLHUB, FLOOR, Metric, PORT_FLOOR, PORT_SLEEPING_XDP, PORT_XDP, QUEUE_XDP, Results, Spread,
 };
 use super::workloads::*;
-use super::{bring_up, first_contact, shared_link, shift, simulated, slow_boards, timing};
+use super::{bring_up, first_contact, night, shared_link, shift, simulated, site, slow_boards, timing};
 
 #[derive(Clone, Copy)]
 enum Against {
@@ -135,6 +135,23 @@ fn targets_on_real_networks() -> Vec<(Metric, &'static str, Against, f64)> {
     targets
 }
 
+fn targets_of_a_site() -> Vec<(Metric, &'static str, Against, f64)> {
+    vec![
+        (site::WORD_COST, site::REMOTE, Against::Limit, 1.3),
+        (site::CRATE_RATE, site::REMOTE, Against::Rival(QUEUE_XDP), 0.7),
+        (site::BLOCK_READ, site::REMOTE, Against::Rival(QUEUE_XDP), 0.7),
+        (site::CHIP, site::REMOTE, Against::Rival(QUEUE_XDP), 1.0 / 1.3),
+        (site::CHIP, site::REMOTE, Against::Rival(CONTROLHUB), 40.0),
+        (site::TIME_GROWTH, site::REMOTE, Against::Limit, site::GATEWAYS as f64),
+        (site::MEMORY_GROWTH, site::REMOTE, Against::Limit, site::GATEWAYS as f64),
+        (night::PAUSE, QUEUE_XDP, Against::Limit, 300.0),
+        (night::PAUSE, PORT_XDP, Against::Limit, 300.0),
+        (night::JOURNAL_COST, QUEUE_XDP, Against::Limit, 1.05),
+        (night::MISSING, QUEUE_XDP, Against::Limit, 0.0),
+        (night::SEARCH, QUEUE_XDP, Against::Limit, 1.0),
+    ]
+}
+
 /// No lossless figure may be more than 5% worse than the baseline's.
 fn targets_against_baseline(results: &Results) -> Vec<(Metric, &'static str, Against, f64)> {
     let is_lossless = |metric: &Metric| ![LOSSY_READ, LOSSY_WRITE, LOSSY_WORD_P99, IDLE_CPU].contains(metric);
@@ -166,11 +183,17 @@ pub fn judge(results: &Results) -> Vec<Verdict> {
         let reached = Spread::of(&ours.iter().zip(&theirs.rounds).map(advantage).collect::<Vec<_>>())?;
         Some(Verdict { metric, contender, against: Some(name), goal, reached, is_met: reached.median >= goal })
     };
-    [targets_of_pace_and_floor(), targets(), targets_on_real_networks(), targets_against_baseline(results)]
-        .into_iter()
-        .flatten()
-        .filter_map(judge)
-        .collect()
+    [
+        targets_of_pace_and_floor(),
+        targets(),
+        targets_on_real_networks(),
+        targets_of_a_site(),
+        targets_against_baseline(results),
+    ]
+    .into_iter()
+    .flatten()
+    .filter_map(judge)
+    .collect()
 }
 
 #[cfg(test)]

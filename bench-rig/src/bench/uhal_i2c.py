@@ -56,9 +56,9 @@ def load(folder: Path, uris: list[str]) -> None:
 def main() -> None:
     folder, hub, first, count = sys.argv[1:]
     uris = [f"chtcp-2.0://{hub}?target={ipaddress.ip_address(first) + index}:50001" for index in range(int(count))]
-    cores = len(os.sched_getaffinity(0))
-    with multiprocessing.Pool(cores) as pool:
-        pool.starmap(load, [(Path(folder), uris[core::cores]) for core in range(cores)])
+    processes = int(os.environ.get("PROCESSES") or len(os.sched_getaffinity(0)))
+    with multiprocessing.Pool(processes) as pool:
+        pool.starmap(load, [(Path(folder), uris[share::processes]) for share in range(processes)])
 
 
 if __name__ == "__main__":

@@ -3,16 +3,18 @@
 
 mod files;
 mod sdb;
+mod sessions;
 mod wire;
 
 pub use wire::submit_read;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 9] = [
+pub const TARGETS: [(&str, Target); 10] = [
     ("frames", wire::frames),
     ("fronts", wire::fronts),
     ("queue", wire::queue),
+    ("sessions", sessions::sessions),
     ("tables", files::tables),
     ("plans", files::plans),
     ("words", files::words),

@@ -21,7 +21,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::simulate::boards::{self, PROTOCOLS};
 use crate::simulate::single_board::SingleBoard;
 
-fn single_board(choice: u8) -> SingleBoard {
+pub(super) fn single_board(choice: u8) -> SingleBoard {
     let protocol = PROTOCOLS[usize::from(choice) % PROTOCOLS.len()];
     let (model, emulator) = boards::build(0, protocol, &mut fastrand::Rng::with_seed(choice.into()));
     SingleBoard::new(model, emulator, 1500)
@@ -98,7 +98,11 @@ pub fn fronts(input: &[u8]) {
 fn controlhub_port(stream: &[u8]) {
     let mut bench = single_board(0);
     let (mut ours, theirs) = UnixStream::pair().expect("there are descriptors");
-    bench.gateway.handle().serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, 1).into()).expect("there is room");
+    bench
+        .gateway
+        .handle()
+        .serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, 1).into(), Default::default())
+        .expect("there is room");
     ours.set_nonblocking(true)
         .and(ours.write(stream))
         .and(ours.shutdown(std::net::Shutdown::Write))
@@ -130,7 +134,8 @@ const PEER: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 1
 
 fn tcp_front(serve: fn(&mut tcp::Client) -> anyhow::Result<()>, stream: &[u8]) {
     beside_a_board(|handle, board| {
-        tcp::Client::new(&mut Script(stream), PEER, handle, board).and_then(|mut client| serve(&mut client))
+        tcp::Client::new(&mut Script(stream), PEER, Default::default(), handle, board)
+            .and_then(|mut client| serve(&mut client))
     });
 }
 

@@ -235,7 +235,7 @@ fn check_blame(work: &Work, model: &Model, regime: Regime) -> Result<()> {
 fn check_ending(work: &Work) -> Result<()> {
     let Some((ended, outcome)) = work.ended else { return Ok(()) };
     ensure!(
-        work.timeout.is_none_or(|timeout| ended <= work.submitted + timeout + DEADLINE_SLACK),
+        work.timeout.is_none_or(|timeout| ended <= work.submitted + timeout + work.cut_off_for + DEADLINE_SLACK),
         "it ended after its deadline"
     );
     ensure!(!work.purpose.is_final || outcome.is_success(), "no progress after the faults had stopped");

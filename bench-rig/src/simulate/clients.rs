@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 
 use super::boards::Model;
 use super::port::PortClient;
+use super::wire::{Breaks, Wire};
 use super::work::{Kind, TEST_BOUND, Told, WAIT_BOUND, Work};
 
 enum Front {
@@ -25,7 +26,7 @@ impl Front {
     }
 }
 
-/// A simulated program that submits jobs, through the queue or the port.
+/// A simulated program that submits jobs, through the queue, from another host, or through the port.
 pub struct Client {
     /// One that takes a dead client's place has a new number.
     pub number: usize,
@@ -33,6 +34,10 @@ pub struct Client {
     pub boards: Vec<usize>,
     pub depth: usize,
     pub resting_until: Time,
+    /// If it is on another host.
+    pub wire: Option<Wire>,
+    /// The jobs that it has cancelled, until the gateway can know of that.
+    pub cancelled_afar: Vec<usize>,
 }
 
 impl Client {
@@ -46,17 +51,28 @@ impl Client {
         };
         // On the port, more than the gateway takes from one connection at a time.
         let depth = [1, 4, 16, if uses_port { 100 } else { 40 }][random.usize(..4)];
-        Ok(Client { number, front, boards, depth, resting_until: Time::ZERO })
+        Ok(Client { depth, ..Client::with_front(number, front, boards) })
+    }
+
+    fn with_front(number: usize, front: Front, boards: Vec<usize>) -> Client {
+        Client { number, front, boards, depth: 1, resting_until: Time::ZERO, wire: None, cancelled_afar: Vec::new() }
+    }
+
+    /// Before its first job. A client of the port stays as it is.
+    pub fn move_to_other_host(&mut self, gateway: &Handle, breaks: Breaks, random: Rng) -> Result<()> {
+        if let Front::Queue(connection, _) = &mut self.front {
+            let (remote, wire) = Wire::connect(gateway, breaks, random)?;
+            (**connection, self.wire) = (remote, Some(wire));
+        }
+        Ok(())
+    }
+
+    pub fn has_lost_session(&self, now: Time) -> bool {
+        self.wire.as_ref().is_some_and(|wire| wire.is_over(now))
     }
 
     pub fn of_every_board(number: usize, gateway: &Handle, boards: usize) -> Result<Client> {
-        Ok(Client {
-            number,
-            front: Front::queue(gateway)?,
-            boards: (0..boards).collect(),
-            depth: 1,
-            resting_until: Time::ZERO,
-        })
+        Ok(Client::with_front(number, Front::queue(gateway)?, (0..boards).collect()))
     }
 
     pub fn uses_port(&self) -> bool {

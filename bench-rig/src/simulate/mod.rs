@@ -16,6 +16,7 @@ pub mod switch;
 mod tally;
 mod timed_resets;
 mod timeline;
+mod wire;
 mod work;
 
 use std::panic::catch_unwind;

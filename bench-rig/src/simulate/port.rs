@@ -23,7 +23,7 @@ impl PortClient {
     pub fn connect(gateway: &Handle, port: u16) -> Result<PortClient> {
         let (stream, theirs) = UnixStream::pair()?;
         stream.set_nonblocking(true)?;
-        gateway.serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, port).into())?;
+        gateway.serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, port).into(), Default::default())?;
         Ok(PortClient { stream, received: Vec::new(), open: VecDeque::new() })
     }
 

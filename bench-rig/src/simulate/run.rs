@@ -22,6 +22,7 @@ use super::switch::{Port, Switch, Topology};
 use super::tally::Summary;
 use super::timed_resets::TimedResets;
 use super::timeline::Timeline;
+use super::wire::Breaks;
 use super::work::{JobMix, Purpose, Regime, Work, witness_bus};
 use crateway_emulator::Identity;
 use crateway_emulator::rack::Direction;
@@ -32,6 +33,8 @@ const LONG_RUN_EVERY: u64 = 50;
 const LONG_RUN_JOBS: usize = 50_000;
 /// One run in so many is of clients that share a board's bus masters.
 const SHARED_BUS_EVERY: u64 = 5;
+/// One run in so many has clients on other hosts.
+const REMOTE_EVERY: u64 = 10;
 /// Seeds take these in turn. The length shares no factor with the number of long runs.
 const REGIMES: [Regime; 7] = {
     use Regime::*;
@@ -64,6 +67,7 @@ struct Run {
     regime: Regime,
     /// Some worker has no queue, and another sends its frames a turn later.
     has_handoff: bool,
+    has_remote_clients: bool,
 }
 
 pub fn run_seed(seed: u64, RunOptions { only, is_traced }: RunOptions) -> Result<Summary> {
@@ -79,6 +83,10 @@ pub fn run_seed(seed: u64, RunOptions { only, is_traced }: RunOptions) -> Result
         Run::new((first..first + count).map(|index| only.unwrap_or(PROTOCOLS[index % PROTOCOLS.len()])), random)?;
     run.network.is_traced = is_traced;
     run.set_regime(REGIMES[seed as usize % REGIMES.len()]);
+    if seed % REMOTE_EVERY == 6 {
+        run.has_remote_clients = true;
+        run.clients = (0..run.clients.len()).map(|_| run.new_client()).collect::<Result<_>>()?;
+    }
     run.run_with_faults(if is_long { LONG_RUN_JOBS } else { JOBS })?;
     run.run_without_faults()?;
     run.check()
@@ -138,6 +146,7 @@ impl Run {
             meets_resets: models.iter().map(|model| model.protocol != Protocol::Ipbus2 || random.bool()).collect(),
             last_ending: Time::ZERO,
             regime: Regime::AllFaults,
+            has_remote_clients: false,
             models,
             random,
         };
@@ -163,7 +172,46 @@ impl Run {
 
     fn new_client(&mut self) -> Result<Client> {
         self.clients_ever += 1;
-        Client::new(self.clients_ever, self.gateway.handle(), &self.models, &mut self.random)
+        let mut client = Client::new(self.clients_ever, self.gateway.handle(), &self.models, &mut self.random)?;
+        if self.has_remote_clients && self.random.u8(..4) > 0 {
+            let breaks = if self.regime == Regime::AllFaults { Breaks::ForLong } else { Breaks::Briefly };
+            client.move_to_other_host(self.gateway.handle(), breaks, self.random.fork())?;
+        }
+        Ok(client)
+    }
+
+    /// Between the remote clients and the gateway. True if the workers may have something new.
+    fn carry(&mut self) -> Result<bool> {
+        let (gateway_runs, own_time) = (self.now >= self.stopped_until, self.own_time());
+        let mut has_news = false;
+        for client in &mut self.clients {
+            let Some(wire) = &mut client.wire else { continue };
+            has_news |= wire.carry(self.now, gateway_runs)?;
+            self.network.tally.add("fault: broken connections", std::mem::take(&mut wire.times_broken));
+            if wire.is_connected() && gateway_runs {
+                for work in client.cancelled_afar.drain(..) {
+                    self.works[work].given_up_at.get_or_insert(own_time);
+                }
+            }
+        }
+        Ok(has_news)
+    }
+
+    /// After the clock has moved on by `passed`. A client whose session is over makes room for a new one.
+    fn tend_remote_clients(&mut self, passed: Duration) -> Result<()> {
+        for index in 0..self.clients.len() {
+            let client = &self.clients[index];
+            if client.wire.as_ref().is_some_and(|wire| !wire.is_connected()) {
+                for work in client.works_in_queue() {
+                    self.works[work].cut_off_for += passed;
+                }
+            }
+            if client.has_lost_session(self.now) && client.open_jobs() == 0 {
+                self.clients[index] = self.new_client()?;
+                self.network.tally.add("fault: sessions that are lost", 1);
+            }
+        }
+        Ok(())
     }
 
     /// The time, less all that the gateway has been stopped for.
@@ -186,6 +234,7 @@ impl Run {
     /// Lets the workers run, moves on to the next event but not beyond `limit`, and delivers it.
     fn step(&mut self, limit: Time) -> Result<()> {
         let now = self.now;
+        self.carry()?;
         let network = &mut self.network;
         let mac_of = |ip| Identity::at(std::net::SocketAddrV4::new(ip, 0)).mac;
         let wake = if now < self.stopped_until {
@@ -193,6 +242,9 @@ impl Run {
         } else {
             self.gateway.step(now, mac_of, |frame| network.transmit(now, frame))
         };
+        let wake = if self.carry()? { now } else { wake };
+        let wires = self.clients.iter().flat_map(|client| &client.wire);
+        let wake = wires.map(|wire| wire.next_timer(now)).fold(wake, Time::min);
         let own_time = self.own_time();
         let mut ended = 0;
         for client in &mut self.clients {
@@ -218,7 +270,7 @@ impl Run {
             self.network.settle(self.now, board);
         }
         self.network.advance(self.now, |board, frame| self.gateway.receive(board, frame));
-        Ok(())
+        self.tend_remote_clients(self.now - now)
     }
 
     fn is_idle(&self) -> bool {
@@ -239,6 +291,7 @@ impl Run {
                     && self.works.len() < jobs
                     && client.open_jobs() < client.depth
                     && client.resting_until <= self.now
+                    && !client.has_lost_session(self.now)
                 {
                     if self.random.u16(..500) == 0 {
                         self.clients[index].resting_until = self.now + self.span(19);
@@ -305,7 +358,10 @@ impl Run {
                 "fault: clients that die"
             }
             8 => {
-                self.note_giving_up(client);
+                match &mut self.clients[client] {
+                    remote if remote.wire.is_some() => remote.cancelled_afar.extend(remote.works_in_queue()),
+                    _ => self.note_giving_up(client),
+                }
                 self.clients[client].cancel();
                 "fault: cancellations"
             }
@@ -351,6 +407,9 @@ impl Run {
     }
 
     fn stop_gateway(&mut self, until: Time) -> &'static str {
+        // Stalls that add up to more than a session's lease would end it.
+        let is_too_soon = self.has_remote_clients && self.now < self.stopped_until + Duration::from_millis(500);
+        let until = if is_too_soon { self.stopped_until.max(self.now) } else { until };
         self.stopped_for += until - self.stopped_until.max(self.now);
         self.stopped_until = until.max(self.stopped_until);
         "fault: gateway stalls"
@@ -358,6 +417,10 @@ impl Run {
 
     fn run_without_faults(&mut self) -> Result<()> {
         self.network.faults = FrameFaults::default();
+        self.has_remote_clients = false;
+        for wire in self.clients.iter_mut().flat_map(|client| &mut client.wire) {
+            wire.stop_breaking();
+        }
         let until = self.now + RECOVERY_TIME;
         while self.now < until {
             self.step(until)?;

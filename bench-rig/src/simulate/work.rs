@@ -108,6 +108,8 @@ pub struct Work {
     pub not_after: Option<Time>,
     /// When its client cancelled it or died, with time that the gateway was stopped left out.
     pub given_up_at: Option<Time>,
+    /// For so long its client, on another host, had no connection.
+    pub cut_off_for: Duration,
     pub purpose: Purpose,
     /// With time that the gateway was stopped left out.
     pub submitted: Time,
@@ -176,6 +178,7 @@ impl JobMix {
             timeout,
             not_after,
             given_up_at: None,
+            cut_off_for: Duration::ZERO,
             purpose,
             submitted: Time::ZERO,
             ended: None,

@@ -98,7 +98,11 @@ pub fn reload(bench: &SingleBoard, keys: &str) {
 pub fn connect_to_port(bench: &SingleBoard) -> UnixStream {
     let (ours, theirs) = UnixStream::pair().unwrap();
     ours.set_nonblocking(true).unwrap();
-    bench.gateway.handle().serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, 1).into()).unwrap();
+    bench
+        .gateway
+        .handle()
+        .serve_connection(theirs.into(), (Ipv4Addr::LOCALHOST, 1).into(), Default::default())
+        .unwrap();
     ours
 }
 

@@ -324,6 +324,8 @@ struct Interrupt {
   uint64_t value;
   std::optional<uint64_t> address;
   uint32_t lost;
+  // For subscribe_to_resets. It has no value.
+  bool is_reset;
 };
 
 class Gateway {
@@ -453,14 +455,21 @@ class Gateway {
   bool prepare_to_poll() { return crateway_prepare_to_poll(get()); }
 
   void subscribe(const Board &board) { detail::check(crateway_subscribe(get(), board.get())); }
+  void subscribe_to_resets(const Board &board) { detail::check(crateway_subscribe_to_resets(get(), board.get())); }
   void unsubscribe(const Board &board) { detail::check(crateway_unsubscribe(get(), board.get())); }
   std::optional<Interrupt> wait_interrupt(Duration timeout = forever) {
     crateway_interrupt came;
     crateway_status status = crateway_wait_interrupt(get(), timeout.count(), &came);
     if (status == CRATEWAY_NOTHING) return std::nullopt;
     detail::check(status);
-    return Interrupt{came.board, came.value, came.has_address ? std::optional(came.address) : std::nullopt, came.lost};
+    auto address = came.has_address ? std::optional(came.address) : std::nullopt;
+    return Interrupt{came.board, came.value, address, came.lost, came.is_reset};
   }
+  // Keeps other users from writing to the board for so long.
+  void reserve(const Board &board, std::chrono::duration<uint32_t> time, const std::string &why) {
+    detail::check(crateway_reserve(get(), board.get(), time.count(), why.c_str()));
+  }
+  void release(const Board &board) { detail::check(crateway_release(get(), board.get())); }
   std::string status_json() {
     const char *json = nullptr;
     detail::check(crateway_status_json(get(), &json));

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::ffi::{CString, c_char, c_int};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
 
 use crateway::{Embed, Error, Gateway, NamedSteps, Ticket};
 
@@ -42,7 +43,7 @@ impl GatewayHandle {
     }
 }
 
-/// Something that a board sent unasked.
+/// Something that a board sent unasked, or the news that it was reset.
 #[repr(C)]
 pub struct InterruptRecord {
     /// The board's name. It lasts until the gateway's next crateway_wait_interrupt.
@@ -54,11 +55,14 @@ pub struct InterruptRecord {
     /// Interrupts dropped just before this one, because too many were waiting.
     lost: u32,
     has_address: bool,
+    /// It is for crateway_subscribe_to_resets, and has no value.
+    is_reset: bool,
     /// Zero, and kept for later releases.
     reserved: [u64; 4],
 }
 
-/// `socket` is the path of the job socket. NULL means $CRATEWAY_SOCKET, or else the default.
+/// `socket` is the path of the job socket. NULL means $CRATEWAY_SOCKET, or else the default. If no gateway runs
+/// at the default, the connection still serves the boards of other hosts.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_connect(socket: Text, gateway: Option<&mut MaybeUninit<*mut GatewayHandle>>) -> Status {
     create(gateway, || Ok(socket.path().map_or_else(Gateway::connect, Gateway::connect_to)?.into()))
@@ -80,13 +84,14 @@ pub extern "C" fn crateway_clone(
     create(clone, || Ok(required(gateway, "the gateway")?.gateway.try_clone()?.into()))
 }
 
-/// Makes the connection anew, and renews its subscriptions. Open jobs end as unknown, and the descriptor changes.
+/// Makes the connection anew, as a forked child must. After a restart of the gateway that happens by itself.
+/// Open jobs end as unknown, and the descriptor changes.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_reconnect(gateway: Option<&mut GatewayHandle>) -> Status {
     guard(|| required(gateway, "the gateway")?.gateway.reconnect())
 }
 
-/// False once the gateway is known to have gone.
+/// False while this host's gateway is known to have gone.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_is_connected(gateway: Option<&GatewayHandle>) -> bool {
     quietly(|| Some(gateway?.gateway.is_connected()))
@@ -116,7 +121,7 @@ pub extern "C" fn crateway_submit(
 }
 
 /// Gives the next report of a submitted job, and returns its outcome. Below 0 there is no report.
-/// If the gateway dies, every open job is reported as unknown, or as not run if the gateway never took it.
+/// If the gateway dies, every job that it had taken is reported as unknown.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_wait(
     gateway: Option<&mut GatewayHandle>,
@@ -194,6 +199,16 @@ pub extern "C" fn crateway_subscribe(gateway: Option<&mut GatewayHandle>, board:
     guard(|| required(gateway, "the gateway")?.gateway.subscribe(&required(board, "the board")?.board))
 }
 
+/// Asks to be told, by crateway_wait_interrupt, when an IPbus 2.0 board has been reset.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_subscribe_to_resets(
+    gateway: Option<&mut GatewayHandle>,
+    board: Option<&BoardHandle>,
+) -> Status {
+    guard(|| required(gateway, "the gateway")?.gateway.subscribe_to_resets(&required(board, "the board")?.board))
+}
+
+/// Ends the board's subscriptions of both kinds.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_unsubscribe(gateway: Option<&mut GatewayHandle>, board: Option<&BoardHandle>) -> Status {
     guard(|| required(gateway, "the gateway")?.gateway.unsubscribe(&required(board, "the board")?.board))
@@ -216,9 +231,36 @@ pub extern "C" fn crateway_wait_interrupt(
             address: interrupt.address.unwrap_or(0),
             lost: interrupt.lost,
             has_address: interrupt.address.is_some(),
+            is_reset: interrupt.is_reset,
             reserved: [0; 4],
         });
         Ok(Status::CRATEWAY_DONE)
+    })
+}
+
+/// Keeps other users from writing to the board for so long, up to 30 days. `why` is shown in `crateway status`.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_reserve(
+    gateway: Option<&mut GatewayHandle>,
+    board: Option<&BoardHandle>,
+    seconds: u32,
+    why: Text,
+) -> Status {
+    guard(|| {
+        let boards = [required(board, "the board")?.board.clone()];
+        required(gateway, "the gateway")?.gateway.reserve(
+            &boards,
+            Duration::from_secs(seconds.into()),
+            required(why.text()?, "the reason")?,
+        )
+    })
+}
+
+/// Ends this user's reservation of the board, if there is one.
+#[unsafe(no_mangle)]
+pub extern "C" fn crateway_release(gateway: Option<&mut GatewayHandle>, board: Option<&BoardHandle>) -> Status {
+    guard(|| {
+        required(gateway, "the gateway")?.gateway.release(std::slice::from_ref(&required(board, "the board")?.board))
     })
 }
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, value_parser};
 use crateway::{Connections, Outcome};
 use crateway_plan::{FileSummary, Plan, PlanOptions, PlanReport, Progress, Value};
 use crateway_text::printable;
@@ -15,7 +15,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
 use crate::exit::{self, Exit, note};
-use crate::session::Session;
+use crate::keep::Keeper;
+use crate::reach;
+use crate::session::{Session, note_unreachable};
 use crate::shift::differences::{Form, print_audit};
 
 const BAR_STEPS: f64 = 1000.0;
@@ -53,7 +55,13 @@ pub struct Arguments {
     /// Write nothing, and list what differs from what the plan would leave
     #[arg(long, conflicts_with = "dry_run")]
     audit: bool,
-    /// Check the plan and all that it names, and send nothing
+    /// Stay, and run the plan again on each board that is reset, unless it is reserved
+    #[arg(long, conflicts_with_all = ["dry_run", "audit"])]
+    keep: bool,
+    /// With --keep: configure one board again at most so many times within an hour
+    #[arg(long, value_name = "N", default_value_t = 6, requires = "keep", value_parser = value_parser!(u16).range(1..=3600))]
+    per_hour: u16,
+    /// Check the plan, all that it names and the way to each board, and touch no register
     #[arg(long)]
     dry_run: bool,
     /// With --dry-run: list what would be written to each board
@@ -91,25 +99,52 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         exit::print(|out| plan.list_writes(out))?;
     }
     if arguments.dry_run {
-        exit::print(
-            |out| if arguments.json { writeln!(out, "{:#}", dry_run_json(&plan)) } else { describe(&plan, out) },
-        )?;
-        return Ok(Exit::Success);
+        return dry_run(&plan, arguments.json, socket);
     }
-    let Session { mut gateway, interrupted, .. } = Session::open(socket, plan.boards())?;
+    let mut session = Session::open(socket, plan.boards())?;
+    let Session { gateway, interrupted, .. } = &mut session;
     if arguments.audit {
-        return print_audit(&plan.audit(&mut gateway)?, Form::json_if(arguments.json));
+        let audit = plan.audit(gateway)?;
+        note_unreachable(gateway);
+        return print_audit(&audit, Form::json_if(arguments.json));
     }
+    let keeper = arguments.keep.then(|| Keeper::new(&plan, arguments.per_hour.into(), gateway)).transpose()?;
     let mut bars = Bars::default();
-    let report = plan.run_observed(&mut gateway, |progress| {
+    let report = plan.run_observed(gateway, |progress| {
         bars.show(progress);
         if interrupted.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     })?;
     drop(bars);
-    let printed = exit::print(|out| {
-        if arguments.json { report.write_json(&mut *out).and_then(|()| writeln!(out)) } else { summarise(&report, out) }
-    });
-    Ok(exit::after_printing(printed, report.outcome()))
+    let print = |report: &PlanReport| {
+        exit::print(|out| {
+            if arguments.json {
+                report.write_json(&mut *out).and_then(|()| writeln!(out))
+            } else {
+                summarise(report, out)
+            }
+        })
+    };
+    let exit = exit::after_printing(print(&report), report.outcome());
+    match keeper.filter(|_| !session.is_interrupted()) {
+        Some(mut keeper) => Ok(keeper.run(&mut session, |report| print(report).unwrap_or_else(note))?.into()),
+        None => Ok(exit),
+    }
+}
+
+fn dry_run(plan: &Plan, is_json: bool, socket: Option<&Path>) -> Result<Exit> {
+    let faults = reach::faults_of(plan, socket)?;
+    let mut document = dry_run_json(plan);
+    let mut by_fault: BTreeMap<&str, Vec<&crateway::Board>> = BTreeMap::new();
+    for (board, fault) in &faults {
+        document["boards"][board.name()]["unreachable"] = fault.as_str().into();
+        by_fault.entry(fault).or_default().push(board);
+    }
+    exit::print(|out| if is_json { writeln!(out, "{document:#}") } else { describe(plan, out) })?;
+    for (fault, boards) in by_fault {
+        let others = if boards.len() > 1 { format!(" and {} more boards", boards.len() - 1) } else { String::new() };
+        note(format_args!("{}{others} cannot be served: {}", boards[0], printable(fault)));
+    }
+    Ok(if faults.is_empty() { Exit::Success } else { Exit::Failed })
 }
 
 fn describe(plan: &Plan, out: &mut impl Write) -> io::Result<()> {
@@ -119,7 +154,7 @@ fn describe(plan: &Plan, out: &mut impl Write) -> io::Result<()> {
     for file in plan.files() {
         describe_file(file, out)?;
     }
-    writeln!(out, "The plan is valid. Nothing was sent.")
+    writeln!(out, "The plan is valid. No register was touched.")
 }
 
 fn describe_file(file: &FileSummary, out: &mut impl Write) -> io::Result<()> {

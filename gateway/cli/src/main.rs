@@ -7,12 +7,17 @@ mod columns;
 mod configure;
 mod exit;
 mod fifo;
+mod gateways;
+mod journal;
+mod keep;
 mod keys;
 mod manual;
 mod naming;
 mod probe;
+mod reach;
 mod register_names;
 mod remarks;
+mod reserve;
 mod serve;
 mod session;
 mod shift;
@@ -80,6 +85,12 @@ enum Command {
     Monitor(shift::monitor::Arguments),
     /// Find the boards of a subnet, without touching a register
     Scan(shift::scan::Arguments),
+    /// Show who wrote what, and when
+    Journal(journal::Arguments),
+    /// Keep other users from writing to boards for a time
+    Reserve(reserve::Reserve),
+    /// End the reservations of boards
+    Release(reserve::Release),
     /// Inspect uHAL address tables and connection files
     #[command(subcommand)]
     Table(table::Command),
@@ -121,6 +132,9 @@ fn main() -> ExitCode {
         Command::Restore(arguments) => shift::restore::run(&arguments, socket),
         Command::Monitor(arguments) => shift::monitor::run(&arguments, socket),
         Command::Scan(arguments) => shift::scan::run(&arguments, socket),
+        Command::Journal(arguments) => journal::run(&arguments, socket),
+        Command::Reserve(arguments) => reserve::reserve(&arguments, socket),
+        Command::Release(arguments) => reserve::release(&arguments, socket),
         Command::Table(command) => table::run(&command),
         Command::Top(arguments) => top::run(&arguments, socket),
         Command::Trace(arguments) => trace::run(&arguments, socket),

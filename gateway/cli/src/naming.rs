@@ -1,7 +1,7 @@
 //! The flags that name boards and their registers.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::Args;
@@ -51,8 +51,8 @@ fn is_uri(name: &str) -> bool {
 }
 
 impl Naming {
-    pub fn has_connections(&self) -> bool {
-        self.connections.is_some()
+    pub fn connection_file(&self) -> Option<&Path> {
+        self.connections.as_deref()
     }
 
     fn connections_for(&self, names: &[String]) -> Result<Option<Connections>> {

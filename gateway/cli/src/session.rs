@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use crateway::{Board, Error, Gateway};
 use crateway_proto::controlhub::wire::DEFAULT_PORT;
+use crateway_queue::socket_paths;
+use crateway_text::printable;
 use rustix::net::{AddressFamily, SocketType, sockopt};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -17,8 +19,29 @@ use crate::exit::{Exit, bad_input, note};
 
 const LOOK_FOR_DAEMON_EVERY: Duration = Duration::from_millis(5);
 
+/// To this host's daemon.
 pub fn connect(socket: Option<&Path>) -> Result<Gateway, Error> {
-    socket.map_or_else(Gateway::connect, Gateway::connect_to)
+    match socket.map_or_else(Gateway::connect, Gateway::connect_to)? {
+        gateway if gateway.has_own_gateway() => Ok(gateway),
+        _ => Err(Error::NoGateway(socket_paths::for_clients().pop().unwrap_or_default())),
+    }
+}
+
+/// For a command that embeds no gateway. Boards of other hosts need no daemon here.
+pub fn connect_for<'a>(socket: Option<&Path>, boards: impl IntoIterator<Item = &'a Board>) -> Result<Gateway, Error> {
+    match connect(socket) {
+        Err(_) if socket.is_none() && boards.into_iter().all(|board| board.gateway().is_some()) => {
+            Gateway::for_other_hosts()
+        }
+        connected => connected,
+    }
+}
+
+/// For work whose report gives only each board's cause.
+pub fn note_unreachable(gateway: &mut Gateway) {
+    for why in gateway.take_unreachable() {
+        note(printable(&why));
+    }
 }
 
 /// One command's connection to a gateway.
@@ -31,12 +54,11 @@ pub struct Session {
 }
 
 impl Session {
-    /// Uses the gateway that is named or running, and otherwise embeds one.
+    /// Uses the gateway that is named or running, and otherwise embeds one if a board needs that.
     pub fn open<'a>(socket: Option<&Path>, boards: impl IntoIterator<Item = &'a Board>) -> Result<Session> {
-        let (gateway, look_again_at) = match connect(socket) {
-            Err(Error::NoGateway(_)) if socket.is_none() => {
-                (embed(&boards.into_iter().collect::<Vec<_>>())?, Some(Instant::now()))
-            }
+        let boards: Vec<_> = boards.into_iter().collect();
+        let (gateway, look_again_at) = match connect_for(socket, boards.iter().copied()) {
+            Err(Error::NoGateway(_)) if socket.is_none() => (embed(&boards)?, Some(Instant::now())),
             connected => (connected?, None),
         };
         let mut session =
@@ -67,7 +89,7 @@ impl Session {
             return false;
         }
         self.look_again_at = Some(Instant::now() + LOOK_FOR_DAEMON_EVERY);
-        let Ok(daemon) = Gateway::connect() else { return false };
+        let Ok(daemon) = connect(None) else { return false };
         self.gateway = daemon;
         self.look_again_at = None;
         self.answer_signals();
@@ -94,7 +116,7 @@ fn watch_signals(interrupted: Arc<AtomicBool>) -> Result<()> {
 }
 
 fn embed(boards: &[&Board]) -> Result<Gateway> {
-    let is_direct = |board: &&&Board| board.target().endpoint.tcp_peer().is_none();
+    let is_direct = |board: &&&Board| board.gateway().is_none() && board.target().endpoint.tcp_peer().is_none();
     if let Some(board) = boards.iter().find(is_direct).filter(|_| is_hub_port_taken()) {
         let advice = match board.target().through(SocketAddrV4::new(Ipv4Addr::LOCALHOST, DEFAULT_PORT)) {
             Some(target) => format!("use {target}"),

@@ -1,15 +1,17 @@
 //! `status`.
 
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::Args;
-use crateway_core::status::{BoardStatus, ClientCounts, Counter, InterfaceStatus, Status};
+use crateway_core::status::{BoardStatus, ClientCounts, Counter, InterfaceStatus, ReservationStatus, Status};
 use crateway_text::printable;
+use serde_json::{Value, json};
 
 use crate::columns::print_table;
 use crate::exit::{self, Exit};
+use crate::gateways::{Gateways, ask_each, short_name, status_of};
 use crate::remarks;
 
 const BOARD_COLUMNS: [(&str, Counter); 6] = [
@@ -28,22 +30,41 @@ pub struct Arguments {
     /// Print every counter, as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    gateways: Gateways,
+    /// A uHAL connection file, for --gateway all
+    #[arg(long, value_name = "FILE", env = "CRATEWAY_CONNECTIONS")]
+    connections: Option<PathBuf>,
 }
 
 pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
-    let json = crateway::Gateway::status_json_at(socket)?;
-    if arguments.json {
-        let document: serde_json::Value = serde_json::from_str(&json)?;
-        exit::print(|out| writeln!(out, "{document:#}"))?;
-    } else {
-        let status = serde_json::from_str(&json)?;
-        exit::print(|out| describe(&status, out))?;
+    let desks = arguments.gateways.desks(arguments.connections.as_deref(), socket)?;
+    if !arguments.gateways.may_be_several() {
+        let status = status_of(&desks[0])?;
+        exit::print(|out| if arguments.json { writeln!(out, "{:#}", json!(status)) } else { describe(&status, out) })?;
+        return Ok(Exit::Success);
     }
-    Ok(Exit::Success)
-}
-
-pub fn fetch(socket: Option<&Path>) -> Result<Status> {
-    Ok(serde_json::from_str(&crateway::Gateway::status_json_at(socket)?)?)
+    let statuses = ask_each(&desks, status_of);
+    let named = || desks.iter().map(short_name).zip(&statuses);
+    exit::print(|out| {
+        if arguments.json {
+            let document = |status: &Result<Status>| match status {
+                Ok(status) => json!(status),
+                Err(error) => json!({ "error": format!("{error:#}") }),
+            };
+            return writeln!(out, "{:#}", Value::from_iter(named().map(|(name, status)| (name, document(status)))));
+        }
+        for (name, status) in named() {
+            writeln!(out, "== {name}")?;
+            match status {
+                Ok(status) => describe(status, out)?,
+                Err(error) => writeln!(out, "{}", printable(&format!("{error:#}")))?,
+            }
+            writeln!(out)?;
+        }
+        Ok(())
+    })?;
+    Ok(if statuses.iter().all(Result::is_ok) { Exit::Success } else { Exit::Failed })
 }
 
 /// What concerns the whole gateway, in a few lines.
@@ -68,7 +89,7 @@ pub fn overview(status: &Status) -> Vec<String> {
     lines.push(format!("drops: {}", if drops.is_empty() { "none".to_owned() } else { drops.join(", ") }));
     let latency = |name| format!("{name} {:.1}", status.latency_microseconds.get(name).unwrap_or(&0.0));
     lines.push(format!("job latency in µs: {}", ["p50", "p99", "p999", "max"].map(latency).join(", ")));
-    lines
+    lines.iter().map(|line| printable(line).into_owned()).collect()
 }
 
 pub fn describe_interface(interface: &InterfaceStatus) -> String {
@@ -103,6 +124,17 @@ fn describe(status: &Status, out: &mut impl Write) -> io::Result<()> {
     };
     writeln!(out)?;
     print_table(out, heading.map(str::to_owned).collect(), status.boards.iter().map(with_id))?;
+    if !status.reservations.is_empty() {
+        writeln!(out)?;
+        let row = |it: &ReservationStatus| {
+            [status.board_ids.get(&it.uri).unwrap_or(&it.uri), &it.user, &it.until, &it.why].map(String::clone).into()
+        };
+        print_table(
+            out,
+            ["RESERVED", "BY", "UNTIL", "WHY"].map(str::to_owned).into(),
+            status.reservations.iter().map(row),
+        )?;
+    }
     writeln!(out)?;
     let clients = status.clients.iter().map(|client| client_row(&client.name, &client.counts));
     let troubled = status

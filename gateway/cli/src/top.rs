@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::io::IsTerminal;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -12,6 +12,7 @@ use anyhow::Result;
 use clap::Args;
 use crateway_core::status::{BoardStatus, Counter, Status};
 use crateway_text::printable;
+use crossbeam::channel;
 use ratatui::crossterm::event::{self, Event, KeyCode};
 use ratatui::layout::{Constraint, Layout};
 use ratatui::style::{Color, Style, Stylize};
@@ -21,6 +22,7 @@ use ratatui::{DefaultTerminal, Frame};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::exit::{Exit, bad_input};
+use crate::gateways::{Gateways, short_name, status_of};
 use crate::keys::{self, Scroll};
 use crate::status::{self, CLIENT_COLUMNS, client_row, microseconds};
 use crate::times::parse_time;
@@ -47,6 +49,11 @@ pub struct Arguments {
     /// How often to refresh
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_time)]
     interval: Duration,
+    #[command(flatten)]
+    gateways: Gateways,
+    /// A uHAL connection file, for --gateway all
+    #[arg(long, value_name = "FILE", env = "CRATEWAY_CONNECTIONS")]
+    connections: Option<PathBuf>,
 }
 
 /// The worst first.
@@ -116,48 +123,95 @@ impl BoardRow {
     }
 }
 
-struct View {
-    status: Status,
-    fetched: Instant,
+/// What is known of one gateway.
+struct Source {
+    name: String,
+    /// It follows its boards' and clients' names, if there are several gateways.
+    suffix: String,
+    /// With when it came.
+    status: Option<(Status, Instant)>,
     boards: Vec<BoardRow>,
     /// Why the last refresh failed.
     trouble: Option<String>,
+}
+
+impl Source {
+    fn refresh(&mut self, fetched: Result<Status>) {
+        self.trouble = fetched.as_ref().err().map(|error| printable(&format!("{error:#}")).into_owned());
+        let Ok(status) = fetched else { return };
+        self.boards = match &self.status {
+            Some((before, at)) => rows(&status, &before.boards, at.elapsed().as_secs_f64(), &self.suffix),
+            // Until there is a second look, rates are averages since the start.
+            None => rows(&status, &[], status.uptime_seconds.max(1) as f64, &self.suffix),
+        };
+        self.status = Some((status, Instant::now()));
+    }
+
+    fn troubled_boards(&self) -> usize {
+        self.boards.iter().filter(|board| board.rank.0 <= Health::Failing).count()
+    }
+
+    fn overview(&self) -> Vec<Line<'static>> {
+        let lines = self.status.iter().flat_map(|(status, _)| status::overview(status)).map(Line::from);
+        let trouble =
+            self.trouble.iter().map(|trouble| Line::from(format!("These figures are old: {trouble}")).red().bold());
+        lines.chain(trouble).collect()
+    }
+
+    fn one_line(&self) -> Line<'static> {
+        match (&self.trouble, &self.status) {
+            (Some(trouble), _) => Line::from(trouble.clone()).red().bold(),
+            (None, None) => Line::from(format!("{}: no answer yet", self.name)).dim(),
+            (None, Some((status, _))) => Line::from(format!(
+                "{}: up {} s, {} boards, {} in trouble, {} reserved",
+                self.name,
+                status.uptime_seconds,
+                status.boards.len(),
+                self.troubled_boards(),
+                status.reservations.len()
+            )),
+        }
+    }
+
+    fn client_rows(&self) -> impl Iterator<Item = Vec<String>> {
+        let clients = self.status.iter().flat_map(|(status, _)| &status.clients);
+        clients.map(|client| client_row(&format!("{}{}", client.name, self.suffix), &client.counts))
+    }
+}
+
+struct View {
+    sources: Vec<Source>,
+    is_site: bool,
     shows_clients: bool,
     scroll: Scroll,
 }
 
 impl View {
-    fn new(status: Status) -> View {
-        // Until there is a second look, rates are averages since the start.
-        let boards = rows(&status, &[], status.uptime_seconds.max(1) as f64);
-        View { status, fetched: Instant::now(), boards, trouble: None, shows_clients: false, scroll: Scroll::default() }
-    }
-
-    fn refresh(&mut self, fetched: Result<Status>) {
-        self.trouble = fetched.as_ref().err().map(|error| format!("These figures are old: {error:#}"));
-        if let Ok(status) = fetched {
-            self.boards = rows(&status, &self.status.boards, self.fetched.elapsed().as_secs_f64());
-            self.status = status;
-            self.fetched = Instant::now();
+    /// Of a site: those in trouble first, and as many as a third of the screen holds.
+    fn head(&self, height: u16) -> Vec<Line<'static>> {
+        if !self.is_site {
+            return self.sources.iter().flat_map(Source::overview).collect();
         }
+        let mut sources: Vec<_> = self.sources.iter().collect();
+        sources.sort_by_key(|source| (source.trouble.is_none(), Reverse(source.troubled_boards())));
+        let down = sources.iter().filter(|source| source.trouble.is_some()).count();
+        let total = Line::from(format!("{} gateways, {down} not answering", sources.len()));
+        [total].into_iter().chain(sources.into_iter().take(usize::from(height / 3)).map(Source::one_line)).collect()
     }
 
     fn draw(&mut self, frame: &mut Frame) {
-        let mut lines: Vec<Line> = status::overview(&self.status).into_iter().map(Line::from).collect();
-        lines.extend(self.trouble.clone().map(|trouble| Line::from(trouble).red().bold()));
+        let lines = self.head(frame.area().height);
         let areas = [Constraint::Length(lines.len() as u16), Constraint::Fill(1), Constraint::Length(1)];
         let [head, body, foot] = Layout::vertical(areas).areas(frame.area());
         let (headings, rows): (&[&str], Vec<(Vec<String>, Style)>) = if self.shows_clients {
             (
                 &CLIENT_COLUMNS,
-                self.status
-                    .clients
-                    .iter()
-                    .map(|client| (client_row(&client.name, &client.counts), Style::new()))
-                    .collect(),
+                self.sources.iter().flat_map(Source::client_rows).map(|row| (row, Style::new())).collect(),
             )
         } else {
-            (&BOARD_COLUMNS, self.boards.iter().map(|board| (board.cells.clone(), board.style())).collect())
+            let mut boards: Vec<_> = self.sources.iter().flat_map(|source| &source.boards).collect();
+            boards.sort_by_key(|board| board.rank);
+            (&BOARD_COLUMNS, boards.into_iter().map(|board| (board.cells.clone(), board.style())).collect())
         };
         let range = self.scroll.shown(rows.len(), body.height.saturating_sub(1));
         let shown = &rows[range.clone()];
@@ -170,7 +224,7 @@ impl View {
             .iter()
             .map(|(cells, style)| Row::new(cells.iter().take(widths.len()).map(|cell| printable(cell))).style(*style));
         let heading = Row::new(headings[..widths.len()].iter().copied()).reversed();
-        let troubled = self.boards.iter().filter(|board| board.rank.0 <= Health::Failing).count();
+        let troubled: usize = self.sources.iter().map(Source::troubled_boards).sum();
         let footer = format!(
             "{}-{} of {}; {troubled} boards in trouble.  q: quit  tab: boards/clients  arrows: scroll",
             range.start + shown.len().min(1),
@@ -194,43 +248,51 @@ impl View {
     }
 }
 
-fn rows(status: &Status, before: &[BoardStatus], seconds: f64) -> Vec<BoardRow> {
+fn rows(status: &Status, before: &[BoardStatus], seconds: f64, suffix: &str) -> Vec<BoardRow> {
     let before: HashMap<_, _> = before.iter().map(|board| (&board.uri, board)).collect();
-    let mut rows: Vec<_> = status
-        .boards
-        .iter()
-        .map(|board| {
-            BoardRow::new(
-                status.board_ids.get(&board.uri).unwrap_or(&board.uri),
-                board,
-                before.get(&board.uri).copied(),
-                seconds,
-            )
-        })
-        .collect();
-    rows.sort_by_key(|row| row.rank);
-    rows
+    let row = |board: &BoardStatus| {
+        let name = format!("{}{suffix}", status.board_ids.get(&board.uri).unwrap_or(&board.uri));
+        BoardRow::new(&name, board, before.get(&board.uri).copied(), seconds)
+    };
+    status.boards.iter().map(row).collect()
 }
 
 pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     if !std::io::stdout().is_terminal() {
         return Err(bad_input("top needs a terminal; `crateway status` prints the same counters"));
     }
-    let mut view = View::new(status::fetch(socket)?);
+    let desks = arguments.gateways.desks(arguments.connections.as_deref(), socket)?;
+    let is_site = arguments.gateways.may_be_several();
+    let mut view = View { sources: Vec::new(), is_site, shows_clients: false, scroll: Scroll::default() };
+    let (sender, fetched) = channel::bounded(desks.len());
+    for (index, desk) in desks.into_iter().enumerate() {
+        let name = short_name(&desk);
+        let suffix = if is_site { format!(" @{name}") } else { String::new() };
+        let source = view.sources.push_mut(Source { name, suffix, status: None, boards: Vec::new(), trouble: None });
+        if !is_site {
+            source.refresh(Ok(status_of(&desk)?));
+        }
+        // Each has a thread, so that one which is down holds up neither the others nor the keys.
+        let (sender, interval) = (sender.clone(), arguments.interval);
+        std::thread::spawn(move || {
+            std::thread::sleep(if is_site { Duration::ZERO } else { interval });
+            while sender.send((index, status_of(&desk))).is_ok() {
+                std::thread::sleep(interval);
+            }
+        });
+    }
     let is_stopped = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, is_stopped.clone())?;
     }
     let mut show = |mut terminal: DefaultTerminal| {
-        let mut next = Instant::now() + arguments.interval;
         while !is_stopped.load(Ordering::Relaxed) {
             terminal.draw(|frame| view.draw(frame))?;
             if event::poll(KEY_WAIT)? && !view.obey(&event::read()?) {
                 break;
             }
-            if Instant::now() >= next {
-                view.refresh(status::fetch(socket));
-                next = Instant::now() + arguments.interval;
+            for (index, status) in fetched.try_iter().take(view.sources.len()) {
+                view.sources[index].refresh(status);
             }
         }
         Ok(Exit::Success)

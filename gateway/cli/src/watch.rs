@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::Args;
-use crateway::{Error, Gateway, Interrupt};
+use crateway::{Gateway, Interrupt};
 
 use crate::exit::{Exit, bad_input, note};
 use crate::naming::BoardArguments;
@@ -43,6 +43,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     let began = Instant::now();
     let mut printed = 0;
     let mut high = None;
+    let mut is_away = false;
     while !session.is_interrupted() && arguments.count.is_none_or(|count| printed < count) {
         if session.move_to_daemon() {
             listen(&mut session.gateway)?;
@@ -50,8 +51,13 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         let gateway = &mut session.gateway;
         let Some(Interrupt { value, address, lost, .. }) = gateway.wait_interrupt(Some(RELEASE_AFTER)) else {
             high = None;
-            if !gateway.is_connected() {
-                return Err(Error::Disconnected.into());
+            if gateway.is_connected() == is_away {
+                is_away = !is_away;
+                note(if is_away {
+                    "the gateway has gone, and interrupts are missing until it is back"
+                } else {
+                    "the gateway is back"
+                });
             }
             continue;
         };

@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use crateway_proto::target::Target;
-
+use crate::router::Place;
 use crate::{Cause, Error, Gateway, Job, Report, Ticket};
 
 /// For an event loop whose tasks share one connection: it never says that the queue is full, and it can stop one
@@ -14,7 +13,7 @@ pub struct Backlog {
     /// Each with its strand.
     waiting: BTreeMap<Ticket, (Job<'static>, u32)>,
     /// For each board where a job has left a gap: the last of the jobs that were waiting then.
-    behind_gaps: HashMap<Target, Ticket>,
+    behind_gaps: HashMap<Place, Ticket>,
 }
 
 impl Backlog {
@@ -38,7 +37,7 @@ impl Backlog {
         self.fill_queue(gateway);
         let report = gateway.wait(Some(Duration::ZERO))?;
         if let Some((&last, _)) = self.waiting.last_key_value().filter(|_| report.summary.leaves_gap()) {
-            self.behind_gaps.insert(gateway.target_of(&report.board), last);
+            self.behind_gaps.insert(gateway.router.place_of(&report.board), last);
         }
         Some(report)
     }
@@ -49,7 +48,7 @@ impl Backlog {
             && let Some(first) = self.waiting.first_entry()
         {
             let (&ticket, (job, strand)) = (first.key(), first.get());
-            let gap = self.behind_gaps.get(&gateway.target_of(&job.board));
+            let gap = self.behind_gaps.get(&gateway.router.place_of(&job.board));
             let refusal = if gap.is_some_and(|&last| ticket <= last) {
                 Some(Cause::EarlierFailure)
             } else {
@@ -76,9 +75,11 @@ impl Backlog {
                 None => submitted.push(ticket),
             }
         }
-        if !submitted.is_empty() && gateway.is_connected() {
+        if !submitted.is_empty() && gateway.owning_process.is_current() {
             submitted.sort();
-            gateway.transport.withdraw(&submitted);
+            for way in gateway.router.ways() {
+                way.withdraw(&submitted);
+            }
         }
     }
 

@@ -8,7 +8,7 @@ use crateway_proto::target::{Endpoint, Target};
 
 use crateway_text::printable;
 
-use crate::Table;
+use crate::{GatewayAddress, Table};
 
 /// A board, and perhaps its address table. It holds no connection, and is cheap to clone.
 #[derive(Clone)]
@@ -18,12 +18,27 @@ pub struct Board(Arc<Inner>);
 struct Inner {
     name: String,
     target: Target,
+    route: Route,
     table: Option<Table>,
 }
 
+/// Which gateway a board's URI names.
+#[derive(Clone)]
+pub(crate) enum Route {
+    Direct,
+    /// That of a `chtcp` URI. It may be ControlHub.
+    Hub(GatewayAddress),
+    Via(GatewayAddress),
+}
+
 impl Board {
-    pub(crate) fn at(name: &str, target: Target) -> Board {
-        Board(Arc::new(Inner { name: name.to_owned(), target, table: None }))
+    pub(crate) fn at(name: &str, target: Target, route: Route) -> Board {
+        Board(Arc::new(Inner { name: name.to_owned(), target, route, table: None }))
+    }
+
+    pub(crate) fn named(mut self, name: &str) -> Board {
+        name.clone_into(&mut Arc::make_mut(&mut self.0).name);
+        self
     }
 
     /// The same board, whose registers can now be named.
@@ -40,7 +55,32 @@ impl Board {
 
     /// Its URI, with numeric addresses.
     pub fn uri(&self) -> String {
-        self.target().to_string()
+        let uri = self.target().to_string();
+        let Route::Via(gateway) = &self.0.route else { return uri };
+        let separator = if uri.contains('?') { '&' } else { '?' };
+        format!("{uri}{separator}via={}", gateway.socket)
+    }
+
+    /// The gateway or hub that its URI names, with `via` or as the host of a `chtcp` URI.
+    #[inline]
+    pub fn gateway(&self) -> Option<&GatewayAddress> {
+        match &self.0.route {
+            Route::Direct => None,
+            Route::Hub(gateway) | Route::Via(gateway) => Some(gateway),
+        }
+    }
+
+    pub(crate) fn has_via(&self) -> bool {
+        matches!(self.0.route, Route::Via(_))
+    }
+
+    /// As the gateway that serves it knows it.
+    #[inline]
+    pub fn target_at_gateway(&self) -> Target {
+        match (&self.0.route, self.target().endpoint) {
+            (Route::Hub(_), Endpoint::Hub { board, .. }) => Target { endpoint: Endpoint::Udp(board), ..self.target() },
+            _ => self.target(),
+        }
     }
 
     /// The name of its protocol, such as `ipbus-2.0`.
@@ -69,6 +109,11 @@ impl Board {
         OwnHub::new(listen).shorten(self.target())
     }
 
+    /// False if its URI names a gateway whose ControlHub port is not at `listen`.
+    pub fn is_served_at(&self, listen: Option<SocketAddrV4>) -> bool {
+        self.gateway().is_none_or(|gateway| OwnHub::new(listen).is(gateway.socket))
+    }
+
     /// How far apart the addresses of neighbouring words are.
     #[inline]
     pub fn address_step(&self) -> u64 {
@@ -88,7 +133,8 @@ impl fmt::Debug for Board {
     }
 }
 
-/// Recognises `chtcp` URIs whose hub is the gateway that we are connected to.
+/// Recognises URIs that name the gateway on this host.
+#[derive(Default)]
 pub(crate) struct OwnHub {
     listen: Option<SocketAddrV4>,
     known: Vec<(SocketAddrV4, bool)>,

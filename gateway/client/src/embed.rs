@@ -1,12 +1,10 @@
 //! A gateway that runs inside the caller's own process.
 
-use std::io;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Instant;
 
 use crateway_core::config::Config;
-use crateway_core::{Handle, Identity, StartError};
+use crateway_core::{Handle, Identity};
 
 use crate::gateway::DEFAULT_SPIN;
 use crate::origin::Origin;
@@ -55,18 +53,7 @@ impl Embed {
 
     /// Starts the gateway. It stops when its last client is dropped.
     pub fn start(self) -> Result<Gateway, Error> {
-        let core = crateway_core::Runtime::start(self.0).map_err(|error| match error {
-            StartError::Settings(fault) => Error::Input(fault),
-            StartError::File(fault) => Error::File(fault),
-            StartError::Interface { ref cause, .. } | StartError::System { ref cause, .. } => {
-                io::Error::new(cause.kind(), error.to_string()).into()
-            }
-        })?;
-        Gateway::attach(Origin::Inside {
-            handle: core.handle().clone(),
-            identity: "embedded".into(),
-            owner: Some(Arc::new(core)),
-        })
+        Gateway::attach(Origin::embedded(self.0)?)
     }
 }
 
@@ -80,9 +67,10 @@ impl Gateway {
     /// otherwise spin. None if the job has not been submitted.
     #[inline]
     pub(crate) fn submit_and_work(&mut self, job: &Job) -> Option<Result<Ticket, Error>> {
-        let Origin::Inside { owner: Some(owner), .. } = &self.origin else { return None };
+        let Origin::Inside { owner: Some(owner), .. } = self.router.origin() else { return None };
         // Submitting must not wait for the worker, which is in our hands then.
-        if self.spin.is_zero() || job.needs_locating() || self.has_jobs_with_gateway() || !self.is_connected() {
+        let is_plain = !job.needs_locating() && job.board.gateway().is_none();
+        if self.spin.is_zero() || !is_plain || self.has_jobs_with_gateway() || !self.is_connected() {
             return None;
         }
         let owner = owner.clone();

@@ -1,6 +1,7 @@
 //! What can go wrong for a caller, from bad input to a failed job.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::{fmt, io};
 
 use crateway_text::printable;
@@ -27,7 +28,7 @@ pub enum Error {
     /// No gateway listens there.
     #[error("no gateway is running at {}; start one with `crateway serve`", .0.display())]
     NoGateway(PathBuf),
-    /// The gateway has gone. Connect again.
+    /// The gateway has gone, and no other has started yet. The next job tries again.
     #[error("the connection to the gateway is lost")]
     Disconnected,
     /// The connection was made before a `fork`, and belongs to the parent.
@@ -64,6 +65,7 @@ pub struct Failure {
     pub words: Vec<u32>,
     pub(crate) reads_fifo: bool,
     pub(crate) expected: Option<Condition>,
+    pub(crate) detail: Option<Arc<str>>,
 }
 
 impl Failure {
@@ -75,6 +77,9 @@ impl Failure {
     /// The cause with its details, but neither board nor place.
     pub fn reason(&self) -> String {
         let mut text = self.cause.map_or("unknown cause".to_owned(), |cause| cause.to_string());
+        if let Some(detail) = &self.detail {
+            text += &format!(" ({})", printable(detail));
+        }
         if let Some(comparison) = self.comparison() {
             text += &format!(" ({comparison})");
         }

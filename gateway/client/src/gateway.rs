@@ -1,24 +1,25 @@
-//! One connection to a gateway: submitting jobs to its transport, and stopping them.
+//! One connection to a gateway: submitting jobs, and stopping them.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::fmt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crateway_proto::target::Target;
 use crateway_queue::OwningProcess;
+use crateway_queue::records::Purpose;
 
-use crateway_queue::records::subscription;
-
-use crate::board::OwnHub;
-use crate::lanes::Lanes;
 use crate::origin::{self, Origin};
-use crate::transport::{NoRoom, Transport};
+use crate::remote::Desk;
+use crate::router::Router;
 use crate::{Board, Cause, Error, Job, Report, Ticket};
 
 pub(crate) const DEFAULT_SPIN: Duration = Duration::from_micros(250);
 
 /// One client's connection to a gateway. Its jobs for one board run in the order submitted.
+///
+/// The jobs for a board whose URI names another host go straight to the gateway there. When a gateway is replaced, or
+/// comes back after a crash, the connection is made anew by itself.
 ///
 /// It can move between threads. Give each thread its own, from [`Gateway::try_clone`]. Dropping it
 /// cancels its open jobs.
@@ -26,17 +27,11 @@ pub(crate) const DEFAULT_SPIN: Duration = Duration::from_micros(250);
 /// After a `fork` it stays the parent's. In the child its open jobs end as unknown, and it can only
 /// be dropped, cloned or reconnected; an embedded one can only be dropped.
 pub struct Gateway {
-    pub(crate) transport: Box<dyn Transport>,
-    /// Reports taken from the transport that the caller has not had yet.
+    pub(crate) router: Router,
+    /// Reports taken from the router that the caller has not had yet.
     pub(crate) ready: VecDeque<Report>,
     pub(crate) spin: Duration,
-    pub(crate) is_lost: bool,
-
-    pub(crate) subscriptions: HashMap<Target, Board>,
-    pub(crate) own_hub: OwnHub,
-
     tickets: u64,
-    pub(crate) origin: Origin,
     pub(crate) owning_process: OwningProcess,
     pub(crate) should_cancel: Option<Box<dyn FnMut() -> bool + Send>>,
     pub(crate) last_asked: Instant,
@@ -44,22 +39,37 @@ pub struct Gateway {
 
 impl Gateway {
     /// Connects to the gateway at `$CRATEWAY_SOCKET`, or else at the default path.
+    ///
+    /// If none runs at the default path, the connection still serves the boards of other hosts. A job for any other
+    /// board then gets [`Error::NoGateway`].
     pub fn connect() -> Result<Gateway, Error> {
-        origin::at_default_socket(|path| Gateway::connect_to(path))
+        match origin::at_default_socket(|path| Gateway::connect_to(path)) {
+            Err(Error::NoGateway(_)) if origin::named_socket().is_none() => Gateway::for_other_hosts(),
+            connected => connected,
+        }
+    }
+
+    /// As [`Gateway::connect`], but it looks for this host's gateway only when a job needs that.
+    pub fn for_other_hosts() -> Result<Gateway, Error> {
+        Gateway::unconnected(Origin::AnyDaemon)
     }
 
     /// Connects to the gateway whose job socket is at `path`.
     pub fn connect_to(path: impl AsRef<Path>) -> Result<Gateway, Error> {
-        Gateway::attach(Origin::Socket(path.as_ref().to_owned()))
+        Gateway::attach(Origin::socket(path.as_ref()))
     }
 
     /// A further, independent client of the same gateway.
     pub fn try_clone(&self) -> Result<Gateway, Error> {
         self.check_origin()?;
-        Gateway::attach(self.origin.clone())
+        match self.router.origin() {
+            Origin::AnyDaemon => Gateway::connect().or_else(|_| Gateway::for_other_hosts()),
+            origin => Gateway::attach(origin.clone()),
+        }
     }
 
-    /// Makes the connection anew, as after the gateway has restarted, and renews the subscriptions.
+    /// Makes the connection anew, and renews the subscriptions. A forked child needs this; after a restart of the gateway
+    /// it happens by itself.
     ///
     /// Jobs that are still open end as unknown. The descriptor changes.
     pub fn reconnect(&mut self) -> Result<(), Error> {
@@ -68,8 +78,8 @@ impl Gateway {
         fresh.tickets = self.tickets;
         fresh.spin = self.spin;
         // A board that does not answer keeps its subscription.
-        for board in self.subscriptions.values() {
-            let _ = fresh.subscribe(board);
+        for (board, topic) in self.router.subscriptions() {
+            let _ = fresh.subscribe_to(board, topic);
         }
         fresh.ready = std::mem::take(&mut self.ready);
         fresh.should_cancel = self.should_cancel.take();
@@ -79,26 +89,22 @@ impl Gateway {
 
     /// A child has none of the threads of its parent's embedded gateway.
     fn check_origin(&self) -> Result<(), Error> {
-        let is_usable = matches!(self.origin, Origin::Socket(_)) || self.owning_process.is_current();
+        let is_usable = self.router.origin().is_daemon() || self.owning_process.is_current();
         if is_usable { Ok(()) } else { Err(Error::Forked) }
     }
 
     pub(crate) fn attach(origin: Origin) -> Result<Gateway, Error> {
-        let attachment = origin.attach()?;
-        Gateway::open(Box::new(Lanes::open(attachment.lanes)?), OwnHub::new(attachment.greeting.hub()), origin)
+        let mut gateway = Gateway::unconnected(origin)?;
+        gateway.router.open_own_way()?;
+        Ok(gateway)
     }
 
-    pub(crate) fn open(transport: Box<dyn Transport>, own_hub: OwnHub, origin: Origin) -> Result<Gateway, Error> {
+    pub(crate) fn unconnected(origin: Origin) -> Result<Gateway, Error> {
         Ok(Gateway {
-            transport,
+            router: Router::new(origin)?,
             ready: VecDeque::new(),
             spin: DEFAULT_SPIN,
-            is_lost: false,
-            subscriptions: HashMap::new(),
-            own_hub,
-
             tickets: 0,
-            origin,
             owning_process: OwningProcess::current()?,
             should_cancel: None,
             last_asked: Instant::now(),
@@ -134,44 +140,69 @@ impl Gateway {
         if !job.on_devices.is_empty() {
             return self.locate_and_submit(job, ticket, strand);
         }
-        let target = self.own_hub.shorten(job.board.target());
-        let is_gap =
-            |report: &Report| report.summary.leaves_gap() && self.own_hub.shorten(report.board.target()) == target;
-        if job.subscription == subscription::UNCHANGED && self.ready.iter().any(is_gap) {
+        let mut is_gap = |report: &Report| {
+            report.summary.leaves_gap() && self.router.place_of(&report.board) == self.router.place_of(&job.board)
+        };
+        if job.purpose == Purpose::Run && self.ready.iter().any(&mut is_gap) {
             self.ready.push_back(Report::refusing(job, ticket, Cause::EarlierFailure));
             return Ok(());
         }
-        self.transport.submit(job, target, ticket, strand).map_err(|NoRoom| Error::QueueFull)
+        self.router.submit(job, ticket, strand)
     }
 
-    /// Ends the connection. Jobs whose reports have not come are unknown, unless the gateway never took them.
+    /// Ends every way. Jobs whose reports have not come are unknown, unless their gateway never took them.
     pub(crate) fn give_up(&mut self) {
-        self.is_lost = true;
-        // A forked child must leave its parent's transport alone.
-        if self.owning_process.is_current() {
-            self.transport.hang_up();
-            self.ready.extend(std::iter::from_fn(|| self.transport.take_report(&mut None)));
+        for way in self.router.ways() {
+            if self.owning_process.is_current() {
+                way.end_transport();
+                way.fail_held(Cause::GatewayLost, None);
+            } else {
+                way.forget_transport();
+            }
+            self.ready.extend(std::iter::from_fn(|| way.take_report(&mut None)));
         }
-        self.ready.extend(self.transport.abandon());
     }
 
-    /// False once the gateway is known to have gone. [`Gateway::reconnect`] helps then.
+    /// False while this host's gateway is known to have gone, and in a forked child.
     pub fn is_connected(&self) -> bool {
-        !self.is_lost && self.owning_process.is_current()
+        !self.router.has_lost_own_gateway() && self.owning_process.is_current()
+    }
+
+    /// False if this host's gateway has never been reached, as when none was running at [`Gateway::connect`].
+    pub fn has_own_gateway(&self) -> bool {
+        self.router.own_transport().is_some() || self.router.has_lost_own_gateway()
+    }
+
+    /// For people: each gateway on another host that a job could not reach since the last call, and why.
+    pub fn take_unreachable(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.router.unreachable).into_values().map(|why| why.to_string()).collect()
     }
 
     /// As this gateway knows the board: one behind its own ControlHub port is one of its own.
     pub fn target_of(&mut self, board: &Board) -> Target {
-        self.own_hub.shorten(board.target())
+        self.router.own_hub.shorten(board.target())
+    }
+
+    /// That of the board's own gateway.
+    pub fn desk_of(&mut self, board: &Board) -> Result<Desk, Error> {
+        match self.router.place_of(board).gateway {
+            Some(_) => Ok(Desk::of(board).unwrap_or(Desk::Local(None))),
+            None => self.own_desk(),
+        }
+    }
+
+    fn own_desk(&self) -> Result<Desk, Error> {
+        match self.router.origin() {
+            Origin::Socket { path, .. } => Ok(Desk::Local(Some(path.clone()))),
+            Origin::AnyDaemon => Ok(Desk::Local(None)),
+            _ => Err(Error::Input("this needs `crateway serve`, and the gateway is embedded".to_owned())),
+        }
     }
 
     #[inline]
     pub(crate) fn check_can_submit(&self, job: &Job) -> Result<(), Error> {
         if !self.owning_process.is_current() {
             return Err(Error::Forked);
-        }
-        if self.is_lost {
-            return Err(Error::Disconnected);
         }
         job.check_groups_are_ended()
     }
@@ -190,12 +221,12 @@ impl Gateway {
 
     /// For a progress bar: the words that the open jobs of more than 256 kB have moved so far.
     pub fn words_moved(&self) -> u64 {
-        self.transport.words_moved()
+        if self.owning_process.is_current() { self.router.words_moved() } else { 0 }
     }
 
     /// Jobs whose reports have not been collected.
     pub fn open_jobs(&self) -> usize {
-        self.ready.len() + self.transport.open_jobs()
+        self.ready.len() + self.router.open_jobs()
     }
 
     /// Stops every open job. Their reports follow within about 100 ms, and say what had run.
@@ -203,7 +234,9 @@ impl Gateway {
     /// Collect them all before submitting more, or the new jobs may be stopped too.
     pub fn cancel(&mut self) {
         if self.owning_process.is_current() {
-            self.transport.cancel_all();
+            for way in self.router.ways() {
+                way.cancel_all();
+            }
         }
     }
 
@@ -221,29 +254,27 @@ impl Gateway {
     /// The gateway's counters, as `crateway status --json` prints them.
     pub fn status_json(&self) -> Result<String, Error> {
         self.check_origin()?;
-        self.origin.status_json()
+        #[cfg(feature = "embed")]
+        if let Origin::Inside { handle, .. } = self.router.origin() {
+            return Ok(handle.status()?.to_json());
+        }
+        self.own_desk()?.status_json()
     }
 
     /// The same without becoming a client, so that it works when there is no room for another.
     pub fn status_json_at(socket: Option<&Path>) -> Result<String, Error> {
-        let ask = |path: &Path| Origin::Socket(path.to_owned()).status_json();
-        socket.map_or_else(|| origin::at_default_socket(ask), ask)
-    }
-
-    /// Has the daemon copy these boards' frames into a stream, which `crateway trace` of the same release can read.
-    pub fn trace(&self, boards: &[Target]) -> Result<std::fs::File, Error> {
-        self.origin.trace(boards)
+        Desk::Local(socket.map(Path::to_owned)).status_json()
     }
 }
 
 impl Drop for Gateway {
     fn drop(&mut self) {
-        if self.owning_process.is_current() {
-            // Closing is not enough while a forked child holds the sockets too.
-            self.transport.hang_up();
-        } else if self.check_origin().is_err() {
-            // Stopping an embedded gateway would wait for threads that are not here.
-            std::mem::forget(self.origin.clone());
+        if !self.owning_process.is_current() {
+            return self.router.leak_embedded_gateways();
+        }
+        // Closing is not enough while a forked child holds the sockets too.
+        for transport in self.router.ways().filter_map(|way| way.transport.as_mut()) {
+            transport.hang_up();
         }
     }
 }

@@ -37,6 +37,16 @@ impl Job<'_> {
         self.open_group.map_or(Ok(()), |step| Err(Error::Input(format!("the group from step {step} on has no end"))))
     }
 
+    /// The reverse of [`Job::grouping_of`], for the step that has just been added.
+    pub(crate) fn group_last_step(&mut self, grouping: Grouping) {
+        let step = self.ops.len() as u32 - 1;
+        match grouping {
+            Grouping::Alone => {}
+            Grouping::Continues => _ = self.open_group.get_or_insert(step),
+            Grouping::Ends => self.groups.push(self.open_group.take().unwrap_or(step)..step + 1),
+        }
+    }
+
     #[inline]
     pub(crate) fn grouping_of(&self, step: u32) -> Grouping {
         match self.groups.get(self.groups.partition_point(|group| group.end <= step)) {

@@ -11,6 +11,7 @@ use std::time::Duration;
 use crateway_proto::job::{Block, JobOptions, Layout, Op, RawPacket, Space, Stride};
 use crateway_proto::sdb::DeviceId;
 use crateway_queue::layout::{MAX_JOB_OPS, MAX_JOB_WORDS};
+use crateway_queue::records::Purpose as JobPurpose;
 
 use crate::mask::Mask;
 use crate::register::{Purpose, find_node};
@@ -97,7 +98,7 @@ pub struct Job<'a> {
     pub(crate) all_words: u64,
     pub(crate) options: JobOptions,
     pub(crate) timeout_micros: u32,
-    pub(crate) subscription: u16,
+    pub(crate) purpose: JobPurpose,
 
     /// Of steps, in their order.
     pub(crate) groups: Vec<Range<u32>>,
@@ -128,7 +129,7 @@ impl<'a> Job<'a> {
             all_words: 0,
             options,
             timeout_micros: 0,
-            subscription: 0,
+            purpose: JobPurpose::Run,
 
             groups: Vec::new(),
             open_group: None,

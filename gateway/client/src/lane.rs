@@ -4,11 +4,13 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use crateway_proto::job::{Block, Op, RawPacket, SharedData, Summary};
-use crateway_proto::target::Target;
+use crateway_proto::job::{Block, JobOptions, Op, RawPacket, SharedData, Summary};
 use crateway_queue::layout::{DATA_WORDS, LONG_JOB_WORDS, MAX_LANE_OPS, NOTE_WORDS};
-use crateway_queue::records::{Completion, OP_WORDS, OpRecord, RESULT_WORDS, ResultRecord, Submission, TargetRecord};
+use crateway_queue::records::{
+    Completion, OP_WORDS, OpRecord, Purpose, RESULT_WORDS, ResultRecord, Submission, TargetRecord,
+};
 use crateway_queue::{ClientLane, LaneHandles};
 use range_alloc::RangeAllocator;
 use rustc_hash::FxHashMap;
@@ -16,14 +18,17 @@ use slab::Slab;
 use zerocopy::IntoBytes;
 
 use crate::job::Source;
-use crate::transport::Destination;
-use crate::{Board, Cause, Condition, Job, Outcome, Report, Ticket};
+use crate::resume::sent_words_of;
+use crate::transport::{Destination, Envelope, Remains, Unfinished};
+use crate::{Board, Cause, Job, Outcome, Report, Ticket};
 
 /// Blocks are whole cache lines, so that two jobs never share one.
 const LINE_WORDS: u32 = 16;
 
 struct OpenJob {
-    ticket: Ticket,
+    envelope: Envelope,
+    options: JobOptions,
+    purpose: Purpose,
     serial: u64,
     /// How many jobs the lane had been given before it.
     number: u32,
@@ -38,8 +43,8 @@ struct OpenJob {
 }
 
 struct SharedWords {
-    /// Keeps the address, which is the key, from being reused.
-    _words: Arc<[u32]>,
+    /// It also keeps its address, which is the key, from being reused.
+    words: Arc<[u32]>,
     place: Range<u32>,
     users: usize,
 }
@@ -54,6 +59,8 @@ pub struct Lane {
     shared: FxHashMap<usize, SharedWords>,
     /// How many of the last jobs are known never to have reached the worker. None until we have hung up.
     never_taken: Option<u32>,
+    /// Those that the worker has stopped for the next gateway.
+    handed_over: Vec<Unfinished>,
 }
 
 impl Lane {
@@ -68,11 +75,8 @@ impl Lane {
             long_jobs: 0,
             shared: FxHashMap::default(),
             never_taken: None,
+            handed_over: Vec::new(),
         })
-    }
-
-    pub fn open_jobs(&self) -> usize {
-        self.open.len()
     }
 
     #[inline]
@@ -82,14 +86,16 @@ impl Lane {
 
     /// None if there is no room now.
     #[inline]
-    pub fn submit(&mut self, job: &Job, target: Target, ticket: Ticket, strand: u32) -> Option<()> {
+    pub fn submit(&mut self, job: &Job, envelope: Envelope) -> Option<()> {
         let ops = job.ops.len() as u32;
         if !self.end.has_free_slot() || self.open_ops + ops > MAX_LANE_OPS {
             return None;
         }
         let block = self.allocate(ops * (OP_WORDS + RESULT_WORDS) + job.read_words + job.sent_words)?;
         let mut open = OpenJob {
-            ticket,
+            envelope,
+            options: job.options,
+            purpose: job.purpose,
             serial: job.serial,
             number: self.end.submitted(),
             is_long: job.all_words > LONG_JOB_WORDS,
@@ -116,9 +122,9 @@ impl Lane {
             flags: Submission::flags_for(job.options),
             timeout_micros: job.timeout_micros,
             completions_seen: self.end.taken(),
-            target: TargetRecord::new(target),
-            subscription: job.subscription,
-            strand,
+            target: TargetRecord::new(envelope.target),
+            purpose: job.purpose as u16,
+            strand: envelope.strand,
             padding: 0,
         };
         self.end.submit(submission);
@@ -159,7 +165,7 @@ impl Lane {
         if !self.shared.contains_key(&key) {
             let place = self.allocate(words.len() as u32)?;
             self.end.memory().copy_in(place.start as usize, words.as_bytes());
-            self.shared.insert(key, SharedWords { _words: words.clone(), place, users: 0 });
+            self.shared.insert(key, SharedWords { words: words.clone(), place, users: 0 });
         }
         let shared = self.shared.get_mut(&key)?;
         shared.users += 1;
@@ -182,28 +188,32 @@ impl Lane {
 
     #[inline]
     pub fn take(&mut self, destination: &mut Destination) -> Option<Report> {
-        let completion = self.end.take()?;
-        let job = self.open.try_remove(completion.tag as usize)?;
-        self.open_ops -= job.ops;
-        self.long_jobs -= usize::from(job.is_long);
-        if job.is_withdrawn {
-            self.end.forget_withdrawal(completion.tag);
+        loop {
+            let completion = self.end.take()?;
+            let job = self.open.try_remove(completion.tag as usize)?;
+            self.open_ops -= job.ops;
+            self.long_jobs -= usize::from(job.is_long);
+            if job.is_withdrawn {
+                self.end.forget_withdrawal(completion.tag);
+            }
+            if completion.summary().cause != Some(Cause::HandedOver) {
+                // Nothing reuses the block before this returns.
+                self.release(&job);
+                return Some(self.report(job, &completion, destination));
+            }
+            let unfinished = self.read_back(&job);
+            self.release(&job);
+            let first_part = Some(self.report(job, &completion, &mut None));
+            self.handed_over.push(Unfinished { first_part, ..unfinished });
         }
-        // Nothing reuses the block before this returns.
-        self.release(&job);
-        Some(self.report(job, &completion, destination))
     }
 
     #[inline]
     fn report(&self, job: OpenJob, completion: &Completion, destination: &mut Destination) -> Report {
         let memory = self.end.memory();
         let summary = completion.summary();
-        let mut report = Report::without_results(job.ticket, job.serial, job.board, summary);
-        if !summary.outcome.is_success() && summary.op < job.ops {
-            let mut record = OpRecord::default();
-            memory.copy_out((job.block.start + summary.op * OP_WORDS) as usize, record.as_mut_bytes());
-            report.culprit = record.parse();
-        }
+        let ticket = job.envelope.ticket;
+        let mut report = Report::without_results(ticket, job.serial, job.board, summary);
         if completion.has_results != 0 {
             let results = job.block.start + job.ops * OP_WORDS;
             let result = |index| {
@@ -212,11 +222,9 @@ impl Lane {
                 record.parse()
             };
             report.results = (0..job.ops).map(result).collect();
-            report.expected =
-                report.culprit.and_then(|op| self.expectation(op, report.results[summary.op as usize].words));
             let read = match destination {
                 // The words beyond a failure are an earlier job's.
-                Some((ticket, words)) if *ticket == job.ticket && summary.outcome.is_success() => words,
+                Some((wanted, words)) if *wanted == ticket && summary.outcome.is_success() => words,
                 _ => {
                     report.read = vec![0; job.read_words as usize];
                     &mut report.read[..]
@@ -224,26 +232,61 @@ impl Lane {
             };
             memory.copy_out((results + job.ops * RESULT_WORDS) as usize, read.as_mut_bytes());
         }
+        if !summary.outcome.is_success() {
+            report.detail = completion.holder().map(Arc::from);
+            if summary.op < job.ops
+                && let Some(op) = self.record_at(job.block.start, summary.op).parse()
+            {
+                report.blame(op, |block, index| self.words_at(block.data + index, 1)[0]);
+            }
+        }
         report
     }
 
-    /// What an operation looked for in the word after the first `words_done`.
+    fn record_at(&self, block: u32, index: u32) -> OpRecord {
+        let mut record = OpRecord::default();
+        self.end.memory().copy_out((block + index * OP_WORDS) as usize, record.as_mut_bytes());
+        record
+    }
+
+    fn words_at(&self, offset: u32, count: u32) -> Vec<u32> {
+        let mut words = vec![0; count as usize];
+        self.end.memory().copy_out(offset as usize, words.as_mut_bytes());
+        words
+    }
+
+    /// The reverse of [`Lane::copy_job`]. So a job costs no second copy, unless another gateway needs it.
     #[cold]
-    fn expectation(&self, op: Op, words_done: u32) -> Option<Condition> {
-        match op {
-            Op::Test { condition, .. } | Op::Wait { condition, .. } => Some(condition),
-            Op::TestWide(test) => Some(test.condition),
-            Op::Verify(block) if words_done < block.count => {
-                let mut word = 0u32;
-                self.end.memory().copy_out((block.data + words_done) as usize, word.as_mut_bytes());
-                Some(Condition::Equals(word))
-            }
-            _ => None,
+    fn read_back(&self, open: &OpenJob) -> Unfinished {
+        let reads = open.block.start + open.ops * (OP_WORDS + RESULT_WORDS);
+        let mut job = Job {
+            serial: open.serial,
+            options: open.options,
+            purpose: open.purpose,
+            read_words: open.read_words,
+            ..Job::new(&open.board)
+        };
+        let shared: FxHashMap<_, _> =
+            open.shared.iter().filter_map(|key| self.shared.get(key)).map(|it| (it.place.start, &it.words)).collect();
+        for index in 0..open.ops {
+            let record = self.record_at(open.block.start, index);
+            let op = record.parse().expect("we have written it");
+            let source = sent_words_of(&op).map(|(offset, count)| match shared.get(&offset) {
+                Some(&words) if words.len() == count as usize => Source::Shared(words.clone()),
+                _ => Source::Owned(self.words_at(offset, count)),
+            });
+            let op = match op {
+                Op::Read(block) => Op::Read(Block { data: block.data - reads, ..block }),
+                Op::Raw(raw) => Op::Raw(RawPacket { reply: raw.reply - reads, ..raw }),
+                other => other,
+            };
+            job.append(op, source, record.grouping().unwrap_or_default());
         }
+        Unfinished { job, envelope: open.envelope, first_part: None }
     }
 
     pub fn withdraw(&mut self, is_meant: impl Fn(Ticket) -> bool) {
-        for (tag, job) in self.open.iter_mut().filter(|(_, job)| is_meant(job.ticket)) {
+        for (tag, job) in self.open.iter_mut().filter(|(_, job)| is_meant(job.envelope.ticket)) {
             job.is_withdrawn = true;
             self.end.withdraw(tag as u32);
         }
@@ -255,23 +298,25 @@ impl Lane {
         long.map(|(tag, _)| u64::from(self.end.progress(tag as u32).load(Relaxed))).sum()
     }
 
-    pub fn hang_up(&mut self) {
+    /// A worker that is leaving gets `patience` to do so.
+    pub fn hang_up(&mut self, patience: Duration) {
         // A worker that only hangs may yet take more. Our own hanging up closes the bell too, and proves nothing.
         if self.never_taken.is_none() {
-            self.never_taken = Some(if self.end.is_bell_closed() { self.end.never_taken() } else { 0 });
+            self.never_taken = Some(if self.end.bell_closes_within(patience) { self.end.never_taken() } else { 0 });
         }
         self.end.hang_up();
     }
 
     /// Ends every open job. The lane is not used again.
-    pub fn abandon(&mut self) -> impl Iterator<Item = Report> {
-        let mut jobs: Vec<_> = self.open.drain().collect();
-        jobs.sort_by_key(|job| job.ticket);
-        jobs.into_iter().map(|job| {
-            let was_never_taken = self.end.submitted().wrapping_sub(job.number) <= self.never_taken.unwrap_or(0);
-            let outcome = if was_never_taken { Outcome::NotRun } else { Outcome::Unknown };
-            let summary = Summary { outcome, cause: Some(Cause::GatewayLost), op: 0 };
-            Report::without_results(job.ticket, job.serial, job.board, summary)
-        })
+    pub fn abandon(&mut self, remains: &mut Remains) {
+        remains.unfinished.append(&mut self.handed_over);
+        for job in std::mem::take(&mut self.open).drain() {
+            if self.end.submitted().wrapping_sub(job.number) <= self.never_taken.unwrap_or(0) {
+                remains.unfinished.push(self.read_back(&job));
+            } else {
+                let summary = Summary { outcome: Outcome::Unknown, cause: Some(Cause::GatewayLost), op: 0 };
+                remains.reports.push(Report::without_results(job.envelope.ticket, job.serial, job.board, summary));
+            }
+        }
     }
 }

@@ -5,19 +5,20 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
-use crateway_proto::engine::Interrupt;
-use crateway_proto::target::Target;
 use crateway_queue::handshake::MAX_WORKERS;
+use crateway_queue::records::InterruptRecord;
 use crateway_queue::{LaneHandles, Signal, fine_wait};
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 
 use crate::lane::Lane;
-use crate::transport::{Destination, News, NoRoom, Transport};
+use crate::transport::{Destination, Ending, Envelope, News, NoRoom, Remains, Transport};
 use crate::{Job, Report, Ticket};
 
 const PING_EVERY: Duration = Duration::from_secs(1);
 /// A gateway that ignores this many pings is stopped or hung, and is treated as dead.
 const MAX_IGNORED_PINGS: u32 = 5;
+/// A gateway's workers do not all leave at the same moment.
+const LEAVING_TAKES: Duration = Duration::from_secs(1);
 
 pub struct Lanes {
     lanes: Vec<Lane>,
@@ -51,9 +52,9 @@ impl Lanes {
     }
 
     fn has_come(&self, news: News) -> bool {
-        self.lanes.iter().any(|lane| match news {
-            News::Report => lane.end.has_completion(),
-            News::Interrupt => lane.end.has_interrupt(),
+        self.lanes.iter().any(|lane| {
+            (news.includes(News::Report) && lane.end.has_completion())
+                || (news.includes(News::Interrupt) && lane.end.has_interrupt())
         })
     }
 
@@ -64,36 +65,34 @@ impl Lanes {
         events.iter().all(|event| self.lanes[{ event.data }.u64() as usize].end.listen() != Signal::Gone)
     }
 
-    fn is_hung(&mut self) -> bool {
+    fn ping_if_due(&mut self) {
         if !self.gives_up_on_hang || self.last_ping.elapsed() < PING_EVERY {
-            return false;
+            return;
         }
         self.last_ping = Instant::now();
         for (lane, (last, ignored)) in self.lanes.iter().zip(&mut self.heartbeats) {
             let beat = lane.end.ping();
             *ignored = if std::mem::replace(last, beat) == beat { *ignored + 1 } else { 0 };
         }
+    }
+
+    fn is_hung(&self) -> bool {
         self.heartbeats.iter().any(|&(_, ignored)| ignored > MAX_IGNORED_PINGS)
     }
 }
 
 impl Transport for Lanes {
-    fn submit(&mut self, job: &Job, target: Target, ticket: Ticket, strand: u32) -> Result<(), NoRoom> {
-        let owner = target.endpoint.owner(self.lanes.len());
-        self.lanes[owner].submit(job, target, ticket, strand).ok_or(NoRoom)
-    }
-
-    fn open_jobs(&self) -> usize {
-        self.lanes.iter().map(Lane::open_jobs).sum()
+    fn submit(&mut self, job: &Job, envelope: Envelope) -> Result<(), NoRoom> {
+        let owner = envelope.target.endpoint.owner(self.lanes.len());
+        self.lanes[owner].submit(job, envelope).ok_or(NoRoom)
     }
 
     fn take_report(&mut self, destination: &mut Destination) -> Option<Report> {
         self.take_in_turn(|lane| lane.take(destination))
     }
 
-    fn take_interrupt(&mut self) -> Option<(Target, Interrupt, u32)> {
-        let record = self.take_in_turn(|lane| lane.end.take_interrupt())?;
-        Some((record.target.parse()?, record.interrupt(), record.lost))
+    fn take_interrupt(&mut self) -> Option<InterruptRecord> {
+        self.take_in_turn(|lane| lane.end.take_interrupt())
     }
 
     fn words_moved(&self) -> u64 {
@@ -112,38 +111,51 @@ impl Transport for Lanes {
         }
     }
 
-    fn sleep(&mut self, most: Duration, awaited: Option<News>) -> bool {
+    fn sleep(&mut self, most: Duration, awaited: News) -> bool {
         // Without a wait the flags are left alone, since an event loop may have set them.
         let parked = if most.is_zero() { &[][..] } else { &self.lanes };
         for lane in parked {
             lane.end.park();
         }
-        let is_alive = awaited.is_some_and(|news| self.has_come(news)) || self.hear_bells(most.min(PING_EVERY));
+        let is_alive = (!most.is_zero() && self.has_come(awaited)) || self.hear_bells(most.min(PING_EVERY));
         for lane in parked {
             lane.end.unpark();
         }
+        self.ping_if_due();
         is_alive && !self.is_hung()
     }
 
-    fn prepare_to_poll(&mut self) -> bool {
+    fn prepare_to_poll(&mut self, awaited: News) -> bool {
         for lane in &self.lanes {
             lane.end.park();
         }
-        !self.has_come(News::Report) && !self.has_come(News::Interrupt)
+        !self.has_come(awaited)
+    }
+
+    #[inline]
+    fn has_ended(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.end.has_worker_left())
     }
 
     fn has_gateway_left(&self) -> bool {
-        self.lanes.first().is_some_and(|lane| lane.end.is_bell_closed())
+        self.lanes.iter().any(|lane| lane.end.bell_closes_within(Duration::ZERO))
     }
 
     fn hang_up(&mut self) {
+        let is_leaving = self.has_ended() || self.has_gateway_left();
+        let until = Instant::now() + if is_leaving { LEAVING_TAKES } else { Duration::ZERO };
         for lane in &mut self.lanes {
-            lane.hang_up();
+            lane.hang_up(until.saturating_duration_since(Instant::now()));
         }
     }
 
-    fn abandon(&mut self) -> Vec<Report> {
-        self.lanes.iter_mut().flat_map(Lane::abandon).collect()
+    fn abandon(&mut self) -> Remains {
+        let ending = if self.is_hung() { Ending::Hung } else { Ending::Left };
+        let mut remains = Remains { ending, reports: Vec::new(), unfinished: Vec::new() };
+        for lane in &mut self.lanes {
+            lane.abandon(&mut remains);
+        }
+        remains
     }
 }
 

@@ -25,8 +25,10 @@
 
 #![warn(missing_docs)]
 
+mod address;
 mod backlog;
 mod board;
+mod by_hand;
 mod chips;
 mod devices;
 #[cfg(feature = "embed")]
@@ -44,7 +46,11 @@ mod mask;
 mod naming;
 mod origin;
 mod register;
+pub mod remote;
 mod report;
+mod reserving;
+mod resume;
+mod router;
 mod running;
 mod schedule;
 mod shortcuts;
@@ -56,10 +62,14 @@ mod timing;
 mod transport;
 pub mod uhal;
 mod waiting;
+mod way;
 mod wide;
 
+pub use address::GatewayAddress;
 pub use backlog::Backlog;
 pub use board::Board;
+#[doc(hidden)]
+pub use by_hand::ByHand;
 pub use chips::{Chip, ChipReading, ChipRegister, Patience, Setback, Transfers};
 pub use crateway_proto::job::{Cause, Change, Condition, Outcome};
 pub use crateway_table::{

@@ -1,17 +1,26 @@
 //! Finding a board by its URI or id, and a node by its name.
 
-use std::net::{SocketAddr, SocketAddrV4, ToSocketAddrs};
+use crateway_proto::target::Endpoint;
+use crateway_proto::uri::Uri;
 
-use crateway_proto::uri::{HostPort, Uri};
-
-use crate::{Board, Connections, Error, Node};
+use crate::address::look_up;
+use crate::board::Route;
+use crate::{Board, Connections, Error, GatewayAddress, Node};
 
 impl Board {
     /// Reads the URI and resolves its host names. Nothing is sent to the board.
     pub fn new(uri: &str) -> Result<Board, Error> {
         let bad = |cause: String| Error::Input(format!("bad URI {uri:?}: {cause}"));
-        let target = Uri::parse(uri).map_err(bad)?.resolve(look_up).map_err(bad)?;
-        Ok(Board::at(uri, target))
+        let parts = Uri::parse(uri).map_err(bad)?;
+        let target = parts.resolve(look_up).map_err(bad)?;
+        let route = match (&parts.via, parts.hub(), target.endpoint) {
+            (Some(via), ..) => Route::Via(GatewayAddress::resolve(via).map_err(bad)?),
+            (None, Some(name), Endpoint::Hub { hub, .. }) => {
+                Route::Hub(GatewayAddress { host: name.host.as_str().into(), socket: hub })
+            }
+            _ => Route::Direct,
+        };
+        Ok(Board::at(uri, target, route))
     }
 
     /// The board with this id in a connection file, with its table.
@@ -21,8 +30,7 @@ impl Board {
             Error::Input(format!("the connection file has no board {id:?}{hint}"))
         })?;
         let table = connections.table(device)?;
-        let target = Board::new(device.uri()).map_err(|error| device.fault(error))?.target();
-        Ok(Board::at(id, target).with_table(table))
+        Ok(Board::new(device.uri()).map_err(|error| device.fault(error))?.named(id).with_table(table))
     }
 
     /// The same board, on which names count from this node of its table. So one function can serve every channel.
@@ -52,19 +60,4 @@ impl Board {
         let node = self.table().and_then(|table| if path.is_empty() { Some(table.root()) } else { table.node(path) });
         node.ok_or_else(|| self.no_node(path))
     }
-}
-
-fn look_up(at: &HostPort) -> Result<SocketAddrV4, String> {
-    let host = &at.host;
-    // The resolver would read 192.168.1 or 010.0.0.1 as some other address.
-    if host.chars().all(|c| c.is_ascii_digit() || c == '.') {
-        return host
-            .parse()
-            .map(|ip| SocketAddrV4::new(ip, at.port))
-            .map_err(|_| format!("{host:?} is not an IPv4 address"));
-    }
-    let addresses =
-        (host.as_str(), at.port).to_socket_addrs().map_err(|error| format!("cannot resolve {host:?}: {error}"))?;
-    let ipv4 = |address| if let SocketAddr::V4(address) = address { Some(address) } else { None };
-    addresses.filter_map(ipv4).next().ok_or_else(|| format!("{host:?} has no IPv4 address"))
 }

@@ -1,19 +1,24 @@
-//! Where a client's gateway is: behind a socket, or in this process.
+//! Where a client's own gateway is: behind a socket, or in this process.
 
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use crateway_proto::target::Target;
-use crateway_queue::handshake::{self, Attachment, request};
-use crateway_queue::records::TargetRecord;
-use zerocopy::IntoBytes;
+use crateway_queue::handshake::{self, ANSWER_TIMEOUT, Attachment, Introduction};
 
 use crate::Error;
 
 /// Where a connection comes from, so that another can be made.
 #[derive(Clone)]
 pub(crate) enum Origin {
-    Socket(PathBuf),
+    Socket {
+        path: PathBuf,
+        introduction: Introduction,
+        /// For the greeting.
+        patience: Duration,
+    },
+    /// No daemon was running at any default path. One may start yet.
+    AnyDaemon,
     #[cfg(feature = "embed")]
     Inside {
         handle: crateway_core::Handle,
@@ -21,43 +26,73 @@ pub(crate) enum Origin {
         /// An embedded gateway runs until the last of these is dropped.
         owner: Option<std::sync::Arc<crateway_core::Runtime>>,
     },
+    /// Its one transport was given to it.
+    Nowhere,
 }
 
 impl Origin {
+    /// Starts a gateway in this process.
+    #[cfg(feature = "embed")]
+    pub fn embedded(config: crateway_core::config::Config) -> Result<Origin, Error> {
+        use crateway_core::StartError;
+        let core = crateway_core::Runtime::start(config).map_err(|error| match error {
+            StartError::Settings(fault) => Error::Input(fault),
+            StartError::File(fault) => Error::File(fault),
+            StartError::Interface { ref cause, .. } | StartError::System { ref cause, .. } => {
+                io::Error::new(cause.kind(), error.to_string()).into()
+            }
+        })?;
+        Ok(Origin::Inside { handle: core.handle().clone(), identity: "embedded".into(), owner: Some(core.into()) })
+    }
+
+    pub fn socket(path: &Path) -> Origin {
+        Origin::Socket {
+            path: path.to_owned(),
+            introduction: Introduction::of_this_program(),
+            patience: ANSWER_TIMEOUT,
+        }
+    }
+
     pub fn attach(&self) -> Result<Attachment, Error> {
         match self {
-            Origin::Socket(path) => Attachment::request(path).map_err(|error| socket_error(path, error)),
+            Origin::Socket { path, introduction, patience } => {
+                Attachment::request_as(path, introduction, *patience).map_err(|error| socket_error(path, error))
+            }
+            Origin::AnyDaemon => at_default_socket(|path| Origin::socket(path).attach()),
             #[cfg(feature = "embed")]
             Origin::Inside { handle, identity, .. } => Ok(handle.attach(identity.clone())?),
+            Origin::Nowhere => Err(Error::Disconnected),
         }
     }
 
-    pub fn trace(&self, boards: &[Target]) -> Result<std::fs::File, Error> {
-        let records: Vec<_> = boards.iter().copied().map(TargetRecord::new).collect();
-        match self {
-            Origin::Socket(path) => open(path, request::TRACE, records.as_bytes()),
-            #[cfg(feature = "embed")]
-            Origin::Inside { .. } => Err(Error::Input("an embedded gateway has no job socket".to_owned())),
-        }
+    /// Another daemon may take the place of one that has gone, and a forked child can reach it too.
+    pub fn is_daemon(&self) -> bool {
+        matches!(self, Origin::Socket { .. } | Origin::AnyDaemon)
     }
 
-    pub fn status_json(&self) -> Result<String, Error> {
-        match self {
-            Origin::Socket(path) => {
-                let mut json = String::new();
-                open(path, request::STATUS, &[])?.read_to_string(&mut json)?;
-                Ok(json)
-            }
-            #[cfg(feature = "embed")]
-            Origin::Inside { handle, .. } => Ok(handle.status()?.to_json()),
+    /// False for a front, whose clients must not get the gateway's own rights on another host.
+    pub fn may_call_other_hosts(&self) -> bool {
+        #[cfg(feature = "embed")]
+        if let Origin::Inside { owner, .. } = self {
+            return owner.is_some();
         }
+        self.is_daemon()
     }
+
+    /// Only uHAL's own timeouts decide how long it waits for a gateway that hangs.
+    pub fn is_uhal(&self) -> bool {
+        matches!(self, Origin::Socket { introduction, .. } if introduction.port_address.is_some())
+    }
+}
+
+pub(crate) fn named_socket() -> Option<PathBuf> {
+    std::env::var_os(handshake::SOCKET_VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from)
 }
 
 /// Tries `$CRATEWAY_SOCKET`, or else each default path until one has a gateway.
 pub(crate) fn at_default_socket<T>(attempt: impl Fn(&Path) -> Result<T, Error>) -> Result<T, Error> {
-    if let Some(path) = std::env::var_os(handshake::SOCKET_VARIABLE).filter(|path| !path.is_empty()) {
-        return attempt(path.as_ref());
+    if let Some(path) = named_socket() {
+        return attempt(&path);
     }
     let mut last = Err(Error::Disconnected);
     for path in crateway_queue::socket_paths::for_clients() {
@@ -67,12 +102,6 @@ pub(crate) fn at_default_socket<T>(attempt: impl Fn(&Path) -> Result<T, Error>) 
         }
     }
     last
-}
-
-/// Makes a request that is answered with something to read.
-fn open(socket: &Path, kind: u32, body: &[u8]) -> Result<std::fs::File, Error> {
-    let answer = handshake::ask(socket, kind, body).map_err(|error| socket_error(socket, error))?;
-    Ok(answer.descriptors.into_iter().next().ok_or(Error::Disconnected)?.into())
 }
 
 pub(crate) fn socket_error(path: &Path, error: io::Error) -> Error {

@@ -1,5 +1,7 @@
 //! What became of a job and of each of its steps.
 
+use std::sync::Arc;
+
 use crateway_proto::job::{Block, Op, OpResult, OtherParts, Stride, Summary, merge};
 
 use crate::{Board, Cause, Condition, Error, Failure, Job, Outcome, Step, Ticket};
@@ -12,7 +14,7 @@ use crate::{Board, Cause, Condition, Error, Failure, Job, Outcome, Step, Ticket}
 #[derive(Clone, Debug)]
 pub struct Report {
     pub(crate) ticket: Ticket,
-    job_serial: u64,
+    pub(crate) job_serial: u64,
     pub(crate) board: Board,
     pub(crate) summary: Summary,
     /// Empty if every step shares the job's outcome.
@@ -22,6 +24,8 @@ pub struct Report {
     pub(crate) culprit: Option<Op>,
     /// What that operation looked for, if it is a test, wait or verify.
     pub(crate) expected: Option<Condition>,
+    /// What the cause leaves unsaid: who holds the board, or why its gateway cannot be reached.
+    pub(crate) detail: Option<Arc<str>>,
 }
 
 impl Report {
@@ -35,11 +39,25 @@ impl Report {
             read: Vec::new(),
             culprit: None,
             expected: None,
+            detail: None,
         }
     }
 
     pub(crate) fn refusing(job: &Job, ticket: Ticket, cause: Cause) -> Report {
         Report::without_results(ticket, job.serial, job.board.clone(), Summary::refused(cause))
+    }
+
+    /// Finds the operation that decided a failure, and what it looked for. `word_of` gives a word that it compares with.
+    #[cold]
+    pub(crate) fn blame(&mut self, op: Op, word_of: impl FnOnce(Block, u32) -> u32) {
+        self.culprit = Some(op);
+        let Some(result) = self.results.get(self.summary.op as usize) else { return };
+        self.expected = match op {
+            Op::Test { condition, .. } | Op::Wait { condition, .. } => Some(condition),
+            Op::TestWide(test) => Some(test.condition),
+            Op::Verify(block) if result.words < block.count => Some(Condition::Equals(word_of(block, result.words))),
+            _ => None,
+        };
     }
 
     /// What [`Gateway::submit`](crate::Gateway::submit) returned for the job.
@@ -57,7 +75,7 @@ impl Report {
         self.summary.outcome
     }
 
-    fn result(&self, index: usize) -> OpResult {
+    pub(crate) fn result(&self, index: usize) -> OpResult {
         let shared = OpResult { outcome: self.summary.outcome, cause: self.summary.cause, ..OpResult::NOT_RUN };
         self.results.get(index).copied().unwrap_or(shared)
     }
@@ -129,6 +147,7 @@ impl Report {
             words: Vec::new(),
             reads_fifo: matches!(self.culprit, Some(Op::Read(Block { stride: Stride::Fixed, .. }))),
             expected: self.expected,
+            detail: self.detail.clone(),
         })
     }
 

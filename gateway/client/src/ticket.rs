@@ -9,3 +9,12 @@ impl From<Ticket> for u64 {
         ticket.0
     }
 }
+
+impl Ticket {
+    /// From here on, tickets are of the library's own jobs, whose reports no caller sees.
+    pub(crate) const FIRST_ERRAND: Ticket = Ticket(1 << 63);
+
+    pub(crate) fn is_errand(self) -> bool {
+        self >= Ticket::FIRST_ERRAND
+    }
+}

@@ -29,6 +29,7 @@ pub(crate) fn too_wide(report: &Report, step: Step, register: &Register) -> Erro
         board: report.board().clone(),
         outcome: Outcome::Failed,
         cause: Some(Cause::TooWide),
+        detail: None,
         step: step.index(),
         register: register.name().map(str::to_owned),
         address: None,

@@ -8,11 +8,17 @@ pub mod config;
 mod quota;
 
 mod identity;
+
+pub mod inheritance;
+
+pub mod reservations;
 pub mod status;
 mod token;
 
 // What any thread may report.
 mod reporting;
+
+pub mod journal;
 
 // The parts of a worker.
 pub mod link;
@@ -36,5 +42,5 @@ mod control;
 mod runtime;
 pub mod simulation;
 
-pub use identity::Identity;
+pub use identity::{Caller, Identity, User};
 pub use runtime::{Handle, Runtime, StartError, check_settings};

@@ -8,18 +8,23 @@ use std::time::Duration;
 use crateway_proto::job::Cause;
 
 use crossbeam::channel::{self, Receiver, Sender};
+use crossbeam::queue::ArrayQueue;
 
 use crate::config::BoardRules;
 use crate::config::allow_list::AllowList;
+use crate::identity::Caller;
+use crate::inheritance::PausedConnection;
 use crate::intake::connection::Connection;
 use crate::intake::queue::NewLane;
 use crate::link::nic::Nic;
 use crate::link::tap::Tap;
 use crate::link::{Route, RouteQuery, Share, SocketKey};
+use crate::reservations::Reservations;
 use crate::status::{BoardPage, WorkerSnapshot};
 use crateway_os::{SharedWaker, Waker};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_WAITING_CALLERS: usize = 1024;
 
 /// What the other threads can tell a worker.
 pub enum Command {
@@ -36,11 +41,15 @@ pub enum Command {
     Untap(Arc<Tap>),
     Ping(Sender<()>),
     AllowList(Arc<AllowList>),
+    Reservations(Arc<Reservations>),
     Rules(BoardRules),
     Snapshot(Sender<WorkerSnapshot>),
     FillPage(BoardPage, Sender<BoardPage>),
     /// Refuse new jobs, and say on the channel when the open ones have ended.
     Drain(Sender<()>),
+    /// The same, for a hand-over: new work is left where it is, and open jobs stop where the next gateway can go on.
+    Pause(Sender<()>),
+    GiveUpConnections(Sender<Vec<(OwnedFd, PausedConnection)>>),
     Cancel,
     Stop,
 }
@@ -83,6 +92,26 @@ fn no_answer(_: channel::RecvTimeoutError) -> io::Error {
 pub struct Mailboxes {
     pub workers: Vec<Mailbox>,
     pub control_waker: Arc<SharedWaker>,
+    /// Only a daemon has one.
+    pub desk: Option<DeskQueue>,
+}
+
+/// The callers that wait for the daemon's desk.
+pub struct DeskQueue {
+    pub callers: ArrayQueue<Caller>,
+    pub bell: Waker,
+}
+
+impl DeskQueue {
+    pub fn new() -> io::Result<DeskQueue> {
+        Ok(DeskQueue { callers: ArrayQueue::new(MAX_WAITING_CALLERS), bell: Waker::new()? })
+    }
+
+    /// A caller that finds no room is dropped, which closes its stream.
+    pub fn add(&self, caller: Caller) {
+        let _ = self.callers.push(caller);
+        self.bell.wake();
+    }
 }
 
 /// The receiving ends, each for its thread.
@@ -107,7 +136,7 @@ impl RouteRequests {
 
 impl Mailboxes {
     pub fn new(workers: usize, boards_per_worker: usize) -> io::Result<(Mailboxes, Inboxes)> {
-        let mut mailboxes = Mailboxes { workers: Vec::new(), control_waker: Arc::new(SharedWaker::new()?) };
+        let mut mailboxes = Mailboxes { workers: Vec::new(), control_waker: Arc::new(SharedWaker::new()?), desk: None };
         let mut inboxes = Inboxes { commands: Vec::new(), route_requests: RouteRequests::default() };
         for _ in 0..workers {
             let (commands, receiver) = channel::unbounded();

@@ -8,9 +8,14 @@ use std::time::Duration;
 use crateway_proto::time::Time;
 
 use crate::admission::Admission;
+use crate::config::BoardRules;
+use crate::config::allow_list::AllowList;
+use crate::config::ethers::Ethers;
+use crate::inheritance::Inheritance;
 use crate::mailbox::{Command, Mailboxes};
 use crate::reporting::Reporter;
-use crate::status::{BoardPage, InterfaceStatus, Status};
+use crate::reservations::Reservations;
+use crate::status::{BoardPage, InterfaceStatus, ReservationStatus, Status};
 use crateway_os::{Clock, SharedWaker};
 
 /// Shows that a thread still goes round its loop.
@@ -35,6 +40,24 @@ impl Pulse {
     }
 }
 
+/// Something that is replaced whole, while its readers keep the copy that they have.
+#[derive(Default)]
+pub struct Current<T>(Mutex<Arc<T>>);
+
+impl<T> Current<T> {
+    pub fn new(value: Arc<T>) -> Current<T> {
+        Current(Mutex::new(value))
+    }
+
+    pub fn get(&self) -> Arc<T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn set(&self, value: Arc<T>) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = value;
+    }
+}
+
 /// What all threads of a gateway can reach.
 pub struct Shared {
     pub mailboxes: Arc<Mailboxes>,
@@ -42,15 +65,26 @@ pub struct Shared {
     pub admission: Admission,
     pub clock: Clock,
     pub is_stopped: AtomicBool,
+    pub is_accepting: AtomicBool,
     pub control: Pulse,
     pub acceptor: Pulse,
     pub interfaces: Mutex<Vec<InterfaceStatus>>,
     pub board_ids: std::collections::BTreeMap<String, String>,
+    pub allow_list: Current<AllowList>,
+    pub rules: Current<BoardRules>,
+    pub ethers: Current<Ethers>,
+    pub reservations: Current<Reservations>,
+    /// What the next gateway would get. The control thread adds the filters as it ends.
+    pub bequest: Mutex<Inheritance>,
 }
 
 impl Shared {
     pub fn interfaces(&self) -> MutexGuard<'_, Vec<InterfaceStatus>> {
         self.interfaces.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn bequest(&self) -> MutexGuard<'_, Inheritance> {
+        self.bequest.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn status(&self) -> io::Result<Status> {
@@ -66,8 +100,9 @@ impl Shared {
         }
         let interfaces = self.interfaces().clone();
         let uptime = self.clock.now() - Time::ZERO;
-        Ok(Status::gather(uptime, interfaces, self.board_ids.clone(), &snapshots, boards, |cause| {
-            self.reporter.drops(cause)
-        }))
+        let drops = |cause| self.reporter.drops(cause);
+        let mut status = Status::gather(uptime, interfaces, self.board_ids.clone(), &snapshots, boards, drops);
+        status.reservations = self.reservations.get().in_force().into_iter().map(ReservationStatus::of).collect();
+        Ok(status)
     }
 }

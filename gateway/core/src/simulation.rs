@@ -66,12 +66,11 @@ impl Simulation {
         };
         let rings = (0..host.queues).map(|_| Nic::Simulated(Rings { room: host.ring, ..Rings::default() })).collect();
         let resources = Resources {
-            allow_list: AllowList::default(),
             interfaces: vec![interface],
             queues: vec![QueueSet { sockets: rings, senders: host.queues }],
-            controlhub: None,
+            ..Resources::default()
         };
-        let Assembly { shared, control_inbox, workers } = assemble(config, resources)?;
+        let Assembly { shared, control_inbox, workers, .. } = assemble(config, resources)?;
         let workers = workers.into_iter().map(|mut parts| {
             parts.seed = host.seed.wrapping_add(parts.index as u64);
             SimulatedWorker { worker: Worker::new(parts), wake: Time::ZERO, is_asleep: false }
@@ -138,6 +137,11 @@ impl Simulation {
     /// As at SIGTERM.
     pub fn drain(&self) {
         self.handle.0.mailboxes.broadcast(|| Command::Drain(crossbeam::channel::bounded(1).0));
+    }
+
+    /// As at the start of a hand-over. Dropping the simulation then ends it.
+    pub fn pause(&self) {
+        self.handle.0.mailboxes.broadcast(|| Command::Pause(crossbeam::channel::bounded(1).0));
     }
 
     /// As when the interface goes down and comes back.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, UNIX_EPOCH};
 
+use crateway_proto::target::Target;
 use crateway_proto::time::Time;
 use crateway_queue::records::TargetRecord;
 use rustc_hash::FxHashMap;
@@ -67,17 +68,19 @@ impl Write for Patient<'_> {
     }
 }
 
-/// `request` is a list of targets. Returns the stream to read.
-pub(crate) fn start(shared: &Arc<Shared>, request: &[u8]) -> io::Result<OwnedFd> {
-    let target = |bytes| Some(TargetRecord::read_from_bytes(bytes).ok()?.parse()?.endpoint);
-    let boards: Option<FxHashMap<_, _>> = request
-        .chunks(size_of::<TargetRecord>())
-        .zip(0..)
-        .map(|(bytes, index)| Some((target(bytes)?, index)))
-        .collect();
-    let boards = boards
-        .filter(|boards| boards.len() <= limits::TRACED_BOARDS)
-        .ok_or(io::Error::other("the list of boards is malformed"))?;
+/// From the body of a request on the job socket.
+pub(crate) fn boards_in(request: &[u8]) -> io::Result<Vec<Target>> {
+    let target = |bytes| TargetRecord::read_from_bytes(bytes).ok()?.parse();
+    let boards: Option<_> = request.chunks(size_of::<TargetRecord>()).map(target).collect();
+    boards.ok_or(io::Error::other("the list of boards is malformed"))
+}
+
+/// Returns the stream to read.
+pub(crate) fn start(shared: &Arc<Shared>, boards: &[Target]) -> io::Result<OwnedFd> {
+    if boards.len() > limits::TRACED_BOARDS {
+        return Err(io::Error::other(format!("one trace takes at most {} boards", limits::TRACED_BOARDS)));
+    }
+    let boards: FxHashMap<_, _> = boards.iter().map(|board| board.endpoint).zip(0..).collect();
     let permit = shared
         .admission
         .traces

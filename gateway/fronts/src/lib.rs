@@ -1,9 +1,10 @@
-//! The ports that the daemon serves on threads of their own: metrics, the ControlHub port behind
+//! The ports that the daemon serves on threads of their own: the desk, metrics, the ControlHub port behind
 //! TLS, and the fronts for existing clients of one board. Such a front is an ordinary client of the
 //! job queue, so it shares the board fairly and under the same rules as everyone else.
 //!
 //! This crate is internal.
 
+pub mod desk;
 mod e2bus;
 pub mod etherbone;
 mod listener;
@@ -22,7 +23,9 @@ use std::net::SocketAddr;
 use anyhow::{Context, Result};
 use crateway::Board;
 use crateway_core::Handle;
-use listener::Listener;
+use crateway_core::inheritance::Inheritance;
+use desk::Services;
+use listener::{Listener, Ports};
 use settings::{DaemonSettings, FrontKind, FrontSettings};
 use threads::Run;
 pub use threads::RunningFronts;
@@ -45,30 +48,34 @@ impl Fronts {
         Ok(())
     }
 
-    pub fn bind(settings: &DaemonSettings) -> Result<Fronts> {
+    /// Also returns the listeners that the next gateway can be given.
+    pub fn bind(settings: &DaemonSettings, inherited: &Inheritance) -> Result<(Fronts, Inheritance)> {
+        let mut ports = Ports { inherited, bequest: Inheritance::default() };
         let mut fronts = Fronts { runs: Vec::new(), metrics: None, tls: None };
         let tls = settings.tls.as_ref().map(Tls::load).transpose()?;
         if let Some(address) = settings.metrics {
-            let listener = Listener::bind(address).context("the metrics port")?;
+            let listener = Listener::bind(address, &mut ports).context("the metrics port")?;
             fronts.metrics = Some(listener.address);
             fronts.runs.push(metrics::serve(listener));
         }
         if let Some((address, tls)) = settings.tls.as_ref().and_then(|tls| tls.listen).zip(tls.clone()) {
-            let listener = Listener::bind(address).context("the TLS port")?;
+            let listener = Listener::bind(address, &mut ports).context("the TLS port")?;
             fronts.tls = Some(listener.address);
             fronts.runs.push(tls.serve_controlhub(listener));
         }
         for front in &settings.fronts {
-            fronts.bind_one(front, tls.as_ref()).with_context(|| format!("the front at {:?}", front.listen))?;
+            fronts
+                .bind_one(front, tls.as_ref(), &mut ports)
+                .with_context(|| format!("the front at {:?}", front.listen))?;
         }
-        Ok(fronts)
+        Ok((fronts, ports.bequest))
     }
 
-    fn bind_one(&mut self, front: &FrontSettings, tls: Option<&Tls>) -> Result<()> {
+    fn bind_one(&mut self, front: &FrontSettings, tls: Option<&Tls>, ports: &mut Ports) -> Result<()> {
         let (board, tls) = check(front, tls)?;
         match &front.kind {
             &FrontKind::Etherbone { udp, .. } => {
-                let (run, address) = tcp::bind(&front.listen, board.clone(), tls, etherbone::serve)?;
+                let (run, address) = tcp::bind(&front.listen, board.clone(), tls, etherbone::serve, ports)?;
                 self.runs.push(run);
                 if udp {
                     self.runs.push(etherbone::udp::bind(address, board)?);
@@ -76,14 +83,15 @@ impl Fronts {
             }
             &FrontKind::Litex { greeting, .. } => {
                 let serve = if greeting { litex::greet_and_serve } else { litex::serve };
-                self.runs.push(tcp::bind(&front.listen, board, tls, serve)?.0);
+                self.runs.push(tcp::bind(&front.listen, board, tls, serve, ports)?.0);
             }
             FrontKind::E2busZmq(settings) => self.runs.extend(e2bus::bind(&front.listen, settings, board)?),
         }
         Ok(())
     }
 
-    pub fn start(self, gateway: &Handle) -> Result<RunningFronts> {
+    pub fn start(mut self, gateway: &Handle, services: Services) -> Result<RunningFronts> {
+        self.runs.push(desk::serve(services));
         Ok(RunningFronts::start(self.runs, gateway)?)
     }
 }
@@ -95,7 +103,11 @@ fn check(front: &FrontSettings, tls: Option<&Tls>) -> Result<(Board, Option<Tls>
         FrontKind::Etherbone { tls: false, .. } | FrontKind::Litex { tls: false, .. } => None,
         _ => Some(tls.cloned().ok_or_else(|| bad_setting("tls needs a [tls] section"))?),
     };
-    Ok((Board::new(&front.board)?, tls))
+    let board = Board::new(&front.board)?;
+    if board.gateway().is_some() {
+        return Err(bad_setting("a front serves only a board of its own gateway; put it on that host"));
+    }
+    Ok((board, tls))
 }
 
 fn bad_setting(cause: impl Into<String>) -> anyhow::Error {

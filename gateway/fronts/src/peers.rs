@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use crateway::{Error, Gateway};
-use crateway_core::{Handle, Identity};
+use crateway_core::{Handle, Identity, User};
 
 /// Each host is a client of its own, so that it has its own rights. Only those heard last are kept.
 pub struct Peers<'a> {
@@ -26,7 +26,8 @@ impl<'a> Peers<'a> {
             Some(index) => self.clients.remove(index),
             None => {
                 self.clients.drain(..(self.clients.len() + 1).saturating_sub(self.most));
-                let identity = Identity { program: self.program.clone(), address, ..Identity::default() };
+                let user = address.map_or(User::Gateway, User::Address);
+                let identity = Identity { user, program: self.program.clone(), address, ..Identity::default() };
                 (address, Gateway::inside(self.handle, identity)?)
             }
         };

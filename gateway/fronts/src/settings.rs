@@ -1,16 +1,19 @@
-//! The settings that only the daemon has: its metrics, TLS and fronts. They share a file with the core's.
+//! The settings that only the daemon has: its metrics, journal, TLS and fronts. They share a file with the core's.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use crateway::FileError;
-use crateway_core::config::Config;
+use crateway_core::config::{Config, Within};
 use serde::Deserialize;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct DaemonSettings {
     pub metrics: Option<SocketAddr>,
+    pub journal: Option<PathBuf>,
+    /// Zero switches the journal off.
+    pub journal_mib: Option<Within<0, 1_000_000>>,
     pub tls: Option<TlsSettings>,
     #[serde(rename = "front")]
     pub fronts: Vec<FrontSettings>,
@@ -20,7 +23,7 @@ impl DaemonSettings {
     /// Both parts of a file. Its paths are relative to it.
     pub fn load(path: &Path) -> Result<(Config, DaemonSettings), FileError> {
         let (config, mut settings) = Config::load_with::<DaemonSettings>(path)?;
-        let mut paths = Vec::new();
+        let mut paths = Vec::from_iter(&mut settings.journal);
         if let Some(tls) = &mut settings.tls {
             paths.extend([&mut tls.certificate, &mut tls.key, &mut tls.client_ca]);
         }

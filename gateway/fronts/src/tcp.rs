@@ -7,12 +7,12 @@ use std::time::Duration;
 use anyhow::Result;
 use crateway::{Board, Gateway, Job};
 use crateway_core::status::DropCause;
-use crateway_core::{Handle, Identity};
+use crateway_core::{Handle, Identity, User};
 use crateway_proto::datagram::stream::{RecordBody, RecordHead};
 use crateway_proto::job::Clients;
 
 use crate::bad_setting;
-use crate::listener::Listener;
+use crate::listener::{Listener, Ports};
 use crate::threads::Run;
 use crate::tls::Tls;
 
@@ -35,9 +35,15 @@ pub struct Client<'a> {
 }
 
 impl<'a> Client<'a> {
-    pub fn new(stream: &'a mut dyn Stream, peer: SocketAddr, handle: &'a Handle, board: Board) -> Result<Client<'a>> {
+    pub fn new(
+        stream: &'a mut dyn Stream,
+        peer: SocketAddr,
+        user: User,
+        handle: &'a Handle,
+        board: Board,
+    ) -> Result<Client<'a>> {
         let identity =
-            Identity { program: format!("front client {peer}"), address: Some(peer.ip()), ..Identity::default() };
+            Identity { user, program: format!("front client {peer}"), address: Some(peer.ip()), ..Identity::default() };
         let gateway = Gateway::inside(handle, identity)?;
         Ok(Client { stream: BufReader::new(stream), handle, gateway, board, socket: None })
     }
@@ -102,21 +108,25 @@ pub(crate) fn bind(
     board: Board,
     tls: Option<Tls>,
     serve: fn(&mut Client) -> Result<()>,
+    ports: &mut Ports,
 ) -> Result<(Run, SocketAddr)> {
     if board.target().protocol.capabilities().clients != Clients::Etherbone {
         return Err(bad_setting("this kind of front needs an etherbone:// or litex:// board"));
     }
-    let listener = Listener::bind(listen.parse().map_err(|_| bad_setting("listen must be ADDRESS:PORT"))?)?;
+    let listener = Listener::bind(listen.parse().map_err(|_| bad_setting("listen must be ADDRESS:PORT"))?, ports)?;
 
     let address = listener.address;
     let run = listener.serve_each(MAX_CLIENTS, move |handle, mut socket, peer| {
         let beneath = socket;
-        let serve = |stream: &mut dyn Stream| {
-            serve(&mut Client { socket: Some(beneath), ..Client::new(stream, peer, handle, board.clone())? })
+        let serve = |stream: &mut dyn Stream, user| {
+            serve(&mut Client { socket: Some(beneath), ..Client::new(stream, peer, user, handle, board.clone())? })
         };
         match &tls {
-            Some(tls) => serve(&mut rustls::Stream::new(&mut tls.accept(handle, socket)?, &mut socket)),
-            None => serve(&mut socket),
+            Some(tls) => {
+                let (mut connection, user) = tls.accept(handle, socket)?;
+                serve(&mut rustls::Stream::new(&mut connection, &mut socket), user)
+            }
+            None => serve(&mut socket, User::of(beneath, peer.ip())),
         }
     });
     Ok((run, address))

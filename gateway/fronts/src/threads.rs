@@ -16,7 +16,8 @@ pub type Run = Box<dyn FnOnce(&Handle, &Stop) -> Result<()> + Send>;
 /// A client that does not take its last replies is not waited for any longer.
 const STOP_PATIENCE: Duration = Duration::from_secs(1);
 
-/// A descriptor that becomes readable, for good, when the fronts are to stop.
+/// A descriptor that becomes readable, for good, when the fronts are to stop. A client's thread that holds a copy is
+/// waited for.
 #[derive(Clone)]
 pub struct Stop(Arc<PipeReader>);
 
@@ -45,13 +46,14 @@ pub struct RunningFronts {
     threads: Vec<JoinHandle<()>>,
     /// Closing it is the stop.
     keeps_running: Option<PipeWriter>,
+    stop: Stop,
 }
 
 impl RunningFronts {
     pub(crate) fn start(runs: Vec<Run>, gateway: &Handle) -> io::Result<RunningFronts> {
         let (reader, writer) = io::pipe()?;
         let stop = Stop(Arc::new(reader));
-        let mut fronts = RunningFronts { threads: Vec::new(), keeps_running: Some(writer) };
+        let mut fronts = RunningFronts { threads: Vec::new(), keeps_running: Some(writer), stop: stop.clone() };
         for run in runs {
             let (gateway, stop) = (gateway.clone(), stop.clone());
             fronts.threads.push(builder().spawn(move || {
@@ -67,18 +69,28 @@ impl RunningFronts {
     pub fn are_whole(&self) -> bool {
         !self.threads.iter().any(JoinHandle::is_finished)
     }
+
+    /// Takes no more clients, and frees the ports that are not passed on.
+    pub fn stop_listening(&mut self) {
+        self.keeps_running = None;
+        wait_until(|| self.threads.iter().all(JoinHandle::is_finished));
+    }
 }
 
 impl Drop for RunningFronts {
     fn drop(&mut self) {
         self.keeps_running = None;
-        let began = Instant::now();
-        while !self.threads.iter().all(JoinHandle::is_finished) {
-            if began.elapsed() > STOP_PATIENCE {
-                return tracing::warn!("a front is still busy with a client, and is not waited for");
-            }
-            std::thread::sleep(Duration::from_millis(1));
+        wait_until(|| Arc::strong_count(&self.stop.0) == 1);
+    }
+}
+
+fn wait_until(has_ended: impl Fn() -> bool) {
+    let began = Instant::now();
+    while !has_ended() {
+        if began.elapsed() > STOP_PATIENCE {
+            return tracing::warn!("a front is still busy with a client, and is not waited for");
         }
+        std::thread::sleep(Duration::from_micros(200));
     }
 }
 

@@ -3,61 +3,51 @@
 
 use std::net::TcpStream;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::settings::TlsSettings;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use crateway::FileError;
-use crateway_core::Handle;
+use crateway::remote::tls::{explain, provider, read_authorities, read_certificates, read_key};
 use crateway_core::status::DropCause;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use crateway_core::{Handle, User};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{RootCertStore, ServerConfig, ServerConnection};
+use rustls::{ServerConfig, ServerConnection};
+use x509_cert::Certificate;
+use x509_cert::der::Decode;
 
 use crate::listener::{Listener, allow_until};
 use crate::relay;
+use crate::settings::TlsSettings;
 use crate::threads::Run;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const MAX_CLIENTS: usize = 1024;
-const MAX_FILE_BYTES: u64 = 4 << 20;
 
 #[derive(Clone)]
 pub struct Tls(Arc<ServerConfig>);
 
-fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>, FileError> {
-    let text = crateway_text::read_text(path, MAX_FILE_BYTES)?;
-    let items: Vec<T> =
-        T::pem_slice_iter(text.as_bytes()).collect::<Result<_, _>>().map_err(|error| FileError::of(path, error))?;
-    Some(items)
-        .filter(|items| !items.is_empty())
-        .ok_or_else(|| FileError::of(path, format!("it holds no {what} in PEM format")))
-}
-
-/// rustls has no case of its own for this one.
-fn explain(error: &impl std::fmt::Display) -> String {
-    let text = format!("{error:#}");
-    let remedy = "the certificate is of version 1; give `openssl x509 -req` an -extfile with a subjectAltName";
-    if text.contains("UnsupportedCertVersion") { format!("{text}: {remedy}") } else { text }
+/// Its subject, such as `CN=alice,O=Lab`. One that has only alternative names is known by its serial number.
+fn user_of(connection: &ServerConnection) -> Result<User> {
+    let own = connection.peer_certificates().and_then(|chain| chain.first()).context("it has no certificate")?;
+    let certificate = Certificate::from_der(own).map_err(anyhow::Error::msg)?.tbs_certificate;
+    let name = if certificate.subject.is_empty() {
+        format!("serial {} of {}", certificate.serial_number, certificate.issuer)
+    } else {
+        certificate.subject.to_string()
+    };
+    Ok(User::Certificate(name))
 }
 
 impl Tls {
     pub fn load(config: &TlsSettings) -> Result<Tls, FileError> {
-        let mut authorities = RootCertStore::empty();
-        for authority in read_pem::<CertificateDer>(&config.client_ca, "certificate")? {
-            authorities.add(authority).map_err(|error| FileError::of(&config.client_ca, error))?;
-        }
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, and is far lighter to build than aws-lc")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let verifier = WebPkiClientVerifier::builder_with_provider(authorities.into(), provider.clone())
-            .build()
-            .map_err(|error| FileError::of(&config.client_ca, error))?;
-        let key = read_pem::<PrivateKeyDer>(&config.key, "unencrypted private key")?.swap_remove(0);
-        let chain = read_pem(&config.certificate, "certificate")?;
-        let server = ServerConfig::builder_with_provider(provider)
+        let verifier =
+            WebPkiClientVerifier::builder_with_provider(read_authorities(&config.client_ca)?.into(), provider())
+                .build()
+                .map_err(|error| FileError::of(&config.client_ca, error))?;
+        let key = read_key(&config.key)?;
+        let chain = read_certificates(&config.certificate)?;
+        let server = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .and_then(|server| server.with_client_cert_verifier(verifier).with_single_cert(chain, key));
         Ok(Tls(server
@@ -68,7 +58,7 @@ impl Tls {
     }
 
     /// Returns once the client has proved who it is.
-    pub fn accept(&self, gateway: &Handle, mut socket: &TcpStream) -> Result<ServerConnection> {
+    pub fn accept(&self, gateway: &Handle, mut socket: &TcpStream) -> Result<(ServerConnection, User)> {
         let mut tls = ServerConnection::new(self.0.clone())?;
         let deadline = Instant::now() + HANDSHAKE_TIME;
         let mut shake_hands = || {
@@ -87,14 +77,16 @@ impl Tls {
         shake_hands()
             .inspect_err(|_: &anyhow::Error| gateway.count_drop(DropCause::TlsRefused))
             .map_err(|error| anyhow::anyhow!("the TLS handshake failed: {}", explain(&error)))?;
-        Ok(tls)
+        let user = user_of(&tls)?;
+        Ok((tls, user))
     }
 
-    pub fn serve_controlhub(self, listener: Listener) -> Run {
+    pub fn serve_controlhub(self, mut listener: Listener) -> Run {
+        listener.ends_with_workers = true;
         listener.serve_each(MAX_CLIENTS, move |gateway, socket, peer| {
-            let tls = self.accept(gateway, socket)?;
+            let (tls, user) = self.accept(gateway, socket)?;
             let (ours, workers) = UnixStream::pair()?;
-            gateway.serve_connection(workers.into(), peer)?;
+            gateway.serve_connection(workers.into(), peer, user)?;
             relay::run(tls, socket, ours)
         })
     }

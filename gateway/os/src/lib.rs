@@ -3,11 +3,13 @@
 pub mod card;
 pub mod cpus;
 mod datagrams;
+pub mod descriptors;
 mod frame_ring;
 pub mod netlink;
 mod poller;
 pub mod privileges;
 mod raw;
+mod tcp_owner;
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -19,11 +21,14 @@ pub use datagrams::{BATCH, Inbox, Outbox};
 pub use frame_ring::FrameRing;
 use nix::sys::signal::{SigSet, SigmaskHow};
 pub use poller::{Poller, Trigger};
-pub use raw::{arrival_of_last_packet, has_napi_id, overruns, packet_socket, peer_groups, prefer_busy_polling};
+pub use raw::{
+    arrival_of_last_packet, has_napi_id, overruns, own_inherited, packet_socket, peer_groups, prefer_busy_polling,
+};
 use rustix::event::EventfdFlags;
 use rustix::io::Errno;
 use rustix::net::sockopt;
 use rustix::process::Resource;
+pub use tcp_owner::owner_of_other_end;
 
 /// A system call of a worker's that has failed. It takes no allocation to pass it to the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]

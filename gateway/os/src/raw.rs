@@ -4,7 +4,7 @@
 
 use std::io;
 use std::net::UdpSocket;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
@@ -127,4 +127,14 @@ pub fn arrival_of_last_packet(socket: BorrowedFd) -> Option<std::time::Duration>
     let stamp =
         unsafe { rustix::ioctl::ioctl(socket, rustix::ioctl::Getter::<SIOCGSTAMPNS, rustix::time::Timespec>::new()) };
     stamp.ok()?.try_into().ok()
+}
+
+/// Takes a descriptor that the process was started with. Call it once for each, before any thread could use them.
+pub fn own_inherited(number: RawFd) -> io::Result<OwnedFd> {
+    // SAFETY: the call only sets a flag, and fails unless the descriptor is open.
+    if unsafe { libc::fcntl(number, libc::F_SETFD, libc::FD_CLOEXEC) } != 0 {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: it is open, and nothing in this process has opened it.
+    Ok(unsafe { OwnedFd::from_raw_fd(number) })
 }

@@ -24,6 +24,13 @@ impl Origin {
         Origin { file: file.display().to_string(), checksum, set: BTreeMap::new(), stages: Vec::new() }
     }
 
+    /// For the journal.
+    pub fn in_words(&self) -> String {
+        let set: String = self.set.iter().map(|(name, value)| format!(" --set {name}={value}")).collect();
+        let stages: String = self.stages.iter().map(|stage| format!(" --stage {stage}")).collect();
+        format!("plan {} (CRC-32 {:08x}){stages}{set}", self.file, self.checksum)
+    }
+
     /// A plan may have been mended where it is, or moved unchanged.
     pub fn is_same_plan(&self, other: &Origin) -> bool {
         self.file == other.file || self.checksum == other.checksum

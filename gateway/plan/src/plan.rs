@@ -1,11 +1,12 @@
 //! A plan, read and checked in full.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use crateway::remote::BoardUse;
 use crateway::{Board, FileError};
 
-use crate::action::Action;
+use crate::action::{Action, Kind};
 use crate::data::FileSummary;
 use crate::origin::Origin;
 
@@ -53,6 +54,41 @@ impl Plan {
             .map(|(board, _)| board)
             .filter(|board| seen.insert(board.name()))
             .collect()
+    }
+
+    /// The same plan for just those of its boards that are chosen. No file is read again.
+    #[must_use]
+    pub fn only(&self, is_chosen: impl Fn(&Board) -> bool) -> Plan {
+        let part_of = |stage: &Stage| Stage {
+            name: stage.name.clone(),
+            boards: stage.boards.iter().filter(|(board, _)| is_chosen(board)).cloned().collect(),
+            ..*stage
+        };
+        let stages = self.stages.iter().map(part_of).collect();
+        Plan {
+            stages,
+            emulate_modify: self.emulate_modify,
+            warnings: Vec::new(),
+            files: Vec::new(),
+            origin: self.origin.clone(),
+        }
+    }
+
+    /// What it needs of each board, by the board's name.
+    #[doc(hidden)]
+    pub fn uses(&self) -> HashMap<&str, BoardUse> {
+        let mut uses = HashMap::new();
+        for (board, program) in self.stages.iter().flat_map(|stage| &stage.boards) {
+            let unused = BoardUse { target: board.target_at_gateway(), writes: false, has_chips: false };
+            let used = uses.entry(board.name()).or_insert(unused);
+            for action in program.iter().flat_map(|actions| actions.iter()) {
+                let kind = action.kind.once_decided();
+                used.has_chips |= matches!(kind, Kind::Chip(_));
+                used.writes |=
+                    matches!(kind, Kind::Write(_) | Kind::Load(_) | Kind::Modify(_) | Kind::Restore(_) | Kind::Chip(_));
+            }
+        }
+        uses
     }
 
     /// In the order in which they run.

@@ -16,7 +16,7 @@ class NoGatewayError(Error, ConnectionError):
 
 
 class DisconnectedError(Error, ConnectionError):
-    """The gateway has gone, or this is a forked child. Gateway.reconnect helps."""
+    """The gateway has gone, and the next call tries again. Or this is a forked child, which must reconnect."""
 
 
 class QueueFullError(Error):

@@ -20,6 +20,8 @@ class Interrupt:
     """Where an EtherBone board wrote it."""
     lost: int
     """Interrupts dropped just before this one, because too many were waiting."""
+    is_reset: bool = False
+    """It is for Gateway.subscribe_to_resets, and has no value."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import threading
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -110,16 +110,37 @@ class Gateway:
 
         return await _in_thread(run, is_cancelled.set)
 
-    async def interrupts(self, *boards: Board) -> AsyncIterator[crateway.Interrupt]:
+    def interrupts(self, *boards: Board) -> AsyncGenerator[crateway.Interrupt, None]:
         """Subscribes for as long as the iteration lasts."""
+        return self._events(crateway.Gateway.subscribe, boards)
+
+    def resets(self, *boards: Board) -> AsyncGenerator[crateway.Interrupt, None]:
+        """The same for the news that an IPbus 2.0 board has been reset."""
+        return self._events(crateway.Gateway.subscribe_to_resets, boards)
+
+    async def _events(
+        self, subscribe: Callable[[crateway.Gateway, crateway.Board], None], boards: Iterable[Board]
+    ) -> AsyncGenerator[crateway.Interrupt, None]:
         with await _in_thread(self._connection.clone) as connection:
             for board in boards:
-                await _in_thread(partial(connection.subscribe, board._board))
+                await _in_thread(partial(subscribe, connection, board._board))
             while True:
-                interrupt = connection.wait_interrupt(0)
+                try:
+                    interrupt = connection.wait_interrupt(0)
+                except crateway.DisconnectedError:
+                    # The next gateway gets the subscriptions.
+                    await asyncio.sleep(_ASK_EVERY / 4)
+                    continue
                 if interrupt is not None:
                     yield interrupt
                 await _news(connection)
+
+    async def reserve(self, boards: Iterable[Board], time: float, why: str) -> None:
+        """Keeps other users from writing to these boards for so many seconds."""
+        await self._aside(lambda connection, _: connection.reserve([it._board for it in boards], time, why))
+
+    async def release(self, boards: Iterable[Board]) -> None:
+        await self._aside(lambda connection, _: connection.release([it._board for it in boards]))
 
     async def reconnect(self) -> None:
         """Waits for the open jobs to end, and makes the connection anew."""

@@ -15,7 +15,8 @@ use crate::errors::exception;
 use crate::job::Job;
 use crate::report::Report;
 
-/// Connects to the daemon at `socket`, at $CRATEWAY_SOCKET, or at the default path.
+/// Connects to the daemon at `socket`, at $CRATEWAY_SOCKET, or at the default path. If none runs at the default path,
+/// the connection still serves the boards of other hosts.
 #[pyfunction]
 #[pyo3(signature = (socket = None))]
 pub fn connect(py: Python, socket: Option<PathBuf>) -> PyResult<Gateway> {
@@ -41,6 +42,10 @@ pub fn embed(
         cpus.iter().fold(embed, |embed, cpus| embed.cpus(cpus)).start()
     };
     py.detach(start).map(Gateway::new).map_err(exception)
+}
+
+fn usable_boards(boards: &Bound<'_, PyAny>) -> PyResult<Vec<crateway::Board>> {
+    boards.try_iter()?.map(|board| Ok(board?.extract::<PyRef<Board>>()?.usable()?.clone())).collect()
 }
 
 impl Gateway {
@@ -182,6 +187,24 @@ impl Gateway {
         self.call(py, |connection| connection.subscribe(board))
     }
 
+    /// Asks to be told, by wait_interrupt, when an IPbus 2.0 board has been reset.
+    fn subscribe_to_resets(&self, py: Python, board: &Board) -> PyResult<()> {
+        let board = board.usable()?;
+        self.call(py, |connection| connection.subscribe_to_resets(board))
+    }
+
+    /// Keeps other users from writing to these boards for so many seconds, up to 30 days.
+    fn reserve(&self, py: Python, boards: &Bound<'_, PyAny>, time: f64, why: &str) -> PyResult<()> {
+        let (boards, time) = (usable_boards(boards)?, seconds(time)?);
+        self.call(py, |connection| connection.reserve(&boards, time, why))
+    }
+
+    /// Ends this user's reservations of these boards.
+    fn release(&self, py: Python, boards: &Bound<'_, PyAny>) -> PyResult<()> {
+        let boards = usable_boards(boards)?;
+        self.call(py, |connection| connection.release(&boards))
+    }
+
     fn unsubscribe(&self, py: Python, board: &Board) -> PyResult<()> {
         let board = board.usable()?;
         self.call(py, |connection| connection.unsubscribe(board))
@@ -193,7 +216,7 @@ impl Gateway {
         let convert = |came: Option<crateway::Interrupt>| match came {
             Some(came) => py
                 .import("crateway")?
-                .call_method1("Interrupt", (came.board.name(), came.value, came.address, came.lost))
+                .call_method1("Interrupt", (came.board.name(), came.value, came.address, came.lost, came.is_reset))
                 .map(Some),
             None if self.is_connected(py)? => Ok(None),
             None => Err(exception(Error::Disconnected)),

@@ -1,5 +1,6 @@
 //! The job socket: one request and one answer for each `SOCK_SEQPACKET` connection.
 
+use std::ffi::OsString;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -32,6 +33,8 @@ pub mod request {
     pub const STATUS: u32 = 2;
     /// The body names the boards. Answered with a descriptor from which to read frames.
     pub const TRACE: u32 = 3;
+    /// The body is an [`Introduction`](super::Introduction). Answered with a stream to the daemon's desk.
+    pub const DESK: u32 = 4;
 }
 
 /// Starts each message. In an answer, `kind` 0 is a refusal and its text follows.
@@ -63,7 +66,7 @@ impl Greeting {
 }
 
 /// What a client says of itself as it attaches.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Introduction {
     /// `crateway status` shows it.
     pub program: String,
@@ -72,7 +75,16 @@ pub struct Introduction {
 }
 
 impl Introduction {
-    fn to_bytes(&self) -> Vec<u8> {
+    /// With this program's name. For Python, that is the script's.
+    pub fn of_this_program() -> Introduction {
+        let file_name = |path: OsString| Some(Path::new(&path).file_name()?.to_string_lossy().into_owned());
+        let mut names = std::env::args_os().filter_map(file_name);
+        let program = names.next().unwrap_or_default();
+        let script = names.find(|name| program.starts_with("python") && name.ends_with(".py"));
+        Introduction { program: script.unwrap_or(program), port_address: None }
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
         [&self.port_address.unwrap_or(Ipv4Addr::UNSPECIFIED).octets(), self.program.as_bytes()].concat()
     }
 
@@ -147,7 +159,10 @@ install one release for both, restart the gateway, and link static programs agai
             version.min(VERSION),
             version.max(VERSION)
         ))),
-        _ => Err(io::Error::other("the other side is not Crateway, or has closed the connection")),
+        _ if received.bytes == 0 => {
+            Err(io::Error::new(io::ErrorKind::ConnectionReset, "the other side has closed the connection"))
+        }
+        _ => Err(io::Error::other("the other side is not Crateway")),
     }
 }
 
@@ -164,12 +179,27 @@ fn connect_within(path: &Path, patience: Duration) -> io::Result<OwnedFd> {
 }
 
 pub fn ask(path: &Path, kind: u32, body: &[u8]) -> io::Result<Message> {
-    ask_on(connect(path)?, kind, body, &[])
+    ask_within(path, ANSWER_TIMEOUT, kind, body, &[])
 }
 
-fn ask_on(socket: OwnedFd, kind: u32, body: &[u8], descriptors: &[BorrowedFd]) -> io::Result<Message> {
-    send(&socket, kind, body, descriptors)?;
-    receive(&socket).map_err(|error| match error.kind() {
+fn ask_within(
+    path: &Path,
+    patience: Duration,
+    kind: u32,
+    body: &[u8],
+    descriptors: &[BorrowedFd],
+) -> io::Result<Message> {
+    let ask_once = || {
+        let socket = connect_within(path, patience)?;
+        send(&socket, kind, body, descriptors)?;
+        receive(&socket)
+    };
+    let answer = match ask_once() {
+        // A gateway that is just being replaced drops its last callers. Its successor has the same socket.
+        Err(error) if matches!(error.kind(), io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe) => ask_once(),
+        answer => answer,
+    };
+    answer.map_err(|error| match error.kind() {
         io::ErrorKind::WouldBlock => io::Error::new(io::ErrorKind::TimedOut, "the gateway does not answer"),
         _ => error,
     })
@@ -190,8 +220,7 @@ impl Attachment {
         // Where a sandbox forbids this call, they are all that it has.
         let process = pidfd_open(getpid(), PidfdFlags::empty());
         let process = process.as_ref().map(AsFd::as_fd).ok();
-        let answer =
-            ask_on(connect_within(path, patience)?, request::ATTACH, &introduction.to_bytes(), process.as_slice())?;
+        let answer = ask_within(path, patience, request::ATTACH, &introduction.to_bytes(), process.as_slice())?;
         let mut descriptors = answer.descriptors.into_iter();
         let next_lane = || Some(LaneHandles { memory: descriptors.next()?, bell: descriptors.next()? });
         let lanes: Vec<_> = std::iter::from_fn(next_lane).collect();

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::rc::Rc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
@@ -13,7 +14,7 @@ use zerocopy::transmute;
 
 use crate::layout::{
     self, CANCELLED_AT, CLIENT_ASLEEP, COMPLETIONS, HEARTBEAT, INTERRUPTS, INTERRUPTS_TAKEN, SUBMISSIONS,
-    SUBMISSIONS_TAKEN, WORKER_ASLEEP,
+    SUBMISSIONS_TAKEN, WORKER_ASLEEP, WORKER_LEFT,
 };
 use crate::memory::LaneMemory;
 use crate::records::{Completion, InterruptRecord, OP_WORDS, OpRecord, Submission};
@@ -50,10 +51,11 @@ impl Bell {
         let _ = rustix::net::send(&self.0, &[byte], SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
     }
 
-    fn is_closed(&self) -> bool {
+    fn closes_within(&self, time: Duration) -> bool {
         // Without any event asked for, only a hang-up or an error is told.
         let mut watched = [PollFd::new(&self.0, PollFlags::empty())];
-        rustix::event::poll(&mut watched, Some(&Timespec::default())) == Ok(1)
+        let time = Timespec::try_from(time).unwrap_or_default();
+        rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, Some(&time))) == Ok(1)
     }
 
     fn listen(&self) -> Signal {
@@ -191,6 +193,12 @@ impl WorkerLane {
     }
 }
 
+impl Drop for WorkerLane {
+    fn drop(&mut self) {
+        self.memory.atomics()[WORKER_LEFT].store(1, Release);
+    }
+}
+
 /// The client's end of a lane.
 pub struct ClientLane {
     memory: LaneMemory,
@@ -240,9 +248,15 @@ impl ClientLane {
         self.submissions.count.wrapping_sub(self.memory.atomics()[SUBMISSIONS_TAKEN].load(Acquire))
     }
 
+    /// It takes no system call, and so does not know of a worker that was killed.
+    #[inline]
+    pub fn has_worker_left(&self) -> bool {
+        self.memory.atomics()[WORKER_LEFT].load(Acquire) != 0
+    }
+
     /// True once the worker has left, however it ended, and after [`Self::hang_up`]. It takes a system call.
-    pub fn is_bell_closed(&self) -> bool {
-        self.bell.is_closed()
+    pub fn bell_closes_within(&self, time: Duration) -> bool {
+        self.bell.closes_within(time)
     }
 
     /// Only with a free slot.

@@ -2,7 +2,7 @@
 
 pub const MAGIC: u32 = u32::from_le_bytes(*b"CWJQ");
 /// Raised by every change to the layout, the records or the handshake. Both sides must have the same.
-pub const VERSION: u32 = 4;
+pub const VERSION: u32 = 5;
 
 /// Jobs that one lane holds at once.
 pub const SLOTS: u32 = 4096;
@@ -27,6 +27,8 @@ pub const INTERRUPTS_TAKEN: usize = 160;
 pub const CANCELLED_AT: usize = 192;
 /// How many jobs the worker has taken. The client reads it only once the worker has gone, so it stays in one cache.
 pub const SUBMISSIONS_TAKEN: usize = 224;
+/// The worker sets it as it gives the lane up. A worker that is killed cannot.
+pub const WORKER_LEFT: usize = 256;
 /// The three rings, and then the data area.
 pub const RING_WORDS: usize = SLOTS as usize * SLOT_WORDS;
 pub const SUBMISSIONS: usize = 1024;

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddrV4;
 
-use crateway_proto::engine::Interrupt;
+use crateway_proto::engine::{BoardEvent, Interrupt};
 use crateway_proto::job::{
     Block, Change, Condition, Grouping, JobOptions, Layout, Master, MasterKind, Op, OpResult, Outcome, RawPacket,
     Space, Stride, Summary, WideTest, WordOrder, cause_numbered, outcome_numbered,
@@ -23,8 +23,8 @@ pub struct Submission {
     pub block: u32,
     pub ops: u32,
     pub flags: u16,
-    /// One of [`subscription`], applied when the job is accepted.
-    pub subscription: u16,
+    /// A [`Purpose`].
+    pub purpose: u16,
     /// The deadline, from acceptance. Zero leaves it to the board's settings.
     pub timeout_micros: u32,
     /// How many completions the client's user had seen. A job submitted in ignorance of a failure
@@ -36,10 +36,24 @@ pub struct Submission {
     pub padding: u32,
 }
 
-pub mod subscription {
-    pub const UNCHANGED: u16 = 0;
-    pub const BEGIN: u16 = 1;
-    pub const END: u16 = 2;
+/// What a job is for, beside running its operations. It takes effect as the job is accepted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Purpose {
+    #[default]
+    Run,
+    SubscribeToInterrupts,
+    SubscribeToResets,
+    Unsubscribe,
+    /// Its one raw packet is a text for the journal, and goes to no board.
+    Note,
+}
+
+impl Purpose {
+    #[inline]
+    pub fn numbered(number: u16) -> Option<Purpose> {
+        use Purpose::*;
+        [Run, SubscribeToInterrupts, SubscribeToResets, Unsubscribe, Note].get(usize::from(number)).copied()
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -51,26 +65,30 @@ pub struct InterruptRecord {
     has_address: u32,
     address: [u32; 2],
     value: [u32; 2],
-    padding: [u32; 2],
+    is_reset: u32,
+    padding: u32,
 }
 
 impl InterruptRecord {
-    pub fn new(target: Target, interrupt: Interrupt, lost: u32) -> InterruptRecord {
-        InterruptRecord {
-            target: TargetRecord::new(target),
-            lost,
-            has_address: interrupt.address.is_some().into(),
-            address: transmute!(interrupt.address.unwrap_or(0)),
-            value: transmute!(interrupt.value),
-            padding: [0; 2],
+    pub fn new(target: Target, event: BoardEvent, lost: u32) -> InterruptRecord {
+        let record = InterruptRecord { target: TargetRecord::new(target), lost, ..InterruptRecord::default() };
+        match event {
+            BoardEvent::Reset => InterruptRecord { is_reset: 1, ..record },
+            BoardEvent::Interrupt(Interrupt { value, address }) => InterruptRecord {
+                has_address: address.is_some().into(),
+                address: transmute!(address.unwrap_or(0)),
+                value: transmute!(value),
+                ..record
+            },
         }
     }
 
-    pub fn interrupt(&self) -> Interrupt {
-        Interrupt {
-            value: transmute!(self.value),
-            address: (self.has_address != 0).then_some(transmute!(self.address)),
+    pub fn event(&self) -> BoardEvent {
+        if self.is_reset != 0 {
+            return BoardEvent::Reset;
         }
+        let address = (self.has_address != 0).then_some(transmute!(self.address));
+        BoardEvent::Interrupt(Interrupt { value: transmute!(self.value), address })
     }
 }
 
@@ -81,13 +99,13 @@ impl Submission {
         flags.into_iter().rfold(0, |bits, flag| bits << 1 | u16::from(flag))
     }
 
-    /// None if the record is malformed.
+    /// None if a flag is unknown.
     #[inline]
-    pub fn options(&self) -> Option<JobOptions> {
-        let has = |bit: u32| self.flags >> bit & 1 == 1;
+    pub fn options_from(flags: u16) -> Option<JobOptions> {
+        let has = |bit: u32| flags >> bit & 1 == 1;
         let options =
             JobOptions { pipelined: has(0), emulate_modify: has(1), repeatable: has(2), unchecked_writes: has(3) };
-        (Self::flags_for(options) == self.flags && self.subscription <= subscription::END).then_some(options)
+        (Self::flags_for(options) == flags).then_some(options)
     }
 }
 
@@ -155,7 +173,8 @@ pub struct Completion {
     /// Zero if the job was refused unread: no result has been written, and nothing ran.
     pub has_results: u16,
     op: u32,
-    padding: [u32; 12],
+    /// Who has reserved the board: text, filled up with zeros.
+    holder: [u32; 12],
 }
 
 impl Completion {
@@ -168,7 +187,22 @@ impl Completion {
     pub fn without_results(tag: u32, summary: Summary) -> Completion {
         let outcome = summary.outcome as u8;
         let cause = summary.cause.map_or(0, |cause| cause as u8);
-        Completion { tag, outcome, cause, has_results: 0, op: summary.op, padding: [0; 12] }
+        Completion { tag, outcome, cause, has_results: 0, op: summary.op, holder: [0; 12] }
+    }
+
+    /// A long name is cut.
+    pub fn naming_holder(mut self, name: &str) -> Completion {
+        let name = &name[..name.floor_char_boundary(size_of_val(&self.holder))];
+        self.holder.as_mut_bytes()[..name.len()].copy_from_slice(name.as_bytes());
+        self
+    }
+
+    #[inline]
+    pub fn holder(&self) -> Option<&str> {
+        if self.holder[0] == 0 {
+            return None;
+        }
+        Some(std::str::from_utf8(self.holder.as_bytes()).ok()?.trim_end_matches('\0'))
     }
 
     #[inline]

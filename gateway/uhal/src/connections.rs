@@ -3,7 +3,7 @@
 
 use std::net::Ipv4Addr;
 use std::ops::{Deref, DerefMut};
-use std::path::Path;
+
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
@@ -57,19 +57,10 @@ fn connect(source: Ipv4Addr, patience: Option<Duration>) -> Result<Box<Gateway>,
     if let Some((reason, _)) = recent.filter(|_| !fallback::is_forbidden()) {
         return Err(reason);
     }
-    let name = format!("uHAL in {}", program_name());
-    let connected = uhal::connect(name, source, patience).map_err(|error| error.to_string());
+    let connected = uhal::connect(source, patience).map_err(|error| error.to_string());
     let refusal = connected.as_ref().err().map(|reason| (reason.clone(), Instant::now()));
     POOL.with(|pool| pool.refusal = refusal);
     connected.map(Box::new)
-}
-
-/// For Python, that of the script.
-fn program_name() -> String {
-    let file_name = |path: std::ffi::OsString| Some(Path::new(&path).file_name()?.to_string_lossy().into_owned());
-    let mut names = std::env::args_os().filter_map(file_name);
-    let program = names.next().unwrap_or_default();
-    names.find(|name| program.starts_with("python") && name.ends_with(".py")).unwrap_or(program)
 }
 
 impl Drop for Connection {

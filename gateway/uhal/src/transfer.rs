@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::net::SocketAddrV4;
 
-use crateway::{Board, Error, Job, Report, Step, Ticket, uhal};
+use crateway::{Board, Cause, Error, Job, Report, Step, Ticket, uhal};
 use crateway_proto::controlhub::wire::{self, ReplyHeader, code};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -105,7 +105,7 @@ impl Transfer {
             self.sent.pop_front_if(|sent| sent.report.is_some())
         {
             let code = uhal::reply_code(&report);
-            if code != code::SUCCESS && !self.connection.is_connected() {
+            if report.failure().is_some_and(|failure| failure.cause == Some(Cause::GatewayLost)) {
                 self.fail(FaultKind::ConnectionLost, "The connection to the gateway is lost");
             } else if self.fault.is_none() {
                 let reply = if code == code::SUCCESS { report.words(step).as_bytes() } else { &[] };

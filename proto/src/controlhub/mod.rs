@@ -1,3 +1,4 @@
 //! The protocol between uHAL and a hub.
 
+pub mod opening;
 pub mod wire;

@@ -103,7 +103,7 @@ pub fn code_for(summary: Summary) -> u16 {
         (Outcome::Unknown | Outcome::Failed, _) => code::NO_REPLY,
         (_, Cause::MalformedStatus) => code::MALFORMED_STATUS,
         (_, Cause::MalformedRequest | Cause::ExceedsMtu | Cause::WrongProtocol) => code::BAD_PACKET,
-        (_, Cause::NotAllowed | Cause::ReadOnly) => code::NOT_ALLOWED,
+        (_, Cause::NotAllowed | Cause::ReadOnly | Cause::Reserved) => code::NOT_ALLOWED,
         (_, Cause::LimitReached | Cause::GatewayLate) => code::HUB_ERROR,
         _ => code::REQUEST_NOT_RECEIVED,
     }

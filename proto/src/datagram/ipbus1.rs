@@ -1,19 +1,17 @@
 //! IPbus 1.3: a datagram is a bare list of transactions.
 
-use std::ops::RangeInclusive;
-
 use super::{Answer, Dialect, Effect, Packet, Piece, ProbeReply, capabilities};
 use crate::describe::{Description, Touch, Words};
 use crate::engine::EngineSettings;
-use crate::job::{Access, Capabilities, Cause, Change, Packer, RawPacket, Space, Stride, Transfer};
+use crate::job::{Access, Capabilities, Cause, Change, Outcome, Packer, RawPacket, RawWrite, Space, Stride, Transfer};
 use crate::traffic::Direction;
 use crate::words::ByteOrder::{self, Little};
-use crate::words::reaches;
+use crate::words::words_at;
 
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     has_configuration_space: true,
     describe,
-    raw_writes_to: writes_to,
+    raw_writes: writes,
     raw_only_reads: |packet| reply_length(packet).is_some() && only_reads(packet),
     ..capabilities(1, u32::MAX as u64, |change| matches!(change, Change::Bits { .. } | Change::Add(_)))
 };
@@ -96,6 +94,11 @@ fn transactions(packet: &[u8], order: ByteOrder) -> impl Iterator<Item = (Header
     })
 }
 
+/// A packet of nothing but byte-order transactions, which touches no register. Each has this id.
+pub(crate) fn empty_packet(id: u16) -> Vec<u8> {
+    Header::request(id.into(), 0, BYTE_ORDER).0.to_le_bytes().repeat(MIN_WORDS)
+}
+
 /// Room in bytes for the reply to a packet, or None if the packet is not whole and well-formed.
 pub fn reply_length(packet: &[u8]) -> Option<usize> {
     let sum = |(request, reply), (_, more_request, more_reply)| (request + 1 + more_request, reply + 1 + more_reply);
@@ -110,17 +113,36 @@ fn only_reads(packet: &[u8]) -> bool {
     byte_order(packet).is_some_and(|order| transactions(packet, order).all(is_read))
 }
 
-fn writes_to(packet: &[u8], addresses: &RangeInclusive<u64>) -> bool {
-    let Some(order) = byte_order(packet) else { return false };
+fn writes(packet: &[u8], reply: &[u8], take: &mut dyn FnMut(RawWrite)) {
+    let Some(order) = byte_order(packet) else { return };
     let mut at = 0;
-    transactions(packet, order).any(|(header, request, _)| {
-        let address = order.get(packet, at + 1).unwrap_or(0);
-        at += 1 + request;
-        match header.kind() {
-            WRITE => reaches(address, header.words(), addresses),
-            WRITE_FIXED | MODIFY_BITS | MODIFY_SUM => reaches(address, 1, addresses),
-            _ => false,
+    // After an error, the document does not say where the next answer is, or whether the rest ran.
+    let mut reply_at = Some(0);
+    for (asked, request_words, reply_words) in transactions(packet, order) {
+        let answer = reply_at.and_then(|at| order.get(reply, at)).map(Header).filter(|&it| asked.is_answered_by(it));
+        let outcome = match answer {
+            Some(answer) if answer.0 & 3 == 0 => Outcome::Done,
+            Some(_) => Outcome::Failed,
+            None => Outcome::Unknown,
+        };
+        if let Some(write) = write_in(asked, packet, at, order) {
+            take(RawWrite { outcome, ..write });
         }
+        at += 1 + request_words;
+        reply_at = reply_at.filter(|_| outcome == Outcome::Done).map(|at| at + 1 + reply_words);
+    }
+}
+
+/// `at` is the place of the header. None if it writes nothing.
+fn write_in(header: Header, packet: &[u8], at: usize, order: ByteOrder) -> Option<RawWrite<'_>> {
+    let word = |index| order.get(packet, at + index);
+    let data = words_at(packet, at + 2, header.words() as usize).filter(|data| !data.is_empty());
+    Some(match header.kind() {
+        WRITE => RawWrite::of_words(word(1)?, Stride::Rising, data?, order),
+        WRITE_FIXED => RawWrite::of_words(word(1)?, Stride::Fixed, data?, order),
+        MODIFY_BITS => RawWrite::of_change(word(1)?, Change::Bits { and: word(2)?, or: word(3)? }),
+        MODIFY_SUM => RawWrite::of_change(word(1)?, Change::Add(word(2)?)),
+        _ => return None,
     })
 }
 

@@ -9,7 +9,8 @@ use crate::words::ByteOrder::Big;
 
 pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     clients: crate::job::Clients::Etherbone,
-    replies_to_own_port: true, answers_writes: false,
+    replies_to_own_port: true,
+    answers_writes: false,
     describe: |packet, _, out| super::etherbone::describe(packet, Some(header(0).len()), out),
     ..capabilities(4, u32::MAX as u64, |_| false)
 };

@@ -1,9 +1,7 @@
 //! The command words of a set, and what the core may safely be given.
 
-use std::ops::RangeInclusive;
-
-use crate::job::{Change, Condition, Stride};
-use crate::words::{ByteOrder, reaches};
+use crate::job::{Change, Condition, Outcome, RawWrite, Stride};
+use crate::words::{ByteOrder, words_at};
 
 pub const END: u32 = 0xefff_ffff;
 pub const ERROR_CLEAR: u32 = 0xffff_ffff;
@@ -68,13 +66,26 @@ pub fn modify(change: Change) -> Option<(u32, Option<u32>)> {
     Some((0x3008_0000 | operation << 20, operand))
 }
 
-/// The reverse of [`modify`], as far as a trace needs it. `words` are the command, its address and any operand.
+/// The reverse of [`modify`].
+fn change_of(command: u32, operand: u32) -> Change {
+    match command >> 20 & 0xf {
+        0 => Change::Add(1),
+        1 => Change::Add(u32::MAX),
+        2 => Change::Add(operand),
+        3 => Change::Add(operand.wrapping_neg()),
+        4 => Change::Bits { and: operand, or: 0 },
+        5 => Change::Bits { and: !operand, or: operand },
+        6 => Change::Xor(operand),
+        _ => Change::Xor(u32::MAX),
+    }
+}
+
+/// For a trace. `words` are a modify's command, its address and any operand.
 pub fn bits_changed_by(mut words: impl Iterator<Item = u32>) -> u32 {
-    let operation = words.next().unwrap_or(0) >> 20 & 0xf;
-    match (operation, words.nth(1)) {
-        (4, Some(and)) => !and,
-        (5 | 6, Some(bits)) => bits,
-        _ => u32::MAX,
+    match change_of(words.next().unwrap_or(0), words.nth(1).unwrap_or(0)) {
+        Change::Bits { and, .. } => !and,
+        Change::Xor(bits) => bits,
+        Change::Add(_) => u32::MAX,
     }
 }
 
@@ -92,17 +103,33 @@ pub fn test(condition: Condition, retries: Option<u32>) -> (u32, u32, Option<u32
     (retries.map_or(0x4000_0000, |retries| 0x5000_0000 | retries << 10 | INTERVAL) | test << 21, first, second)
 }
 
-/// It looks only at the first address of a block, which may go on in either direction.
-pub(crate) fn writes_to(set: &[u8], addresses: &RangeInclusive<u64>) -> bool {
-    let word_at = |index| ByteOrder::Little.get(set, index);
-    let mut at = 0;
-    while let (Some(command), Some(address)) = (word_at(at).map(Command::parse), word_at(at + 1)) {
-        if matches!(command.kind, Kind::Write { .. } | Kind::Modify) && reaches(address, 1, addresses) {
-            return true;
+/// A response has one verdict for its whole set, in its last word.
+pub(crate) fn writes(set: &[u8], response: &[u8], take: &mut dyn FnMut(RawWrite)) {
+    let outcome = match response.last_chunk().map(|&word| u32::from_le_bytes(word) >> 16) {
+        Some(status::SUCCESS) => Outcome::Done,
+        Some(status::REJECTED) => Outcome::NotRun,
+        _ => Outcome::Unknown,
+    };
+    for (at, command) in commands(set) {
+        if let Some(write) = write_in(command, set, at) {
+            take(RawWrite { outcome, ..write });
         }
-        at += command.words;
     }
-    false
+}
+
+/// `at` is the place of the command's first word. None if it writes nothing.
+fn write_in(command: Command, set: &[u8], at: usize) -> Option<RawWrite<'_>> {
+    let word = |index| ByteOrder::Little.get(set, at + index);
+    match command.kind {
+        Kind::Write { count } => {
+            let direction = word(0)? >> 21 & 3;
+            let stride = [Stride::Rising, Stride::Falling].into_iter().find(|&stride| mode(stride) == direction);
+            let data = words_at(set, at + 2, count as usize)?;
+            Some(RawWrite::of_words(word(1)?, stride.unwrap_or(Stride::Fixed), data, ByteOrder::Little))
+        }
+        Kind::Modify => Some(RawWrite::of_change(word(1)?, change_of(word(0)?, word(2).unwrap_or(0)))),
+        _ => None,
+    }
 }
 
 pub(crate) fn only_reads(set: &[u8]) -> bool {

@@ -24,7 +24,7 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     has_interrupts: true,
     opening_takes_over: true,
     describe: describe::describe,
-    raw_writes_to: command::writes_to,
+    raw_writes: command::writes,
     raw_only_reads: command::only_reads,
     clients: crate::job::Clients::E2busGateway,
     ..Capabilities::BASIC

@@ -18,7 +18,8 @@ pub(crate) const CAPABILITIES: Capabilities = Capabilities {
     has_packet_ids: true,
     survey: crate::job::Survey::StatusPacket,
     describe: describe::describe,
-    raw_writes_to: wire::writes_to,
+    shows_resets: true,
+    raw_writes: wire::writes,
     raw_only_reads: wire::only_reads,
     is_atomic: |change| matches!(change, Change::Bits { .. } | Change::Add(_)),
     ..Capabilities::BASIC

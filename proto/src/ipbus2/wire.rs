@@ -1,10 +1,9 @@
 //! The wire format of *The IPbus Protocol*, version 2.0, and where real firmware differs from it.
 
-use std::ops::RangeInclusive;
-
 use strum::FromRepr;
 
-use crate::words::{ByteOrder, reaches};
+use crate::job::{Change, Outcome, RawWrite, Space, Stride};
+use crate::words::{ByteOrder, words_at};
 
 pub const MAX_TRANSACTION_WORDS: u32 = 255;
 pub const STATUS_BYTES: usize = 64;
@@ -147,17 +146,46 @@ pub(crate) fn only_reads(packet: &[u8]) -> bool {
     transactions(packet, order).all(|each| !each.kind.is_write() && !each.kind.is_modify())
 }
 
-pub(crate) fn writes_to(packet: &[u8], addresses: &RangeInclusive<u64>) -> bool {
-    let Some((order, _)) = parse_control_header(packet) else { return false };
+pub(crate) fn writes(packet: &[u8], reply: &[u8], take: &mut dyn FnMut(RawWrite)) {
+    let Some((order, _)) = parse_control_header(packet) else { return };
     let mut at = 1;
-    transactions(packet, order).any(|transaction| {
-        let address = order.get(packet, at + 1).unwrap_or(0);
-        at += transaction.request_words();
-        match transaction.kind {
-            Kind::Write => reaches(address, transaction.words.into(), addresses),
-            Kind::WriteFixed | Kind::ModifyBits | Kind::ModifySum => reaches(address, 1, addresses),
-            _ => false,
+    let mut reply_at = 1;
+    let mut has_failed = false;
+    for asked in transactions(packet, order) {
+        let answer = order.get(reply, reply_at).and_then(Transaction::parse).filter(|answer| answer.id == asked.id);
+        let outcome = match answer {
+            Some(answer) if answer.info == info::SUCCESS => Outcome::Done,
+            Some(_) => Outcome::Failed,
+            // The board ends its reply at the transaction that fails.
+            None if has_failed && 4 * reply_at >= reply.len() => Outcome::NotRun,
+            None => Outcome::Unknown,
+        };
+        if let Some(write) = write_in(asked, packet, at, order) {
+            let old_value = order.get(reply, reply_at + 1).filter(|_| outcome == Outcome::Done);
+            take(RawWrite { outcome, old_value, ..write });
         }
+        has_failed |= outcome == Outcome::Failed;
+        at += asked.request_words();
+        reply_at += answer.map_or(0, |answer| 1 + answer.reply_data_words());
+    }
+}
+
+/// `at` is the place of the transaction's header. None if it writes nothing.
+fn write_in(transaction: Transaction, packet: &[u8], at: usize, order: ByteOrder) -> Option<RawWrite<'_>> {
+    let word = |index| order.get(packet, at + index);
+    let address = word(1)?;
+    let data = words_at(packet, at + 2, transaction.words.into()).filter(|data| !data.is_empty());
+    Some(match transaction.kind {
+        Kind::Write => RawWrite::of_words(address, Stride::Rising, data?, order),
+        Kind::WriteFixed => RawWrite::of_words(address, Stride::Fixed, data?, order),
+        Kind::WriteConfiguration => {
+            let mut write = RawWrite::of_words(address, Stride::Rising, data?, order);
+            write.block.space = Space::Configuration;
+            write
+        }
+        Kind::ModifyBits => RawWrite::of_change(address, Change::Bits { and: word(2)?, or: word(3)? }),
+        Kind::ModifySum => RawWrite::of_change(address, Change::Add(word(2)?)),
+        Kind::Read | Kind::ReadFixed | Kind::ReadConfiguration => return None,
     })
 }
 
@@ -222,6 +250,11 @@ impl Status {
     /// The firmware's buffer also holds 40 more bytes of headers than its MTU allows for.
     pub fn max_payload(&self) -> usize {
         if self.mtu < Status::MIN_MTU { Status::USUAL_PAYLOAD } else { self.mtu as usize - 40 }
+    }
+
+    /// It has had no packet since its last reset.
+    pub fn is_untouched(&self) -> bool {
+        self.expected_id == 1 && self.received == [[0; 4]; 4]
     }
 
     pub fn is_mtu_doubtful(&self) -> bool {

@@ -1,9 +1,8 @@
 //! What a protocol can do. Code outside this crate asks here, and does not branch on the protocol.
 
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Block, Cause, Change, Condition, JobOptions, Op, Space};
+use super::{Block, Cause, Change, Condition, JobOptions, Op, RawWrite, Space};
 use crate::describe::Description;
 use crate::traffic::Direction;
 
@@ -38,8 +37,10 @@ pub struct Capabilities {
     /// The board may send writes of its own to a port of the host.
     pub writes_to_host: bool,
     pub has_interrupts: bool,
+    /// Its status tells when it has been reset.
+    pub shows_resets: bool,
     /// It takes nothing but writes, and answers none.
-        pub is_one_way: bool,
+    pub is_one_way: bool,
     /// Otherwise a write that is lost on its way goes unnoticed.
     pub answers_writes: bool,
 
@@ -50,8 +51,8 @@ pub struct Capabilities {
     pub survey: Survey,
     /// Puts a packet into words.
     pub describe: fn(&[u8], Direction, &mut Description),
-    /// Whether a client's own packet writes to any of these addresses.
-    pub raw_writes_to: fn(&[u8], &RangeInclusive<u64>) -> bool,
+    /// Lists the writes in a client's own packet. The second argument is its reply, or empty.
+    pub raw_writes: fn(&[u8], &[u8], &mut dyn FnMut(RawWrite)),
     /// Whether a client's own packet is well formed, and neither writes nor modifies.
     pub raw_only_reads: fn(&[u8]) -> bool,
     pub is_atomic: fn(Change) -> bool,
@@ -70,12 +71,14 @@ impl Capabilities {
         replies_to_own_port: false,
         writes_to_host: false,
         has_interrupts: false,
-        is_one_way: false, answers_writes: true,
+        shows_resets: false,
+        is_one_way: false,
+        answers_writes: true,
         has_packet_ids: false,
         opening_takes_over: false,
         survey: Survey::None,
         describe: |packet, _, out| out.unreadable(packet),
-        raw_writes_to: |_, _| false,
+        raw_writes: |_, _, _| {},
         raw_only_reads: |_| false,
         is_atomic: |_| false,
         tests_on_board: |_| false,

@@ -5,8 +5,8 @@
 
 use std::ops::{Range, RangeInclusive};
 
-use super::{Capabilities, Cause, Grouping, Job, Master, Op, OpResult, Outcome, Position};
-use crate::net::MAX_MTU;
+use super::{Block, Capabilities, Cause, Grouping, Job, Master, Op, OpResult, Outcome, Position};
+
 use crate::time::Time;
 
 /// In one group.
@@ -50,14 +50,14 @@ impl Job {
             && before.all(|(count, state)| count + 1 < MAX_CLAIMS && matches!(state.op, Op::Claim(_)))
     }
 
-        /// Refuses the whole job if it would drive a bus master.
+    /// Refuses the whole job if it would drive a bus master.
     pub fn refuse_claims(&mut self, cause: Cause) {
         if let Some(claim) = self.ops.iter().position(|state| matches!(state.op, Op::Claim(_))) {
             self.stop_at(cause, claim as u32);
         }
     }
 
-/// None unless the next operation is a claim.
+    /// None unless the next operation is a claim.
     #[inline]
     pub fn pending_claim(&mut self, now: Time) -> Option<PendingClaim> {
         let Some(Op::Claim(master)) = self.next_op() else { return None };
@@ -154,13 +154,20 @@ impl Job {
         let cursor = self.progress.cursor;
         let claimed = self.progress.claimed.clone().unwrap_or_default();
         let mut packed = (from.op..cursor.op + u32::from(cursor.word > 0)).filter(|op| !claimed.contains(op));
+        let reaches = |block: Block| {
+            let last = block.address_of(block.count.saturating_sub(1), board.address_step).unwrap_or(block.address);
+            block.address.min(last) <= *addresses.end() && block.address.max(last) >= *addresses.start()
+        };
         packed.any(|op| match self.op(op) {
-            Op::Write(block) => {
-                let last = block.address_of(block.count.saturating_sub(1), board.address_step).unwrap_or(block.address);
-                block.address.min(last) <= *addresses.end() && block.address.max(last) >= *addresses.start()
-            }
+            Op::Write(block) => reaches(block),
             Op::Modify { address, .. } => addresses.contains(&address),
-            Op::Raw(raw) => self.is_true_of_packet(raw, |packet| (board.raw_writes_to)(packet, addresses)),
+            Op::Raw(raw) => {
+                let mut is_reached = false;
+                self.with_packet(raw, |packet| {
+                    (board.raw_writes)(packet, &[], &mut |write| is_reached |= reaches(write.block))
+                });
+                is_reached
+            }
             _ => false,
         })
     }
@@ -169,20 +176,9 @@ impl Job {
     pub fn only_reads(&self, board: &Capabilities) -> bool {
         (0..self.len() as u32).all(|index| match self.op(index) {
             Op::Write(_) | Op::Modify { .. } | Op::Claim(_) => false,
-            Op::Raw(raw) => self.is_true_of_packet(raw, board.raw_only_reads),
+            Op::Raw(raw) => self.with_packet(raw, board.raw_only_reads) == Some(true),
             Op::Read(_) | Op::Verify(_) | Op::Test { .. } | Op::TestWide(_) | Op::Wait { .. } => true,
             Op::Delay { .. } | Op::Fence | Op::Urgent { .. } => true,
         })
-    }
-
-    /// False for a packet that is too long, or that lies outside the job's data.
-    fn is_true_of_packet(&self, raw: super::RawPacket, question: impl Fn(&[u8]) -> bool) -> bool {
-        let mut buffer = [0; MAX_MTU];
-        if raw.request_words as usize > MAX_MTU / 4 || Op::Raw(raw).data_end() > self.data.words() as u64 {
-            return false;
-        }
-        let packet = &mut buffer[..raw.request_words as usize * 4];
-        self.data.copy_out(raw.request, packet);
-        question(packet)
     }
 }

@@ -8,10 +8,12 @@
 use super::{Cause, Job, Outcome, Summary, is_verdict};
 
 /// A job that only followed a gap makes no new one, or a busy client would never recover. Nor does one that
-/// was withdrawn: the jobs behind it are other tasks'.
+/// was withdrawn, since the jobs behind it are other tasks', or one that the next gateway will finish.
 #[inline]
 fn is_cut_short(cause: Option<Cause>) -> bool {
-    cause.is_some_and(|cause| !is_verdict(cause) && !matches!(cause, Cause::EarlierFailure | Cause::Withdrawn))
+    cause.is_some_and(|cause| {
+        !is_verdict(cause) && !matches!(cause, Cause::EarlierFailure | Cause::Withdrawn | Cause::HandedOver)
+    })
 }
 
 impl Job {

@@ -18,6 +18,8 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod wide;
+mod wind_down;
+mod writes;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -34,6 +36,7 @@ pub use pack::{Access, AfterError, Packer};
 pub use settle::TestResult;
 pub use table::{JobId, Jobs};
 pub use wide::{Layout, WideTest, WordOrder};
+pub use writes::{Content, RawWrite, Written};
 
 use crate::time::Time;
 
@@ -120,6 +123,8 @@ struct Progress {
     polled_at: Time,
     /// Why nothing more is sent, and at which operation.
     stopped: Option<(Cause, u32)>,
+    /// It stops at the next place from which another gateway can go on with it.
+    is_winding_down: bool,
     has_packed: bool,
     has_unconfirmed: bool,
     has_unknown: bool,
@@ -204,6 +209,9 @@ impl Job {
     #[inline]
     pub fn poll(&mut self, now: Time) -> Readiness {
         self.progress.polled_at = now;
+        if self.progress.is_winding_down && self.can_be_handed_over() {
+            return self.stop_for_hand_over();
+        }
         let readiness = self.skip_to_packet(now);
         match (readiness, self.hold_ends()) {
             (Readiness::Ready | Readiness::Blocked | Readiness::SleepingUntil(_), Some(end)) if now >= end => {
@@ -266,6 +274,13 @@ impl Job {
     #[inline]
     pub fn urgent_until(&self) -> Option<u64> {
         if let Op::Urgent { not_after } = self.ops.first()?.op { Some(not_after) } else { None }
+    }
+
+    /// Takes away its place before other traffic.
+    pub fn drop_urgency(&mut self) {
+        if self.urgent_until().is_some() {
+            self.ops[0].op = Op::Fence;
+        }
     }
 
     /// The last moment at which the job was answered or chose to sleep.
@@ -337,7 +352,7 @@ impl Job {
         if self.progress.has_unconfirmed {
             self.confirm_by_read_back();
         }
-        let mut summary = Summary { outcome: Outcome::Done, cause: None, op: 0 };
+        let mut summary = Summary::DONE;
         let (stop_cause, stop_op) = self.progress.stopped.unwrap_or((Cause::EarlierFailure, 0));
         // The wait that a group's limit found in flight may have passed since.
         let has_passed = |state: &OpState| state.result.outcome == Outcome::Done;

@@ -100,7 +100,7 @@ pub enum Cause {
     NotAllowed = 26,
     #[error("the gateway stopped or no longer responds")]
     GatewayLost = 27,
-    #[error("the hub or TCP board cannot be reached, or closed the connection")]
+    #[error("the gateway, hub or TCP board on the other host cannot be reached, or closed the connection")]
     HubLost = 28,
     #[error(
         "the board took the request and gave no response: a slave never answered, or a test or modify met a bus error"
@@ -145,12 +145,17 @@ pub enum Cause {
     )]
     GroupBehindHub = 46,
     #[error("the task that waited for it was cancelled")]
-        Withdrawn = 47,
+    Withdrawn = 47,
     #[error(
         "this board confirms no write, so one lost packet could give a chip a wrong byte; if its link loses none, set lossless_link for it"
     )]
     ChipWritesUnconfirmed = 48,
-
+    #[error("another user has reserved the board")]
+    Reserved = 49,
+    /// Only between a gateway and the client library, which gives the rest of the job to the next gateway.
+    #[doc(hidden)]
+    #[error("the gateway is being replaced")]
+    HandedOver = 50,
 }
 
 impl Cause {
@@ -202,6 +207,8 @@ pub struct Summary {
 }
 
 impl Summary {
+    pub const DONE: Summary = Summary { outcome: Outcome::Done, cause: None, op: 0 };
+
     pub fn refused(cause: Cause) -> Summary {
         Summary { outcome: Outcome::NotRun, cause: Some(cause), op: 0 }
     }

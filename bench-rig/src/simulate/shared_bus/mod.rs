@@ -108,7 +108,7 @@ fn start_gateway(company: Company, random: &mut Rng) -> Result<Simulation> {
     let is_lossless = company != Company::Loss;
     let settings = format!("workers = 1\nlimits.boards = 16\n[[board]]\nmatch = '*'\nlossless_link = {is_lossless}");
     let config: Config = crateway_text::parse_toml("settings".as_ref(), &settings)?;
-Ok(Simulation::new(&config, Host { address: HOST, mtu: 1500, queues: 1, ring: 64, seed: random.u64(..) })?)
+    Ok(Simulation::new(&config, Host { address: HOST, mtu: 1500, queues: 1, ring: 64, seed: random.u64(..) })?)
 }
 
 impl Run {

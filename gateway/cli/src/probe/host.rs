@@ -46,10 +46,32 @@ fn missing_features() -> impl Iterator<Item = &'static str> {
 }
 
 /// A running gateway knows best what it got. Otherwise this tells what `serve` would get if started here.
-pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<String> {
+/// `held` is None in the daemon, whose own threads have given up theirs.
+pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>, held: Option<Capabilities>) -> Vec<String> {
     let mut findings = Findings(vec![format!("kernel: {}", setting("kernel/osrelease"))]);
     findings.0.extend(missing_features().map(|what| format!("done without: {what}")));
-    let held = privileges::held();
+    let interface = interface.filter(|interface| interface.uses_arp);
+    let card = interface.map(Card::of);
+    if let Some(held) = held {
+        examine_user(held, card.as_ref().map_or(1, |card| card.queues.receive.max(1)), gateway, &mut findings);
+    }
+    if let Some((interface, card)) = interface.zip(card) {
+        examine_interface(interface, &card, &mut findings);
+        examine_xdp(interface, &card, gateway, &mut findings);
+    }
+    findings.0.push(gateway.map_or("gateway: none found".to_owned(), |status| {
+        format!("gateway: {}, up {} s", status.version, status.uptime_seconds)
+    }));
+    findings.0.extend(
+        gateway
+            .iter()
+            .flat_map(|status| &status.interfaces)
+            .map(|interface| format!("  {}", describe_interface(interface))),
+    );
+    findings.0
+}
+
+fn examine_user(held: Capabilities, queues: u32, gateway: Option<&Status>, findings: &mut Findings) {
     let lacking: Vec<_> = (privileges::FOR_XDP - Capabilities::IPC_LOCK - Capabilities::PERFMON - held)
         .iter_names()
         .map(|(name, _)| format!("CAP_{name}"))
@@ -62,9 +84,6 @@ pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<S
         (!lacking.is_empty() && gateway.is_none())
             .then(|| "for AF_XDP and E2Bus, start the gateway as root or through its systemd unit".to_owned()),
     );
-    let interface = interface.filter(|interface| interface.uses_arp);
-    let card = interface.map(Card::of);
-    let queues = card.as_ref().map_or(1, |card| card.queues.receive.max(1));
     let needed = u64::from(queues) * UMEM_BYTES;
     let limit = getrlimit(Resource::Memlock).current.filter(|_| !held.contains(Capabilities::IPC_LOCK));
     findings.add(
@@ -83,20 +102,6 @@ pub fn examine(interface: Option<&Interface>, gateway: Option<&Status>) -> Vec<S
                 .then(|| format!("for many boards on kernel sockets: sysctl net.core.rmem_max={WANTED_SOCKET_BUFFER}")),
         );
     }
-    if let Some((interface, card)) = interface.zip(card) {
-        examine_interface(interface, &card, &mut findings);
-        examine_xdp(interface, &card, gateway, &mut findings);
-    }
-    findings.0.push(gateway.map_or("gateway: none found".to_owned(), |status| {
-        format!("gateway: {}, up {} s", status.version, status.uptime_seconds)
-    }));
-    findings.0.extend(
-        gateway
-            .iter()
-            .flat_map(|status| &status.interfaces)
-            .map(|interface| format!("  {}", describe_interface(interface))),
-    );
-    findings.0
 }
 
 fn examine_interface(interface: &Interface, card: &Card, findings: &mut Findings) {

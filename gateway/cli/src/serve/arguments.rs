@@ -53,6 +53,15 @@ pub struct Arguments {
     /// Take the settings of ControlHub's sys.config, and listen on all addresses as it does
     #[arg(long, value_name = "FILE")]
     controlhub_config: Option<PathBuf>,
+    /// Record every write in this SQLite file [default: in $STATE_DIRECTORY if that is set, and otherwise none]
+    #[arg(long, value_name = "FILE")]
+    journal: Option<PathBuf>,
+    /// Give the boards of this file their addresses by RARP; SIGHUP reloads it
+    #[arg(long, value_name = "FILE")]
+    ethers: Option<PathBuf>,
+    /// Take over from the gateway on the same job socket, unnoticed by its clients
+    #[arg(long, conflicts_with = "check")]
+    pub replace: bool,
     /// Only check the settings and the files that they name. No port, socket or interface is touched
     #[arg(long)]
     pub check: bool,
@@ -81,11 +90,17 @@ fn board_ids(connections: &Connections, listen: Option<SocketAddrV4>) -> BTreeMa
     let mut ids = BTreeMap::new();
     for device in connections.devices() {
         match Board::new(device.uri()) {
+            Ok(board) if !board.is_behind_hub() && !board.is_served_at(listen) => {}
             Ok(board) => _ = ids.entry(board.target_behind(listen).to_string()).or_insert(device.id().to_owned()),
             Err(error) => tracing::warn!("the id {:?} is not used: {error}", device.id()),
         }
     }
     ids
+}
+
+/// Where systemd, or a container's settings, want the gateway to keep its files.
+pub fn state_folder() -> Option<PathBuf> {
+    std::env::split_paths(&std::env::var_os("STATE_DIRECTORY")?).next().filter(|folder| folder != "")
 }
 
 impl Arguments {
@@ -102,6 +117,14 @@ impl Arguments {
         config.allow_list = self.allow_list.or(config.allow_list);
         config.socket_group = self.socket_group.or(config.socket_group);
         daemon.metrics = self.metrics.or(daemon.metrics);
+        config.ethers = self.ethers.or(config.ethers);
+        let kept_by_service = state_folder().map(|folder| folder.join("journal.sqlite"));
+        daemon.journal = self
+            .journal
+            .or(daemon.journal)
+            .or(kept_by_service)
+            .filter(|_| daemon.journal_mib.is_none_or(|mib| mib.0 > 0));
+        config.has_journal = daemon.journal.is_some();
         config.listen = self.listen.or(config.listen);
         if let Some(file) = self.controlhub_config.or(config.controlhub_config.take()) {
             for remark in &config.inherit_from_controlhub(&file)? {

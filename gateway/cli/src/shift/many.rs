@@ -14,7 +14,7 @@ use super::differences::value_json;
 use super::snapshot::note_unread;
 use crate::columns::print_table;
 use crate::exit::{self, Exit};
-use crate::session::Session;
+use crate::session::{Session, note_unreachable};
 
 /// With more registers than this, each value gets a row of its own.
 const MOST_COLUMNS: usize = 8;
@@ -41,7 +41,9 @@ pub fn read(order: &Order, socket: Option<&Path>) -> Result<Exit> {
     let mut options = SnapshotOptions::default();
     options.only = vec![order.register.to_owned()];
     let sampler = Sampler::new(order.boards, &options)?;
-    let snapshot = sampler.take(&mut Session::open(socket, order.boards)?.gateway, order.timeout)?;
+    let mut gateway = Session::open(socket, order.boards)?.gateway;
+    let snapshot = sampler.take(&mut gateway, order.timeout)?;
+    note_unreachable(&mut gateway);
     let show = |reading: &Reading, meaning: Option<&Meaning>| match meaning.zip(reading.raw()) {
         Some((meaning, raw)) if order.in_units => meaning.show(raw),
         _ => reading.to_string(),

@@ -15,7 +15,7 @@ use super::differences::{Differences, print_json};
 use super::snapshot::taken_text;
 use crate::exit::{self, Exit};
 use crate::naming::Naming;
-use crate::session::Session;
+use crate::session::{Session, note_unreachable};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -42,7 +42,9 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     };
     let mut options = RestoreOptions::default();
     options.dry_run = arguments.dry_run;
-    let restoration = snapshot.restore(&mut Session::open(socket, &boards)?.gateway, &boards, &options)?;
+    let mut gateway = Session::open(socket, &boards)?.gateway;
+    let restoration = snapshot.restore(&mut gateway, &boards, &options)?;
+    note_unreachable(&mut gateway);
     let printed = exit::print(|out| {
         if arguments.json {
             print_json(out, &RestorationJson::new(&snapshot, &restoration, arguments.dry_run))

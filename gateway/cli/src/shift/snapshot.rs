@@ -12,7 +12,7 @@ use crateway_text::printable;
 use super::differences::{Form, print_diff};
 use crate::exit::{self, Exit, note};
 use crate::naming::Naming;
-use crate::session::Session;
+use crate::session::{Session, note_unreachable};
 
 #[derive(Args)]
 pub struct Take {
@@ -76,6 +76,7 @@ pub fn take(arguments: &Take, socket: Option<&Path>) -> Result<Exit> {
     file.map(Snapshot::check_may_replace).transpose()?;
     let mut session = Session::open(socket, &boards)?;
     let snapshot = sampler.take(&mut session.gateway, None)?;
+    note_unreachable(&mut session.gateway);
     ensure!(!session.interrupted.load(Ordering::Relaxed), "it was interrupted, so no file is written");
     if snapshot.readings().all(|(.., reading)| reading.cause().is_some()) {
         note_unread(&snapshot);
@@ -97,7 +98,8 @@ pub fn diff(arguments: &Diff, socket: Option<&Path>) -> Result<Exit> {
         Some(file) => Snapshot::load(file)?,
         None => {
             let boards = arguments.naming.boards(&old.boards().map(str::to_owned).collect::<Vec<_>>())?;
-            old.retake(&mut Session::open(socket, &boards)?.gateway, &boards)?
+            let mut gateway = Session::open(socket, &boards)?.gateway;
+            old.retake(&mut gateway, &boards).inspect(|_| note_unreachable(&mut gateway))?
         }
     };
     let times = [&old, &new].map(|snapshot| taken_text(snapshot).unwrap_or_else(|| "an unknown time".to_owned()));

@@ -172,6 +172,23 @@ def on_request(uri):
             return
 
 
+def until_told(uri):
+    """Counts, with many packets in flight, until its input ends. Any exception ends it too."""
+    client = device(uri).getClient()
+    told = threading.Thread(target=sys.stdin.read, daemon=True)
+    told.start()
+    count = 0
+    while told.is_alive():
+        words = list(range(count, count + 3000))
+        before = client.rmw_sum(COUNTER, 1)
+        client.writeBlock(RAM, words)
+        block = client.readBlock(RAM, len(words))
+        client.dispatch()
+        assert (before.value(), list(block)) == (count, words)
+        count += 1
+    print(count)
+
+
 uhal.disableLogging()
 signal.alarm(100)
 CASE, TABLE, *arguments = sys.argv[1:]

@@ -28,7 +28,7 @@ fn reload(setup: &Setup, list: &str, log: &str) {
     eventually(log, || setup.daemon.log().matches(log).count() > before);
 }
 
-fn with_list(setup: &mut Setup, list: &str, more: &str) {
+pub fn with_list(setup: &mut Setup, list: &str, more: &str) {
     setup.write_file("boards.txt", list);
     setup.reconfigure(&format!("allow_list = 'boards.txt'\n{more}"));
 }
@@ -139,9 +139,17 @@ fn fronts_that_are_stopped_reset_their_clients_and_free_their_ports() {
         format!("[[front]]\nkind = 'etherbone'\nboard = 'etherbone://{}'\nlisten = '{listen}'", setup.first),
     );
     let (config, settings) = crateway_fronts::settings::DaemonSettings::load(&setup.path("own.toml")).unwrap();
-    let core = crateway_core::Runtime::start(config).unwrap();
+    let core =
+        crateway_core::Runtime::start(crateway_core::config::Config { is_daemon: true, ..config.clone() }).unwrap();
     for _ in 0..2 {
-        let fronts = crateway_fronts::Fronts::bind(&settings).unwrap().start(core.handle()).unwrap();
+        let services = crateway_fronts::desk::Services {
+            config: config.clone(),
+            journal: None,
+            reservations_file: setup.path("reservations"),
+            probe: |_, _, _, _| Default::default(),
+        };
+        let (fronts, _) = crateway_fronts::Fronts::bind(&settings, &Default::default()).unwrap();
+        let fronts = fronts.start(core.handle(), services).unwrap();
         let mut client = TcpStream::connect(listen).unwrap();
         client.write_all(&hex::decode("4e6f11ff00000086").unwrap()).unwrap();
         client.read_exact(&mut [0; 8]).unwrap();
@@ -259,7 +267,7 @@ fn every_port_is_on_loopback_until_told_otherwise() {
     );
 }
 
-fn make_certificates(setup: &Setup) {
+pub fn make_certificates(setup: &Setup) {
     let leaf = "-addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:localhost";
     for (name, signing) in [("ca", ""), ("other", ""), ("server", "ca"), ("friend", "ca"), ("stranger", "other")] {
         let signing =
@@ -297,7 +305,7 @@ fn over_tls(
     client.process.stdout.take().unwrap().read_exact(&mut reply).ok().map(|()| reply)
 }
 
-const TLS: &str = "[tls]\ncertificate = 'server.pem'\nkey = 'server.key'\nclient_ca = 'ca.pem'\n";
+pub const TLS: &str = "[tls]\ncertificate = 'server.pem'\nkey = 'server.key'\nclient_ca = 'ca.pem'\n";
 
 #[test]
 fn the_controlhub_port_behind_tls_serves_only_signed_clients() {
@@ -381,7 +389,8 @@ fn only_the_control_thread_keeps_any_capability() {
         let mut names = Vec::new();
         for status in threads.map(|thread| fs::read_to_string(thread.path().join("status")).unwrap()) {
             let field = |name: &str| status.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim().to_owned();
-            let expected = if field("Name:") == "crateway-ctl" { kept } else { 0 };
+            // The second only starts the first anew, after a replacement that has failed.
+            let expected = if ["crateway-ctl", "crateway-start"].contains(&&*field("Name:")) { kept } else { 0 };
             let sets = ["CapEff:", "CapPrm:", "CapBnd:", "CapAmb:", "NoNewPrivs:"]
                 .map(|name| u64::from_str_radix(&field(name), 16).unwrap());
             assert_eq!(sets, [expected, expected, 0, 0, 1], "{}", field("Name:"));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crateway::{Cause, Change, Gateway, Job, Outcome};
+use crateway::{Change, Gateway, Job, Outcome};
 use crateway_emulator::bus::map;
 use crateway_emulator::rack::Faults;
 use crateway_queue::ClientLane;
@@ -163,7 +163,7 @@ fn without_descriptors_old_clients_carry_on_and_new_ones_are_served_later() {
 }
 
 #[test]
-fn an_idle_clients_first_write_after_a_restart_is_not_run() {
+fn an_idle_clients_first_write_after_a_restart_runs_once() {
     for (signal, idle) in [(Signal::TERM, "adaptive"), (Signal::KILL, "adaptive"), (Signal::KILL, "spin")] {
         let mut setup = Options { config: format!("idle = '{idle}'"), ..Link::Loopback.options() }.start();
         let mut gateway = setup.client();
@@ -172,8 +172,7 @@ fn an_idle_clients_first_write_after_a_restart_is_not_run() {
         setup.daemon.child.signal(signal);
         setup.daemon.child.wait(Duration::from_secs(20)).unwrap();
         setup.daemon.restart(&setup.options);
-        assert_eq!(verdict(gateway.write(&setup.board(0), 1, 2)), (Outcome::NotRun, Cause::GatewayLost));
-        gateway.reconnect().unwrap();
-        assert_eq!(gateway.read(&setup.board(0), 1).unwrap(), 1);
+        assert_eq!(gateway.modify(&setup.board(0), 1, crateway::Change::Add(1)).unwrap(), Some(1));
+        assert_eq!(setup.peek(0, 1), 2);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crateway::{Board, Cause, Change, Condition, Job, Outcome, Register};
+use crateway::{Board, Cause, Change, Condition, Gateway, Job, Outcome, Register};
 use crateway_emulator::bus::{Fault, Slave};
 use crateway_emulator::etherbone::{self, Build};
 use crateway_emulator::ipbus1::Ipbus1;
@@ -49,9 +49,8 @@ pub fn mixed_crate(link: Link) -> (Setup, Vec<Member>) {
     (setup, members)
 }
 
-fn job_suite(setup: &Setup, member: &Member) {
-    let mut gateway = setup.client();
-    let board = Board::new(&member.uri).unwrap();
+fn job_suite(mut gateway: Gateway, uri: &str, member: &Member) {
+    let board = Board::new(uri).unwrap();
     let words = pattern(900, 4);
     let at = |word: u64| Register::from(member.base + word * member.step);
     let mut job = Job::new(&board);
@@ -110,12 +109,19 @@ fn job_suite(setup: &Setup, member: &Member) {
 fn a_job_gives_the_same_result_on_every_protocol_and_link() {
     for link in if has_root() { vec![Link::Xdp, Link::Socket, Link::Loopback] } else { vec![Link::Loopback] } {
         let (setup, members) = mixed_crate(link);
-        members.iter().for_each(|member| job_suite(&setup, member));
+        members.iter().for_each(|member| job_suite(setup.client(), &member.uri, member));
         assert_eq!(setup.rack.with(|rack| rack.provocations()), 0);
         if link == Link::Xdp {
             assert_eq!(setup.network.as_ref().unwrap().gateway.udp_datagrams_received().unwrap(), 0);
         }
     }
+}
+
+#[test]
+fn a_job_gives_the_same_result_from_another_host() {
+    let (setup, members) = mixed_crate(links()[0]);
+    members.iter().for_each(|member| job_suite(from_afar(), &setup.via(&member.uri), member));
+    assert_eq!(setup.rack.with(|rack| rack.provocations()), 0);
 }
 
 #[test]

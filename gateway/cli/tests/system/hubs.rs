@@ -56,6 +56,10 @@ fn a_hub_that_fails_mid_job_leaves_it_unknown() {
         let hub = TcpListener::bind("127.0.0.1:0").unwrap();
         let board = Board::new(&format!("chtcp-2.0://{}?target=127.0.0.1:7", hub.local_addr().unwrap())).unwrap();
         std::thread::spawn(move || {
+            // The knock is answered as a packet for a dead board.
+            let (mut stream, _) = hub.accept().unwrap();
+            crateway::remote::read_chunk(&mut stream).unwrap();
+            stream.write_all(&hex::decode("0000000c000000087f00000100070003").unwrap()).unwrap();
             let (mut stream, _) = hub.accept().unwrap();
             stream.read_exact(&mut [0; 24]).unwrap();
             stream.write_all(&hex::decode("00000014000000107f00000100070000f000002000000020").unwrap()).unwrap();

@@ -155,11 +155,11 @@ impl Daemon {
     pub fn start(options: &Options) -> Daemon {
         let folder = TempDir::new().unwrap();
         fs::write(folder.path().join("gateway.toml"), &options.config).unwrap();
-        let (child, ready, hub) = Daemon::spawn(options, folder.path(), "127.0.0.1:0");
+        let (child, ready, hub) = Daemon::spawn(options, folder.path(), "127.0.0.1:0", &[]);
         Daemon { child, ready, hub, folder }
     }
 
-    fn spawn(options: &Options, folder: &Path, listen: &str) -> (Child, String, SocketAddrV4) {
+    fn spawn(options: &Options, folder: &Path, listen: &str, flags: &[&str]) -> (Child, String, SocketAddrV4) {
         let mut command = Command::new(CRATEWAY);
         command.current_dir(folder).args([
             "serve",
@@ -170,7 +170,7 @@ impl Daemon {
             "--listen",
             listen,
         ]);
-        command.args(["--workers", &options.workers.to_string()]);
+        command.args(["--workers", &options.workers.to_string()]).args(flags);
         match options.link {
             Link::Xdp => command.args(["--interface", GATEWAY_INTERFACE, "--link", "xdp"]),
             Link::Socket => command.args(["--interface", GATEWAY_INTERFACE, "--link", "socket"]),
@@ -185,7 +185,14 @@ impl Daemon {
 
     /// After the process has ended: the same again, on the same port and socket.
     pub fn restart(&mut self, options: &Options) {
-        (self.child, self.ready, self.hub) = Daemon::spawn(options, self.folder.path(), &self.hub.to_string());
+        (self.child, self.ready, self.hub) = Daemon::spawn(options, self.folder.path(), &self.hub.to_string(), &[]);
+    }
+
+    /// With `serve --replace`.
+    pub fn replace(&mut self, options: &Options) {
+        let (successor, ready, _) = Daemon::spawn(options, self.folder.path(), &self.hub.to_string(), &["--replace"]);
+        assert!(self.child.wait(Duration::from_secs(20)).unwrap().success());
+        (self.child, self.ready) = (successor, ready);
     }
 
     /// Stops it, and starts it with another configuration in the same folder.
@@ -258,6 +265,15 @@ impl Setup {
 
     pub fn client(&self) -> Gateway {
         self.daemon.client()
+    }
+
+    /// The URI for a client on another host.
+    pub fn via(&self, uri: &str) -> String {
+        format!("{uri}?via={}", self.daemon.hub)
+    }
+
+    pub fn far_board(&self, board: usize) -> Board {
+        Board::new(&self.via(&self.uri(board))).unwrap()
     }
 
     pub fn hub(&self) -> HubClient {
@@ -340,6 +356,11 @@ impl Setup {
     pub fn run(&self, arguments: &str) -> Ran {
         Ran::of(&mut self.command(arguments))
     }
+}
+
+/// A client on a host without a gateway.
+pub fn from_afar() -> Gateway {
+    Gateway::for_other_hosts().unwrap()
 }
 
 pub fn crateway(folder: &Path, arguments: &str) -> Command {

@@ -14,7 +14,7 @@ use crate::libraries::installation;
 use crate::setup::*;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Way {
+pub enum Way {
     Tcp,
     Preloaded,
     Imported,
@@ -43,7 +43,7 @@ fn script(setup: &Setup, way: Way, name: &str) -> Option<Command> {
     Some(command)
 }
 
-fn case(setup: &Setup, way: Way, name: &str) -> Option<Command> {
+pub fn case(setup: &Setup, way: Way, name: &str) -> Option<Command> {
     let mut command = script(setup, way, "uhal_cases.py")?;
     command.arg(name).arg(in_repository("examples/crate/board.xml")).arg(via_hub(setup, 0));
     Some(command)

@@ -4,6 +4,7 @@ pub mod allow_list;
 mod boards;
 mod controlhub;
 mod erlang;
+pub mod ethers;
 
 pub mod limits;
 mod pattern;
@@ -75,13 +76,18 @@ pub struct Config {
     pub board_ids: BTreeMap<String, String>,
     pub allow_list: Option<PathBuf>,
     pub allow_list_mode: Option<allow_list::Mode>,
+    /// The boards that get their addresses by RARP.
+    pub ethers: Option<PathBuf>,
     #[serde(rename = "board")]
     pub boards: BoardRules,
     /// Where this was loaded from.
     #[serde(skip)]
     pub file: Option<PathBuf>,
-    /// A daemon gives up its capabilities, and its workers may use their cores between requests. An embedded gateway
-    /// does neither.
+    /// The workers tell of every write, and somebody takes their records.
+    #[serde(skip)]
+    pub has_journal: bool,
+    /// A daemon gives up its capabilities, has a desk, and lets its workers use their cores between requests. An embedded
+    /// gateway does none of that.
     #[serde(skip)]
     pub is_daemon: bool,
 }
@@ -108,6 +114,8 @@ impl Default for Config {
             controlhub_config: None,
             file: None,
             is_daemon: false,
+            has_journal: false,
+            ethers: None,
             boards: BoardRules::default(),
         }
     }
@@ -120,7 +128,7 @@ impl Config {
         if !of_daemon.is_empty() || config.controlhub_config.is_some() {
             return Err(FileError::of(
                 path,
-                "only `crateway serve` takes [[front]], [tls], metrics and controlhub_config",
+                "only `crateway serve` takes [[front]], [tls], metrics, journal, journal_mib and controlhub_config",
             ));
         }
         Ok(config)
@@ -128,10 +136,18 @@ impl Config {
 
     /// The file's keys that only the daemon knows make the second value. Paths in the file are relative to it.
     pub fn load_with<T: DeserializeOwned>(path: &Path) -> Result<(Config, T), FileError> {
-        let (mut config, of_daemon): (Config, T) =
-            crateway_text::parse_shared_toml(path, &read_file(path)?, &["front", "tls", "metrics"])?;
-        let paths =
-            [&mut config.socket, &mut config.allow_list, &mut config.controlhub_config, &mut config.connections];
+        let (mut config, of_daemon): (Config, T) = crateway_text::parse_shared_toml(
+            path,
+            &read_file(path)?,
+            &["front", "tls", "metrics", "journal", "journal_mib"],
+        )?;
+        let paths = [
+            &mut config.socket,
+            &mut config.allow_list,
+            &mut config.controlhub_config,
+            &mut config.connections,
+            &mut config.ethers,
+        ];
         for relative in paths.into_iter().flatten() {
             *relative = path.with_file_name(&*relative);
         }

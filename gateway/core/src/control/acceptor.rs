@@ -14,6 +14,7 @@ use rustix::net::SocketFlags;
 use socket2::{SockRef, TcpKeepalive};
 
 use super::job_socket::{JobSocket, send_status};
+use crate::identity::User;
 use crate::shared::Shared;
 use crateway_os::{BATCH, Poller, Trigger};
 
@@ -79,7 +80,7 @@ impl Acceptor {
     }
 
     fn serve(&mut self, status_callers: Sender<OwnedFd>) {
-        while !self.shared.is_stopped.load(Ordering::Relaxed) {
+        while self.shared.is_accepting.load(Ordering::Relaxed) {
             let timeout = self.accept_again.map(|again| again.saturating_duration_since(Instant::now()));
             for index in 0..self.poller.wait(timeout) {
                 match self.poller.event(index).0 {
@@ -118,7 +119,8 @@ impl Acceptor {
         stream.set_nodelay(true)?;
         SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
         // A client that is turned away has been logged, and the next may still be accepted.
-        let _ = self.shared.admission.serve_connection(stream.into(), peer);
+        let user = User::of(&stream, peer.ip());
+        let _ = self.shared.admission.serve_connection(stream.into(), peer, user);
         Ok(())
     }
 

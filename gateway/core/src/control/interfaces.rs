@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
 use crate::config::{Config, IdlePolicy, LinkChoice};
+use crate::inheritance::Inheritance;
 use crate::link::QueueSet;
 use crate::link::xdp::{Wishes, XdpInterface};
 use crate::mailbox::{Command, Mailboxes};
@@ -180,8 +181,11 @@ impl NamedInterfaces {
     }
 
     /// Returns a socket for each of its queues, or none if kernel sockets serve it.
-    pub fn add(&mut self, name: &str, netlink: &mut Netlink) -> io::Result<QueueSet> {
+    pub fn add(&mut self, name: &str, netlink: &mut Netlink, inheritance: &Inheritance) -> io::Result<QueueSet> {
         let interface = netlink.interface_named(name)?;
+        let link = inheritance.get(&filter_name(&interface)).filter(|_| self.link != LinkChoice::Socket);
+        // The link is dead if the interface has been made anew. A filter is then attached as usual.
+        let taken_over = link.and_then(|link| XdpInterface::take_over(&interface, link).ok());
         let status = InterfaceStatus {
             name: name.to_owned(),
             link: LinkMode::Socket,
@@ -194,7 +198,7 @@ impl NamedInterfaces {
             name: name.to_owned(),
             interface: Some(interface.clone()),
             xdp: None,
-            unbound: None,
+            unbound: taken_over,
             retry_at: None,
             pause: FIRST_PAUSE,
             missed_frames: None,
@@ -210,6 +214,15 @@ impl NamedInterfaces {
         self.named.push(named);
         netlink.vrfs = self.vrfs();
         Ok(sockets)
+    }
+
+    /// One that cannot be passed on is detached, and the next gateway attaches its own.
+    pub fn bequeath_filters(&self, bequest: &mut Inheritance) {
+        for named in &self.named {
+            if let (Some(interface), Some(xdp)) = (&named.interface, &named.xdp) {
+                let _ = bequest.keep(filter_name(interface), xdp.filter.link());
+            }
+        }
     }
 
     pub fn statuses(&self) -> Vec<InterfaceStatus> {
@@ -290,6 +303,11 @@ impl NamedInterfaces {
         *shared.interfaces() = self.statuses();
         changed
     }
+}
+
+/// In an inheritance.
+fn filter_name(interface: &Interface) -> String {
+    format!("filter {}", interface.index)
 }
 
 /// The workers, as holders of one interface's queues.

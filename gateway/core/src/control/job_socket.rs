@@ -2,8 +2,9 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,37 +14,49 @@ use nix::sys::socket::sockopt::PeerCredentials;
 use nix::sys::socket::{UnixCredentials, getsockopt};
 use rustix::fs::MemfdFlags;
 use rustix::net::{SocketAddrUnix, SocketFlags};
+use socket2::SockRef;
 
-use crate::identity::Identity;
+use crate::identity::{Caller, Identity, User};
 use crate::shared::Shared;
+use crate::trace;
 
 /// The socket on which local clients ask for lanes, status and traces.
 pub struct JobSocket {
     pub socket: OwnedFd,
-    path: PathBuf,
     group: Option<u32>,
 }
 
+/// Dropping it removes the job socket's file, if there is a path.
+#[derive(Default)]
+pub struct SocketFile(pub Option<PathBuf>);
+
 impl JobSocket {
-    pub fn bind(path: &Path, group: Option<u32>) -> io::Result<JobSocket> {
-        if let Some(folder) = path.parent() {
-            fs::create_dir_all(folder)?;
-        }
-        if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
-            match handshake::connect(path) {
-                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path)?,
-                _ => return Err(io::Error::new(io::ErrorKind::AddrInUse, "another gateway is using it")),
+    /// Its name in an inheritance.
+    pub const NAME: &str = "jobs";
+
+    /// Takes the inherited socket if that is still at this path. The file has a path only if it is new.
+    pub fn open(path: &Path, group: Option<u32>, inherited: Option<BorrowedFd>) -> io::Result<(JobSocket, SocketFile)> {
+        let address = SocketAddrUnix::new(path)?;
+        let is_the_same_file = |socket: &BorrowedFd| {
+            let bound = SockRef::from(socket).local_addr().ok();
+            let bound = bound.as_ref().and_then(|bound| bound.as_pathname()?.canonicalize().ok());
+            bound.is_some() && bound == path.canonicalize().ok()
+        };
+        let (socket, file) = match inherited.filter(is_the_same_file) {
+            Some(inherited) => (inherited.try_clone_to_owned()?, SocketFile(None)),
+            None => {
+                make_room_for(path)?;
+                let socket = handshake::socket(SocketFlags::NONBLOCK)?;
+                rustix::net::bind(&socket, &address)?;
+                (socket, SocketFile(Some(path.to_owned())))
             }
-        }
-        let socket = handshake::socket(SocketFlags::NONBLOCK)?;
-        rustix::net::bind(&socket, &SocketAddrUnix::new(path)?)?;
-        let bound = JobSocket { socket, path: path.to_owned(), group };
+        };
         // Nobody can connect before it listens, so there is no moment with wider access.
         std::os::unix::fs::lchown(path, None, group)
             .map_err(|error| io::Error::new(error.kind(), format!("cannot give it to the group: {error}")))?;
         fs::set_permissions(path, Permissions::from_mode(if group.is_some() { 0o660 } else { 0o600 }))?;
-        rustix::net::listen(&bound.socket, 1024)?;
-        Ok(bound)
+        rustix::net::listen(&socket, 1024)?;
+        Ok((JobSocket { socket, group }, file))
     }
 
     /// Answers the one request of a connection that has become readable. One for the status goes to `status_callers`,
@@ -65,9 +78,34 @@ impl JobSocket {
                 .try_send(client.try_clone()?)
                 .map_err(|_| io::Error::other("too many are asking for the status")),
             request::TRACE => {
-                handshake::send(client, request::TRACE, &[], &[crate::trace::start(shared, &message.body)?.as_fd()])
+                let stream = trace::start(shared, &trace::boards_in(&message.body)?)?;
+                handshake::send(client, request::TRACE, &[], &[stream.as_fd()])
+            }
+            request::DESK => {
+                let desk =
+                    shared.mailboxes.desk.as_ref().ok_or_else(|| io::Error::other("this needs `crateway serve`"))?;
+                let (ours, theirs) = UnixStream::pair()?;
+                let identity = identity_of(peer, Introduction::parse(&message.body));
+                desk.add(Caller { stream: ours.into(), received: Vec::new(), identity, permit: None });
+                handshake::send(client, request::DESK, &[], &[theirs.as_fd()])
             }
             kind => Err(io::Error::other(format!("request {kind} is unknown to this gateway"))),
+        }
+    }
+}
+
+/// Makes the folder, and removes the socket of a gateway that has died.
+fn make_room_for(path: &Path) -> io::Result<()> {
+    if let Some(folder) = path.parent() {
+        fs::create_dir_all(folder)?;
+    }
+    if !fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
+        return Ok(());
+    }
+    match handshake::connect(path) {
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path),
+        _ => {
+            Err(io::Error::new(io::ErrorKind::AddrInUse, "another gateway is using it; --replace takes over from that"))
         }
     }
 }
@@ -84,15 +122,18 @@ fn identity_of(peer: UnixCredentials, Introduction { program, port_address }: In
     let process = if peer.pid() == 0 { "pid unknown".to_owned() } else { format!("pid {}", peer.pid()) };
     let separator = if program.is_empty() { "" } else { ", " };
     Identity {
-        user: Some(peer.uid()),
+        user: User::Uid(peer.uid()),
         program: format!("{process}{separator}{}", crateway_text::printable(&program)),
         address: port_address.map(Into::into),
         is_uhal: port_address.is_some(),
+        lease: None,
     }
 }
 
-impl Drop for JobSocket {
+impl Drop for SocketFile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        if let Some(path) = &self.0 {
+            let _ = fs::remove_file(path);
+        }
     }
 }

@@ -6,6 +6,7 @@ mod arp_schedule;
 pub mod interfaces;
 pub mod job_socket;
 mod log;
+pub mod rarp;
 mod route_changes;
 pub mod routes;
 
@@ -17,6 +18,7 @@ use std::time::Instant;
 
 use crossbeam::channel::Receiver;
 use log::Log;
+use rarp::Rarp;
 use routes::Routes;
 use rustix::io::Errno;
 use rustix::net::RecvFlags;
@@ -30,6 +32,7 @@ use crateway_os::{BATCH, Poller, Trigger};
 const WAKER_TOKEN: u64 = u64::MAX;
 const ARP_TOKEN: u64 = u64::MAX - 1;
 const LINK_CHANGES_TOKEN: u64 = u64::MAX - 2;
+const RARP_TOKEN: u64 = u64::MAX - 3;
 
 /// What other threads send to the control thread.
 pub struct ControlInbox {
@@ -46,6 +49,7 @@ pub struct Control {
     routes: Routes,
     log: Log,
     link_changes: OwnedFd,
+    rarp: Option<Rarp>,
 }
 
 impl Control {
@@ -54,11 +58,15 @@ impl Control {
         ControlInbox { route_requests, events }: ControlInbox,
         routes: Routes,
         link_changes: OwnedFd,
+        rarp: Option<Rarp>,
     ) -> io::Result<Control> {
         let poller = Poller::new()?;
         poller.add(&shared.mailboxes.control_waker.waker, WAKER_TOKEN, Trigger::Readable)?;
         poller.add(&link_changes, LINK_CHANGES_TOKEN, Trigger::Readable)?;
-        Ok(Control { shared, poller, route_requests, events, routes, log: Log::default(), link_changes })
+        if let Some(rarp) = &rarp {
+            poller.add(&rarp.socket, RARP_TOKEN, Trigger::Readable)?;
+        }
+        Ok(Control { shared, poller, route_requests, events, routes, log: Log::default(), link_changes, rarp })
     }
 
     /// It opens raw sockets for ARP and E2Bus, and AF_XDP again on an interface that has come back.
@@ -74,6 +82,7 @@ impl Control {
                 match self.poller.event(index).0 {
                     WAKER_TOKEN => self.read_channels(),
                     ARP_TOKEN => self.routes.read_arp(),
+                    RARP_TOKEN => self.read_rarp(),
                     _ => self.read_link_changes(),
                 }
             }
@@ -85,6 +94,13 @@ impl Control {
             self.log.record(event);
         }
         self.log.flush();
+        self.routes.named.bequeath_filters(&mut self.shared.bequest());
+    }
+
+    fn read_rarp(&mut self) {
+        if let Some(rarp) = &mut self.rarp {
+            rarp.answer_requests(&self.shared);
+        }
     }
 
     /// What they say does not matter, since some may have been lost: the kernel is asked afresh.

@@ -5,6 +5,7 @@ use std::net::SocketAddrV4;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
+use crateway_proto::controlhub::opening;
 use crateway_proto::controlhub::wire::{self, HubRecord, ReplyHeader, code};
 use crateway_proto::engine::Notice;
 use crateway_proto::job::{Cause, JobId, Jobs, Op, RawPacket, Summary};
@@ -17,9 +18,10 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, Shutdown};
 use zerocopy::IntoBytes;
 
-use super::IntakeContext;
+use super::{IntakeContext, Phase};
 use crate::config::limits::{CHUNK_BYTES, CONNECTION_BACKLOG_BYTES, CONNECTION_PACKETS};
-use crate::identity::Client;
+use crate::identity::{Caller, Client, Identity};
+use crate::inheritance::PausedConnection;
 use crate::reporting::Event;
 use crate::scheduler::{ClientId, Finished, Patience, Submission};
 use crate::status::{ClientCounts, ClientStatus, DropCause};
@@ -27,6 +29,7 @@ use crate::status::{ClientCounts, ClientStatus, DropCause};
 /// A client that was sending ahead when a packet failed has more on its way. That is refused too
 /// for this long, or a block write would go on with a gap in it.
 const GAP_MEMORY: Duration = Duration::from_millis(100);
+const GAP_MEMORY_AFTER_START: Duration = Duration::from_millis(300);
 /// While this many packets are still with the board, replies wait a moment to share a system call.
 const GATHER_FROM_PACKETS: usize = 12;
 const GATHER_FOR: Duration = Duration::from_micros(80);
@@ -46,6 +49,8 @@ pub enum Need {
     AnotherTurn,
     /// Its next packet is for this other worker's board.
     Worker(usize),
+    /// It is one of our own clients, and wants whole jobs.
+    Desk,
     Closing,
 }
 
@@ -106,13 +111,51 @@ impl Connection {
         }
     }
 
+    /// None if the state makes no sense.
+    pub fn resume(stream: OwnedFd, client: Client, paused: PausedConnection) -> Option<Connection> {
+        let PausedConnection { input, chunk_left, output, complete, gaps, .. } = paused;
+        let is_sound = complete <= output.len()
+            && (chunk_left == 0 || wire::split_request(input.get(..chunk_left)?).is_some())
+            && (complete == output.len() || (complete + 4 <= output.len() && chunk_left > 0));
+        // The new gateway's clock has only just started.
+        let gaps = gaps.into_iter().map(|board| (board, Time::ZERO + GAP_MEMORY_AFTER_START)).collect();
+        is_sound.then(|| Connection { input, chunk_left, output, complete, gaps, ..Connection::new(stream, client) })
+    }
+
+    /// It has no packet with a board.
+    pub fn is_idle(&self) -> bool {
+        self.packets.is_empty()
+    }
+
+    /// It must be idle.
+    pub fn pause(mut self, now: Time) -> (OwnedFd, PausedConnection) {
+        self.gaps.retain(|_, until| now < *until || self.complete > 0);
+        let paused = PausedConnection {
+            name: self.client.name,
+            user: self.client.identity.user.clone(),
+            address: self.client.identity.address,
+            input: self.input.split_off(self.consumed),
+            chunk_left: self.chunk_left,
+            output: self.output,
+            complete: self.complete,
+            gaps: self.gaps.into_keys().collect(),
+        };
+        (self.stream, paused)
+    }
+
+    pub fn into_caller(self) -> Caller {
+        let identity = Identity { is_uhal: false, ..Identity::clone(&self.client.identity) };
+        Caller { stream: self.stream, received: self.input, identity, permit: Some(self.client.permit) }
+    }
+
     #[inline]
-    pub fn finish(&mut self, finished: &Finished, now: Time) {
+    pub fn finish(&mut self, finished: &Finished, cx: &mut IntakeContext) {
+        cx.journal.note_job(&self.client.identity, finished.target, cx.scheduler.jobs().get(finished.job));
         let packet = &mut self.packets[finished.tag.wrapping_sub(self.first_tag) as usize];
         packet.summary = Some(finished.summary);
         let board = packet.board;
         if finished.summary.leaves_gap() && (self.packets.len() > 1 || self.has_more_input()) {
-            self.note_gap(board, now);
+            self.note_gap(board, cx.now);
         }
     }
 
@@ -218,8 +261,12 @@ impl Connection {
     #[inline]
     fn admit(&mut self, id: usize, cx: &mut IntakeContext) -> Option<Need> {
         loop {
-            if self.packets.len() >= CONNECTION_PACKETS || self.complete >= CONNECTION_BACKLOG_BYTES {
+            let is_full = self.packets.len() >= CONNECTION_PACKETS || self.complete >= CONNECTION_BACKLOG_BYTES;
+            if is_full || cx.phase == Phase::Paused {
                 return Some(Need::Nothing);
+            }
+            if self.counts.requests == 0 && self.consumed == 0 && cx.has_desk && self.asks_for_desk() {
+                return Some(Need::Desk);
             }
             while self.chunk_left == 0 {
                 self.begin_chunk(cx)?;
@@ -231,6 +278,12 @@ impl Connection {
                 return need;
             }
         }
+    }
+
+    #[cold]
+    fn asks_for_desk(&self) -> bool {
+        let first_chunk = wire::chunk_length(&self.input).and_then(|length| self.input[4..].get(..length));
+        first_chunk.is_some_and(|body| opening::is_knock(body) || opening::unmark(body).is_some())
     }
 
     /// Nothing of a chunk runs until all of it has come. None if it has not.
@@ -307,7 +360,7 @@ impl Connection {
             cx.drops.count(DropCause::ExceedsMtu);
             return Err(Cause::ExceedsMtu);
         }
-        if cx.is_draining {
+        if cx.phase == Phase::Draining {
             cx.drops.count(DropCause::Draining);
             return Err(Cause::GatewayLost);
         }

@@ -4,17 +4,25 @@
 //! one board per connection; one that names another worker's board moves there, between packets.
 
 use std::collections::VecDeque;
+use std::os::fd::OwnedFd;
 
 use rustix::event::epoll::EventFlags;
 use slab::Slab;
 
 use super::connection::{Connection, Need};
 use super::{IntakeContext, UNWATCHABLE};
-use crate::scheduler::ClientId;
-use crate::scheduler::Finished;
+use crate::identity::User;
+use crate::inheritance::PausedConnection;
+use crate::scheduler::{ClientId, Finished};
 use crate::status::{ClientStatus, Departed};
 use crate::token::Token;
 use crateway_os::Trigger;
+
+/// Where a connection goes that leaves this worker.
+pub enum Onward {
+    Worker(usize),
+    Desk,
+}
 
 /// Gives the connections their turns, and keeps their memory within the limit.
 #[derive(Default)]
@@ -66,14 +74,14 @@ impl PortIntake {
 
     #[inline]
     pub fn finish(&mut self, id: usize, finished: &Finished, cx: &mut IntakeContext) {
-        self.connections[id].finish(finished, cx.now);
+        self.connections[id].finish(finished, cx);
         self.make_ready(id);
     }
 
     /// Gives each connection that has something to do one turn, and returns how many had.
-    /// `send_to` takes those that must move to another worker.
+    /// `send_to` takes those that must move.
     #[inline]
-    pub fn serve(&mut self, cx: &mut IntakeContext, send_to: impl Fn(usize, Box<Connection>)) -> usize {
+    pub fn serve(&mut self, cx: &mut IntakeContext, send_to: impl Fn(Onward, Box<Connection>)) -> usize {
         let count = self.ready.len();
         for _ in 0..count {
             let Some(id) = self.ready.pop_front() else { break };
@@ -83,7 +91,8 @@ impl PortIntake {
             match need {
                 Need::Nothing => {}
                 Need::AnotherTurn => self.make_ready(id),
-                Need::Worker(worker) => send_to(worker, self.remove(id, cx)),
+                Need::Worker(worker) => send_to(Onward::Worker(worker), self.remove(id, cx)),
+                Need::Desk => send_to(Onward::Desk, self.remove(id, cx)),
                 Need::Closing => {
                     let status = self.remove(id, cx).status();
                     self.departed.add(status);
@@ -120,6 +129,15 @@ impl PortIntake {
         cx.poller.remove(&connection.stream);
         self.held_bytes -= std::mem::take(&mut connection.counted_bytes);
         connection
+    }
+
+    /// For the next gateway. Those behind TLS are closed, since their keys stay in this process.
+    pub fn give_up_all(&mut self, cx: &mut IntakeContext) -> Vec<(OwnedFd, PausedConnection)> {
+        let idle = self.connections.iter().filter(|(_, connection)| connection.is_idle());
+        let idle: Vec<_> = idle.map(|(id, _)| id).collect();
+        self.ready.retain(|id| idle.binary_search(id).is_err());
+        let paused = idle.into_iter().map(|id| self.remove(id, cx).pause(cx.now));
+        paused.filter(|(_, connection)| !matches!(connection.user, User::Certificate(_))).collect()
     }
 
     pub fn clients(&self) -> impl Iterator<Item = ClientStatus> {

@@ -2,21 +2,24 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use crateway_proto::job::{Cause, Job, JobId, SharedData, Summary};
-
-use crateway_proto::target::{Endpoint, Target};
+use crateway_proto::engine::Topic;
+use crateway_proto::job::{Cause, Job, JobId, Op, SharedData, Summary};
+use crateway_proto::target::Endpoint;
 use crateway_proto::time::Time;
 use crateway_queue::layout::{self, LONG_JOB_WORDS, MAX_JOB_OPS, MAX_JOB_WORDS, MAX_LANE_OPS, SLOTS};
-use crateway_queue::records::{self, Completion, InterruptRecord, OP_WORDS, RESULT_WORDS, ResultRecord, subscription};
+use crateway_queue::records::{self, Completion, InterruptRecord, OP_WORDS, Purpose, RESULT_WORDS, ResultRecord};
 use crateway_queue::{LaneMemory, Signal, WorkerLane};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 use zerocopy::IntoBytes;
 
-use super::{IntakeContext, UNWATCHABLE};
+use super::subscribers::Subscribers;
+use super::{IntakeContext, Phase, UNWATCHABLE};
 use crate::identity::Client;
+use crate::journal::Happening;
 use crate::reporting::Event;
 use crate::scheduler::{ClientId, Finished, HURRY_FOR, Patience, Submission};
 use crate::status::{ClientCounts, ClientStatus, Departed, DropCause};
@@ -30,6 +33,8 @@ const PARK_AFTER: Duration = Duration::from_millis(1);
 
 /// In a lane's share of one turn, so many operations weigh as much as a job.
 const OPS_PER_JOB: u32 = 64;
+/// A longer note for the journal is cut.
+const MAX_NOTE_WORDS: u32 = 16 << 10;
 
 pub struct NewLane {
     pub memory: LaneMemory,
@@ -64,38 +69,6 @@ struct Lane {
     counts: ClientCounts,
 }
 
-/// The lanes that want each board's interrupts.
-#[derive(Default)]
-struct Subscribers(FxHashMap<Target, Vec<usize>>);
-
-impl Subscribers {
-    fn add(&mut self, lane: usize, target: Target, cx: &mut IntakeContext) -> Result<(), Cause> {
-        cx.scheduler.watch(cx.now, target)?;
-        let lanes = self.0.entry(target).or_default();
-        if !lanes.contains(&lane) {
-            lanes.push(lane);
-        }
-        Ok(())
-    }
-
-    fn remove(&mut self, lane: usize, target: Target, cx: &mut IntakeContext) {
-        let Some(lanes) = self.0.get_mut(&target) else { return };
-        lanes.retain(|&other| other != lane);
-        if lanes.is_empty() {
-            self.0.remove(&target);
-            cx.scheduler.unwatch(target);
-        }
-    }
-
-    fn remove_everywhere(&mut self, lane: usize, cx: &mut IntakeContext) {
-        let subscribed = self.0.iter().filter(|(_, lanes)| lanes.contains(&lane));
-        let targets: Vec<_> = subscribed.map(|(&target, _)| target).collect();
-        for target in targets {
-            self.remove(lane, target, cx);
-        }
-    }
-}
-
 /// The lanes of one worker: it takes their jobs, and gives back results and interrupts.
 #[derive(Default)]
 pub struct QueueIntake {
@@ -105,6 +78,8 @@ pub struct QueueIntake {
     subscribers: Subscribers,
     /// Of all lanes.
     open_ops: usize,
+    /// No remote client's lease ends earlier. None without such a client.
+    first_lease_ends: Option<u64>,
     pub departed: Departed,
 }
 
@@ -122,6 +97,9 @@ impl QueueIntake {
         if watched.is_err() {
             cx.reporter.turn_away(UNWATCHABLE);
             return;
+        }
+        if lane.client.identity.lease.is_some() {
+            self.first_lease_ends = Some(0);
         }
         cx.scheduler.name_client(ClientId::Lane(id), &lane.client.name);
         self.lanes.insert(Lane {
@@ -183,6 +161,26 @@ impl QueueIntake {
         }
     }
 
+    #[inline]
+    pub fn has_leases(&self) -> bool {
+        self.first_lease_ends.is_some()
+    }
+
+    /// A remote client that has not been heard may have given its jobs up. Its session's thread could tell us that too
+    /// late, as after the whole process has been stopped.
+    pub fn drop_lapsed_clients(&mut self, host_nanoseconds: u64, cx: &mut IntakeContext) {
+        if self.first_lease_ends.is_none_or(|end| host_nanoseconds < end) {
+            return;
+        }
+        let lease_of =
+            |lane: &Lane| Some(lane.client.identity.lease.as_ref().filter(|_| !lane.is_gone)?.load(Ordering::Relaxed));
+        let is_lapsed = |(_, lane): &(usize, &Lane)| lease_of(lane).is_some_and(|end| end <= host_nanoseconds);
+        while let Some((id, _)) = self.lanes.iter().find(is_lapsed) {
+            self.drop_client(id, cx);
+        }
+        self.first_lease_ends = self.lanes.iter().filter_map(|(_, lane)| lease_of(lane)).min();
+    }
+
     fn remove(&mut self, id: usize) {
         self.departed.add(self.lanes.remove(id).status());
         self.with_news.retain(|&other| other != id);
@@ -216,6 +214,7 @@ impl QueueIntake {
         let mut taken = 0;
         lane.end.fetch_ahead(BATCH);
         while taken < most
+            && cx.phase != Phase::Paused
             && lane.end.open_jobs() < SLOTS
             && let Some(submission) = lane.end.take()
         {
@@ -227,6 +226,8 @@ impl QueueIntake {
             if is_over_share {
                 cx.drops.count(DropCause::QueuedBytes);
                 lane.refuse(&submission, Cause::LimitReached, cx);
+            } else if submission.purpose == Purpose::Note as u16 {
+                lane.take_note(&submission, cx);
             } else if let Err(cause) = lane.accept(id, &submission, &mut self.subscribers, cx) {
                 if let Some(drop) = DropCause::of_refusal(cause) {
                     cx.drops.count(drop);
@@ -248,7 +249,9 @@ impl QueueIntake {
         lane.open_ops -= receipt.ops;
         self.open_ops -= receipt.ops as usize;
         let memory = lane.end.memory();
-        for (index, result) in cx.scheduler.jobs().get(finished.job).results().enumerate() {
+        let job = cx.scheduler.jobs().get(finished.job);
+        cx.journal.note_job(&lane.client.identity, finished.target, job);
+        for (index, result) in job.results().enumerate() {
             memory.copy_in(receipt.results + index * RESULT_WORDS as usize, ResultRecord::new(result).as_bytes());
         }
         cx.scheduler.jobs().remove(finished.job);
@@ -263,10 +266,10 @@ impl QueueIntake {
 
     #[inline]
     pub fn publish_interrupts(&mut self, cx: &mut IntakeContext) {
-        for (target, interrupt) in cx.scheduler.take_interrupts() {
-            for &id in self.subscribers.0.get(&target).into_iter().flatten() {
+        for (target, event) in cx.scheduler.take_events() {
+            for &id in self.subscribers.of(target, event.topic()) {
                 let lane = &mut self.lanes[id];
-                if !lane.end.interrupt(InterruptRecord::new(target, interrupt, lane.lost_interrupts)) {
+                if !lane.end.interrupt(InterruptRecord::new(target, event, lane.lost_interrupts)) {
                     lane.lost_interrupts = lane.lost_interrupts.saturating_add(1);
                     cx.drops.count(DropCause::SlowSubscriber);
                     continue;
@@ -293,7 +296,7 @@ impl QueueIntake {
     }
 
     pub fn has_subscribers(&self) -> bool {
-        !self.subscribers.0.is_empty()
+        !self.subscribers.is_empty()
     }
 
     /// So that no client rings. False if there are too many for that to pay.
@@ -352,7 +355,7 @@ impl Lane {
         cx: &mut IntakeContext,
     ) -> Result<(), Cause> {
         let target = submission.target.parse().ok_or(Cause::MalformedRequest)?;
-        let options = submission.options().ok_or(Cause::MalformedRequest)?;
+        let options = records::Submission::options_from(submission.flags).ok_or(Cause::MalformedRequest)?;
         let ops = submission.ops;
         // In 64 bits, which a `usize` may not have.
         let block_end = u64::from(submission.block) + u64::from(ops) * u64::from(OP_WORDS + RESULT_WORDS);
@@ -363,15 +366,16 @@ impl Lane {
         if ops > MAX_JOB_OPS || self.open_ops + ops > MAX_LANE_OPS {
             return Err(Cause::LimitReached);
         }
-        if cx.is_draining {
+        if cx.phase == Phase::Draining {
             cx.drops.count(DropCause::Draining);
 
             return Err(Cause::GatewayLost);
         }
-        match submission.subscription {
-            subscription::BEGIN => subscribers.add(id, target, cx)?,
-            subscription::END => subscribers.remove(id, target, cx),
-            _ => {}
+        match Purpose::numbered(submission.purpose).ok_or(Cause::MalformedRequest)? {
+            Purpose::SubscribeToInterrupts => subscribers.add(id, target, Topic::Interrupts, cx)?,
+            Purpose::SubscribeToResets => subscribers.add(id, target, Topic::Resets, cx)?,
+            Purpose::Unsubscribe => subscribers.remove(id, target, cx),
+            Purpose::Run | Purpose::Note => {}
         }
         if !self.gaps.is_empty() && self.is_behind_gap(&target.endpoint, submission.completions_seen) {
             return Err(Cause::EarlierFailure);
@@ -411,7 +415,30 @@ impl Lane {
         if let Some(target) = target.filter(|_| summary.leaves_gap()) {
             cx.reporter.log(Event::Job { target, outcome: summary.outcome, cause });
         }
-        self.complete(Completion::without_results(submission.tag, summary), target.map(|target| target.endpoint));
+        let board = target.map(|target| target.endpoint);
+        let reservation = board.filter(|_| cause == Cause::Reserved).and_then(|board| cx.reservations.of(&board));
+        let holder = reservation.map_or("", |reservation| &reservation.holder_name);
+        self.complete(Completion::without_results(submission.tag, summary).naming_holder(holder), board);
+    }
+
+    /// A note that is malformed, or from a client that may not write, is passed over.
+    #[cold]
+    fn take_note(&mut self, submission: &records::Submission, cx: &mut IntakeContext) {
+        let memory = self.end.memory();
+        let is_inside = |end: u64| end <= memory.words() as u64;
+        if self.client.identity.may_write(cx.scheduler.allow_list())
+            && is_inside(u64::from(submission.block) + u64::from(OP_WORDS))
+            && let Some(op @ Op::Raw(raw)) = self.end.operation_at(submission.block as usize).parse()
+            && is_inside(op.data_end())
+        {
+            let mut text = vec![0; 4 * raw.request_words.min(MAX_NOTE_WORDS) as usize];
+            memory.copy_out(raw.request as usize, &mut text);
+            let text = String::from_utf8_lossy(&text).trim_end_matches('\0').into();
+            cx.journal.note(&self.client.identity, Happening::Note(text));
+        }
+        // It is not among the client's counts, since it is no job of the user's.
+        self.counts.requests -= 1;
+        self.end.complete(Completion::without_results(submission.tag, Summary::DONE));
     }
 
     #[inline]

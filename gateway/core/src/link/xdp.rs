@@ -1,7 +1,7 @@
 //! Taking an interface for AF_XDP, in the best mode that it offers.
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use crateway_bpf::{Filter, Frames, Mode};
 use crateway_proto::net::{ETHERNET_HEADER_BYTES, MAX_MTU};
@@ -45,14 +45,8 @@ impl XdpInterface {
             return Err(io::Error::other("AF_XDP needs a 64-bit build"));
         }
         let counts = card::queue_counts(&interface.name)?;
-        let attach = |mode| {
-            let with = |frames| Filter::attach(interface.index, counts.receive, mode, frames);
-            let jumbo = if interface.mtu > MAX_PLAIN_MTU { with(Frames::Jumbo).ok() } else { None };
-            match jumbo {
-                Some(filter) => Ok((filter, MAX_MTU)),
-                None => with(Frames::Plain).map(|filter| (filter, interface.mtu.min(MAX_SINGLE_FRAME_MTU))),
-            }
-        };
+        let attach =
+            |mode| largest_filter(interface, |frames| Filter::attach(interface.index, counts.receive, mode, frames));
         let mut generic_reason = None;
         let (filter, max_mtu) = attach(Mode::Native).or_else(|error| {
             let error = explain("attach the filter", error);
@@ -62,6 +56,16 @@ impl XdpInterface {
             });
             attach(Mode::Generic).map_err(|_| error)
         })?;
+        let mode = LinkMode::XdpCopy;
+        Ok(XdpInterface { filter, mode, max_mtu, is_busy_polled: false, counts, generic_reason, reason: None })
+    }
+
+    /// Puts our filter into the link of the gateway before this one, and so into the mode that it had.
+    pub fn take_over(interface: &Interface, link: BorrowedFd) -> io::Result<XdpInterface> {
+        let counts = card::queue_counts(&interface.name)?;
+        let (filter, max_mtu) = largest_filter(interface, |frames| Filter::take_over(link, counts.receive, frames))?;
+        let is_generic = crateway_bpf::xdp_support(interface.index)?.is_program_generic;
+        let generic_reason = is_generic.then(|| "the gateway before this one used Generic mode".to_owned());
         let mode = LinkMode::XdpCopy;
         Ok(XdpInterface { filter, mode, max_mtu, is_busy_polled: false, counts, generic_reason, reason: None })
     }
@@ -105,6 +109,15 @@ impl XdpInterface {
         };
         let sockets = os::cpus::run_near(name, || queues.map(bind).collect::<io::Result<_>>())?;
         Ok(QueueSet { sockets, senders: self.counts.transmit.min(self.counts.receive) as usize })
+    }
+}
+
+/// For jumbo frames if the interface has them and the kernel can. It comes with the largest MTU that it serves.
+fn largest_filter(interface: &Interface, load: impl Fn(Frames) -> io::Result<Filter>) -> io::Result<(Filter, usize)> {
+    let jumbo = if interface.mtu > MAX_PLAIN_MTU { load(Frames::Jumbo).ok() } else { None };
+    match jumbo {
+        Some(filter) => Ok((filter, MAX_MTU)),
+        None => Ok((load(Frames::Plain)?, interface.mtu.min(MAX_SINGLE_FRAME_MTU))),
     }
 }
 

@@ -1,27 +1,27 @@
 //! A running gateway. It installs no signal handler, prints nothing and never exits the process.
 
 pub(crate) mod assemble;
+mod handle;
 mod start;
 
-use std::io;
-use std::net::{IpAddr, SocketAddr, SocketAddrV4};
-use std::os::fd::OwnedFd;
+use std::net::SocketAddrV4;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crateway_queue::handshake::Attachment;
-use crossbeam::channel::{self, RecvTimeoutError};
+use crossbeam::channel::{self, RecvTimeoutError, Sender};
+pub use handle::Handle;
 pub use start::{StartError, check_settings};
 
 use crate::config::{BoardRules, Config, FileError, IdlePolicy};
-use crate::identity::Identity;
+use crate::control::job_socket::SocketFile;
+use crate::inheritance::Inheritance;
+use crate::journal::Records;
 use crate::mailbox::Command;
-use crate::reporting::{Complaint, Event};
-use crate::shared::Shared;
-use crate::status::{self, InterfaceStatus, Status};
+use crate::reservations::Reservations;
+use crate::status::InterfaceStatus;
 use crate::worker::Worker;
 use crate::worker::lending::{self, BorrowedWorker, Lender};
 use crateway_os::privileges::{self, Capabilities};
@@ -36,61 +36,46 @@ pub struct Runtime {
 
     workers: Vec<JoinHandle<()>>,
     lender: Arc<Lender>,
-    /// The control thread and the acceptor.
-    helpers: Vec<JoinHandle<()>>,
-}
-
-/// Reaches a gateway from any thread.
-#[derive(Clone)]
-pub struct Handle(pub(crate) Arc<Shared>);
-
-impl Handle {
-    pub fn attach(&self, identity: impl Into<Identity>) -> io::Result<Attachment> {
-        self.0.admission.attach(identity.into(), None)
-    }
-
-    pub fn status(&self) -> io::Result<Status> {
-        self.0.status()
-    }
-
-    /// Takes a client of the ControlHub protocol that some other listener has accepted.
-    pub fn serve_connection(&self, stream: OwnedFd, peer: SocketAddr) -> io::Result<()> {
-        self.0.admission.serve_connection(stream, peer)
-    }
-
-    /// Logs a warning of a front's, with repeats folded.
-    pub fn complain(&self, front: impl ToString, client: Option<IpAddr>, message: impl ToString) {
-        self.0.reporter.log(Event::Front(Box::new(Complaint {
-            front: front.to_string(),
-            client,
-            message: message.to_string(),
-        })));
-    }
-
-    /// For a program whose own log has had to drop lines.
-    pub fn count_lost_log_lines(&self, lines: u64) {
-        self.0.reporter.count_drops(status::DropCause::LogFull, lines);
-    }
-
-    pub fn count_drop(&self, drop: status::DropCause) {
-        self.0.reporter.count_drop(drop);
-    }
+    control: Option<JoinHandle<()>>,
+    acceptor: Option<JoinHandle<()>>,
+    /// In a mutex only so that threads can share a runtime.
+    records: Mutex<Records>,
+    socket_file: SocketFile,
+    is_handed_over: bool,
+    /// What the thread that started it needed in order to do so.
+    capabilities: Capabilities,
 }
 
 impl Runtime {
     /// When this returns, every port accepts work.
     pub fn start(config: Config) -> Result<Runtime, StartError> {
-        let start::Prepared { shared, control, acceptor, workers } = start::prepare(&config)?;
+        Runtime::start_from(config, &Inheritance::default(), Reservations::default())
+    }
+
+    /// With the listeners and filters of the gateway before it. That one's connections wait for [`Runtime::adopt`].
+    pub fn start_from(
+        config: Config,
+        inheritance: &Inheritance,
+        reservations: Reservations,
+    ) -> Result<Runtime, StartError> {
+        let start::Prepared { shared, control, acceptor, workers, records, socket_file } =
+            start::prepare(&config, inheritance, reservations)?;
         let mut gateway = Runtime {
             handle: Handle(shared),
             config,
             workers: Vec::new(),
             lender: Arc::default(),
-            helpers: Vec::new(),
+            control: None,
+            acceptor: None,
+            records: records.into(),
+            socket_file,
+            is_handed_over: false,
+            capabilities: control.needed_capabilities(),
         };
         let reloading = gateway.needed_to_reload();
-        gateway.keep_only(control.needed_capabilities() | reloading)?;
-        gateway.helpers.push(spawn("crateway-ctl".to_owned(), move || control.run())?);
+        gateway.capabilities |= reloading;
+        gateway.keep_only(gateway.capabilities)?;
+        gateway.control = Some(spawn("crateway-ctl".to_owned(), move || control.run())?);
         gateway.keep_only(reloading)?;
         let spawn_powerless = |name: String, run: Box<dyn FnOnce() + Send>| {
             if reloading.is_empty() {
@@ -100,7 +85,7 @@ impl Runtime {
             }
         };
         if let Some(acceptor) = acceptor {
-            gateway.helpers.push(spawn_powerless("crateway-accept".to_owned(), Box::new(|| acceptor.run()))?);
+            gateway.acceptor = Some(spawn_powerless("crateway-accept".to_owned(), Box::new(|| acceptor.run()))?);
         }
         // With several workers a reply may reach any of them. With a port, other processes must be served at once.
         let Config { socket, listen, idle, .. } = &gateway.config;
@@ -128,10 +113,65 @@ impl Runtime {
         Ok(gateway)
     }
 
+    /// Serves the connections of the gateway before it, which must not go on after this.
+    pub fn adopt(&mut self, inheritance: Inheritance) {
+        self.socket_file.0.clone_from(&self.config.socket);
+        for (number, (stream, paused)) in inheritance.connections.into_iter().enumerate() {
+            if let Err(error) = self.handle.0.admission.adopt_connection(number, stream, paused) {
+                tracing::warn!("a connection of the gateway before is closed: {error}");
+            }
+        }
+    }
+
+    /// Stops without refusing any work, and returns what the next gateway needs. Jobs that cannot stop within
+    /// `patience` are cancelled.
+    pub fn hand_over(mut self, patience: Duration) -> Inheritance {
+        let shared = self.handle.0.clone();
+        self.socket_file.0 = None;
+        self.is_handed_over = true;
+        self.stop_accepting();
+        if !self.waits_for_workers(Command::Pause, patience) {
+            tracing::warn!("cancelling the jobs that are still open");
+            self.cancel_jobs();
+        }
+        // A connection may have been on its way from one worker to another.
+        let _ = shared.mailboxes.ping();
+        let connections = shared.mailboxes.ask(Command::GiveUpConnections).unwrap_or_default();
+        drop(self);
+        let mut inheritance = std::mem::take(&mut *shared.bequest());
+        inheritance.connections = connections.into_iter().flatten().collect();
+        inheritance
+    }
+
+    fn stop_accepting(&mut self) {
+        self.handle.0.is_accepting.store(false, Ordering::Relaxed);
+        self.handle.0.acceptor.waker.wake();
+        if let Some(acceptor) = self.acceptor.take() {
+            let _ = acceptor.join();
+        }
+    }
+
+    fn cancel_jobs(&self) {
+        self.handle.0.mailboxes.broadcast(|| Command::Cancel);
+        self.drain(CANCEL_PATIENCE);
+    }
+
+    /// What the workers tell of their writes, if the settings ask for a journal. It is given out once.
+    pub fn take_records(&mut self) -> Records {
+        self.records.get_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    /// What a thread must keep in order to start this gateway again.
+    pub fn capabilities(&self) -> Capabilities {
+        self.capabilities
+    }
+
     /// Root needs a capability to read a file in another user's private folder.
     fn needed_to_reload(&self) -> Capabilities {
         let is_private = |path: &PathBuf| privileges::without(|| std::fs::File::open(path).is_err()).unwrap_or(true);
-        if self.config.is_daemon && self.config.allow_list.iter().chain(&self.config.file).any(is_private) {
+        if self.config.is_daemon
+            && [&self.config.allow_list, &self.config.ethers, &self.config.file].into_iter().flatten().any(is_private)
+        {
             Capabilities::DAC_READ_SEARCH
         } else {
             Capabilities::empty()
@@ -164,7 +204,7 @@ impl Runtime {
 
     /// False once a thread has died, which only a bug can cause.
     pub fn is_whole(&self) -> bool {
-        !self.workers.iter().chain(&self.helpers).any(JoinHandle::is_finished)
+        !self.workers.iter().chain(&self.control).chain(&self.acceptor).any(JoinHandle::is_finished)
     }
 
     /// True if every thread goes round its loop within a few seconds.
@@ -174,26 +214,38 @@ impl Runtime {
         shared.mailboxes.ping().is_ok() && shared.control.beats() && (!is_listening || shared.acceptor.beats())
     }
 
-    /// Puts new `[[board]]` sections in force. What was inherited from ControlHub stays.
-    pub fn set_board_rules(&self, mut rules: BoardRules) {
-        rules.inherited = self.config.boards.inherited;
+    /// Puts new `[[board]]` sections in force.
+    pub fn set_board_rules(&self, rules: BoardRules) {
         self.handle.0.mailboxes.broadcast(|| Command::Rules(rules.clone()));
+        self.handle.0.rules.set(rules.into());
     }
 
     /// When this returns, the new list is in force. After an error the old one stays.
     pub fn reload_allow_list(&self) -> Result<(), FileError> {
         let list = Arc::new(start::load_allow_list(&self.config)?);
+        self.handle.0.allow_list.set(list.clone());
         self.handle.0.mailboxes.broadcast(|| Command::AllowList(list.clone()));
         // A worker that is stuck will read the list before it takes much more work.
         let _ = self.handle.0.mailboxes.ping();
         Ok(())
     }
 
+    /// After an error the old file stays in force.
+    pub fn reload_ethers(&self) -> Result<(), FileError> {
+        self.handle.0.ethers.set(Arc::new(start::load_ethers(&self.config)?));
+        Ok(())
+    }
+
     /// Refuses new jobs, and waits for the open ones. False if some are left after `patience`.
     pub fn drain(&self, patience: Duration) -> bool {
-        let (sender, drained) = channel::bounded(0);
-        self.handle.0.mailboxes.broadcast(move || Command::Drain(sender.clone()));
-        drained.recv_timeout(patience) != Err(RecvTimeoutError::Timeout)
+        self.waits_for_workers(Command::Drain, patience)
+    }
+
+    /// True if every worker has dropped its sender in time.
+    fn waits_for_workers(&self, command: fn(Sender<()>) -> Command, patience: Duration) -> bool {
+        let (sender, dropped) = channel::bounded(0);
+        self.handle.0.mailboxes.broadcast(move || command(sender.clone()));
+        dropped.recv_timeout(patience) != Err(RecvTimeoutError::Timeout)
     }
 }
 
@@ -204,8 +256,7 @@ fn spawn(name: String, run: impl FnOnce() + Send + 'static) -> Result<JoinHandle
 impl Drop for Runtime {
     fn drop(&mut self) {
         if !self.drain(Duration::ZERO) {
-            self.handle.0.mailboxes.broadcast(|| Command::Cancel);
-            self.drain(CANCEL_PATIENCE);
+            self.cancel_jobs();
         }
         self.handle.0.mailboxes.broadcast(|| Command::Stop);
         // A thread that panicked has already said so.
@@ -214,9 +265,13 @@ impl Drop for Runtime {
         }
         self.handle.0.is_stopped.store(true, Ordering::Relaxed);
         self.handle.0.control.waker.wake();
-        self.handle.0.acceptor.waker.wake();
-        for helper in self.helpers.drain(..) {
-            let _ = helper.join();
+        self.stop_accepting();
+        if let Some(control) = self.control.take() {
+            let _ = control.join();
+        }
+        // Other threads may keep their handles, but must not keep the ports and the filters open.
+        if !self.is_handed_over {
+            *self.handle.0.bequest() = Inheritance::default();
         }
     }
 }

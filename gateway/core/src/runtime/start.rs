@@ -1,20 +1,24 @@
 //! Everything that needs privileges or can fail, done before any thread runs.
 
 use std::io;
-use std::net::{SocketAddr, SocketAddrV4, TcpListener};
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use crateway_queue::handshake::MAX_WORKERS;
-use socket2::{Domain, Socket, Type};
 
 use super::assemble::{Assembly, Resources, assemble};
 use crate::config::allow_list::AllowList;
+use crate::config::ethers::Ethers;
 use crate::config::{Config, FileError, LinkChoice};
 use crate::control::Control;
 use crate::control::acceptor::{Acceptor, Listeners};
 use crate::control::interfaces::NamedInterfaces;
-use crate::control::job_socket::JobSocket;
+use crate::control::job_socket::{JobSocket, SocketFile};
+use crate::control::rarp::Rarp;
 use crate::control::routes::Routes;
+use crate::inheritance::Inheritance;
+use crate::journal::Records;
+use crate::reservations::Reservations;
 use crate::shared::Shared;
 use crate::worker::WorkerParts;
 use crateway_os::netlink::Netlink;
@@ -49,6 +53,10 @@ pub(super) fn load_allow_list(config: &Config) -> Result<AllowList, FileError> {
     Ok(list.transpose()?.unwrap_or_default())
 }
 
+pub(super) fn load_ethers(config: &Config) -> Result<Ethers, FileError> {
+    Ok(config.ethers.as_deref().map(Ethers::load).transpose()?.unwrap_or_default())
+}
+
 /// All that the threads are made from.
 pub(super) struct Prepared {
     pub shared: Arc<Shared>,
@@ -56,34 +64,49 @@ pub(super) struct Prepared {
     /// None if nothing listens.
     pub acceptor: Option<Acceptor>,
     pub workers: Vec<WorkerParts>,
+    pub records: Records,
+    pub socket_file: SocketFile,
 }
 
-pub(super) fn prepare(config: &Config) -> Result<Prepared, StartError> {
+pub(super) fn prepare(
+    config: &Config,
+    inheritance: &Inheritance,
+    reservations: Reservations,
+) -> Result<Prepared, StartError> {
     check(config)?;
     let allow_list = load_allow_list(config)?;
-    let listeners = listen(config)?;
+    let ethers = load_ethers(config)?;
+    let rarp = config.ethers.as_ref().map(|_| Rarp::open()).transpose();
+    let rarp = rarp.map_err(|error| StartError::Settings(format!("ethers needs root or CAP_NET_RAW: {error}")))?;
+    let mut bequest = Inheritance::default();
+    let (listeners, socket_file) = listen(config, inheritance, &mut bequest)?;
     // Listening for changes first misses none.
     let changes = Netlink::watch_links().map_err(failed("cannot open a netlink socket"))?;
     let mut netlink = Netlink::open().map_err(failed("cannot open a netlink socket"))?;
     let mut named = NamedInterfaces::new(config);
     let mut queues = Vec::new();
     for name in &config.interfaces {
-        queues
-            .push(named.add(name, &mut netlink).map_err(|cause| StartError::Interface { name: name.clone(), cause })?);
+        queues.push(
+            named
+                .add(name, &mut netlink, inheritance)
+                .map_err(|cause| StartError::Interface { name: name.clone(), cause })?,
+        );
     }
     let join_all = || {
         let controlhub = match listeners.controlhub.as_ref().map(TcpListener::local_addr).transpose()? {
             Some(SocketAddr::V4(address)) => Some(address),
             _ => None,
         };
-        let resources = Resources { allow_list, interfaces: named.statuses(), queues, controlhub };
-        let Assembly { shared, control_inbox, workers } = assemble(config, resources)?;
+        let resources =
+            Resources { allow_list, ethers, reservations, interfaces: named.statuses(), queues, controlhub };
+        let Assembly { shared, control_inbox, workers, records } = assemble(config, resources)?;
+        *shared.bequest() = bequest;
         let udp_ports = workers.iter().flat_map(|worker| worker.links.channel_ports()).collect();
         let routes = Routes::new(netlink, shared.clone(), named, udp_ports, config.arp_rate.0 as u32);
-        let control = Control::new(shared.clone(), control_inbox, routes, changes)?;
+        let control = Control::new(shared.clone(), control_inbox, routes, changes, rarp)?;
         let is_listening = listeners.jobs.is_some() || listeners.controlhub.is_some();
         let acceptor = is_listening.then(|| Acceptor::new(shared.clone(), listeners)).transpose()?;
-        Ok(Prepared { shared, control, acceptor, workers })
+        Ok(Prepared { shared, control, acceptor, workers, records, socket_file })
     };
     join_all().map_err(failed("cannot set up the workers"))
 }
@@ -92,6 +115,7 @@ pub(super) fn prepare(config: &Config) -> Result<Prepared, StartError> {
 pub fn check_settings(config: &Config) -> Result<(), StartError> {
     check(config)?;
     load_allow_list(config)?;
+    load_ethers(config)?;
     config.socket_group.as_deref().map(find_group).transpose().map(drop)
 }
 
@@ -120,10 +144,14 @@ fn can_pin_to(cpu: usize) -> bool {
     cpu < libc::CPU_SETSIZE as usize && std::thread::spawn(pin).join().unwrap_or(false)
 }
 
-fn listen(config: &Config) -> Result<Listeners, StartError> {
+fn listen(
+    config: &Config,
+    inheritance: &Inheritance,
+    bequest: &mut Inheritance,
+) -> Result<(Listeners, SocketFile), StartError> {
     let group = config.socket_group.as_deref().map(find_group).transpose()?;
     let controlhub = config.listen.map(|address| {
-        listen_on(address).map_err(|cause| {
+        inheritance.listen_on(address.into(), bequest).map_err(|cause| {
             let hint = if cause.kind() == io::ErrorKind::AddrInUse {
                 " (is ControlHub or another gateway running?)"
             } else {
@@ -134,7 +162,7 @@ fn listen(config: &Config) -> Result<Listeners, StartError> {
     });
     let controlhub = controlhub.transpose()?;
     let jobs = config.socket.as_ref().map(|path| {
-        JobSocket::bind(path, group).map_err(|cause| {
+        JobSocket::open(path, group, inheritance.get(JobSocket::NAME)).map_err(|cause| {
             // A service must not be restarted for this again and again.
             if group.is_some() && cause.kind() == io::ErrorKind::PermissionDenied && cause.raw_os_error().is_none() {
                 let remedy = "put this user into socket_group; under systemd, with SupplementaryGroups=";
@@ -147,15 +175,11 @@ fn listen(config: &Config) -> Result<Listeners, StartError> {
             failed(format!("cannot create the job socket {}{hint}", path.display()))(cause)
         })
     });
-    Ok(Listeners { jobs: jobs.transpose()?, controlhub })
-}
-
-fn listen_on(address: SocketAddrV4) -> io::Result<TcpListener> {
-    let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
-    socket.set_reuse_address(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(4096)?;
-    Ok(socket.into())
+    let (jobs, file) = jobs.transpose()?.unzip();
+    if let Some(jobs) = &jobs {
+        bequest.keep(JobSocket::NAME.to_owned(), &jobs.socket).map_err(failed("cannot keep the job socket"))?;
+    }
+    Ok((Listeners { jobs, controlhub }, file.unwrap_or_default()))
 }
 
 fn find_group(name: &str) -> Result<u32, StartError> {

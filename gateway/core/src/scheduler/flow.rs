@@ -253,6 +253,12 @@ impl Flow {
         }
     }
 
+    pub fn wind_down(&self, jobs: &mut Jobs) {
+        for entry in &self.entries {
+            jobs.get(entry.job).wind_down();
+        }
+    }
+
     pub fn abort_all(&mut self, jobs: &mut Jobs, cause: Cause) {
         for entry in &self.entries {
             jobs.get(entry.job).abort(cause);

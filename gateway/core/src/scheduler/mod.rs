@@ -17,7 +17,7 @@ use std::time::Duration;
 use board::Board;
 use congestion::Congestion;
 pub use congestion::Workload;
-use crateway_proto::engine::{Interrupt, Notice};
+use crateway_proto::engine::{BoardEvent, Notice, Topic};
 use crateway_proto::job::{Cause, JobId, Jobs, Summary};
 use crateway_proto::target::{Endpoint, Target};
 use crateway_proto::time::Time;
@@ -49,7 +49,7 @@ pub enum Request {
 pub enum ClientId {
     Lane(usize),
     Connection(usize),
-    /// The gateway itself, which closes groups that ended early.
+    /// The gateway itself, which closes groups that ended early, and looks for resets.
     Gateway,
 }
 
@@ -90,7 +90,7 @@ struct Common {
     notices: Vec<Notice>,
     requests: VecDeque<Request>,
     finished: Vec<Finished>,
-    interrupts: Vec<(Target, Interrupt)>,
+    events: Vec<(Target, BoardEvent)>,
     spare_flows: Vec<VecDeque<Entry>>,
     /// Replies that the link can hold, and the boards that expect some.
     budget: usize,
@@ -146,7 +146,7 @@ impl Scheduler {
                 notices: Vec::with_capacity(64),
                 requests: VecDeque::new(),
                 finished: Vec::new(),
-                interrupts: Vec::new(),
+                events: Vec::new(),
                 spare_flows: Vec::new(),
                 budget,
                 busy_boards: 0,
@@ -210,9 +210,9 @@ impl Scheduler {
                     accepted.limit_groups_to_one_packet(target.protocol.capabilities(), board.engine.after_error());
                 }
                 if !board.settings.may_drive_masters {
- accepted.refuse_claims(Cause::ChipWritesUnconfirmed);
-}
-let is_urgent = accepted.urgent_until().is_some();
+                    accepted.refuse_claims(Cause::ChipWritesUnconfirmed);
+                }
+                let is_urgent = accepted.urgent_until().is_some();
                 let ending_after = |silence| Entry::while_answered(job, tag, now, silence);
                 let entry = match patience {
                     Patience::For(timeout) => Entry { patience: None, ..ending_after(timeout) },
@@ -356,34 +356,61 @@ let is_urgent = accepted.urgent_until().is_some();
         }
     }
 
-    /// While a board is watched, its engine keeps it open and its interrupts are passed on.
-    pub fn watch(&mut self, now: Time, target: Target) -> Result<(), Cause> {
+    /// Before a hand-over: every job but those of the port stops where the next gateway can go on with it.
+    pub fn wind_down(&mut self) {
+        for (id, board) in &mut self.boards {
+            board.wind_down(&mut self.common.jobs);
+            if !std::mem::replace(&mut board.is_queued, true) {
+                self.ready.push_back(id);
+            }
+        }
+    }
+
+    /// While a board is watched, it is kept open, and its events are passed on.
+    pub fn watch(&mut self, now: Time, target: Target, topic: Topic) -> Result<(), Cause> {
         let id = self.board_for(now, target)?;
-        self.boards[id].has_subscribers = true;
-        self.boards[id].is_watched = true;
+        let board = &mut self.boards[id];
+        match topic {
+            Topic::Interrupts => {
+                board.has_subscribers = true;
+                board.is_watched = true;
+            }
+            Topic::Resets => board.watch_for_resets(now, &mut self.common)?,
+        }
         self.make_ready(id);
         Ok(())
     }
 
-    pub fn unwatch(&mut self, target: Target) {
-        if let Some(id) = self.find(&target.endpoint).filter(|&id| self.boards[id].target.protocol == target.protocol) {
-            self.boards[id].has_subscribers = false;
-            self.boards[id].is_watched = false;
-            self.make_ready(id);
+    pub fn unwatch(&mut self, target: Target, topic: Topic) {
+        let Some(id) = self.find(&target.endpoint).filter(|&id| self.boards[id].target.protocol == target.protocol)
+        else {
+            return;
+        };
+        let board = &mut self.boards[id];
+        match topic {
+            Topic::Interrupts => {
+                board.has_subscribers = false;
+                board.is_watched = false;
+            }
+            Topic::Resets => board.next_look = None,
         }
+        self.make_ready(id);
     }
 
     #[inline]
-    pub fn take_interrupts(&mut self) -> impl Iterator<Item = (Target, Interrupt)> {
-        self.common.interrupts.drain(..)
+    pub fn take_events(&mut self) -> impl Iterator<Item = (Target, BoardEvent)> {
+        self.common.events.drain(..)
     }
 
     /// Jobs already accepted go on.
     pub fn set_allow_list(&mut self, allow_list: Arc<AllowList>) {
         for (id, board) in &mut self.boards {
             board.is_allowed = false;
-            board.is_watched = board.has_subscribers && allow_list.judge(&board.target.endpoint) != Verdict::Refused;
-            if board.has_subscribers && !std::mem::replace(&mut board.is_queued, true) {
+            let is_refused = allow_list.judge(&board.target.endpoint) == Verdict::Refused;
+            board.is_watched = board.has_subscribers && !is_refused;
+            board.next_look = board.next_look.map(|_| if is_refused { Time::NEVER } else { Time::ZERO });
+            let is_subscribed_to = board.has_subscribers || board.next_look.is_some();
+            if is_subscribed_to && !std::mem::replace(&mut board.is_queued, true) {
                 self.ready.push_back(id);
             }
         }

@@ -130,6 +130,7 @@ impl Status {
             clients: by_name(workers.iter().flat_map(|worker| &worker.clients)),
             departed_in_trouble: by_name(departed().flat_map(|departed| &departed.troubled)),
             departed_clients,
+            reservations: Vec::new(),
             board_ids,
             interfaces,
         }

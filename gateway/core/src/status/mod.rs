@@ -14,6 +14,8 @@ use strum::Display;
 pub(crate) use tally::{Departed, Drops, latency_histogram};
 pub use tally::{DropCause, Latencies};
 
+use crate::reservations::Reservation;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Display, Serialize, Deserialize)]
 #[strum(serialize_all = "kebab-case")]
 #[serde(rename_all = "kebab-case")]
@@ -40,6 +42,7 @@ pub struct Status {
     pub boards: Vec<BoardStatus>,
     /// By URI, from the connection file that the gateway was given.
     pub board_ids: BTreeMap<String, String>,
+    pub reservations: Vec<ReservationStatus>,
     pub clients: Vec<ClientStatus>,
     pub departed_clients: ClientCounts,
     /// The latest of them that had some failure.
@@ -80,6 +83,26 @@ pub struct BoardStatus {
     pub latency: Latencies,
     pub last_failure: Option<String>,
     pub counters: EnumMap<Counter, u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReservationStatus {
+    pub uri: String,
+    pub user: String,
+    pub why: String,
+    /// In RFC 3339.
+    pub until: String,
+}
+
+impl ReservationStatus {
+    pub fn of(reservation: &Reservation) -> ReservationStatus {
+        ReservationStatus {
+            uri: reservation.target.to_string(),
+            user: reservation.holder_name.clone(),
+            why: reservation.why.clone(),
+            until: humantime::format_rfc3339_seconds(reservation.until).to_string(),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

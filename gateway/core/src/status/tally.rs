@@ -36,6 +36,7 @@ pub enum DropCause {
     TlsRefused,
     TraceFull,
     LogFull,
+    JournalGap,
 }
 
 impl DropCause {

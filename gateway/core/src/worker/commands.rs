@@ -5,7 +5,7 @@ use crateway_proto::job::Cause;
 use crateway_proto::time::Time;
 
 use super::{Worker, intake_context, watch_queues};
-use crate::intake::IntakeContext;
+use crate::intake::{IntakeContext, Phase};
 use crate::link::nic::Nic;
 use crate::link::{Route, RouteQuery, Share};
 use crate::mailbox::Command;
@@ -56,9 +56,21 @@ impl Worker {
             Command::Snapshot(answer) => _ = answer.send(self.snapshot()),
             Command::FillPage(page, answer) => _ = answer.send(self.fill_page(now, page)),
             Command::Drain(drained) => {
-                self.is_draining = true;
+                // A gateway that is being replaced must refuse nothing.
+                if self.phase == Phase::Serving {
+                    self.phase = Phase::Draining;
+                }
                 self.drained = Some(drained);
             }
+            Command::Pause(drained) => {
+                self.phase = Phase::Paused;
+                self.scheduler.wind_down();
+                self.drained = Some(drained);
+            }
+            Command::GiveUpConnections(answer) => {
+                _ = answer.send(self.controlhub.give_up_all(intake_context!(self, now)))
+            }
+            Command::Reservations(reservations) => self.reservations = reservations,
             Command::Cancel => self.scheduler.cancel(now, None, Cause::GatewayLost),
             Command::Stop => self.is_stopped = true,
         }

@@ -15,6 +15,7 @@ use crateway_os::{Poller, Trigger};
 use crateway_proto::time::Time;
 
 use super::{Worker, WorkerParts};
+use crate::intake::Phase;
 
 /// Stray frames must not fill a card's queue, which in zero-copy mode would stop the host's own traffic too.
 const LONGEST_SLEEP: Duration = Duration::from_millis(100);
@@ -45,7 +46,8 @@ impl Worker {
     /// True if nothing that the doorbell does not tell of could need an answer, or be of interest to anybody.
     fn has_nothing_open(&mut self) -> bool {
         let may_hear_unasked = self.knows_raw_board || self.queue.has_subscribers() || !self.controlhub.is_empty();
-        self.scheduler.jobs().open() == 0 && !self.scheduler.expects_replies() && !may_hear_unasked
+        let is_busy = self.scheduler.jobs().open() > 0 || self.scheduler.expects_replies();
+        self.phase == Phase::Serving && !is_busy && !may_hear_unasked
     }
 }
 
@@ -73,7 +75,7 @@ impl Lender {
             let now = worker.clock.now();
             if worker.turn(now, events.take()) > 0 {
                 worker.idler.worked(now);
-            } else if worker.is_draining || !worker.has_nothing_open() {
+            } else if !worker.has_nothing_open() {
                 events = worker.rest(now);
             } else if (self.is_asked_for.swap(false, Ordering::Relaxed) || !worker.spins_on(now))
                 && let Some(wake) = worker.prepare_to_sleep()
@@ -113,8 +115,7 @@ impl Drop for BorrowedWorker<'_> {
     #[inline]
     fn drop(&mut self) {
         let Some(Movable { worker, thread_wakes_at }) = &mut *self.0 else { return };
-        let may_sleep_on =
-            !std::thread::panicking() && !worker.is_stopped && !worker.is_draining && worker.has_nothing_open();
+        let may_sleep_on = !std::thread::panicking() && !worker.is_stopped && worker.has_nothing_open();
         if !may_sleep_on || worker.prepare_to_sleep().is_none_or(|wake| wake < *thread_wakes_at) {
             worker.mailboxes.workers[worker.index].waker.wake();
         }

@@ -10,7 +10,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crateway_proto::engine::CHANNELS;
+use crateway_proto::engine::{CHANNELS, Notice};
 use crateway_proto::job::Cause;
 use crateway_proto::net::Damage;
 use crateway_proto::target::Endpoint;
@@ -23,13 +23,16 @@ use stalls::OwnClock;
 use crate::config::allow_list::AllowList;
 use crate::config::limits::Limits;
 use crate::config::{BoardRules, IdlePolicy};
-use crate::intake::IntakeContext;
-use crate::intake::controlhub::PortIntake;
+use crate::identity::Identity;
+use crate::intake::controlhub::{Onward, PortIntake};
 use crate::intake::queue::QueueIntake;
+use crate::intake::{IntakeContext, Phase};
+use crate::journal::{Happening, Pen};
 use crate::link::nic::Nic;
 use crate::link::{self, Arrival, BoardId, HubNews, Links, RouteQuery};
 use crate::mailbox::{Command, Mailboxes, RouteRequest};
 use crate::reporting::{Event, Reporter};
+use crate::reservations::Reservations;
 use crate::scheduler::{ClientId, Finished, Request, Scheduler, Workload};
 use crate::status::{self, DropCause, Drops, OutcomeCounts};
 use crate::token::Token;
@@ -56,6 +59,8 @@ pub struct WorkerParts {
     pub limits: Limits,
     pub rules: BoardRules,
     pub allow_list: Arc<AllowList>,
+    pub reservations: Arc<Reservations>,
+    pub journal: Pen,
     pub idle: IdlePolicy,
     pub has_own_core: bool,
     pub workload: Workload,
@@ -94,6 +99,10 @@ pub struct Worker {
     scheduler: Scheduler,
     queue: QueueIntake,
     controlhub: PortIntake,
+    reservations: Arc<Reservations>,
+    journal: Pen,
+    /// For the journal: the author of closings and resets.
+    own_identity: Arc<Identity>,
     finished: Vec<Finished>,
     latency: Histogram<u64>,
     jobs: OutcomeCounts,
@@ -107,7 +116,7 @@ pub struct Worker {
     /// Only such boards send without being asked.
     knows_raw_board: bool,
     is_flushed: bool,
-    is_draining: bool,
+    phase: Phase,
     drained: Option<Sender<()>>,
     is_stopped: bool,
 }
@@ -124,7 +133,10 @@ macro_rules! intake_context {
             poller: &$worker.poller,
             reporter: &$worker.reporter,
             drops: &mut $worker.drops,
-            is_draining: $worker.is_draining,
+            reservations: &$worker.reservations,
+            journal: &mut $worker.journal,
+            has_desk: $worker.mailboxes.desk.is_some(),
+            phase: $worker.phase,
         }
     };
 }
@@ -147,6 +159,9 @@ impl Worker {
             receiver: link::Receiver::default(),
             queue: QueueIntake::default(),
             controlhub: PortIntake::default(),
+            reservations: parts.reservations,
+            journal: parts.journal,
+            own_identity: Arc::new("crateway".into()),
             finished: Vec::with_capacity(4 * BATCH),
             latency: status::latency_histogram(),
             jobs: OutcomeCounts::default(),
@@ -158,7 +173,7 @@ impl Worker {
             doorbell: None,
             knows_raw_board: false,
             is_flushed: true,
-            is_draining: false,
+            phase: Phase::Serving,
             drained: None,
             is_stopped: false,
         }
@@ -199,6 +214,9 @@ impl Worker {
             self.next_epoll = now + EPOLL_INTERVAL;
             work += events;
         }
+        if self.queue.has_leases() {
+            self.queue.drop_lapsed_clients(self.links.host_nanoseconds(), intake_context!(self, now));
+        }
         self.scheduler.run_timers(now);
         work += self.queue.take_jobs(intake_context!(self, now));
         work += self.serve_connections(now);
@@ -231,9 +249,11 @@ impl Worker {
 
     #[inline]
     fn serve_connections(&mut self, now: Time) -> usize {
-        let workers = &self.mailboxes.workers;
-        self.controlhub.serve(intake_context!(self, now), |worker, connection| {
-            workers[worker].send(Command::Connection(connection));
+        let mailboxes = &self.mailboxes;
+        self.controlhub.serve(intake_context!(self, now), |onward, connection| match (onward, &mailboxes.desk) {
+            (Onward::Worker(worker), _) => mailboxes.workers[worker].send(Command::Connection(connection)),
+            (Onward::Desk, Some(desk)) => desk.add(connection.into_caller()),
+            (Onward::Desk, None) => {}
         })
     }
 
@@ -247,6 +267,7 @@ impl Worker {
                 ClientId::Connection(id) => self.controlhub.finish(id, &finished, intake_context!(self, now)),
                 // If a closing has left its bus held, the next claim frees it or says so.
                 ClientId::Gateway => {
+                    self.journal.note_job(&self.own_identity, finished.target, self.scheduler.jobs().get(finished.job));
                     self.scheduler.jobs().remove(finished.job);
                     continue;
                 }
@@ -274,7 +295,12 @@ impl Worker {
             match request {
                 Request::SeekRoute(id, query) => self.seek_route(now, id, query),
                 Request::ForgetRoute(id) => self.links.forget_route(id),
-                Request::Log(target, notice) => self.reporter.log(Event::Board { target, notice }),
+                Request::Log(target, notice) => {
+                    if notice == Notice::Trouble(Cause::BoardReset) {
+                        self.journal.note(&self.own_identity, Happening::Reset(target));
+                    }
+                    self.reporter.log(Event::Board { target, notice });
+                }
             }
         }
     }
@@ -340,7 +366,7 @@ impl Worker {
     /// Returns epoll's events if it slept.
     #[inline]
     fn rest(&mut self, now: Time) -> Option<usize> {
-        if self.is_draining && self.scheduler.jobs().open() == 0 {
+        if self.phase != Phase::Serving && self.scheduler.jobs().open() == 0 {
             // Dropping the sender is the signal.
             self.drained = None;
         }
@@ -367,7 +393,9 @@ impl Worker {
 
     /// Returns when to wake if no descriptor calls sooner. None if work has come meanwhile.
     pub fn prepare_to_sleep(&mut self) -> Option<Time> {
-        if self.controlhub.has_work() || !self.queue.park_all() || !self.links.handoff().announce_sleep() {
+        // Jobs that wait in the lanes of a paused worker are for the next gateway.
+        let has_new_jobs = !self.queue.park_all() && self.phase != Phase::Paused;
+        if self.controlhub.has_work() || has_new_jobs || !self.links.handoff().announce_sleep() {
             return None;
         }
         self.scheduler.prepare_to_sleep();

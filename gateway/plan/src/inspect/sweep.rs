@@ -111,7 +111,8 @@ pub fn is_the_registers_own(cause: Cause) -> bool {
             | Cause::BusStuck
             | Cause::BusBusy
             | Cause::MasterNotSetUp
-            | Cause::GroupBehindHub | Cause::ChipWritesUnconfirmed
+            | Cause::GroupBehindHub
+            | Cause::ChipWritesUnconfirmed
             | Cause::GroupTooLong
     );
     is_the_words_own(cause) || is_the_chips || cause == Cause::Unsupported

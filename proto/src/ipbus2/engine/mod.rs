@@ -57,6 +57,7 @@ pub struct Ipbus2 {
     /// For the packets that we build. A client's own may be longer.
     job_payload: usize,
     has_doubted_mtu: bool,
+    has_ever_opened: bool,
     saw_malformed_status: bool,
 }
 
@@ -82,6 +83,7 @@ impl Ipbus2 {
             route_payload: 0,
             job_payload: 0,
             has_doubted_mtu: false,
+            has_ever_opened: false,
             saw_malformed_status: false,
         }
     }
@@ -115,6 +117,10 @@ impl Ipbus2 {
             report(cx, stranger(status));
             self.leave_channel();
         }
+        if !self.has_ever_opened && status.is_untouched() {
+            cx.notices.push(Notice::Untouched);
+        }
+        self.has_ever_opened = true;
         self.buffers = status.buffers as usize;
         self.window.open(status.expected_id, self.span(), status.max_raw_payload().min(self.route_payload) & !3);
         self.job_payload = status.max_payload().min(self.route_payload) & !3;

@@ -89,7 +89,7 @@ impl Ipbus2 {
     pub(super) fn compare_status(&mut self, cx: &mut Context, status: &Status, question: Question) {
         let expected = number_from(question.oldest, status.expected_id);
         // At the wrap a reset board expects the same id as one that took everything.
-        let forgot_all = status.expected_id == 1 && status.received == [[0; 4]; 4] && expected > question.oldest;
+        let forgot_all = status.is_untouched() && expected > question.oldest;
         if expected > self.window.next() || forgot_all {
             return self.doubt(cx, status, question);
         }

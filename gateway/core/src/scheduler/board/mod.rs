@@ -2,13 +2,14 @@
 
 mod closing;
 mod reload;
+mod resets;
 mod sending;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use crateway_proto::counters::{Counter, Counters};
-use crateway_proto::engine::{Context, Engine, Notice};
+use crateway_proto::engine::{BoardEvent, Context, Engine, Notice};
 use crateway_proto::job::{Cause, JobId, Jobs};
 use crateway_proto::protocols::create_engine;
 use crateway_proto::retry::recovery_allowance;
@@ -80,6 +81,10 @@ pub struct Board {
     pub(super) has_subscribers: bool,
     /// It has subscribers, and the allow-list still permits it.
     pub(super) is_watched: bool,
+    /// While it has subscribers to its resets: when to ask it, if no client does.
+    pub(super) next_look: Option<Time>,
+    /// When first contact showed that it had had no packet since its reset.
+    found_untouched: Option<Time>,
     pub(super) last_used: Time,
     pub target: Target,
     pub settings: BoardSettings,
@@ -115,6 +120,8 @@ impl Board {
             has_subscribers: false,
             latency: Latencies::default(),
             is_watched: false,
+            next_look: None,
+            found_untouched: None,
             last_used: Time::ZERO,
             target,
             settings,
@@ -168,6 +175,7 @@ impl Board {
             && !self.is_queued
             && !self.member.is_in_line()
             && !self.has_subscribers
+            && self.next_look.is_none()
             && self.engine.next_timer() == Time::NEVER
     }
 
@@ -276,6 +284,14 @@ impl Board {
         }
     }
 
+    /// The port's packets are short, and cannot be given back to their client.
+    pub(super) fn wind_down(&mut self, jobs: &mut Jobs) {
+        self.next_look = None;
+        for flow in self.flows.iter().filter(|flow| !matches!(flow.client, ClientId::Connection(_))) {
+            flow.wind_down(jobs);
+        }
+    }
+
     /// Returns true if the client had jobs here. None stands for every client.
     pub(super) fn cancel(&mut self, client: Option<ClientId>, now: Time, cause: Cause, jobs: &mut Jobs) -> bool {
         let mut found = false;
@@ -300,7 +316,17 @@ impl Board {
                     let query = RouteQuery { is_doubted: true, ..self.route_query() };
                     common.requests.push_back(Request::SeekRoute(id, query));
                 }
-                Notice::Interrupt(interrupt) if self.is_watched => common.interrupts.push((self.target, interrupt)),
+                Notice::Untouched => {
+                    self.found_untouched = Some(now);
+                    common.events.push((self.target, BoardEvent::Reset));
+                }
+                Notice::Trouble(Cause::BoardReset) => {
+                    common.events.push((self.target, BoardEvent::Reset));
+                    common.requests.push_back(Request::Log(self.target, notice));
+                }
+                Notice::Interrupt(interrupt) if self.is_watched => {
+                    common.events.push((self.target, BoardEvent::Interrupt(interrupt)))
+                }
                 Notice::Interrupt(_) => {}
                 Notice::Reconnect => {
                     common.requests.push_back(Request::ForgetRoute(id));
@@ -324,6 +350,9 @@ impl Board {
         let mut wake = Time::NEVER;
         if self.next_settings.is_some() {
             wake = self.try_next_settings(id, now, common);
+        }
+        if self.next_look.is_some_and(|at| now >= at) {
+            self.look_for_reset(now, common);
         }
         if now >= self.earliest_deadline {
             self.expire(now, common);
@@ -361,7 +390,7 @@ impl Board {
         if self.route == RouteState::Known {
             wake = wake.min(self.engine.next_timer());
         }
-        wake.min(self.earliest_deadline).min(self.member.next_timer())
+        wake.min(self.earliest_deadline).min(self.member.next_timer()).min(self.next_look.unwrap_or(Time::NEVER))
     }
 
     /// Returns when to come back.

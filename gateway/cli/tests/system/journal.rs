@@ -1,0 +1,174 @@
+//! The journal.
+
+use std::process::Command;
+use std::time::Duration;
+
+use crateway::{Change, Job};
+use crateway_emulator::bus::map;
+use crateway_rig::hub_client::packet;
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use zerocopy::IntoBytes;
+
+use crate::plans::{configure, plan, write_connections};
+use crate::setup::*;
+
+pub fn with_journal() -> Setup {
+    let setup = Options { config: "journal = 'journal.sqlite'".into(), ..Link::Loopback.options() }.start();
+    write_connections(&setup, (0..2).map(|board| setup.uri(board)));
+    setup
+}
+
+/// The entries of these kinds, once there are so many.
+#[track_caller]
+pub fn entries(setup: &Setup, arguments: &str, kinds: &[&str], count: usize) -> Vec<Value> {
+    let mut found = Vec::new();
+    eventually("the journal has them", || {
+        let lines = setup.run(&format!("journal --json --connections connections.xml {arguments}")).out;
+        found = lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()).collect();
+        found.retain(|entry| kinds.iter().any(|kind| entry["kind"] == *kind));
+        found.len() >= count
+    });
+    found
+}
+
+#[test]
+fn every_write_by_any_way_in_is_there_with_its_name_and_the_value_before() {
+    let setup = with_journal();
+    let (mut gateway, board) = (setup.client(), setup.board(0));
+    gateway.write(&board, 2, 5).unwrap();
+    setup.hub().exchange(setup.address(0), &packet::write(2, &[6])).unwrap();
+    from_afar().write(&setup.far_board(0), 2, 7).unwrap();
+    setup.hub().exchange(setup.address(0), &packet::add(2, 3)).unwrap();
+    let mut job = Job::new(&board);
+    job.modify(2, Change::Add(1)).and_then(|_| job.read(1)).unwrap();
+    let block = [u32::from_le_bytes(*b"1234"), u32::from_le_bytes(*b"5678")];
+    job.write_block(0x100, &block).and_then(|_| job.write(map::ERROR as u64, 1)).unwrap();
+    gateway.run(&job).unwrap();
+    assert_eq!(block.as_bytes(), b"12345678");
+
+    let all = entries(&setup, "", &["write", "modify"], 7);
+    let told: Vec<_> =
+        all.iter().map(|it| json!([it["kind"], it["board"], it["value"], it["before"], it["outcome"]])).collect();
+    let expected = json!([
+        ["write", "b00", 5, null, "done"],
+        ["write", "b00", 6, 5, "done"],
+        ["write", "b00", 7, 6, "done"],
+        ["modify", "b00", 10, 7, "done"],
+        ["modify", "b00", 11, 10, "done"],
+        ["write", "b00", null, null, "done"],
+        ["write", "b00", 1, null, "failed"],
+    ]);
+    assert_eq!(Value::from(told), expected);
+    // As zlib gives it for "12345678".
+    assert_eq!(json!([all[0]["register"], all[5]["count"], all[5]["checksum"]]), json!(["secret", 2, 0x9ae0_daaf_u32]));
+    assert_eq!(all[0]["user"], Ran::of(Command::new("id").arg("-un")).success().trim());
+    assert!(all[1]["user"].as_str().unwrap().contains("127.0.0.1") || all[1]["user"] == all[0]["user"], "{}", all[1]);
+    assert_eq!(entries(&setup, "b00 secret", &["write", "modify"], 5).len(), 5);
+    assert_eq!(entries(&setup, "b00 0x101", &["write"], 1).len(), 1);
+    assert!(entries(&setup, "b01", &["write", "modify"], 0).is_empty());
+}
+
+#[test]
+fn plans_and_resets_are_there_and_users_text_stays_text() {
+    let setup = with_journal();
+    configure(&setup, &format!("variables = {{ gain = 2 }}\n{}", plan("{ write = 'ctrl.gain', value = 'gain' }")))
+        .success();
+    let note = entries(&setup, "", &["note"], 1)[0]["detail"].to_string();
+    let hash = Ran::of(Command::new("sha256sum").arg(setup.path("plan.toml"))).success();
+    assert!(["plan.toml", &hash[..64], "gain"].iter().all(|word| note.contains(word)), "{note}");
+
+    setup.rack.with(|rack| rack.reset(1));
+    let _ = setup.client().read(&setup.board(1), 0);
+    assert_eq!(entries(&setup, "", &["reset"], 1)[0]["board"], "b01");
+
+    let text = "=1+1'); DROP TABLE entries; --\x1b[2J\nsecond line";
+    let mut gateway = setup.client();
+    gateway.note([&setup.board(0)], text);
+    gateway.read(&setup.board(0), 0).unwrap();
+    assert_eq!(entries(&setup, "", &["note"], 2)[1]["detail"], text);
+    for form in ["", "--csv"] {
+        let out = setup.run(&format!("journal {form}")).success();
+        assert!(!out.contains('\x1b') && !out.contains("\nsecond") && !out.contains(",=1+1"), "{out}");
+    }
+}
+
+#[test]
+fn a_kill_at_any_moment_leaves_it_readable_and_says_that_something_may_be_missing() {
+    let mut setup = with_journal();
+    let mut job = Job::new(&setup.board(0));
+    (0..20).for_each(|value| _ = job.write(1, value).unwrap());
+    for round in 1..=5 {
+        let mut gateway = setup.client();
+        entries(&setup, "", &["start"], round);
+        (0..150 * round).for_each(|_| _ = gateway.run(&job).unwrap());
+        setup.daemon.child.signal(Signal::KILL);
+        setup.daemon.child.wait(Duration::from_secs(20)).unwrap();
+        setup.run("journal --file journal.sqlite").success();
+        setup.daemon.restart(&setup.options);
+    }
+    assert_eq!(entries(&setup, "", &["gap"], 5).len(), 5);
+}
+
+#[test]
+fn a_damaged_or_later_journal_is_named_and_left_as_it_is() {
+    let mut setup = with_journal();
+    entries(&setup, "", &["start"], 1);
+    setup.reconfigure("");
+    let good = std::fs::read(setup.path("journal.sqlite")).unwrap();
+    let (mut later, mut damaged) = (good.clone(), good);
+    later[63] = 9;
+    damaged[100..].fill(0x55);
+    for (bytes, words) in
+        [(later, "later release"), (damaged, "damaged"), (b"no database at all".repeat(99), "damaged")]
+    {
+        setup.write_file("journal.sqlite", &bytes);
+        let before = setup.daemon.log().matches(words).count();
+        setup.reconfigure("journal = 'journal.sqlite'");
+        setup.client().write(&setup.board(0), 1, 1).unwrap();
+        eventually("it is named", || setup.daemon.log().matches(words).count() > before);
+        setup.run("journal").fails(1, &["journal.sqlite", words]);
+        setup.reconfigure("");
+        assert!(std::fs::read(setup.path("journal.sqlite")).unwrap() == bytes);
+    }
+}
+
+#[test]
+fn a_full_disk_holds_up_no_board_and_the_gap_is_counted() {
+    let setup = with_journal();
+    entries(&setup, "", &["start"], 1);
+    let limit_files = |size: &str| {
+        let arguments = ["--pid", &setup.daemon.child.id().to_string(), &format!("--fsize={size}:")];
+        Ran::of(Command::new("prlimit").args(arguments)).success();
+    };
+    let mut gateway = setup.client();
+    gateway.read(&setup.board(0), 0).unwrap();
+    // The log still has room, and the journal has none.
+    limit_files("8192");
+    (0..500).for_each(|value| gateway.write(&setup.board(0), 1, value).map(drop).unwrap());
+    setup.expect_log("is not being written");
+    limit_files("unlimited");
+    gateway.write(&setup.board(0), 1, 500).unwrap();
+    eventually("each write is there or counted", || {
+        let all = entries(&setup, "", &["write", "gap"], 1);
+        all.iter().any(|it| it["kind"] == "gap")
+            && all.iter().map(|it| it["count"].as_u64().unwrap()).sum::<u64>() == 501
+    });
+}
+
+#[test]
+fn the_oldest_entries_go_at_the_bound() {
+    let mut setup = with_journal();
+    setup.reconfigure("journal = 'journal.sqlite'\njournal_mib = 1");
+    let mut gateway = setup.client();
+    for round in 0..60 {
+        let mut job = Job::new(&setup.board(0));
+        (0..1000).for_each(|index| _ = job.write(1, 1000 * round + index).unwrap());
+        gateway.run(&job).unwrap();
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    setup.reconfigure("");
+    let kept = entries(&setup, "--file journal.sqlite", &["write"], 1);
+    assert!(kept[0]["value"].as_u64() > Some(0) && kept.last().unwrap()["value"] == 59_999);
+    assert!(std::fs::metadata(setup.path("journal.sqlite")).unwrap().len() < 3 << 20);
+}

@@ -1,0 +1,102 @@
+//! Reserving a board, and bringing one back after a reset.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+use std::time::Duration;
+
+use crateway::{Cause, Outcome};
+use crateway_rig::hub_client::packet;
+use rustix::process::Signal;
+
+use crate::journal::{entries, with_journal};
+use crate::plans::{plan, write_connections};
+use crate::setup::*;
+
+#[test]
+fn others_can_read_a_reserved_board_and_are_told_who_holds_it() {
+    if !has_root() || !has_tool("setpriv") {
+        return;
+    }
+    let mut setup = with_journal();
+    setup.reconfigure("journal = 'journal.sqlite'\nsocket_group = '4321'");
+    fs::set_permissions(setup.path(""), Permissions::from_mode(0o755)).unwrap();
+    // The checkout may be closed to other users.
+    fs::copy(CRATEWAY, setup.path("crateway")).unwrap();
+    let run_as = |setup: &Setup, user: u32, command: &str| {
+        let arguments = format!(
+            "--reuid {user} --regid 4321 --clear-groups ./crateway {command} --socket jobs.sock --connections connections.xml"
+        );
+        Ran::of(Command::new("setpriv").current_dir(setup.path("")).args(arguments.split(' ')))
+    };
+    run_as(&setup, 4000, "reserve b00 --for 1h --why timing-scan").success();
+    for restart in 0..3 {
+        run_as(&setup, 4000, "write b00 1 7").success();
+        run_as(&setup, 4001, "write b00 1 8").fails(1, &["reserved", "4000", "not run"]);
+        run_as(&setup, 4001, "write b01 1 8").success();
+        assert!(run_as(&setup, 4001, "read b00 1").success().contains('7'));
+        assert_eq!(verdict(from_afar().write(&setup.far_board(0), 1, 8)), (Outcome::NotRun, Cause::Reserved));
+        assert_eq!(setup.hub().exchange(setup.address(0), &packet::write(1, &[8])).unwrap().code, 7);
+        assert!(setup.run("status").success().contains("timing-scan"));
+        if restart == 0 {
+            setup.daemon.replace(&setup.options);
+        } else {
+            setup.daemon.child.signal(Signal::KILL);
+            setup.daemon.child.wait(Duration::from_secs(20)).unwrap();
+            setup.daemon.restart(&setup.options);
+        }
+    }
+    assert_eq!(setup.peek(0, 1), 7);
+    run_as(&setup, 4001, "reserve b0* --for 1h --why mine").fails(1, &["4000", "timing-scan"]);
+    run_as(&setup, 4000, "write b01 1 9").success();
+    run_as(&setup, 4001, "release b00 --break").fails(1, &["only root"]);
+    run_as(&setup, 0, "release b00").fails(1, &["--break"]);
+    run_as(&setup, 0, "release b00 --break").success();
+    run_as(&setup, 4001, "write b00 1 8").success();
+    let told = entries(&setup, "b00", &["reserve", "break"], 2);
+    assert!(told[1]["user"] == "root" && told[1]["detail"].to_string().contains("timing-scan"), "{told:?}");
+
+    run_as(&setup, 4000, "reserve b00 --for 1s --why brief").success();
+    eventually("it has run out", || run_as(&setup, 4001, "write b00 1 8").code == 0);
+}
+
+#[test]
+fn keep_configures_just_the_board_that_was_reset_within_its_bound_and_not_while_it_is_reserved() {
+    let mut setup = Link::Loopback.start();
+    write_connections(&setup, (0..2).map(|board| setup.uri(board)));
+    setup.write_file("plan.toml", plan("{ write = 'scratch[0]', value = 5 }"));
+    let mut keeper = setup.spawn("keep", &mut setup.command("configure plan.toml --keep --per-hour 2"));
+    let says = |setup: &Setup, words: &str| eventually(words, || setup.read_file("keep.err").contains(words));
+    let power_cycle = |setup: &Setup| {
+        setup.poke(0, 0x100, 0);
+        setup.rack.with(|rack| rack.reset(0));
+    };
+    says(&setup, "watching 2 boards");
+    setup.poke(1, 0x100, 6);
+    power_cycle(&setup);
+    eventually("it is configured", || setup.peek(0, 0x100) == 5);
+
+    setup.daemon.replace(&setup.options);
+    let mut gateway = setup.client();
+    gateway.reserve(&[setup.board(0)], Duration::from_secs(3600), "repair").unwrap();
+    gateway.read(&setup.board(0), 0).unwrap();
+    power_cycle(&setup);
+    says(&setup, "b00 waits: it is reserved");
+    assert_eq!(setup.peek(0, 0x100), 0);
+    gateway.release(&[setup.board(0)]).unwrap();
+    eventually("it is configured", || setup.peek(0, 0x100) == 5);
+
+    power_cycle(&setup);
+    says(&setup, "configured 2 times within an hour");
+    keeper.signal(Signal::TERM);
+    assert!(keeper.wait(Duration::from_secs(20)).unwrap().success());
+    assert_eq!([setup.peek(0, 0x100), setup.peek(1, 0x100)], [0, 6]);
+}
+
+#[test]
+fn keep_refuses_a_plan_whose_boards_cannot_show_a_reset() {
+    let setup = Link::Loopback.start();
+    write_connections(&setup, [format!("ipbusudp-1.3://{}", setup.address(0))].into_iter());
+    setup.write_file("plan.toml", plan("{ write = 'scratch[0]', value = 5 }"));
+    setup.run("configure plan.toml --keep").fails(2, &["shows its resets"]);
+}
