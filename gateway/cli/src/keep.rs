@@ -106,7 +106,6 @@ impl<'p> Keeper<'p> {
                 }
                 Some(_) => {}
                 None => {
-                    runs.push_back(Instant::now());
                     self.explained.remove(board.name());
                     chosen.insert(board.name());
                 }
@@ -119,6 +118,7 @@ impl<'p> Keeper<'p> {
         // A run of which anything may have happened is never repeated without another reset.
         for (name, _) in report.boards().filter(|(_, board)| board.outcome != Outcome::NotRun) {
             self.due.remove(name);
+            self.runs.entry(name.to_owned()).or_default().push_back(Instant::now());
         }
         Ok(Some(report))
     }

@@ -155,6 +155,8 @@ impl OwnHub {
 
     pub fn is(&mut self, hub: SocketAddrV4) -> bool {
         let Some(listen) = self.listen.filter(|listen| listen.port() == hub.port()) else { return false };
+        // A connection to 0.0.0.0 goes to loopback.
+        let hub = if hub.ip().is_unspecified() { SocketAddrV4::new([127, 0, 0, 1].into(), hub.port()) } else { hub };
         if !listen.ip().is_unspecified() {
             return listen == hub;
         }

@@ -292,6 +292,13 @@ impl Lane {
         }
     }
 
+    /// Only if no job is open.
+    pub fn give_back_pages(&self) {
+        if self.open.is_empty() {
+            self.end.memory().discard_data();
+        }
+    }
+
     /// Of the long jobs that are open.
     pub fn words_moved(&self) -> u64 {
         let long = self.open.iter().filter(|(_, job)| job.is_long).take(self.long_jobs);

@@ -33,6 +33,12 @@ pub struct Lanes {
 }
 
 impl Lanes {
+    pub fn give_back_pages(&self) {
+        for lane in &self.lanes {
+            lane.give_back_pages();
+        }
+    }
+
     pub fn open(handles: Vec<LaneHandles>) -> io::Result<Lanes> {
         let lanes = handles.into_iter().map(Lane::open).collect::<io::Result<Vec<_>>>()?;
         let epoll = epoll::create(CreateFlags::CLOEXEC)?;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crateway_proto::engine::Topic;
+use crateway_proto::job::{Outcome, Summary};
 use crateway_proto::target::Target;
 use crateway_queue::monotonic_nanoseconds;
 use crateway_queue::records::{InterruptRecord, Purpose};
@@ -208,7 +209,12 @@ impl Way {
         if let Some(mut transport) = self.transport.take() {
             self.take_remains(transport.as_mut());
         }
-        self.fail_held(Cause::GatewayLost, None);
+        // The parent will send these to the next gateway.
+        self.first_parts.clear();
+        for (job, envelope) in std::mem::take(&mut self.held) {
+            let summary = Summary { outcome: Outcome::Unknown, cause: Some(Cause::GatewayLost), op: 0 };
+            self.keep(Report::without_results(envelope.ticket, job.serial, job.board, summary));
+        }
         self.open_jobs = self.reports.len();
     }
 

@@ -27,7 +27,8 @@ pub enum User {
 impl User {
     /// Of a connection without TLS.
     pub fn of(stream: &TcpStream, peer: IpAddr) -> User {
-        let uid = if peer.is_loopback() { crateway_os::owner_of_other_end(stream) } else { None };
+        let is_local = peer.is_loopback() || stream.local_addr().is_ok_and(|own| own.ip() == peer);
+        let uid = if is_local { crateway_os::owner_of_other_end(stream) } else { None };
         uid.map_or(User::Address(peer), User::Uid)
     }
 

@@ -104,7 +104,7 @@ fn check(front: &FrontSettings, tls: Option<&Tls>) -> Result<(Board, Option<Tls>
         _ => Some(tls.cloned().ok_or_else(|| bad_setting("tls needs a [tls] section"))?),
     };
     let board = Board::new(&front.board)?;
-    if board.gateway().is_some() {
+    if board.gateway().is_some() && !board.is_behind_hub() {
         return Err(bad_setting("a front serves only a board of its own gateway; put it on that host"));
     }
     Ok((board, tls))

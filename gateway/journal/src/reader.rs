@@ -37,7 +37,9 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn open(path: &Path, query: JournalQuery) -> Result<Reader, FileError> {
+    pub fn open(path: &Path, mut query: JournalQuery) -> Result<Reader, FileError> {
+        query.boards.sort_unstable();
+        query.boards.dedup();
         if query.boards.len() * query.addresses.len() > MAX_SEARCHES {
             return Err(FileError::of(
                 path,
@@ -80,8 +82,6 @@ impl Reader {
             entries = self.candidates(segment, first, last)?;
         }
         entries.retain(|entry| (first..=last).contains(&entry.number) && times.contains(&entry.time));
-        entries.sort_by_key(|entry| entry.number);
-        entries.dedup_by_key(|entry| entry.number);
         for entry in &mut entries {
             self.add_value_before(entry)?;
         }
@@ -99,23 +99,26 @@ impl Reader {
         Ok(())
     }
 
-    /// In any order, and some perhaps twice.
+    /// In order, and each once.
     fn candidates(&self, segment: i64, first: i64, last: i64) -> rusqlite::Result<Vec<Entry>> {
         if self.query.boards.is_empty() {
-            return self.select("number BETWEEN ? AND ?", [first, last]);
+            return self.select("number BETWEEN ? AND ? ORDER BY number", [first, last]);
         }
-        let mut entries = self.select(WITHOUT_ADDRESS, params![segment, None::<i64>])?;
+        let mut found = BTreeMap::new();
+        let mut keep = |entries: Vec<Entry>| found.extend(entries.into_iter().map(|entry| (entry.number, entry)));
+        keep(self.select(WITHOUT_ADDRESS, params![segment, None::<i64>])?);
         for &board in self.query.boards.iter().filter_map(|board| self.ids.get(board)) {
             if self.query.addresses.is_empty() {
-                entries.extend(self.select("segment = ? AND board = ? AND +number >= ?", [segment, board, first])?);
+                keep(self.select("segment = ? AND board = ? AND +number >= ?", [segment, board, first])?);
                 continue;
             }
-            entries.extend(self.select(WITHOUT_ADDRESS, [segment, board])?);
+            keep(self.select(WITHOUT_ADDRESS, [segment, board])?);
             for &(low, high) in &self.query.addresses {
-                entries.extend(self.select(IN_RANGE, [segment, board, low.cast_signed(), high.cast_signed()])?);
-                entries.extend(self.select(COVERING, [segment, board, low.cast_signed()])?);
+                keep(self.select(IN_RANGE, [segment, board, low.cast_signed(), high.cast_signed()])?);
+                keep(self.select(COVERING, [segment, board, low.cast_signed()])?);
             }
         }
+        let mut entries: Vec<_> = found.into_values().collect();
         if !self.query.addresses.is_empty() {
             entries.retain(|entry| matches!(entry.kind, Kind::Write | Kind::Modify | Kind::Reset | Kind::Gap));
         }

@@ -11,6 +11,7 @@ use crate::file::{self, Fault, SEGMENT_ENTRIES};
 
 /// When the file is full, its oldest entries go in parts of this fraction.
 const TRIM_FRACTION: i64 = 16;
+const MAX_KNOWN_BOARDS: usize = 1 << 16;
 
 /// A journal that is open for writing.
 pub struct Store {
@@ -34,8 +35,8 @@ impl Store {
     /// All of them, or none. Room is made first.
     pub fn add(&mut self, entries: impl Iterator<Item = Entry>) -> Result<(), Fault> {
         let result = self.add_in_one_transaction(entries);
-        if result.is_err() {
-            // Some may be of boards whose rows have been rolled back.
+        // After an error, some may be of boards whose rows have been rolled back.
+        if result.is_err() || self.board_ids.len() > MAX_KNOWN_BOARDS {
             self.board_ids.clear();
         }
         result

@@ -64,6 +64,15 @@ impl LaneMemory {
         let words = &self.atomics()[DATA..][offset..][..bytes.div_ceil(4)];
         words.as_ptr().cast_mut().cast()
     }
+
+    /// Frees the pages of the data area, which no job may be using.
+    pub fn discard_data(&self) {
+        // A multiple of every page size.
+        const SKIPPED: usize = (4 * DATA).next_multiple_of(64 << 10);
+        let (start, bytes) = (self.data_at(SKIPPED / 4 - DATA, BYTES - SKIPPED), BYTES - SKIPPED);
+        // SAFETY: `data_at` checked the range. It stays mapped, and reads as zeros, which are valid atomics.
+        let _ = unsafe { rustix::mm::madvise(start.cast(), bytes, rustix::mm::Advice::LinuxRemove) };
+    }
 }
 
 impl SharedData for LaneMemory {

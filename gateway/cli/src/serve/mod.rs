@@ -28,7 +28,7 @@ use log::Log;
 use replace::{Predecessor, Successor};
 use running::{Running, beside_socket, reservations_file};
 use sd_notify::NotifyState;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use starter::Starter;
 use tracing::{error, info, warn};
@@ -63,6 +63,8 @@ pub fn run(arguments: Arguments, socket: Option<&Path>) -> Result<Exit> {
     let log = Log::start(arguments.log_format, arguments.log_level)?;
     let stored = stored.inspect_err(|error| warn!("cannot go on from the gateway before: {error}")).unwrap_or_default();
     crateway_os::raise_descriptor_limit();
+    // A limit on the size of files then fails the journal's write, as a full disk does, and does not kill the process.
+    signal_hook::flag::register(SIGXFSZ, Default::default())?;
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, RESTART])?;
     let (config, settings) = arguments.into_config(socket)?;
     // What can be known to be wrong costs the old gateway's clients no pause.

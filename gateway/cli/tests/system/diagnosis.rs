@@ -172,6 +172,8 @@ fn every_protocols_traffic_is_decoded() {
 #[test]
 fn a_trace_that_nobody_reads_drops_its_own_records_and_says_so() {
     let setup = Link::Loopback.start();
+    let threads = || std::fs::read_dir(format!("/proc/{}/task", setup.daemon.child.id())).unwrap().count();
+    let idle_threads = threads();
     let reader = trace(&setup, "text", &setup.uri(0));
     let mut gateway = setup.client();
     reader.signal(Signal::STOP);
@@ -184,8 +186,8 @@ fn a_trace_that_nobody_reads_drops_its_own_records_and_says_so() {
     let others: Vec<_> = (1..8).map(|index| trace(&setup, &format!("other{index}"), &setup.uri(1))).collect();
     setup.run(&format!("trace {}", setup.uri(1))).fails(1, &["8 traces"]);
     drop((reader, others));
-    let threads = || std::fs::read_dir(format!("/proc/{}/task", setup.daemon.child.id())).unwrap().count();
-    eventually("the writers have gone", || threads() == 7);
+    // `status` has started a thread that stays.
+    eventually("the writers have gone", || threads() <= idle_threads + 1);
 }
 
 #[test]

@@ -86,15 +86,27 @@ fn a_write_to_another_hub_that_was_given_up_does_not_land_when_the_way_returns()
         serve(&far, "serve --config far.toml --socket far.sock --listen 10.202.0.2:10203"),
         serve(&near, "serve --socket near.sock"),
     ];
-    let mut gateway = Gateway::connect_to(folder.path().join("near.sock")).unwrap();
-    let board = Board::new(&format!("chtcp-2.0://10.202.0.2:10203?target={address}")).unwrap();
-    gateway.write(&board, 1, 1).unwrap();
-    forward("0");
-    assert_eq!(verdict(gateway.write(&board, 1, 2)).0, Outcome::Unknown);
-
-    forward("1");
-    eventually("the way is back", || gateway.write(&board, 2, 3).is_ok());
-    // Longer than TCP pauses between two tries by then.
-    std::thread::sleep(Duration::from_secs(4));
-    assert_eq!(rack.with(|rack| rack.bus(0).peek(1)), Ok(1));
+    let hide = || {
+        Ok(crate::hubs::hide_as_controlhub(
+            std::net::TcpListener::bind("10.202.0.2:10204")?,
+            "10.202.0.2:10203".parse()?,
+        ))
+    };
+    far.run(hide).unwrap();
+    // The client itself calls the hub.
+    let home = Namespace::current().unwrap();
+    near.enter().unwrap();
+    for port in [10203, 10204] {
+        let mut gateway = Gateway::connect_to(folder.path().join("near.sock")).unwrap();
+        let board = Board::new(&format!("chtcp-2.0://10.202.0.2:{port}?target={address}")).unwrap();
+        gateway.write(&board, 1, 1).unwrap();
+        forward("0");
+        assert_eq!(verdict(gateway.write(&board, 1, 2)).0, Outcome::Unknown);
+        forward("1");
+        eventually("the way is back", || gateway.write(&board, 2, 3).is_ok());
+        // Longer than TCP pauses between two tries by then.
+        std::thread::sleep(Duration::from_secs(4));
+        assert_eq!(rack.with(|rack| rack.bus(0).peek(1)), Ok(1));
+    }
+    home.enter().unwrap();
 }

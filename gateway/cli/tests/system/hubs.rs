@@ -1,16 +1,47 @@
 //! Boards behind other hubs.
 
 use std::io::{Read, Write};
-use std::net::TcpListener;
+use std::net::{Shutdown, SocketAddr, SocketAddrV4, TcpListener, TcpStream};
 
+use crateway::remote::read_chunk;
 use crateway::{Board, Cause, Outcome};
 use crateway_emulator::bus::map;
 use crateway_emulator::rack::Faults;
+use crateway_proto::controlhub::opening;
 use serde_json::json;
 use zerocopy::IntoBytes;
 
 use crate::plans::{configure, plan, write_connections};
 use crate::setup::*;
+
+/// What a hub answers for a dead board. To a knock, it says that this hub is not Crateway.
+const NO_ANSWER: &str = "0000000c000000087f00000100070003";
+
+/// Passes only packets on to the gateway at `to`, so that it passes for ControlHub.
+pub fn hide_as_controlhub(listener: TcpListener, to: SocketAddrV4) {
+    let serve = move |mut near: TcpStream| {
+        let first = read_chunk(&mut near)?;
+        if opening::is_knock(&first) {
+            return near.write_all(&hex::decode(NO_ANSWER).unwrap());
+        }
+        let mut far = TcpStream::connect(to)?;
+        near.set_nodelay(true).and(far.set_nodelay(true))?;
+        far.write_all(&[&(first.len() as u32).to_be_bytes()[..], &first].concat())?;
+        for (mut from, mut to) in [(near.try_clone()?, far.try_clone()?), (far, near)] {
+            std::thread::spawn(move || (std::io::copy(&mut from, &mut to), to.shutdown(Shutdown::Both)));
+        }
+        Ok(())
+    };
+    std::thread::spawn(move || listener.incoming().flatten().for_each(|near| _ = serve(near)));
+}
+
+/// The address of such a hub on loopback.
+pub fn as_controlhub(setup: &Setup) -> SocketAddr {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    hide_as_controlhub(listener, setup.daemon.hub);
+    address
+}
 
 #[test]
 fn one_plan_drives_several_hubs_and_uses_the_queue_for_its_own() {
@@ -20,7 +51,7 @@ fn one_plan_drives_several_hubs_and_uses_the_queue_for_its_own() {
     let behind = |hub: &Setup, board| format!("chtcp-2.0://{}?target={}", hub.daemon.hub, hub.address(board));
     let uris = [
         behind(&local, 0),
-        behind(&second, 0),
+        format!("chtcp-2.0://{}?target={}", as_controlhub(&second), second.address(0)),
         behind(&third, 1),
         behind(&third, 9),
         format!("chtcp-2.0://{closed}?target={}", third.address(0)),
@@ -50,16 +81,12 @@ fn one_plan_drives_several_hubs_and_uses_the_queue_for_its_own() {
 #[test]
 fn a_hub_that_fails_mid_job_leaves_it_unknown() {
     let setup = Link::Loopback.start();
-    for (answer, cause) in
-        [("", Cause::HubLost), ("ffffffff", Cause::MalformedReply), ("0000000c000000087f00000100070003", Cause::Silent)]
-    {
+    for (answer, cause) in [("", Cause::HubLost), ("ffffffff", Cause::MalformedReply), (NO_ANSWER, Cause::Silent)] {
         let hub = TcpListener::bind("127.0.0.1:0").unwrap();
         let board = Board::new(&format!("chtcp-2.0://{}?target=127.0.0.1:7", hub.local_addr().unwrap())).unwrap();
         std::thread::spawn(move || {
-            // The knock is answered as a packet for a dead board.
-            let (mut stream, _) = hub.accept().unwrap();
-            crateway::remote::read_chunk(&mut stream).unwrap();
-            stream.write_all(&hex::decode("0000000c000000087f00000100070003").unwrap()).unwrap();
+            let (mut knocked, _) = hub.accept().unwrap();
+            read_chunk(&mut knocked).and_then(|_| knocked.write_all(&hex::decode(NO_ANSWER).unwrap())).unwrap();
             let (mut stream, _) = hub.accept().unwrap();
             stream.read_exact(&mut [0; 24]).unwrap();
             stream.write_all(&hex::decode("00000014000000107f00000100070000f000002000000020").unwrap()).unwrap();

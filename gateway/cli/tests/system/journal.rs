@@ -72,15 +72,17 @@ fn every_write_by_any_way_in_is_there_with_its_name_and_the_value_before() {
 #[test]
 fn plans_and_resets_are_there_and_users_text_stays_text() {
     let setup = with_journal();
-    configure(&setup, &format!("variables = {{ gain = 2 }}\n{}", plan("{ write = 'ctrl.gain', value = 'gain' }")))
+    configure(&setup, &format!("variables = {{ gain = 5 }}\n{}", plan("{ write = 'ctrl.gain', value = 'gain' }")))
         .success();
     let note = entries(&setup, "", &["note"], 1)[0]["detail"].to_string();
     let hash = Ran::of(Command::new("sha256sum").arg(setup.path("plan.toml"))).success();
     assert!(["plan.toml", &hash[..64], "gain"].iter().all(|word| note.contains(word)), "{note}");
 
+    // Each board was fresh when the plan began.
+    entries(&setup, "", &["reset"], 2);
     setup.rack.with(|rack| rack.reset(1));
     let _ = setup.client().read(&setup.board(1), 0);
-    assert_eq!(entries(&setup, "", &["reset"], 1)[0]["board"], "b01");
+    assert_eq!(entries(&setup, "", &["reset"], 3)[2]["board"], "b01");
 
     let text = "=1+1'); DROP TABLE entries; --\x1b[2J\nsecond line";
     let mut gateway = setup.client();

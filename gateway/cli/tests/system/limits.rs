@@ -138,6 +138,7 @@ fn files_and_arguments() {
         refused(command, &[words]);
     }
     refused(&format!("read {} 0 --count 4000000000", setup.uri(0)), &["at most"]);
-    refused(&format!("trace {}", vec![setup.uri(0); 1025].join(" ")), &["at most 1024"]);
+    let uris: Vec<_> = (0..1025).map(|board| setup.uri(board)).collect();
+    refused(&format!("trace {}", uris.join(" ")), &["at most 1024"]);
     assert_eq!(setup.counter("packets"), 0);
 }

@@ -174,6 +174,9 @@ fn after_a_crash_clients_connect_anew_with_their_subscriptions() {
     let mut clients = [(setup.client(), setup.board(0)), (from_afar(), setup.far_board(1))];
     for (gateway, board) in &mut clients {
         gateway.subscribe_to_resets(board).unwrap();
+        // It has had no packet since it was switched on.
+        assert!(gateway.wait_interrupt(Some(Duration::from_secs(20))).unwrap().is_reset);
+        gateway.read(board, 1).unwrap();
     }
     setup.daemon.child.signal(Signal::KILL);
     setup.daemon.child.wait(Duration::from_secs(20)).unwrap();

@@ -114,7 +114,8 @@ fn our_transfers_wait_for_a_uhal_driver_that_is_in_the_middle_of_one() {
 #[test]
 fn a_transfer_that_another_hub_cannot_keep_whole_is_refused_unsent_unless_we_are_its_sole_client() {
     let bus = SharedBus::start(Duration::from_micros(100), "");
-    let board = Board::new(&format!("chtcp-2.0://{}?target={}", bus.setup.daemon.hub, bus.setup.address(0))).unwrap();
+    let hub = crate::hubs::as_controlhub(&bus.setup);
+    let board = Board::new(&format!("chtcp-2.0://{hub}?target={}", bus.setup.address(0))).unwrap();
     let chip = Part::Prom.chip(&board, 1, None).unwrap();
     bus.setup.rack.with(|rack| rack.bus(0).log = Some(Vec::new()));
     let mut other_host = Link::Loopback.start();

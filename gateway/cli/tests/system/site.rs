@@ -119,7 +119,7 @@ fn one_plan_spans_gateways_and_one_that_is_down_costs_only_its_own_boards() {
     let behind = |hub: &Setup, board| format!("chtcp-2.0://{}?target={}", hub.daemon.hub, hub.address(board));
     let uris = [behind(&first, 0), second.via(&second.uri(1)), format!("{}?via={closed}", first.uri(1))];
     write_connections(&first, uris.into_iter());
-    first.write_file("plan.toml", plan("{ wait = 'io.counter', equals = 9 }, { write = 'ctrl.gain', value = 3 }"));
+    first.write_file("plan.toml", plan("{ wait = 'io.counter', equals = 9 }, { write = 'ctrl.gain', value = 5 }"));
 
     run_afar(&first, "configure plan.toml --dry-run").fails(1, &["b02", &closed]);
     assert_eq!(first.peek(0, map::COUNTER), 0);
@@ -147,13 +147,13 @@ fn one_plan_spans_gateways_and_one_that_is_down_costs_only_its_own_boards() {
 #[test]
 fn a_dry_run_finds_a_board_that_its_gateway_would_refuse() {
     let mut setup = Link::Loopback.start();
-    let list = format!("{}\n", setup.address(0));
+    let list = format!("{}\n02:00:00:00:00:01\n", setup.address(0));
     with_list(&mut setup, &list, "");
     let uris = [setup.via(&setup.uri(0)), setup.via(&setup.uri(1)), setup.via("e2bus://nowhere0/02:00:00:00:00:01")];
     write_connections(&setup, uris.into_iter());
     setup.write_file("plan.toml", plan("{ write = 'scratch[0]', value = 3 }"));
     let ran = run_afar(&setup, "configure plan.toml --dry-run");
-    ran.fails(1, &["b01", "allow-list", "b02"]);
+    ran.fails(1, &["b01", "allow-list", "b02", "nowhere0"]);
     assert!(!ran.err.contains("b00"), "{ran:#?}");
 }
 
@@ -183,6 +183,8 @@ fn the_allow_list_binds_other_hosts() {
     assert_eq!(gateway.read(&board, 1).unwrap(), 0);
     assert_eq!(verdict(gateway.write(&board, 1, 1)), (Outcome::NotRun, Cause::ReadOnly));
     assert_eq!(verdict(gateway.read(&unlisted, 1)), (Outcome::NotRun, Cause::NotAllowed));
+    let relayed = format!("chtcp-2.0://{0}?target={1}&via={0}", setup.daemon.hub, setup.address(0));
+    assert!(Board::new(&relayed).and_then(|board| gateway.read(&board, 1)).is_err());
     let at = format!("--gateway {}", setup.daemon.hub);
     run_afar(&setup, &format!("journal {at}")).fails(1, &["limits this client to reads"]);
     run_afar(&setup, &format!("trace {} {at}", setup.uri(1))).fails(1, &["allow-list"]);
@@ -250,6 +252,15 @@ fn a_bad_caller_is_refused_and_disturbs_nobody() {
 }
 
 #[test]
+fn an_idle_session_gives_back_the_memory_of_a_large_job() {
+    let setup = Link::Loopback.start();
+    let mut gateway = from_afar();
+    failure(gateway.write_block(&setup.far_board(0), map::ERROR as u64, &vec![1; 8_000_000]));
+    eventually("it is given back", || setup.daemon.child.memory_bytes("RssShmem") < 4 << 20);
+    gateway.write(&setup.far_board(0), 1, 1).unwrap();
+}
+
+#[test]
 fn a_hub_that_says_nothing_or_nonsense_is_named() {
     let setup = Link::Loopback.start();
     for answer in [&b""[..], b"HTTP/1.1 400 Bad Request\r\n\r\n", &opening::marked(VERSION + 1, b"{}")] {
@@ -282,6 +293,6 @@ fn a_plan_that_is_interrupted_on_another_host_stops_there() {
         });
     }
     setup.poke(0, 0x101, 1);
-    configure(&setup, &plan("{ delay = '50ms' }")).success();
+    configure(&setup, &plan("{ sleep = '50ms' }")).success();
     assert_eq!(setup.peek(0, 0x102), 0);
 }

@@ -103,11 +103,26 @@ pub(super) fn dial(
     request: &Request,
     connect_within: Duration,
 ) -> Result<(Box<dyn Duplex>, Answer), Unanswered> {
-    match dial_once(gateway, board, request, connect_within) {
+    let dialled = match dial_once(gateway, board, request, connect_within) {
         // A gateway that is just being replaced drops its last callers. Its successor has the same port.
         Err(Unanswered::Failed(error)) if is_cut_off(&error) => dial_once(gateway, board, request, connect_within),
         dialled => dialled,
-    }
+    };
+    dialled.map_err(|fault| if matches!(tls::for_gateway(gateway), Ok(None)) { fault } else { over_tls(fault) })
+}
+
+fn over_tls(fault: Unanswered) -> Unanswered {
+    let why = match fault {
+        // Packets would travel in the clear.
+        Unanswered::OtherHub { .. } => in_words(&io::ErrorKind::WouldBlock.into()),
+        // Its alert may be overtaken by the end of the connection.
+        Unanswered::Failed(error) if is_cut_off(&error) || error.to_string().starts_with("received fatal alert") => {
+            "it has closed the connection, as it does for a certificate that it does not accept; its log says why"
+                .to_owned()
+        }
+        fault => return fault,
+    };
+    io::Error::other(why).into()
 }
 
 pub(super) fn is_cut_off(error: &io::Error) -> bool {

@@ -23,6 +23,8 @@ use crate::{Cause, Job, Report, Ticket};
 
 /// A client that keeps the rules never comes near it.
 const MAX_HELD_BYTES: usize = 128 << 20;
+/// An idle session may keep so much of its lanes in memory.
+const KEPT_BYTES: usize = 1 << 20;
 /// Beyond so many boards with a gap, those that the client knows of are forgotten.
 const MANY_GAPS: usize = 16 << 10;
 const MALFORMED: Fault = Fault::Fatal("it has sent a malformed frame");
@@ -42,6 +44,9 @@ pub struct Session {
     /// Of each job that has not been reported.
     weights: FxHashMap<u64, usize>,
     open_bytes: usize,
+    /// The most that was open since the lanes last gave their pages back, and when they may again.
+    most_open_bytes: usize,
+    next_shrinking: u64,
     reports_sent: u64,
     /// For boards where a job has left a gap: how many reports the client must have had to know of it.
     gaps: FxHashMap<Endpoint, u64>,
@@ -65,6 +70,8 @@ impl Session {
             last_number: 0,
             weights: FxHashMap::default(),
             open_bytes: 0,
+            most_open_bytes: 0,
+            next_shrinking: now,
             reports_sent: 0,
             gaps: FxHashMap::default(),
             next_progress: now,
@@ -123,6 +130,10 @@ impl Session {
             self.next_progress = now + HEARTBEAT / 4;
             self.line.push_frame(kind::PROGRESS, |out| out.extend_from_slice(words.as_bytes()));
         }
+        if self.weights.is_empty() && self.most_open_bytes > KEPT_BYTES && now >= self.next_shrinking {
+            self.lanes.give_back_pages();
+            (self.most_open_bytes, self.next_shrinking) = (0, now + 4 * HEARTBEAT);
+        }
         if self.lanes.has_ended() {
             self.say_farewell();
         }
@@ -172,6 +183,7 @@ impl Session {
         }
         self.last_number = terms.number;
         self.open_bytes += weight;
+        self.most_open_bytes = self.most_open_bytes.max(self.open_bytes);
         self.weights.insert(terms.number, weight);
         self.waiting.push_back((job, terms));
         Ok(())
@@ -187,7 +199,10 @@ impl Session {
                 self.gaps.get(&terms.target.endpoint).is_some_and(|&needed| terms.reports_seen < needed);
             let envelope =
                 Envelope { target: terms.target, ticket: Ticket(terms.number), strand: terms.strand, deadline: None };
-            if is_behind_gap && job.purpose == Purpose::Run {
+            // As on the port, nothing is relayed. Through the gateway's own port it would run with other rights.
+            if matches!(terms.target.endpoint, Endpoint::Hub { .. }) {
+                self.send_report(&Report::refusing(&job, envelope.ticket, Cause::Unsupported));
+            } else if is_behind_gap && job.purpose == Purpose::Run {
                 self.send_report(&Report::refusing(&job, envelope.ticket, Cause::EarlierFailure));
             } else if micros_left == Some(0) {
                 self.send_report(&Report::refusing(&job, envelope.ticket, Cause::GatewayLate));
@@ -256,7 +271,7 @@ impl Session {
 
     /// About how much memory it takes.
     pub fn held_bytes(&self) -> usize {
-        self.line.held_bytes() + self.open_bytes
+        self.line.held_bytes() + self.most_open_bytes
     }
 
     /// When it must be given its stream at the latest.

@@ -295,6 +295,10 @@ impl Worker {
             match request {
                 Request::SeekRoute(id, query) => self.seek_route(now, id, query),
                 Request::ForgetRoute(id) => self.links.forget_route(id),
+                // That is how every board begins, so it is no trouble for the log.
+                Request::Log(target, Notice::Untouched) => {
+                    self.journal.note(&self.own_identity, Happening::Reset(target))
+                }
                 Request::Log(target, notice) => {
                     if notice == Notice::Trouble(Cause::BoardReset) {
                         self.journal.note(&self.own_identity, Happening::Reset(target));

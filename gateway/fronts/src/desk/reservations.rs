@@ -110,7 +110,9 @@ impl Desk {
 
     pub(super) fn release(&self, client: &Identity, boards: &[Target], breaks: bool) -> Result<()> {
         self.check_may_write(client, "release a board")?;
-        ensure!(!breaks || client.user == User::Uid(0), "only root on the gateway's host may break a reservation");
+        // On a port, root may be a tunnel that passes anybody on.
+        let is_root = client.user == User::Uid(0) && client.address.is_none();
+        ensure!(!breaks || is_root, "only root on the gateway's host may break a reservation");
         self.change_reservations(client, boards, |reservations, target| {
             let Some(held) = reservations.of(&target.endpoint) else { return Ok(None) };
             let is_own = held.holder == client.user;

@@ -318,6 +318,7 @@ impl Board {
                 }
                 Notice::Untouched => {
                     self.found_untouched = Some(now);
+                    common.requests.push_back(Request::Log(self.target, notice));
                     common.events.push((self.target, BoardEvent::Reset));
                 }
                 Notice::Trouble(Cause::BoardReset) => {
