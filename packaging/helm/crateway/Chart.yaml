@@ -1,0 +1,7 @@
+apiVersion: v2
+name: crateway
+description: A gateway to FPGA boards on each node that has a crate
+type: application
+version: 0.1.0
+# The tag of the image that `make dist` builds.
+appVersion: "0.1.0"
