@@ -7,7 +7,7 @@ RELEASE := $(or $(CARGO_TARGET_DIR),target)$(TRIPLE)/release
 PREFIX ?= /usr/local
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
-.PHONY: build demo test test-checker test-installs test-vm test-arm fuzz soak bench dist install lint check-arm
+.PHONY: build demo test test-checker test-installs test-vm test-cluster test-arm fuzz soak bench dist install lint check-arm
 
 build:
 	@scripts/install-packages build
@@ -30,7 +30,7 @@ test-checker:
 	@scripts/install-packages build python
 	scripts/break_engines.py
 
-# These three need root.
+# These four need root.
 test-installs: dist $(VENV)/peers-installed
 	@scripts/install-packages network test
 	scripts/test-installs
@@ -38,6 +38,9 @@ test-installs: dist $(VENV)/peers-installed
 # GUESTS may name some of those in scripts/vm/run.
 test-vm: dist
 	scripts/vm/run $(GUESTS)
+
+test-cluster: dist
+	scripts/cluster/run
 
 test-arm: build
 	@scripts/install-packages network
