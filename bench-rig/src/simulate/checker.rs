@@ -86,7 +86,10 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
     for work in &works {
         let client = work.purpose.client;
         check_ending(work).and_then(|()| check_blame(work, model, regime)).with_context(|| format!("{work:?}"))?;
-        let gap = gaps.ahead_of(work);
+        // A job whose report was lost with its session may have succeeded, and so the next may have run.
+        let was_lost = |work: &Work| causes(work).any(|cause| cause == Cause::HubLost);
+        let gap =
+            gaps.ahead_of(work).filter(|&gap| !was_lost(work) || !job_numbered(gap).is_some_and(|it| was_lost(it)));
         let mut first_failure = None;
         let mut has_reached_its_end = true;
         for (index, operation) in work.operations.iter().enumerate() {

@@ -203,7 +203,7 @@ typedef struct crateway_difference {
   size_t more_words;
 } crateway_difference;
 
-// Something that a board sent unasked.
+// Something that a board sent unasked, or the news that it was reset.
 typedef struct crateway_interrupt {
   // The board's name. It lasts until the gateway's next crateway_wait_interrupt.
   const char *board;
@@ -214,6 +214,8 @@ typedef struct crateway_interrupt {
   // Interrupts dropped just before this one, because too many were waiting.
   uint32_t lost;
   bool has_address;
+  // It is for crateway_subscribe_to_resets, and has no value.
+  bool is_reset;
   // Zero, and kept for later releases.
   uint64_t reserved[4];
 } crateway_interrupt;
@@ -376,7 +378,8 @@ size_t crateway_findings_agreeing(const struct crateway_findings *findings);
 
 void crateway_findings_free(struct crateway_findings *findings);
 
-// `socket` is the path of the job socket. NULL means $CRATEWAY_SOCKET, or else the default.
+// `socket` is the path of the job socket. NULL means $CRATEWAY_SOCKET, or else the default. If no gateway runs
+// at the default, the connection still serves the boards of other hosts.
 enum crateway_status crateway_connect(const char* socket, struct crateway_gateway **gateway);
 
 // Starts a gateway inside this process. It stops when its last connection is closed.
@@ -386,10 +389,11 @@ enum crateway_status crateway_embed(const char* config, struct crateway_gateway 
 // A further, independent connection to the same gateway.
 enum crateway_status crateway_clone(const struct crateway_gateway *gateway, struct crateway_gateway **clone);
 
-// Makes the connection anew, and renews its subscriptions. Open jobs end as unknown, and the descriptor changes.
+// Makes the connection anew, as a forked child must. After a restart of the gateway that happens by itself.
+// Open jobs end as unknown, and the descriptor changes.
 enum crateway_status crateway_reconnect(struct crateway_gateway *gateway);
 
-// False once the gateway is known to have gone.
+// False while this host's gateway is known to have gone.
 bool crateway_is_connected(const struct crateway_gateway *gateway);
 
 // Cancels the open jobs, and frees the handle.
@@ -401,7 +405,7 @@ enum crateway_status crateway_submit(struct crateway_gateway *gateway,
                                      uint64_t *ticket);
 
 // Gives the next report of a submitted job, and returns its outcome. Below 0 there is no report.
-// If the gateway dies, every open job is reported as unknown, or as not run if the gateway never took it.
+// If the gateway dies, every job that it had taken is reported as unknown.
 enum crateway_status crateway_wait(struct crateway_gateway *gateway,
                                    int64_t timeout_us,
                                    struct crateway_report **report);
@@ -434,11 +438,24 @@ bool crateway_prepare_to_poll(struct crateway_gateway *gateway);
 // Asks for a board's interrupts. If the board does not answer, the subscription still stands.
 enum crateway_status crateway_subscribe(struct crateway_gateway *gateway, const struct crateway_board *board);
 
+// Asks to be told, by crateway_wait_interrupt, when an IPbus 2.0 board has been reset.
+enum crateway_status crateway_subscribe_to_resets(struct crateway_gateway *gateway, const struct crateway_board *board);
+
+// Ends the board's subscriptions of both kinds.
 enum crateway_status crateway_unsubscribe(struct crateway_gateway *gateway, const struct crateway_board *board);
 
 enum crateway_status crateway_wait_interrupt(struct crateway_gateway *gateway,
                                              int64_t timeout_us,
                                              struct crateway_interrupt *interrupt);
+
+// Keeps other users from writing to the board for so long, up to 30 days. `why` is shown in `crateway status`.
+enum crateway_status crateway_reserve(struct crateway_gateway *gateway,
+                                      const struct crateway_board *board,
+                                      uint32_t seconds,
+                                      const char* why);
+
+// Ends this user's reservation of the board, if there is one.
+enum crateway_status crateway_release(struct crateway_gateway *gateway, const struct crateway_board *board);
 
 // As `crateway status --json` prints it. The text lasts until this gateway's next such call.
 enum crateway_status crateway_status_json(struct crateway_gateway *gateway, const char **json);

@@ -208,7 +208,7 @@ fn traceable_target(board: &Board) -> Result<Target> {
 }
 
 /// Starts a thread for each gateway that answers, and returns all boards with their labels.
-fn start<'b>(shares: Vec<(Desk, Vec<&'b Board>)>, frames: Sender<Traced>) -> Result<Vec<(&'b Board, String)>> {
+fn start(shares: Vec<(Desk, Vec<&Board>)>, frames: Sender<Traced>) -> Result<Vec<(&Board, String)>> {
     let mut labelled = Vec::new();
     let mut sources = Vec::new();
     for (desk, boards) in &shares {

@@ -67,7 +67,13 @@ impl Inheritance {
         // Several may leave their port to the kernel, and those are told apart by their order.
         let mut names = (1..).map(|number| format!("tcp {address} {number}"));
         let name = names.find(|name| bequest.get(name).is_none()).unwrap_or_default();
-        let socket = match self.get(&name) {
+        // The old gateway may have left the same port to the kernel.
+        let is_there = |socket: &SockRef| {
+            socket.local_addr().is_ok_and(|bound| bound.as_socket() == Some(address))
+                && socket.r#type().ok() == Some(Type::STREAM)
+        };
+        let same_address = || self.named.values().find(|socket| is_there(&SockRef::from(socket))).map(AsFd::as_fd);
+        let socket = match self.get(&name).or_else(same_address) {
             Some(inherited) => Socket::from(inherited.try_clone_to_owned()?),
             None => {
                 self.stop_listening_on(address.port());

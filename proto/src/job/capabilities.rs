@@ -6,6 +6,8 @@ use super::{Block, Cause, Change, Condition, JobOptions, Op, RawWrite, Space};
 use crate::describe::Description;
 use crate::traffic::Direction;
 
+type ListWrites = fn(&[u8], &[u8], &mut dyn FnMut(RawWrite));
+
 /// How a board tells of itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Survey {
@@ -52,7 +54,7 @@ pub struct Capabilities {
     /// Puts a packet into words.
     pub describe: fn(&[u8], Direction, &mut Description),
     /// Lists the writes in a client's own packet. The second argument is its reply, or empty.
-    pub raw_writes: fn(&[u8], &[u8], &mut dyn FnMut(RawWrite)),
+    pub raw_writes: ListWrites,
     /// Whether a client's own packet is well formed, and neither writes nor modifies.
     pub raw_only_reads: fn(&[u8]) -> bool,
     pub is_atomic: fn(Change) -> bool,

@@ -65,7 +65,11 @@ impl Source {
     fn read_file(&self, mut reader: Reader, items: &Sender<Item>) -> Result<()> {
         loop {
             match reader.next_batch()? {
-                Some(entries) => entries.into_iter().try_for_each(|entry| items.send(Ok((self.place, entry))))?,
+                Some(entries) => {
+                    for entry in entries {
+                        items.send(Ok((self.place, entry)))?;
+                    }
+                }
                 None if self.query.follows => std::thread::sleep(RETRY_EVERY),
                 None => return Ok(()),
             }

@@ -87,10 +87,8 @@ fn a_write_to_another_hub_that_was_given_up_does_not_land_when_the_way_returns()
         serve(&near, "serve --socket near.sock"),
     ];
     let hide = || {
-        Ok(crate::hubs::hide_as_controlhub(
-            std::net::TcpListener::bind("10.202.0.2:10204")?,
-            "10.202.0.2:10203".parse()?,
-        ))
+        crate::hubs::hide_as_controlhub(std::net::TcpListener::bind("10.202.0.2:10204")?, "10.202.0.2:10203".parse()?);
+        Ok(())
     };
     far.run(hide).unwrap();
     // The client itself calls the hub.

@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use zerocopy::IntoBytes;
 
-use crate::plans::{configure, plan, write_connections};
+use crate::plans::{plan, write_connections};
 use crate::setup::*;
 
 pub fn with_journal() -> Setup {
@@ -72,11 +72,13 @@ fn every_write_by_any_way_in_is_there_with_its_name_and_the_value_before() {
 #[test]
 fn plans_and_resets_are_there_and_users_text_stays_text() {
     let setup = with_journal();
-    configure(&setup, &format!("variables = {{ gain = 5 }}\n{}", plan("{ write = 'ctrl.gain', value = 'gain' }")))
-        .success();
+    setup.write_file(
+        "plan.toml",
+        format!("variables = {{ gain = 1 }}\n{}", plan("{ write = 'ctrl.gain', value = 'gain' }")),
+    );
+    setup.run("configure plan.toml --set gain=5").success();
     let note = entries(&setup, "", &["note"], 1)[0]["detail"].to_string();
-    let hash = Ran::of(Command::new("sha256sum").arg(setup.path("plan.toml"))).success();
-    assert!(["plan.toml", &hash[..64], "gain"].iter().all(|word| note.contains(word)), "{note}");
+    assert!(["plan.toml", "CRC-32", "gain=5"].iter().all(|word| note.contains(word)), "{note}");
 
     // Each board was fresh when the plan began.
     entries(&setup, "", &["reset"], 2);
@@ -145,6 +147,7 @@ fn a_full_disk_holds_up_no_board_and_the_gap_is_counted() {
     };
     let mut gateway = setup.client();
     gateway.read(&setup.board(0), 0).unwrap();
+    entries(&setup, "", &["reset"], 1);
     // The log still has room, and the journal has none.
     limit_files("8192");
     (0..500).for_each(|value| gateway.write(&setup.board(0), 1, value).map(drop).unwrap());

@@ -137,7 +137,7 @@ fn one_plan_spans_gateways_and_one_that_is_down_costs_only_its_own_boards() {
     let at = format!("--gateway {}", second.daemon.hub);
     second.rack.with(|rack| rack.set_faults(Faults::default()));
     assert!(
-        run_afar(&first, &format!("scan {} {at}", second.address(0)))
+        run_afar(&first, &format!("scan {} --protocol ipbus2 --port {} {at}", second.first.ip(), second.first.port()))
             .success()
             .contains(&second.address(0).ip().to_string())
     );
@@ -288,10 +288,8 @@ fn a_plan_that_is_interrupted_on_another_host_stops_there() {
         eventually("it has begun", || setup.peek(0, 0x100) == 1);
         child.signal(signal);
         assert!(!child.wait(Duration::from_secs(20)).unwrap().success());
-        eventually("its session is over", || {
-            setup.daemon.status().clients.iter().all(|it| !it.name.contains("configure"))
-        });
     }
+    setup.expect_log("has not been heard");
     setup.poke(0, 0x101, 1);
     configure(&setup, &plan("{ sleep = '50ms' }")).success();
     assert_eq!(setup.peek(0, 0x102), 0);

@@ -131,7 +131,8 @@ pub(super) fn parse_job(mut body: &[u8], began: u64) -> Option<(Job<'static>, Te
     };
     for _ in 0..head.ops {
         let record: OpRecord = take(&mut body)?;
-        let op = shifted(record.parse()?, |age| began.saturating_add(age));
+        // An age of 0 also stands for any time before the session.
+        let op = shifted(record.parse()?, |age| began.saturating_add(age).saturating_sub(1));
         if read_words_of(&op).is_some_and(|(at, count)| u64::from(at) + u64::from(count) > head.read_words.into()) {
             return None;
         }
