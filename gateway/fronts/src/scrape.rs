@@ -59,10 +59,16 @@ struct RegisterValues {
     raw: Vec<(Labels, f64)>,
     converted: Vec<(Labels, f64)>,
     severities: Vec<(Labels, f64)>,
+    answering: Vec<(Labels, f64)>,
+    missed_periods: u64,
 }
 
 impl Collector for RegisterValues {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let answering = self.answering.iter().cloned();
+        gauge(&mut encoder, "monitor_board_answering", "1 if the board answered its last reading.", answering)?;
+        let missed = [(Labels::new(), self.missed_periods)];
+        counter(&mut encoder, "monitor_missed_periods", "Readings that were skipped for lack of time.", missed)?;
         gauge(&mut encoder, "register_value", "As last read.", self.raw.iter().cloned())?;
         gauge(&mut encoder, "register_converted", "In its unit.", self.converted.iter().cloned())?;
         gauge(
@@ -74,8 +80,16 @@ impl Collector for RegisterValues {
     }
 }
 
-pub fn register_values<'a>(values: impl Iterator<Item = RegisterValue<'a>>) -> Result<String> {
-    let mut all = RegisterValues::default();
+/// Each of `boards` comes with whether it answers.
+pub fn register_values<'a>(
+    values: impl Iterator<Item = RegisterValue<'a>>,
+    boards: impl Iterator<Item = (&'a str, bool)>,
+    missed_periods: u64,
+) -> Result<String> {
+    let mut all = RegisterValues { missed_periods, ..RegisterValues::default() };
+    for (board, answers) in boards {
+        all.answering.push((labels([("board", board)]), answers.into()));
+    }
     for RegisterValue { board, register, value, converted } in values {
         let place = labels([("board", board), ("register", register)]);
         if let Some(Converted { value, unit, severity }) = converted {

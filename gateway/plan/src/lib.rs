@@ -30,6 +30,7 @@ mod memory;
 mod options;
 mod origin;
 mod plan;
+mod poll;
 mod redo;
 mod report;
 mod rows;
@@ -47,7 +48,8 @@ pub use inspect::Sampler;
 pub use inspect::{Difference, Reading, Restoration, RestoreOptions, RestoredBoard, Snapshot, SnapshotOptions};
 pub use options::PlanOptions;
 pub use plan::{Plan, StageSummary};
+pub use poll::{BackgroundPoller, Delivered, Point, PollOptions, Poller, Sample, Setpoint, Written};
 pub use report::{BoardReport, PlanReport, Stop, Value};
 pub use run::Progress;
 #[doc(hidden)]
-pub use select::Roster;
+pub use select::{Roster, Sources};

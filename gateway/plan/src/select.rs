@@ -1,8 +1,9 @@
 //! Which boards a name or pattern stands for.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
-use crateway::{Board, Connections};
+use crateway::{Board, Connections, Error, Table};
 
 /// Every board that a plan can name: the ids of its connection file, and the URIs in its stages.
 pub struct Roster {
@@ -42,6 +43,41 @@ impl Roster {
             Some(known) => known.nearest(pattern).map(|near| format!("; did you mean {near:?}?")).unwrap_or_default(),
         };
         Err(format!("no board matches {pattern:?}{hint}"))
+    }
+}
+
+/// The files that a server's command line names.
+#[derive(Clone, Copy)]
+pub struct Sources<'a> {
+    /// Needed for ids.
+    pub connections: Option<&'a Path>,
+    /// It replaces those of the connection file.
+    pub table: Option<&'a Path>,
+    /// It replaces the register files beside the tables.
+    pub registers: Option<&'a Path>,
+}
+
+impl Sources<'_> {
+    /// The boards that a URI, an id or a pattern stands for.
+    pub fn boards(self, pattern: &str) -> Result<Vec<Board>, Error> {
+        let table = self.table.map(|table| Table::load_with_registers(table, self.registers)).transpose()?;
+        let mut boards = Vec::new();
+        if is_uri(pattern) {
+            if self.registers.is_some() && table.is_none() {
+                return Err(Error::Input("a register file needs its table; give --table FILE".to_owned()));
+            }
+            boards.push(Board::new(pattern)?);
+        } else {
+            let cause = "is not a URI such as ipbusudp-2.0://HOST:50001; for an id, give --connections FILE";
+            let path = self.connections.ok_or_else(|| Error::Input(format!("{pattern:?} {cause}")))?;
+            let connections = Connections::load(path)?.with_registers(self.registers);
+            let roster = Roster::new(Some(connections.clone()), std::iter::empty());
+            for id in roster.matching(pattern).map_err(Error::Input)? {
+                boards.push(Board::from_connections(&connections, &id)?);
+            }
+        }
+        let Some(table) = table else { return Ok(boards) };
+        Ok(boards.into_iter().map(|board| board.with_table(table.clone())).collect())
     }
 }
 

@@ -16,6 +16,7 @@ mod node;
 mod notes;
 mod parse;
 mod pattern;
+mod period;
 mod register_file;
 mod table;
 mod word_use;
@@ -29,6 +30,7 @@ pub use library::Library;
 pub use meaning::{Limits, Meaning, ReadBack, RegisterKind, Severity};
 pub use node::{LitexRole, Mode, Node, OwnedNode, Permission};
 pub use pattern::NamePattern;
+pub use period::{check_period, parse_period};
 pub use table::Table;
 pub use word_use::{WordUse, WordUses};
 

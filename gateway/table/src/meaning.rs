@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString};
@@ -89,6 +90,8 @@ pub struct Meaning {
     pub warn: Limits,
     /// Beyond these, it is an alarm.
     pub alarm: Limits,
+    /// How often a poller reads it. None for the poller's own period.
+    pub every: Option<Duration>,
 }
 
 /// The formula and the unit of a tag such as `conversion=(val / 4096.) * 3.;V`.
@@ -175,6 +178,14 @@ impl Meaning {
         Some(if self.is_signed { (-count / 2, count / 2 - 1) } else { (0, count - 1) })
     }
 
+    /// The least and the greatest value in its unit. None beyond 64 bits, or if the formula is no straight line.
+    pub fn converted_range(&self) -> Option<(f64, f64)> {
+        let (least, greatest) = self.range()?;
+        let (slope, offset) = self.formula.as_ref().map_or(Some((1.0, 0.0)), Formula::line)?;
+        let ends = [least, greatest].map(|raw| raw as f64 * slope + offset);
+        Some((ends[0].min(ends[1]), ends[0].max(ends[1])))
+    }
+
     /// Refuses a name or a limit that no value of the register can reach, and limits that every value is beyond.
     pub(crate) fn check(&self) -> Result<(), String> {
         let Some((least, greatest)) = self.range() else { return Ok(()) };
@@ -183,11 +194,7 @@ impl Meaning {
             return Err(format!("the value {value}, which is called {name:?}, does not fit in {} bits", self.bits));
         }
         // What other formulas can give is not known without trying every value.
-        let Some((slope, offset)) = self.formula.as_ref().map_or(Some((1.0, 0.0)), Formula::line) else {
-            return Ok(());
-        };
-        let ends = [least, greatest].map(|raw| raw as f64 * slope + offset);
-        let (least, greatest) = (ends[0].min(ends[1]), ends[0].max(ends[1]));
+        let Some((least, greatest)) = self.converted_range() else { return Ok(()) };
         for (key, limits) in [("warn", self.warn), ("alarm", self.alarm)] {
             let is_idle = limits.above.is_some_and(|above| !(least..greatest).contains(&above))
                 || limits.below.is_some_and(|below| below <= least || below > greatest);

@@ -3,10 +3,9 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
-use std::time::SystemTime;
 
 use anyhow::{Context, Result};
-use crateway_plan::Snapshot;
+use crateway_plan::{Point, Sample};
 use crateway_text::cell::guarded;
 
 use crate::exit::bad_input;
@@ -50,13 +49,14 @@ impl Log {
         Log { writer: csv::WriterBuilder::new().buffer_capacity(64 << 10).from_writer(out), columns }
     }
 
-    pub fn add(&mut self, time: SystemTime, snapshot: &Snapshot) -> Result<()> {
-        let time = humantime::format_rfc3339_millis(time).to_string();
-        for (board, register, reading, meaning) in snapshot.readings_with_meanings() {
+    pub fn add(&mut self, points: &[Point], samples: &[Sample]) -> Result<()> {
+        for Sample { point, reading, time, .. } in samples {
+            let point = &points[*point];
+            let time = humantime::format_rfc3339_millis(*time).to_string();
             let value = reading.number().map(|number| number.to_string()).unwrap_or_default();
-            let (board, register) = (guarded(board), guarded(register));
+            let (board, register) = (guarded(point.board().name()), guarded(point.register()));
             let plain = [&time, &*board, &register, &value, reading.cause().unwrap_or("")];
-            let converted = meaning.zip(reading.raw()).map(|(meaning, raw)| {
+            let converted = point.conversion().zip(reading.raw()).map(|(meaning, raw)| {
                 let [unit, name] = [meaning.unit.as_deref(), meaning.name_of(raw)]
                     .map(|text| guarded(text.unwrap_or_default()).into_owned());
                 [meaning.convert(raw).to_string(), unit, name, meaning.severity(raw).to_string()]

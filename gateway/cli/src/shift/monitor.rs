@@ -3,29 +3,25 @@
 use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use clap::Args;
 use crateway_fronts::scrape;
-use crateway_plan::{Sampler, Snapshot, SnapshotOptions};
+use crateway_plan::{Point, PollOptions, Poller, Reading, Sample};
 
 use num_traits::ToPrimitive;
 
 use super::log::Log;
 use super::plots::Screen;
-use crate::exit::{Exit, bad_input, note};
+use crate::exit::{Exit, note};
 use crate::naming::Naming;
 use crate::session::Session;
 use crate::times::parse_time;
 
-const SHORTEST_PERIOD: Duration = Duration::from_millis(10);
-
 /// Signals and keys are looked for this often.
 const SLICE: Duration = Duration::from_millis(100);
-const MAX_SERIES: usize = 200_000;
 
 #[derive(Args)]
 pub struct Arguments {
@@ -36,7 +32,7 @@ pub struct Arguments {
     registers: Vec<String>,
     #[command(flatten)]
     naming: Naming,
-    /// The period. A board that has not answered within four fifths of it has no value
+    /// The period, where the register file gives none. A board that has not answered within four fifths of it has no value
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_time)]
     every: Duration,
     /// Serve the latest values for Prometheus here
@@ -50,79 +46,101 @@ pub struct Arguments {
     count: Option<u64>,
 }
 
-/// The latest values, and until when they may be served.
-type Latest = Arc<Mutex<Option<(Arc<Snapshot>, Instant)>>>;
+/// What the metrics are made from.
+#[derive(Clone)]
+struct Latest {
+    /// Each point's reading, and until when it may be served. The poller may be held up, as by a full pipe.
+    readings: Vec<Option<(Reading, Instant)>>,
+    /// For each board, until when it counts as answering.
+    answering: Vec<Option<Instant>>,
+    missed_periods: u64,
+}
 
-fn serve_metrics(address: SocketAddr, latest: Latest) -> Result<()> {
-    let page = move || {
-        let latest = latest.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let fresh = latest.filter(|(_, until)| Instant::now() < *until).map(|(snapshot, _)| snapshot);
-        let readings = fresh.iter().flat_map(|snapshot| snapshot.readings_with_meanings());
-        scrape::register_values(readings.filter_map(|(board, register, reading, meaning)| {
-            let converted = meaning.zip(reading.raw()).map(|(meaning, raw)| scrape::Converted {
+impl Latest {
+    fn add(&mut self, poller: &Poller, samples: Vec<Sample>) {
+        let now = Instant::now();
+        for sample in samples {
+            let point = &poller.points()[sample.point];
+            let until = now + 2 * point.period().unwrap_or_default();
+            self.readings[sample.point] = Some((sample.reading, until));
+            let answering = &mut self.answering[point.board_index()];
+            *answering = if poller.is_answering(point.board_index()) { Some(until).max(*answering) } else { None };
+        }
+        self.missed_periods = poller.missed_periods();
+    }
+
+    fn page(&self, points: &[Point]) -> Result<String> {
+        let now = Instant::now();
+        let values = points.iter().zip(&self.readings).filter_map(|(point, reading)| {
+            let (reading, _) = reading.as_ref().filter(|(_, until)| now < *until)?;
+            let converted = point.conversion().zip(reading.raw()).map(|(meaning, raw)| scrape::Converted {
                 value: meaning.convert(raw),
                 unit: meaning.unit.as_deref().unwrap_or_default(),
                 severity: meaning.severity(raw) as u8,
             });
+            let (board, register) = (point.board().name(), point.register());
             Some(scrape::RegisterValue { board, register, value: reading.number()?.to_f64()?, converted })
-        }))
+        });
+        let boards = points.chunk_by(|one, next| one.board_index() == next.board_index()).map(|points| {
+            (points[0].board().name(), self.answering[points[0].board_index()].is_some_and(|until| now < until))
+        });
+        scrape::register_values(values, boards, self.missed_periods)
+    }
+}
+
+fn serve_metrics(address: SocketAddr, points: Arc<[Point]>, boards: usize) -> Result<Arc<Mutex<Latest>>> {
+    let latest = Latest { readings: vec![None; points.len()], answering: vec![None; boards], missed_periods: 0 };
+    let latest = Arc::new(Mutex::new(latest));
+    let shared = latest.clone();
+    let page = move || {
+        // Making the page takes long, and must not hold up the poller.
+        let copy = shared.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        copy.page(&points)
     };
     note(format_args!("metrics at http://{}/metrics", scrape::serve_alone(address, page)?));
-    Ok(())
+    Ok(latest)
 }
 
 pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
-    let period = arguments.every;
-    if period < SHORTEST_PERIOD {
-        return Err(bad_input(format!("the shortest period is {SHORTEST_PERIOD:?}")));
-    }
     let boards = arguments.naming.matching(std::slice::from_ref(&arguments.boards))?;
-    let mut options = SnapshotOptions::default();
-    options.only.clone_from(&arguments.registers);
-    let sampler = Sampler::new(&boards, &options)?;
-    if sampler.values() > MAX_SERIES {
-        return Err(bad_input(format!("these are more than the limit of {MAX_SERIES} values in each period")));
-    }
+    let mut options = PollOptions::default();
+    options.registers.clone_from(&arguments.registers);
+    options.every = arguments.every;
+    options.count = arguments.count;
+    let mut poller = Poller::new(&boards, &options)?;
+    let points = poller.points().clone();
     let mut session = Session::open(socket, &boards)?;
-    let interrupted = session.interrupted.clone();
-    let latest = Latest::default();
-    arguments.metrics.map(|address| serve_metrics(address, latest.clone())).transpose()?;
+    let latest = arguments.metrics.map(|address| serve_metrics(address, points.clone(), boards.len())).transpose()?;
     let file = arguments.csv.as_deref().filter(|&path| path != "-");
     let is_terminal = std::io::stdout().is_terminal() && file == arguments.csv.as_deref();
     let logs = arguments.csv.is_some() || (!is_terminal && arguments.metrics.is_none());
-    let mut log = logs.then(|| Log::open(file, sampler.has_conversions())).transpose()?;
-    let mut screen = is_terminal.then(Screen::open).transpose()?;
+    let has_conversions = points.iter().any(|point| point.conversion().is_some());
+    let mut log = logs.then(|| Log::open(file, has_conversions)).transpose()?;
+    let mut screen = is_terminal.then(|| Screen::open(points.clone())).transpose()?;
 
-    let mut next = Instant::now();
-    for number in 1.. {
-        session.move_to_daemon();
-        let gateway = &mut session.gateway;
-        gateway.set_spin(Duration::ZERO);
-        if !gateway.is_connected() {
-            // If this fails, the period's values say that the gateway is lost.
-            let _ = gateway.reconnect();
+    let mut slice_ends = Instant::now();
+    while !poller.is_over() && !session.is_interrupted() {
+        if session.gateway.open_jobs() == 0 {
+            session.move_to_daemon();
         }
-        let time = SystemTime::now();
-        let snapshot = Arc::new(sampler.take(gateway, Some(period * 4 / 5))?);
-        *latest.lock().unwrap_or_else(PoisonError::into_inner) = Some((snapshot.clone(), Instant::now() + 2 * period));
-        log.iter_mut().try_for_each(|log| log.add(time, &snapshot)).context("cannot write the values")?;
+        session.gateway.set_spin(Duration::ZERO);
+        let samples = poller.poll(&mut session.gateway, slice_ends.saturating_duration_since(Instant::now()));
+        if let Some(log) = &mut log {
+            log.add(&points, &samples).context("cannot write the values")?;
+        }
         if let Some(screen) = &mut screen {
-            screen.show(time, snapshot.clone())?;
+            screen.add(&samples);
         }
-        // Periods that have been missed are not made up for.
-        next = (next + period).max(Instant::now());
-        loop {
-            if arguments.count.is_some_and(|count| number >= count) || interrupted.load(Ordering::Relaxed) {
-                return Ok(Exit::Success);
-            }
-            let pause = next.saturating_duration_since(Instant::now()).min(SLICE);
-            match &mut screen {
-                Some(screen) => _ = interrupted.fetch_or(screen.is_told_to_quit(pause)?, Ordering::Relaxed),
-                None => std::thread::sleep(pause),
-            }
-            if pause.is_zero() {
+        if let Some(latest) = &latest {
+            latest.lock().unwrap_or_else(PoisonError::into_inner).add(&poller, samples);
+        }
+        if Instant::now() >= slice_ends {
+            if let Some(screen) = &mut screen
+                && screen.is_told_to_quit()?
+            {
                 break;
             }
+            slice_ends = Instant::now() + SLICE;
         }
     }
     Ok(Exit::Success)

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
-use crateway::{Meaning, Severity};
-use crateway_plan::{Reading, Snapshot};
+use crateway::Severity;
+use crateway_plan::{Point, Reading, Sample};
 use crateway_text::printable;
 use num_traits::ToPrimitive;
 use ratatui::DefaultTerminal;
@@ -21,13 +21,16 @@ use crate::keys::{self, Scroll};
 const PERIODS_SHOWN: usize = 40;
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
+/// A point's latest reading, and its values with the oldest first. NaN stands for one that could not be read.
+type History = (Option<Reading>, VecDeque<f64>);
+
 /// It gives the terminal back when it is dropped.
 pub struct Screen {
     terminal: DefaultTerminal,
-    latest: Arc<Snapshot>,
+    points: Arc<[Point]>,
+    has_news: bool,
     time: SystemTime,
-    /// For each reading, the oldest first. NaN stands for one that could not be read.
-    history: Vec<VecDeque<f64>>,
+    history: Vec<History>,
     scroll: Scroll,
 }
 
@@ -46,53 +49,60 @@ fn plot(values: &VecDeque<f64>) -> String {
 }
 
 impl Screen {
-    pub fn open() -> Result<Screen> {
+    pub fn open(points: Arc<[Point]>) -> Result<Screen> {
         let terminal = keys::open_terminal()?;
         Ok(Screen {
             terminal,
-            latest: Arc::default(),
+            history: vec![History::default(); points.len()],
+            points,
+            has_news: true,
             time: SystemTime::now(),
-            history: Vec::new(),
             scroll: Scroll::default(),
         })
     }
 
-    pub fn show(&mut self, time: SystemTime, snapshot: Arc<Snapshot>) -> Result<()> {
-        self.history.resize(snapshot.readings().count(), VecDeque::new());
-        for (values, (.., reading, meaning)) in self.history.iter_mut().zip(snapshot.readings_with_meanings()) {
+    /// They are drawn when keys are next looked for.
+    pub fn add(&mut self, samples: &[Sample]) {
+        for Sample { point, reading, time, .. } in samples {
+            let (latest, values) = &mut self.history[*point];
             if values.len() == PERIODS_SHOWN {
                 values.pop_front();
             }
-            let converted = meaning.zip(reading.raw()).map(|(meaning, raw)| meaning.convert(raw));
+            let converted = reading.raw().map(|raw| self.points[*point].meaning().convert(raw));
             values.push_back(converted.or_else(|| reading.number()?.to_f64()).unwrap_or(f64::NAN));
+            *latest = Some(reading.clone());
+            self.time = *time;
+            self.has_news = true;
         }
-        self.latest = snapshot;
-        self.time = time;
-        self.draw()
     }
 
-    /// Waits this long for a key, and obeys it.
-    pub fn is_told_to_quit(&mut self, patience: Duration) -> Result<bool> {
-        if !event::poll(patience)? {
-            return Ok(false);
+    /// Obeys the keys that have been pressed, and draws what has changed.
+    pub fn is_told_to_quit(&mut self) -> Result<bool> {
+        while event::poll(Duration::ZERO)? {
+            if let Some(key) = event::read()?.as_key_press_event() {
+                if keys::is_quit(&key) {
+                    return Ok(true);
+                }
+                self.scroll.obey(&key);
+            }
+            self.has_news = true;
         }
-        let key = event::read()?.as_key_press_event();
-        if let Some(key) = &key {
-            self.scroll.obey(key);
+        if std::mem::take(&mut self.has_news) {
+            self.draw()?;
         }
-        self.draw().map(|()| key.as_ref().is_some_and(keys::is_quit))
+        Ok(false)
     }
 
     fn draw(&mut self) -> Result<()> {
-        let Screen { terminal, latest, time, history, scroll } = self;
+        let Screen { terminal, points, time, history, scroll, .. } = self;
         terminal.draw(|frame| {
             let [body, foot] = Layout::vertical([Constraint::Fill(1), Constraint::Length(1)]).areas(frame.area());
             let shown = scroll.shown(history.len(), body.height.saturating_sub(1));
             let mut widths = [5, 8, 5, 7, PERIODS_SHOWN];
-            let row = |((board, register, reading, meaning), values): ((&str, &str, &Reading, Option<&Meaning>), _)| {
-                let converted = meaning.zip(reading.raw());
+            let row = |(point, (reading, values)): (&Point, &History)| {
+                let converted = point.conversion().zip(reading.as_ref().and_then(Reading::raw));
                 let decimal = converted.map(|(meaning, raw)| printable(&meaning.show(raw)).into_owned());
-                let decimal = decimal.or_else(|| Some(reading.number()?.to_string()));
+                let decimal = decimal.or_else(|| Some(reading.as_ref()?.number()?.to_string()));
                 let style = match converted.map(|(meaning, raw)| meaning.severity(raw)) {
                     Some(Severity::Alarm) => Style::new().red().reversed(),
                     Some(Severity::Warning) => Style::new().yellow(),
@@ -100,9 +110,9 @@ impl Screen {
                     _ => Style::new(),
                 };
                 let cells = [
-                    printable(board).into(),
-                    printable(register).into(),
-                    reading.to_string(),
+                    printable(point.board().name()).into(),
+                    printable(point.register()).into(),
+                    reading.as_ref().map(Reading::to_string).unwrap_or_default(),
                     decimal.unwrap_or_default(),
                     plot(values),
                 ];
@@ -111,11 +121,10 @@ impl Screen {
                 }
                 Row::new(cells).style(style)
             };
-            let rows: Vec<_> =
-                latest.readings_with_meanings().zip(&*history).skip(shown.start).take(shown.len()).map(row).collect();
+            let rows: Vec<_> = points.iter().zip(&*history).skip(shown.start).take(shown.len()).map(row).collect();
             let widths = keys::columns_that_fit(widths.into_iter(), body.width);
             let heading = Row::new(["BOARD", "REGISTER", "RAW", "VALUE", "HISTORY"]).reversed();
-            let unread = history.iter().filter(|values| values.back().is_some_and(|value| value.is_nan())).count();
+            let unread = history.iter().filter(|(_, values)| values.back().is_some_and(|value| value.is_nan())).count();
             let time = humantime::format_rfc3339_seconds(*time);
             let footer = format!(
                 "{}-{} of {} at {time}; {unread} unread.  q: quit  arrows: scroll",

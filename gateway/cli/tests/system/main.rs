@@ -35,6 +35,7 @@ mod mistakes;
 mod other_targets;
 mod plan_memory;
 mod plans;
+mod poller;
 mod rarp;
 mod recordings;
 mod records;

@@ -177,6 +177,16 @@ fn a_monitor_leaves_out_what_it_cannot_read_and_never_repeats_an_old_value() {
     eventually("both are shown", || shows("crate01.slot01") && shows("crate01.slot02"));
     rig.setup.drop_when(|_, _| true);
     eventually("only the live one is shown", || !shows("crate01.slot01") && shows("crate01.slot02"));
+    eventually("it says which boards answer", || {
+        let samples = Ran::of(&mut scrape).json();
+        let says = |board, value| {
+            samples
+                .as_array()
+                .unwrap()
+                .contains(&json!(["crateway_monitor_board_answering", { "board": board }, value]))
+        };
+        says("crate01.slot01", 0.0) && says("crate01.slot02", 1.0)
+    });
     monitor.signal(Signal::TERM);
     assert!(monitor.wait(Duration::from_secs(20)).unwrap().success());
     let log = rig.setup.read_file("log.csv");

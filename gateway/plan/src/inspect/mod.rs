@@ -12,7 +12,9 @@ mod snapshot;
 mod sweep;
 mod wanted;
 
-pub use chooser::SnapshotOptions;
+pub use catalog::{Catalog, IfPassing, Role};
+pub use chooser::{Chooser, SnapshotOptions};
+pub use left_out::{Reason, word_use};
 pub use reading::{Difference, Reading};
 pub use restore::{Restoration, RestoreOptions};
 pub use restorer::{RestoredBoard, Restorer};

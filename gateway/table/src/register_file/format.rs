@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crateway_text::Parsed;
 use serde::Deserialize;
@@ -10,6 +11,7 @@ use toml::Spanned;
 use crate::chip::{ByteOrder, ChipBus, Framing};
 use crate::formula::Formula;
 use crate::meaning::{Limits, Meaning, RegisterKind};
+use crate::period::parse_period;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -58,6 +60,7 @@ pub struct Entry {
     names: Option<BTreeMap<String, String>>,
     warn: Option<Limits>,
     alarm: Option<Limits>,
+    every: Option<String>,
 }
 
 /// What one entry says, or all the entries that match one register together.
@@ -70,6 +73,7 @@ pub struct Statement {
     names: Option<Arc<BTreeMap<i64, String>>>,
     warn: Option<Limits>,
     alarm: Option<Limits>,
+    every: Option<Duration>,
 }
 
 impl Entry {
@@ -86,6 +90,7 @@ impl Entry {
             names: self.names.as_ref().map(names_by_value).transpose()?.map(Arc::new),
             warn: self.warn.map(|limits| checked("warn", limits)).transpose()?,
             alarm: self.alarm.map(|limits| checked("alarm", limits)).transpose()?,
+            every: self.every.as_deref().map(parse_period).transpose()?,
         })
     }
 }
@@ -118,7 +123,7 @@ fn checked(key: &str, limits: Limits) -> Result<Limits, String> {
 impl Statement {
     /// What a register passes on to its fields. Their values are not its own, so no conversion is among it.
     pub fn for_fields(&self) -> Statement {
-        Statement { kind: self.kind, ..Statement::default() }
+        Statement { kind: self.kind, every: self.every, ..Statement::default() }
     }
 
     /// Adds what another says. The error is the key on which the two differ.
@@ -139,6 +144,7 @@ impl Statement {
         take("signed", &mut self.signed, &other.signed)?;
         take("names", &mut self.names, &other.names)?;
         take("warn", &mut self.warn, &other.warn)?;
+        take("every", &mut self.every, &other.every)?;
         take("alarm", &mut self.alarm, &other.alarm)
     }
 
@@ -156,6 +162,7 @@ impl Statement {
             names: self.names,
             warn: self.warn.unwrap_or_default(),
             alarm: self.alarm.unwrap_or_default(),
+            every: self.every,
             ..base
         }
     }
