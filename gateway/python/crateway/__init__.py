@@ -19,7 +19,24 @@ from ._errors import (
     QueueFullError,
     UnknownError,
 )
-from ._native import Board, Chip, Gateway, Job, Meaning, Node, Plan, Register, Report, Snapshot, Step, connect, embed
+from ._native import (
+    Board,
+    Chip,
+    Gateway,
+    Job,
+    Meaning,
+    Node,
+    Plan,
+    Point,
+    Register,
+    Report,
+    Sample,
+    Snapshot,
+    Step,
+    connect,
+    embed,
+)
+from ._poller import Poller, Written
 from ._records import Audit, Difference, Interrupt, Outcome, PlanReport, Progress, Restoration, RestoredBoard, Unchecked
 
 __version__: str = _native.VERSION
@@ -44,16 +61,20 @@ __all__ = [
     "Outcome",
     "Plan",
     "PlanReport",
+    "Point",
+    "Poller",
     "Progress",
     "QueueFullError",
     "Register",
     "Report",
     "Restoration",
     "RestoredBoard",
+    "Sample",
     "Snapshot",
     "Step",
     "Unchecked",
     "UnknownError",
+    "Written",
     "connect",
     "embed",
 ]

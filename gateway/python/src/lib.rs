@@ -13,6 +13,8 @@ mod job;
 mod meaning;
 mod node;
 mod plan;
+mod point;
+mod poller;
 mod report;
 mod run;
 mod snapshot;
@@ -32,6 +34,8 @@ mod _native {
         meaning::Meaning,
         node::Node,
         plan::Plan,
+        point::{Point, Sample},
+        poller::NativePoller,
         report::Report,
         snapshot::Snapshot,
         step::Step,
