@@ -4,16 +4,28 @@ PEERS := gateway/cli/tests/peers/requirements.txt
 TOOLCHAIN := $(if $(ARCH),scripts/toolchain $(ARCH))
 TRIPLE := $(if $(ARCH),/$(ARCH)-unknown-linux-gnu$(if $(filter armv7,$(ARCH)),eabihf))
 RELEASE := $(or $(CARGO_TARGET_DIR),target)$(TRIPLE)/release
+# The OPC UA server is always built apart, so that its library changes no other crate's features. It is not cross-built.
+OTHERS := --workspace --exclude crateway-opcua
+OPCUA := --profile opcua --locked -p crateway-opcua
+OPCUA_PROGRAM := $(dir $(RELEASE))opcua/crateway-opcua
+IS_NATIVE := $(filter $(ARCH)%,$(shell uname -m))
 PREFIX ?= /usr/local
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
-.PHONY: build demo test test-checker test-installs test-vm test-cluster test-arm fuzz soak bench dist install lint check-arm
+.PHONY: build opcua demo test test-checker test-installs test-vm test-cluster test-arm fuzz soak bench dist install lint check-arm
 
 build:
 	@scripts/install-packages build
 	$(TOOLCHAIN) cargo build --release --locked -p crateway-cli -p crateway-rig -p crateway-c
 	@# Apart, or it would get the others' features, and with them an embedded gateway.
 	$(TOOLCHAIN) cargo build --release --locked -p crateway-uhal
+ifdef IS_NATIVE
+	$(MAKE) opcua
+	install $(OPCUA_PROGRAM) $(RELEASE)
+endif
+
+opcua:
+	$(TOOLCHAIN) cargo build $(OPCUA)
 
 demo: build
 	@[ "$$(id -u)" != 0 ] || scripts/install-packages network
@@ -23,7 +35,9 @@ demo: build
 test: $(VENV)/peers-installed
 	@scripts/install-packages build
 	@[ "$$(id -u)" != 0 ] || scripts/install-packages network test
-	cargo build --workspace --all-targets --locked
+	cargo build $(OTHERS) --all-targets --locked
+	$(MAKE) opcua
+	install $(OPCUA_PROGRAM) $(or $(CARGO_TARGET_DIR),target)/debug
 	scripts/test
 
 test-checker:
@@ -80,7 +94,7 @@ endif
 # After `make build`, so that root need not run cargo.
 install:
 	scripts/stage $(RELEASE) $(DESTDIR)$(PREFIX)
-	sed -i 's|^\(Exec[A-Za-z]*\)=/usr/|\1=$(PREFIX)/|' $(DESTDIR)$(PREFIX)/lib/systemd/system/crateway.service
+	sed -i 's|^\(Exec[A-Za-z]*\)=/usr/bin/crateway|\1=$(PREFIX)/bin/crateway|' $(DESTDIR)$(PREFIX)/lib/systemd/system/crateway*.service
 	[ -n "$(DESTDIR)" ] || [ "$$(id -u)" != 0 ] || ldconfig
 
 lint: $(VENV)/tools-installed
@@ -88,7 +102,10 @@ lint: $(VENV)/tools-installed
 	cargo fmt --all --check
 	rustfmt --edition 2024 --check fuzz/targets/*.rs
 	scripts/import_circles.py
-	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy $(OTHERS) --all-targets --locked -- -D warnings
+	@# `cargo clippy` would go through all of the server's dependencies a second time.
+	$(MAKE) opcua
+	RUSTC_WRAPPER=clippy-driver $(TOOLCHAIN) cargo rustc $(OPCUA) -- -D warnings
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy --strict --ignore-missing-imports --cache-dir target/mypy \
@@ -96,8 +113,8 @@ lint: $(VENV)/tools-installed
 
 check-arm:
 	@scripts/install-packages build
-	scripts/toolchain aarch64 cargo check --workspace --locked
-	scripts/toolchain armv7 cargo check --workspace --locked
+	scripts/toolchain aarch64 cargo check $(OTHERS) --locked
+	scripts/toolchain armv7 cargo check $(OTHERS) --locked
 
 $(VENV)/bin/python:
 	@scripts/install-packages python

@@ -29,6 +29,8 @@ getent passwd crateway >/dev/null ||
 
 %preun
 if [ "$1" = 0 ] && [ -d /run/systemd/system ]; then
+    systemctl disable --now crateway-epics.service
+    systemctl disable --now crateway-opcua.service 2>/dev/null || :
     systemctl disable --now crateway.service
 fi
 
@@ -42,7 +44,7 @@ fi
 /usr/lib64/libcrateway_uhal.so
 /usr/lib64/cmake/crateway
 /usr/lib64/pkgconfig/crateway.pc
-/usr/lib/systemd/system/crateway.service
+/usr/lib/systemd/system/crateway*.service
 /usr/lib/sysusers.d/crateway.conf
 /usr/share/bash-completion/completions/crateway
 /usr/share/fish/vendor_completions.d/crateway.fish

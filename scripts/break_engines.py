@@ -54,7 +54,18 @@ def build() -> dict[str, str]:
     replace(COPY / "Cargo.toml", "[workspace.lints.rust]", '[workspace.lints.rust]\nunused_parens = "allow"')
     with open(COPY / "bench-rig/Cargo.toml", "a") as manifest:
         manifest.write('[[bin]]\nname = "broken-rig"\npath = "src/main.rs"\n')
-    command = ["cargo", "build", "--quiet", "--workspace", "--bin", "broken-rig", "--target-dir", str(TARGET)]
+    command = [
+        "cargo",
+        "build",
+        "--quiet",
+        "--workspace",
+        "--exclude",
+        "crateway-opcua",
+        "--bin",
+        "broken-rig",
+        "--target-dir",
+        str(TARGET),
+    ]
     command += [f"--test={name}" for name in QUICK_TESTS + SLOW_TESTS] + ["--message-format=json-render-diagnostics"]
     output = subprocess.run(command, cwd=COPY, check=True, stdout=subprocess.PIPE).stdout
     built = [json.loads(line) for line in output.splitlines()]
