@@ -11,6 +11,7 @@ mod chip_files;
 mod commands;
 mod compatibility;
 mod containers;
+mod control_systems;
 mod controlhub_port;
 mod crashes;
 mod datagrams;
