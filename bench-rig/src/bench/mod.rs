@@ -2,6 +2,7 @@
 //! round. `docs/performance.md` gives the method.
 
 mod bring_up;
+mod control;
 mod driver;
 mod e2bus;
 mod first_contact;
@@ -66,7 +67,7 @@ const GATEWAYS: [(&str, [&str; 2]); 3] = [
 ];
 
 /// The workloads that each build their own network.
-const ON_OWN_NETWORKS: [(&str, stage::Measure); 9] = [
+const ON_OWN_NETWORKS: [(&str, stage::Measure); 10] = [
     ("pace", pace::measure),
     ("shared", shared_link::measure),
     ("slow", slow_boards::measure),
@@ -76,6 +77,7 @@ const ON_OWN_NETWORKS: [(&str, stage::Measure); 9] = [
     ("shift", shift::measure),
     ("site", site::measure),
     ("night", night::measure),
+    ("control", control::measure),
 ];
 
 #[derive(Args)]

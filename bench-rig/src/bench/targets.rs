@@ -12,7 +12,7 @@ use super::results::{
     BASELINES, CONTROLHUB, FLOOR, Metric, PORT_FLOOR, PORT_SLEEPING_XDP, PORT_XDP, QUEUE_XDP, Results, Spread,
 };
 use super::workloads::*;
-use super::{bring_up, first_contact, night, shared_link, shift, simulated, site, slow_boards, timing};
+use super::{bring_up, control, first_contact, night, shared_link, shift, simulated, site, slow_boards, timing};
 
 #[derive(Clone, Copy)]
 enum Against {
@@ -72,6 +72,9 @@ fn targets() -> Vec<(Metric, &'static str, Against, f64)> {
         (shift::RESTORE_COST, QUEUE_XDP, Against::Limit, 3.0),
         (shift::MONITOR_CPU, QUEUE_XDP, Against::Limit, 2.0),
         (shift::FIFO_RATE, QUEUE_XDP, Against::Own(shift::BLOCK_RATE), 0.9),
+        (control::USUAL.cpu, control::POLLER, Against::Limit, 3.0),
+        (control::USUAL.missed, control::EPICS, Against::Limit, 0.0),
+        (control::USUAL.missed, control::OPCUA, Against::Limit, 0.0),
         (METRICS_COST, QUEUE_XDP, Against::Limit, 3.0),
         (IDLE_CPU, PORT_XDP, Against::Limit, 0.5),
         (TABLE_TIME, QUEUE_XDP, Against::Limit, 1.0),
