@@ -131,6 +131,8 @@ impl Trial<'_> {
             command.env(format!("EPICS_{variable}_LIST"), "127.0.0.1");
         }
         command.env("EPICS_CA_AUTO_ADDR_LIST", "NO").env("EPICS_PVA_AUTO_ADDR_LIST", "NO");
+        // Otherwise an IOC that root runs locks the whole stack of every thread into memory.
+        command.env("EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING", "NO");
         let mut child = self.stage.cores.on_both(|| Child::spawn(command))?;
         let began = Instant::now();
         while !self.output_of(name)?.contains(word) {

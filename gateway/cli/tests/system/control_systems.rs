@@ -85,10 +85,10 @@ fn run_client(rig: &Described, command: &mut Command) {
 }
 
 /// With its `ready` line.
-fn start_server(rig: &Described, command: &mut Command) -> (Child, String) {
-    let errors = std::fs::File::create(rig.setup.path("server.err")).unwrap();
+fn start_server(setup: &Setup, command: &mut Command) -> (Child, String) {
+    let errors = std::fs::File::create(setup.path("server.err")).unwrap();
     Child::spawn_ready(command.stderr(errors))
-        .unwrap_or_else(|error| panic!("{error}\n{}", rig.setup.read_file("server.err")))
+        .unwrap_or_else(|error| panic!("{error}\n{}", setup.read_file("server.err")))
 }
 
 fn stop_server(mut server: Child) {
@@ -97,8 +97,8 @@ fn stop_server(mut server: Child) {
 }
 
 /// The ports are this test's own, and nothing is broadcast.
-fn on_own_ports<'c>(command: &'c mut Command, rig: &Described) -> &'c mut Command {
-    let port = rig.setup.first.port();
+fn on_own_ports<'c>(command: &'c mut Command, setup: &Setup) -> &'c mut Command {
+    let port = setup.first.port();
     command.env("EPICS_CA_SERVER_PORT", port.to_string()).env("EPICS_PVAS_SERVER_PORT", "0");
     command.env("EPICS_PVA_BROADCAST_PORT", (port - 10_000).to_string());
     for protocol in ["CA", "PVA"] {
@@ -109,28 +109,25 @@ fn on_own_ports<'c>(command: &'c mut Command, rig: &Described) -> &'c mut Comman
     command
 }
 
-fn epics(rig: &Described, arguments: &str) -> Option<Command> {
-    let mut command = python(&rig.setup, "gateway/cli/tests/programs/epics_server.py")?;
-    on_own_ports(&mut command, rig).args(arguments.split(' '));
+fn epics(setup: &Setup, arguments: &str) -> Option<Command> {
+    let mut command = python(setup, "gateway/cli/tests/programs/epics_server.py")?;
+    on_own_ports(&mut command, setup).args(arguments.split(' '));
     Some(command)
 }
 
-fn opcua(rig: &Described, arguments: &str) -> Option<Command> {
+fn opcua(setup: &Setup, arguments: &str) -> Option<Command> {
     let program = Path::new(CRATEWAY).with_file_name("crateway-opcua");
     let mut command = Command::new(&program);
-    command
-        .current_dir(rig.setup.path(""))
-        .env("CRATEWAY_SOCKET", rig.setup.daemon.socket())
-        .args(arguments.split(' '));
+    command.current_dir(setup.path("")).env("CRATEWAY_SOCKET", setup.daemon.socket()).args(arguments.split(' '));
     can_run(program.exists(), "the OPC UA server that `make test` builds").then_some(command)
 }
 
 #[test]
 fn epics_clients_read_subscribe_and_write_and_see_a_board_go_and_come_back() {
     let rig = start_crate();
-    let Some(mut server) = epics(&rig, &format!("{SERVED} {WRITABLE} --prefix lab:")) else { return };
-    let (server, _) = start_server(&rig, &mut server);
-    run_client(&rig, on_own_ports(&mut peer("epics_client.py").unwrap(), &rig).arg(server.id().to_string()));
+    let Some(mut server) = epics(&rig.setup, &format!("{SERVED} {WRITABLE} --prefix lab:")) else { return };
+    let (server, _) = start_server(&rig.setup, &mut server);
+    run_client(&rig, on_own_ports(&mut peer("epics_client.py").unwrap(), &rig.setup).arg(server.id().to_string()));
     stop_server(server);
 }
 
@@ -138,7 +135,8 @@ fn epics_clients_read_subscribe_and_write_and_see_a_board_go_and_come_back() {
 fn epics_names_are_listed_and_those_that_epics_cannot_have_are_refused() {
     let rig = Described::start(&format!("{NODES}<node id='a/b' address='8'/><node id='a_b' address='9'/>"), "", &[]);
     let list = |arguments: &str| {
-        epics(&rig, &format!("b0 {arguments} --list --connections connections.xml")).map(|mut it| Ran::of(&mut it))
+        epics(&rig.setup, &format!("b0 {arguments} --list --connections connections.xml"))
+            .map(|mut it| Ran::of(&mut it))
     };
     let Some(plain) = list("sysmon.temp word") else { return };
     assert_eq!(plain.success(), "b0:sysmon:temp\nb0:word\n");
@@ -157,8 +155,8 @@ fn epics_names_are_listed_and_those_that_epics_cannot_have_are_refused() {
 fn an_opcua_client_browses_subscribes_and_writes_and_sees_a_board_go_and_come_back() {
     let rig = start_crate();
     let Some(mut client) = peer("opcua_client.py") else { return };
-    let Some(mut server) = opcua(&rig, &format!("{SERVED} {WRITABLE} --listen 127.0.0.1:0")) else { return };
-    let (server, ready) = start_server(&rig, &mut server);
+    let Some(mut server) = opcua(&rig.setup, &format!("{SERVED} {WRITABLE} --listen 127.0.0.1:0")) else { return };
+    let (server, ready) = start_server(&rig.setup, &mut server);
     run_client(&rig, client.arg(address_in(&ready, "listen").to_string()));
     stop_server(server);
 }
@@ -167,13 +165,30 @@ fn an_opcua_client_browses_subscribes_and_writes_and_sees_a_board_go_and_come_ba
 fn opcua_beyond_loopback_takes_only_encrypted_sessions_with_trusted_certificates() {
     let rig = start_crate();
     let Some(mut client) = peer("opcua_secure_client.py") else { return };
-    let Some(mut open) = opcua(&rig, &format!("{SERVED} --listen 0.0.0.0:0")) else { return };
+    let Some(mut open) = opcua(&rig.setup, &format!("{SERVED} --listen 0.0.0.0:0")) else { return };
     Ran::of(&mut open).fails(2, &["beyond loopback", "--certificates"]);
-    let mut server = opcua(&rig, &format!("{SERVED} --listen 127.0.0.1:0 --certificates pki")).unwrap();
-    let (server, ready) = start_server(&rig, &mut server);
+    let mut server = opcua(&rig.setup, &format!("{SERVED} --listen 127.0.0.1:0 --certificates pki")).unwrap();
+    let (server, ready) = start_server(&rig.setup, &mut server);
     run_client(&rig, client.arg(address_in(&ready, "listen").to_string()).current_dir(rig.setup.path("")));
     stop_server(server);
     assert!(take_writes(&rig).is_empty());
+}
+
+#[test]
+fn neither_server_cuts_a_wide_register() {
+    let (setup, _) = crate::fronts::start("litex", "");
+    let constants = "constant,config_csr_data_width,32,,\nconstant,config_bus_address_width,32,,";
+    setup.write_file("soc.csv", format!("csr_register,wide,0x100,2,rw\ncsr_register,huge,0x110,5,rw\n{constants}"));
+    let uri = format!("litex://{}", setup.first);
+    setup.run(&format!("write {uri} huge 0x{} --table soc.csv", "f".repeat(40))).success();
+    let served = format!("{uri} wide huge --table soc.csv --every 500ms --writable *");
+    let Some(mut epics) = epics(&setup, &format!("{served} --rename {uri}=soc")) else { return };
+    let Some(mut opcua) = opcua(&setup, &format!("{served} --listen 127.0.0.1:0")) else { return };
+    let (_epics, (_opcua, ready)) = (start_server(&setup, &mut epics), start_server(&setup, &mut opcua));
+    let huge = (num_bigint::BigUint::from(1u8) << 160u8) - 1u8;
+    let mut clients = peer("wide_clients.py").unwrap();
+    clients.args([address_in(&ready, "listen").to_string(), uri, huge.to_string()]);
+    Ran::of(on_own_ports(&mut clients, &setup)).success();
 }
 
 #[test]

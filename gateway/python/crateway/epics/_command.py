@@ -64,6 +64,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _serve(poller: Poller, names: Sequence[str], socket: str | None) -> None:
     default_to_loopback()
+    # As root, the IOC would lock its memory and take real-time priorities, and so come before the gateway's workers.
+    os.environ.setdefault("EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING", "NO")
     try:
         # EPICS reads its variables as it is loaded, and --list does without it.
         from ._ioc import Ioc

@@ -1,33 +1,33 @@
-"""The records that show a point's value."""
+"""The records that show a point's value. Each is INVALID until it is first set."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
-from softioc import alarm, builder
+from softioc import alarm
+from softioc.builder import records
 
 from .._native import Point, Sample
 from . import _fields
 from ._forms import Form, form_of, number_form, states_of
 from ._names import RAW
+from ._record import OWN_TIME, STRING_BYTES, Record
 
-# With this, a record takes the time that it is given.
-_OWN_TIME = -2
-_STRING_DIGITS = 39
+_STATE_PREFIXES = "ZR", "ON", "TW", "TH", "FR", "FV", "SX", "SV", "EI", "NI", "TE", "EL", "TV", "TT", "FT", "FF"
 _SEVERITIES = {"warning": alarm.MINOR_ALARM, "alarm": alarm.MAJOR_ALARM}
 
 
-def _number_record(name: str, point: Point, form: Form) -> Any:
-    fields = {"TSE": _OWN_TIME, **_fields.description(point)}
-    if form is Form.TEXT:
-        digits = math.ceil(point.bits * math.log10(2))
-        if digits <= _STRING_DIGITS:
-            return builder.stringIn(name, MPST="Always", **fields)
-        return builder.longStringIn(name, length=digits + 1, **fields)
-    make = {Form.REAL: builder.aIn, Form.INT32: builder.longIn, Form.INT64: builder.int64In}[form]
-    # Only news is published, and the same value twice from a register that clears on read is news.
-    return make(name, MDEL=-1, **fields, **_fields.scale(point, form), **_fields.limits(point, form))
+def _add_number(name: str, point: Point, form: Form) -> None:
+    fields = {"TSE": OWN_TIME, **_fields.description(point)}
+    digits = math.ceil(point.bits * math.log10(2))
+    if form is not Form.TEXT:
+        add = getattr(records, {Form.REAL: "ai", Form.INT32: "longin", Form.INT64: "int64in"}[form])
+        # Only news is published, and the same value twice from a register that clears on read is news.
+        add(name, MDEL=-1, **fields, **_fields.scale(point, form), **_fields.limits(point, form))
+    elif digits < STRING_BYTES:
+        records.stringin(name, MPST="Always", **fields)
+    else:
+        records.waveform(name, FTVL="CHAR", NELM=digits + 1, **fields).add_info("Q:form", "String")
 
 
 class Readback:
@@ -39,30 +39,28 @@ class Readback:
         self._state = None
         self._places: dict[float, int] = {}
         if form_of(point) is Form.STATES:
-            self._state = builder.mbbIn(name, *states_of(point), TSE=_OWN_TIME, **_fields.description(point))
+            states = {f"{prefix}ST": state for prefix, state in zip(_STATE_PREFIXES, states_of(point))}
+            records.mbbi(name, TSE=OWN_TIME, **states, **_fields.description(point))
+            self._state = Record(name)
             self._places = {value: place for place, value in enumerate(point.meaning.names)}
             name += RAW
-        self._number = _number_record(name, point, form)
-        self._invalidate(alarm.UDF_ALARM, None)
-
-    def _invalidate(self, status: int, time: float | None) -> None:
-        self._number.set_alarm(alarm.INVALID_ALARM, status, timestamp=time)
-        if self._state is not None:
-            self._state.set_alarm(alarm.INVALID_ALARM, status, timestamp=time)
+        _add_number(name, point, form)
+        self._number = Record(name)
 
     def show(self, sample: Sample) -> None:
         value = sample.value
         if value is None:
-            self._invalidate(alarm.READ_ALARM if sample.board_answered else alarm.COMM_ALARM, sample.time)
+            status = alarm.READ_ALARM if sample.board_answered else alarm.COMM_ALARM
+            for record in self._number, self._state:
+                if record is not None:
+                    record.set(None, alarm.INVALID_ALARM, status, sample.time, sample.cause or "")
             return
-        severity = _SEVERITIES.get(sample.severity or "", alarm.NO_ALARM)
-        status = alarm.STATE_ALARM if severity else alarm.NO_ALARM
-        if self._state is not None:
-            self._state.set(self._places.get(value, len(self._places)), severity, status, sample.time)
-        if self._is_text:
-            self._number.set(str(value), severity, status, sample.time)
-        elif math.isnan(value):
-            self._number.set(value, alarm.INVALID_ALARM, alarm.CALC_ALARM, sample.time)
-        else:
-            # The record compares it with its limits itself, and so says which one it is beyond.
-            self._number.set(value, timestamp=sample.time)
+        if self._is_text or self._state is not None:
+            severity = _SEVERITIES.get(sample.severity or "", alarm.NO_ALARM)
+            if self._state is not None:
+                self._state.set(self._places.get(value, len(self._places)), severity, alarm.STATE_ALARM, sample.time)
+            if self._is_text:
+                self._number.set(str(value), severity, alarm.STATE_ALARM, sample.time)
+                return
+        # The record compares a number with its limits itself, and so says which one it is beyond.
+        self._number.set(value, alarm.NO_ALARM, alarm.NO_ALARM, sample.time)

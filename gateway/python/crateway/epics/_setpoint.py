@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import math
 import sys
+import time
 from typing import Any
 
 from softioc import alarm, builder
@@ -15,10 +16,10 @@ from .._poller import Poller
 from . import _fields
 from ._forms import Form, form_of
 from ._names import SETPOINT, STATUS
+from ._record import OWN_TIME, STRING_BYTES, Record
 
 # The group of the access rules whose value clients may write.
 WRITABLE_GROUP = "WRITABLE"
-_STATUS_BYTES = 39
 _SEVERITIES = {
     "done": alarm.NO_ALARM,
     "unconfirmed": alarm.MINOR_ALARM,
@@ -31,19 +32,21 @@ class Setpoint:
         self._point = point
         self._poller = poller
         self._form = form_of(point)
-        self._status = builder.stringIn(name + STATUS, MPST="Always")
+        builder.records.stringin(name + STATUS, MPST="Always", TSE=OWN_TIME)
+        self._status = Record(name + STATUS)
         # A put with completion ends when the outcome is known. Each record starts with a value that cannot be written.
         fields = {"on_update": self._write, "always_update": True, "blocking": True, "ASG": WRITABLE_GROUP}
         fields.update(_fields.description(point))
         name += SETPOINT
+        self._setpoint = Record(name)
         if self._form is Form.STATES:
             states = point.meaning.names.values()
-            self._record = builder.mbbOut(name, *states, initial_value=len(states), **fields)
+            builder.mbbOut(name, *states, initial_value=len(states), **fields)
         elif self._form is Form.TEXT:
-            self._record = builder.stringOut(name, initial_value="", **fields)
+            builder.stringOut(name, initial_value="", **fields)
         else:
             # An integer record would cut what does not fit before we saw it, and drive limits would clamp it.
-            self._record = builder.aOut(name, initial_value=math.nan, **fields, **_fields.scale(point, self._form))
+            builder.aOut(name, initial_value=math.nan, **fields, **_fields.scale(point, self._form))
 
     def _number(self, value: Any) -> float:
         if self._form is Form.STATES:
@@ -65,12 +68,11 @@ class Setpoint:
             print(f"crateway-epics: {error}", file=sys.stderr)
             self._show("not_run: does_not_fit", alarm.MAJOR_ALARM)
             return
-        self._status.set("writing")
+        self._status.set("writing", alarm.NO_ALARM, alarm.NO_ALARM, time.time())
         outcome, cause = await asyncio.wrap_future(future)
         self._show(f"{outcome}: {cause}" if cause else outcome, _SEVERITIES.get(outcome, alarm.MAJOR_ALARM))
 
     def _show(self, text: str, severity: int) -> None:
-        status = alarm.WRITE_ALARM if severity else alarm.NO_ALARM
-        self._status.set(text[:_STATUS_BYTES], severity, status)
-        # The record takes this up as it completes. Its set_alarm would process it again, and so repeat the write.
-        self._record.process_severity(self._record._record, severity, status)
+        self._status.set(text[: STRING_BYTES - 1], severity, alarm.WRITE_ALARM, time.time())
+        # softioc's set_alarm would process the record again, and so repeat the write.
+        self._setpoint.raise_alarm(severity, alarm.WRITE_ALARM, text)
