@@ -10,6 +10,7 @@ use crateway_rig::process::Child;
 use rustix::process::Signal;
 
 use crate::described::{Described, MASTERS};
+use crate::journal::entries;
 use crate::libraries::python;
 use crate::setup::*;
 
@@ -41,7 +42,8 @@ const WRITABLE: &str = "--writable * --writable start";
 const FATAL_WORD: u32 = 0x00c0_ffee;
 
 fn start_crate() -> Described {
-    let rig = Described::start(&format!("{NODES}{MASTERS}"), REGISTERS, &["i2c@0x51"]);
+    let mut rig = Described::start(&format!("{NODES}{MASTERS}"), REGISTERS, &["i2c@0x51"]);
+    rig.setup.reconfigure("journal = 'journal.sqlite'");
     rig.set("sysmon.temp", 500);
     rig.set("count", 0xffff_fffe);
     rig.set("link", 8);
@@ -91,6 +93,16 @@ fn start_server(setup: &Setup, command: &mut Command) -> (Child, String) {
         .unwrap_or_else(|error| panic!("{error}\n{}", setup.read_file("server.err")))
 }
 
+/// Both client scripts write 1.25 V, and later the fatal word.
+fn expect_in_journal(setup: &Setup) {
+    for (register, value, outcome) in [("bias", 1250, "done"), ("word", FATAL_WORD, "unknown")] {
+        eventually(&format!("the journal has the write to {register}"), || {
+            let writes = entries(setup, &format!("b0 {register}"), &["write", "modify"], 1);
+            writes.iter().any(|entry| entry["value"] == value && entry["outcome"] == outcome)
+        });
+    }
+}
+
 fn stop_server(mut server: Child) {
     server.signal(Signal::TERM);
     assert!(server.wait(Duration::from_secs(20)).unwrap().success());
@@ -128,6 +140,7 @@ fn epics_clients_read_subscribe_and_write_and_see_a_board_go_and_come_back() {
     let Some(mut server) = epics(&rig.setup, &format!("{SERVED} {WRITABLE} --prefix lab:")) else { return };
     let (server, _) = start_server(&rig.setup, &mut server);
     run_client(&rig, on_own_ports(&mut peer("epics_client.py").unwrap(), &rig.setup).arg(server.id().to_string()));
+    expect_in_journal(&rig.setup);
     stop_server(server);
 }
 
@@ -158,6 +171,7 @@ fn an_opcua_client_browses_subscribes_and_writes_and_sees_a_board_go_and_come_ba
     let Some(mut server) = opcua(&rig.setup, &format!("{SERVED} {WRITABLE} --listen 127.0.0.1:0")) else { return };
     let (server, ready) = start_server(&rig.setup, &mut server);
     run_client(&rig, client.arg(address_in(&ready, "listen").to_string()));
+    expect_in_journal(&rig.setup);
     stop_server(server);
 }
 

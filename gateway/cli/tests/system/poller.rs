@@ -160,3 +160,25 @@ fn a_flood_of_writes_to_a_dead_board_is_bounded_and_holds_up_no_other() {
     assert!(outcomes.iter().filter(|written| written.cause == Some(Cause::LimitReached)).count() > 900);
     assert_eq!(rig.take_writes(), []);
 }
+
+#[test]
+fn boards_of_two_hosts_are_polled_together_and_one_gateways_restart_disturbs_only_its_own() {
+    let (steady, mut restarted) = (Link::Loopback.start(), Link::Loopback.start());
+    steady.poke(0, 1, 11);
+    restarted.poke(0, 1, 22);
+    let mut options = options("0x1", Duration::from_millis(300));
+    options.writable.push("0x1".to_owned());
+    let mut watched = Watched::start(&from_afar(), &[steady.far_board(0), restarted.far_board(0)], &options);
+    watched.until(0, "0x1", Some(11));
+    watched.until(1, "0x1", Some(22));
+    restarted.daemon.child.signal(Signal::STOP);
+    watched.until(1, "0x1", None);
+    assert_eq!(watched.write(0, "0x1", 12).outcome, Outcome::Done);
+    watched.until(0, "0x1", Some(12));
+    restarted.daemon.child.signal(Signal::KILL);
+    restarted.daemon.child.wait(Duration::from_secs(20)).unwrap();
+    restarted.poke(0, 1, 23);
+    restarted.daemon.restart(&restarted.options);
+    watched.until(1, "0x1", Some(23));
+    assert_eq!((watched.write(1, "0x1", 24).outcome, restarted.peek(0, 1)), (Outcome::Done, 24));
+}

@@ -148,7 +148,7 @@ impl Poller {
     }
 
     /// Works until it has samples, or `patience` has passed. Call it again soon, with the same connection, which must have
-    /// no other jobs. A connection that is lost is made anew.
+    /// no other jobs.
     pub fn poll(&mut self, gateway: &mut Gateway, patience: Duration) -> Vec<Sample> {
         let began = Instant::now();
         loop {
@@ -157,7 +157,7 @@ impl Poller {
                 self.take(&report);
             }
             if self.timer.is_some_and(|timer| timer <= Instant::now()) {
-                self.obey_timers(gateway);
+                self.obey_timers();
             }
             self.submit(gateway);
             let left = patience.saturating_sub(began.elapsed());
@@ -173,10 +173,9 @@ impl Poller {
         }
     }
 
-    fn obey_timers(&mut self, gateway: &mut Gateway) {
+    fn obey_timers(&mut self) {
         let now = Instant::now();
         let mut next = None;
-        let mut has_begun = false;
         for index in 0..self.boards.len() {
             for batch in 0..self.boards[index].batches.len() {
                 if self.boards[index].batches[batch].current.as_ref().is_some_and(|round| round.expiry <= now) {
@@ -185,17 +184,12 @@ impl Poller {
                 let PolledBoard { board, batches, .. } = &mut self.boards[index];
                 if batches[batch].timer(now).is_some_and(|timer| timer <= now) {
                     self.missed_periods += batches[batch].begin(board, now);
-                    has_begun = true;
                 }
                 next = next.into_iter().chain(batches[batch].timer(now)).min();
             }
             self.put_in_line(index);
         }
         self.timer = next;
-        if has_begun && !gateway.is_connected() {
-            // If this fails, the values say that the gateway is lost.
-            let _ = gateway.reconnect();
-        }
     }
 
     fn put_in_line(&mut self, index: usize) {
@@ -205,12 +199,19 @@ impl Poller {
     }
 
     fn submit(&mut self, gateway: &mut Gateway) {
-        while let Some(&index) = self.line.front() {
-            if !self.submit_for(index, gateway) {
-                return;
+        // A gateway whose queue is full keeps only its own boards waiting.
+        let mut full: Vec<Board> = Vec::new();
+        for _ in 0..self.line.len() {
+            let Some(index) = self.line.pop_front() else { return };
+            let board = self.boards[index].board.clone();
+            if full.iter().any(|other| other.gateway() == board.gateway()) {
+                self.line.push_back(index);
+            } else if self.submit_for(index, gateway) {
+                self.boards[index].is_in_line = false;
+            } else {
+                full.push(board);
+                self.line.push_back(index);
             }
-            self.boards[index].is_in_line = false;
-            self.line.pop_front();
         }
     }
 

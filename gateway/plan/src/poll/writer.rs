@@ -134,11 +134,6 @@ impl Writer {
     }
 
     fn submit(&mut self, write: &mut Write) -> Result<Ticket, Cause> {
-        // An idle connection has not noticed that its gateway was restarted.
-        self.gateway.prepare_to_poll();
-        if !self.gateway.is_connected() {
-            self.gateway.reconnect().map_err(|_| Cause::GatewayLost)?;
-        }
         let left = write.deadline.saturating_duration_since(Instant::now());
         if left < SLICE {
             return Err(Cause::Deadline);
