@@ -1,5 +1,6 @@
 //! `crateway-opcua`: the registers of a crate over OPC UA. `docs/control-systems.md` describes it.
 
+mod feed;
 mod nodes;
 mod security;
 mod server;

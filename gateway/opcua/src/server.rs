@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use crateway_plan::BackgroundPoller;
@@ -13,8 +12,13 @@ use opcua::server::{Limits, ServerBuilder};
 use sd_notify::NotifyState;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
+use tracing::Level;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::fmt;
+use tracing_subscriber::prelude::*;
 
-use crate::nodes::{self, Manager, Registers};
+use crate::feed::feed;
+use crate::nodes::{Manager, Registers};
 
 const MAX_SESSIONS: usize = 64;
 const MAX_NODES_PER_REQUEST: usize = 10_000;
@@ -51,15 +55,13 @@ pub async fn serve(mut builder: ServerBuilder, listen: SocketAddr, poller: Backg
     let manager = handle.node_managers().get_of_type::<Manager>().context("the server has lost its nodes")?;
     manager.inner().check()?;
     // Only now, since the library complains while it is built that a server for loopback has no certificate.
-    tracing_subscriber::fmt().with_max_level(tracing::Level::ERROR).with_writer(std::io::stderr).init();
+    // One of its modules would say the same again for each connection.
+    let errors =
+        Targets::new().with_default(Level::ERROR).with_target("opcua_core::comms::secure_channel", LevelFilter::OFF);
+    tracing_subscriber::registry().with(fmt::layer().with_writer(std::io::stderr)).with(errors).init();
 
     let (for_feeding, subscriptions) = (poller.clone(), handle.subscriptions().clone());
-    let feeding = tokio::task::spawn_blocking(move || {
-        while let Some(samples) = for_feeding.wait(Duration::from_secs(60)) {
-            nodes::publish(&manager, &subscriptions, &samples)?;
-        }
-        Ok::<(), opcua::types::StatusCode>(())
-    });
+    let feeding = tokio::task::spawn_blocking(move || feed(&for_feeding, &manager, &subscriptions));
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     println!("ready listen={address} values={}", poller.points().len());
     let _ = sd_notify::notify(&[NotifyState::Ready]);

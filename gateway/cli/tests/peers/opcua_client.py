@@ -56,10 +56,14 @@ class Subscriber:
 def subscribes():
     subscriber = Subscriber()
     client.create_subscription(100, subscriber).subscribe_data_change(node("b0/sysmon.temp"))
+    # Its values come faster than it samples, and it must still get the last one.
+    slow = Subscriber()
+    client.create_subscription(100, slow).subscribe_data_change(node("b0/sysmon.temp"), sampling_interval=4000)
     for degrees, severity in (70, 0), (70.125, 1), (90, 2):
         ask(f"set sysmon.temp {round((degrees + 40) * 8)}")
         eventually(f"it is {degrees}", lambda it=degrees: subscriber.latest == (it, Codes.Good))
         eventually("so is its severity", lambda it=severity: shown("b0/sysmon.temp#Severity") == (it, Codes.Good))
+    eventually("the slow one has it too", lambda: slow.latest == (90, Codes.Good))
     ask("silence")
     eventually("it is bad", lambda: subscriber.latest == (None, Codes.BadNoCommunication))
     eventually("the other board is good", lambda: shown("b1/count") == (0, Codes.Good))

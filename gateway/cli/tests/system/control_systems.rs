@@ -108,11 +108,16 @@ fn stop_server(mut server: Child) {
     assert!(server.wait(Duration::from_secs(20)).unwrap().success());
 }
 
+/// The boards' own port will not do, since the gateway may bind that too.
+fn channel_access_port(setup: &Setup) -> u16 {
+    setup.first.port() - 10_000
+}
+
 /// The ports are this test's own, and nothing is broadcast.
 fn on_own_ports<'c>(command: &'c mut Command, setup: &Setup) -> &'c mut Command {
-    let port = setup.first.port();
+    let port = channel_access_port(setup);
     command.env("EPICS_CA_SERVER_PORT", port.to_string()).env("EPICS_PVAS_SERVER_PORT", "0");
-    command.env("EPICS_PVA_BROADCAST_PORT", (port - 10_000).to_string());
+    command.env("EPICS_PVA_BROADCAST_PORT", (port - 8000).to_string());
     for protocol in ["CA", "PVA"] {
         command
             .env(format!("EPICS_{protocol}_ADDR_LIST"), "127.0.0.1")
@@ -161,6 +166,8 @@ fn epics_names_are_listed_and_those_that_epics_cannot_have_are_refused() {
     assert!(list(&format!("{long} --rename sysmon.=")).unwrap().success().ends_with("xb0:temp\n"));
     list("word --prefix $(A)").unwrap().fails(2, &["prefix"]);
     list("count --writable count").unwrap().fails(2, &["\"count\" cannot be made writable"]);
+    let _taken = std::net::UdpSocket::bind(("127.0.0.1", channel_access_port(&rig.setup))).unwrap();
+    Ran::of(&mut epics(&rig.setup, "b0 word --connections connections.xml").unwrap()).fails(1, &["cannot listen"]);
     assert_eq!(rig.take_cycles(0).len(), 0);
 }
 

@@ -12,7 +12,7 @@ from .._errors import Error, InputError
 from .._native import VERSION, _Poller, connect
 from .._poller import Poller
 from ._names import names_of, suffixes_of
-from ._network import default_to_loopback
+from ._network import check_can_listen, default_to_loopback
 
 
 def _rename(text: str) -> tuple[str, str]:
@@ -64,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _serve(poller: Poller, names: Sequence[str], socket: str | None) -> None:
     default_to_loopback()
+    check_can_listen()
     # As root, the IOC would lock its memory and take real-time priorities, and so come before the gateway's workers.
     os.environ.setdefault("EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING", "NO")
     try:
