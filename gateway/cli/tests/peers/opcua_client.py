@@ -50,7 +50,8 @@ class Subscriber:
     latest = None
 
     def datachange_notification(self, node, value, data):
-        self.latest = value, data.monitored_item.Value.StatusCode.value
+        # The low bits only say that a value has overtaken another in the queue.
+        self.latest = value, data.monitored_item.Value.StatusCode.value & 0xFFFF0000
 
 
 def subscribes():
