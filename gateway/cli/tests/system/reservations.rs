@@ -10,6 +10,7 @@ use crateway_rig::hub_client::packet;
 use rustix::process::Signal;
 
 use crate::journal::{entries, with_journal};
+use crate::libraries::{assert_passes_silently, compile, python};
 use crate::plans::{plan, write_connections};
 use crate::setup::*;
 
@@ -58,6 +59,18 @@ fn others_can_read_a_reserved_board_and_are_told_who_holds_it() {
 
     run_as(&setup, 4000, "reserve b00 --for 1s --why brief").success();
     eventually("it has run out", || run_as(&setup, 4001, "write b00 1 8").code == 0);
+}
+
+#[test]
+fn cpp_and_python_reserve_boards_and_hear_of_resets() {
+    let setup = with_journal();
+    let cpp = compile(&setup, ["c++", "-std=c++17"], "gateway/cli/tests/programs/night.cpp");
+    let programs = cpp.into_iter().chain(python(&setup, "gateway/cli/tests/programs/night.py"));
+    for (mut program, (board, why)) in programs.zip([(0, "from C++"), (1, "from Python")]) {
+        assert_passes_silently(program.env_remove("CRATEWAY_SOCKET").arg(setup.via(&setup.uri(board))));
+        let told = entries(&setup, &setup.uri(board), &["reserve", "release"], 2);
+        assert!(told[0]["detail"].to_string().contains(why) && told[1]["kind"] == "release", "{told:?}");
+    }
 }
 
 #[test]

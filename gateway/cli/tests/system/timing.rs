@@ -175,6 +175,16 @@ fn cpp_and_python_send_messages_and_groups() {
 }
 
 #[test]
+fn they_do_the_same_from_a_host_without_a_daemon() {
+    let (setup, events) = receivers(Link::Loopback.options(), 1);
+    let cpp = compile(&setup, ["c++", "-std=c++17"], "gateway/cli/tests/programs/timing.cpp");
+    for mut program in cpp.into_iter().chain(python(&setup, "gateway/cli/tests/programs/timing.py")) {
+        assert_passes_silently(program.env_remove("CRATEWAY_SOCKET").arg(setup.via(&receiver(&setup))));
+        assert!(events[0].lock().drain(..).map(|event| event.id()).eq([3, 1, 7]));
+    }
+}
+
+#[test]
 fn a_schedule_of_gsis_own_tools_is_sent() {
     let (setup, events) = receivers(Link::Loopback.options(), 1);
     setup.copy_inputs();
