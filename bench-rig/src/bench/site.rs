@@ -188,10 +188,15 @@ fn plan_over(stage: &Stage, gateways: usize, boards_of_each: usize) -> Result<(f
     let _rack = RunningRack::on_sockets(Rack::ipbus2(first, gateways * boards_of_each, Build::with_ram(1)))?;
     let (mut daemons, mut entries) = (Vec::new(), String::new());
     let mut boards = addresses(first, gateways * boards_of_each).enumerate();
+    // One thread emulates all boards, and shares two cores with all gateways.
+    fs::write(stage.folder.join("patient.toml"), "idle = 'sleep'\n[[board]]\nmatch = '*'\ntimeout = '30s'")?;
     for gateway in 0..gateways {
         let hub = format!("127.0.0.1:{}", 11_000 + gateway);
         let mut serve = hubs::crateway()?;
-        serve.args(["serve", "--idle", "sleep", "--listen", &hub, "--socket"]).stderr(Stdio::null());
+        serve
+            .current_dir(&stage.folder)
+            .args(["serve", "--config", "patient.toml", "--listen", &hub, "--socket"])
+            .stderr(Stdio::null());
         daemons
             .push(stage.cores.on_both(|| Child::spawn_ready(serve.arg(stage.folder.join(format!("{gateway}.sock")))))?);
         for (index, board) in boards.by_ref().take(boards_of_each) {
