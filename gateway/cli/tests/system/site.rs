@@ -141,7 +141,7 @@ fn one_plan_spans_gateways_and_one_that_is_down_costs_only_its_own_boards() {
             .success()
             .contains(&second.address(0).ip().to_string())
     );
-    assert!(run_afar(&first, &format!("probe {} {at}", second.uri(0))).success().contains("IPbus"));
+    assert!(run_afar(&first, &format!("probe {} {at}", second.uri(0))).success().contains("buffers: 16"));
 }
 
 #[test]
