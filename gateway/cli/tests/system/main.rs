@@ -56,4 +56,5 @@ mod stalls;
 mod tables;
 mod timing;
 mod transport;
+mod tutorial;
 mod uhal_shim;
