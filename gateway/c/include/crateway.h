@@ -745,7 +745,7 @@ void crateway_snapshot_free(struct crateway_snapshot *snapshot);
 // Why this thread's latest unsuccessful call did not succeed. It lasts until the next such call.
 const char *crateway_last_error(void);
 
-// The library's release, such as "0.1.0".
+// The library's release, such as "0.2.0".
 const char *crateway_version(void);
 
 // A timing receiver's time, in nanoseconds since 1970 in TAI.
