@@ -1,10 +1,11 @@
 //! The rings by which workers tell the journal's thread what was written. A worker never waits for that thread.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
-use crateway_proto::job::{Cause, Job, Written};
+use crateway_proto::job::{Cause, Job, JobId, Jobs, Written};
 use crateway_proto::target::Target;
 
 use crate::identity::Identity;
@@ -33,6 +34,15 @@ pub(crate) struct Pen {
     ring: Option<rtrb::Producer<Record>>,
     lost: Arc<AtomicU64>,
     note_bytes: Arc<AtomicU64>,
+    /// Clients' jobs, by their slots.
+    open_jobs: Vec<Option<OpenJob>>,
+}
+
+struct OpenJob {
+    author: Arc<Identity>,
+    target: Target,
+    /// So many of its operations have been recorded.
+    recorded_ops: usize,
 }
 
 /// The other end of all workers' rings.
@@ -47,7 +57,12 @@ impl Records {
     pub(crate) fn new_pen(&mut self) -> Pen {
         let (producer, consumer) = rtrb::RingBuffer::new(RING_RECORDS);
         self.rings.push(consumer);
-        Pen { ring: Some(producer), lost: self.lost.clone(), note_bytes: self.note_bytes.clone() }
+        Pen {
+            ring: Some(producer),
+            lost: self.lost.clone(),
+            note_bytes: self.note_bytes.clone(),
+            open_jobs: Vec::new(),
+        }
     }
 
     /// Moves all that has come into `batch`.
@@ -65,18 +80,58 @@ impl Records {
 }
 
 impl Pen {
+    pub fn is_in_use(&self) -> bool {
+        self.ring.is_some()
+    }
+
+    /// Its writes are recorded as they succeed, and the rest by [`Pen::end_job`].
+    #[inline]
+    pub fn begin_job(&mut self, id: JobId, author: &Arc<Identity>, target: Target) {
+        if !self.is_in_use() {
+            return;
+        }
+        if self.open_jobs.len() <= id.slot() {
+            self.open_jobs.resize_with(id.slot() + 1, || None);
+        }
+        self.open_jobs[id.slot()] = Some(OpenJob { author: author.clone(), target, recorded_ops: 0 });
+    }
+
+    /// A job may wait for long after a write, and other clients may write the same register meanwhile.
+    #[inline]
+    pub fn note_answered_writes(&mut self, jobs: &mut Jobs) {
+        jobs.take_answered(|id, job, succeeded_ops| {
+            let Some(mut open) = self.open_jobs.get_mut(id.slot()).and_then(Option::take) else { return };
+            let end = open.recorded_ops.max(succeeded_ops as usize);
+            self.note_writes(&open.author, open.target, job, open.recorded_ops..end);
+            open.recorded_ops = end;
+            self.open_jobs[id.slot()] = Some(open);
+        });
+    }
+
     /// The job must have been concluded.
     #[inline]
-    pub fn note_job(&mut self, author: &Arc<Identity>, target: Target, job: &Job) {
-        if self.ring.is_some() {
-            let mut time = None;
-            job.for_each_write(target.protocol.capabilities(), |written| {
-                // A board that is not served has no history here.
-                if written.cause != Some(Cause::NotAllowed) {
-                    self.push(*time.get_or_insert_with(SystemTime::now), author, Happening::Write(target, written));
-                }
-            });
+    pub fn end_job(&mut self, id: JobId, job: &Job) {
+        if let Some(open) = self.open_jobs.get_mut(id.slot()).and_then(Option::take) {
+            self.note_writes(&open.author, open.target, job, open.recorded_ops..job.len());
         }
+    }
+
+    /// For a concluded job that has had no [`Pen::begin_job`].
+    pub fn note_whole_job(&mut self, author: &Arc<Identity>, target: Target, job: &Job) {
+        if self.is_in_use() {
+            self.note_writes(author, target, job, 0..job.len());
+        }
+    }
+
+    #[inline]
+    fn note_writes(&mut self, author: &Arc<Identity>, target: Target, job: &Job, ops: Range<usize>) {
+        let mut time = None;
+        job.for_each_write(ops, target.protocol.capabilities(), |written| {
+            // A board that is not served has no history here.
+            if written.cause != Some(Cause::NotAllowed) {
+                self.push(*time.get_or_insert_with(SystemTime::now), author, Happening::Write(target, written));
+            }
+        });
     }
 
     pub fn note(&mut self, author: &Arc<Identity>, happening: Happening) {

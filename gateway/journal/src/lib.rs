@@ -1,4 +1,4 @@
-//! The journal: who wrote what, and when. It is one SQLite file, which `docs/journal.md` describes.
+//! The journal: who wrote what, and when. It is one SQLite file, which `docs/night-shift.md` describes.
 //!
 //! This crate is internal.
 

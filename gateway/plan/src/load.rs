@@ -69,6 +69,10 @@ impl Plan {
         if let Some(earlier) = &earlier {
             earlier.carry_over_to(&mut origin)?;
         }
+        origin.add_variables(None, &definitions.variables);
+        for section in &file.boards {
+            origin.add_variables(Some(&section.pattern.value), &section.variables);
+        }
         let choice = options.choose(path, &roster, earlier.as_ref())?;
         let mut loader = Loader::new(&file, source, &origin, choice)?;
         loader.library = Library::with_registers(registers.as_deref());

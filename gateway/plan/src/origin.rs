@@ -5,6 +5,8 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use crate::format::Variables;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Origin {
     /// Absolute, without links.
@@ -16,19 +18,38 @@ pub struct Origin {
     /// Those that were chosen. Empty for all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub stages: Vec<String>,
+    /// The plan's own variables, in words. Only the journal has them.
+    #[serde(skip)]
+    variables: String,
 }
 
 impl Origin {
     pub fn of_file(path: &Path, checksum: u32) -> Origin {
         let file = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-        Origin { file: file.display().to_string(), checksum, set: BTreeMap::new(), stages: Vec::new() }
+        Origin {
+            file: file.display().to_string(),
+            checksum,
+            set: BTreeMap::new(),
+            stages: Vec::new(),
+            variables: String::new(),
+        }
+    }
+
+    /// `boards` is a pattern, or None for all. Those in `set` are left out, since they have no effect.
+    pub(crate) fn add_variables(&mut self, boards: Option<&str>, variables: &Variables) {
+        let in_force = variables.iter().filter(|(name, _)| !self.set.contains_key(*name));
+        let mut pairs: Vec<_> = in_force.map(|(name, value)| format!("{name} = {value}")).collect();
+        pairs.sort_unstable();
+        if !pairs.is_empty() {
+            self.variables += &format!("; for {}: {}", boards.unwrap_or("all"), pairs.join(", "));
+        }
     }
 
     /// For the journal.
-    pub fn in_words(&self) -> String {
+    pub fn in_words(&self, boards: usize) -> String {
         let set: String = self.set.iter().map(|(name, value)| format!(" --set {name}={value}")).collect();
         let stages: String = self.stages.iter().map(|stage| format!(" --stage {stage}")).collect();
-        format!("plan {} (CRC-32 {:08x}){stages}{set}", self.file, self.checksum)
+        format!("plan {} (CRC-32 {:08x}){stages}{set}, on {boards} boards{}", self.file, self.checksum, self.variables)
     }
 
     /// A plan may have been mended where it is, or moved unchanged.

@@ -102,6 +102,8 @@ struct Progress {
     /// The next word to send.
     cursor: Position,
     pieces_in_flight: u32,
+    /// So many operations from the first on were known to have succeeded, when that was last counted.
+    succeeded_ops: u32,
     /// What comes next depends on a value in flight.
     awaits_value: bool,
     not_before: Time,

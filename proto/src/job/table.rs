@@ -12,12 +12,28 @@ pub struct JobId {
     generation: u32,
 }
 
+impl JobId {
+    /// No two open jobs have the same, and none is higher than the most jobs that have been open at once.
+    pub fn slot(self) -> usize {
+        self.index as usize
+    }
+}
+
+/// A job had got this far when another was next answered.
+#[derive(Clone, Copy)]
+struct Answered {
+    job: JobId,
+    succeeded_ops: u32,
+}
+
 /// One worker's open jobs.
 #[derive(Default)]
 pub struct Jobs {
     slots: Vec<(u32, Job)>,
     free: Vec<u32>,
     spare_bytes: usize,
+    /// In the order of the answers, which for one board is the order in which it ran them. Only a journal needs it.
+    answered: Option<Vec<Answered>>,
 }
 
 impl Jobs {
@@ -37,8 +53,52 @@ impl Jobs {
     /// The job, if it still wants to hear of its packets.
     #[inline]
     pub fn listening(&mut self, id: JobId) -> Option<&mut Job> {
-        let (generation, job) = &mut self.slots[id.index as usize];
-        (*generation == id.generation && !job.progress.aborted).then_some(job)
+        if self.open_job(id)?.progress.aborted {
+            return None;
+        }
+        self.end_run_of_answers(Some(id));
+        Some(&mut self.slots[id.slot()].1)
+    }
+
+    #[inline]
+    fn open_job(&mut self, id: JobId) -> Option<&mut Job> {
+        let (generation, job) = &mut self.slots[id.slot()];
+        (*generation == id.generation).then_some(job)
+    }
+
+    /// From now on, [`Jobs::take_answered`] must be called after every turn.
+    pub fn keep_order_of_answers(&mut self) {
+        self.answered = Some(Vec::with_capacity(1024));
+    }
+
+    /// Notes how far the job that was answered last has got, if `next` is another.
+    #[inline]
+    fn end_run_of_answers(&mut self, next: Option<JobId>) {
+        let Some(answered) = &mut self.answered else { return };
+        if let Some(last) = answered.last_mut() {
+            if Some(last.job) == next {
+                return;
+            }
+            let (generation, job) = &mut self.slots[last.job.slot()];
+            if *generation == last.job.generation {
+                last.succeeded_ops = job.count_succeeded_ops();
+            }
+        }
+        answered.extend(next.map(|job| Answered { job, succeeded_ops: 0 }));
+    }
+
+    /// Gives each job that has been answered since the last call, with how many of its operations had succeeded by
+    /// then. A job comes again if it has had more answers after another's.
+    #[inline]
+    pub fn take_answered(&mut self, mut take: impl FnMut(JobId, &Job, u32)) {
+        self.end_run_of_answers(None);
+        let Some(answered) = &mut self.answered else { return };
+        for Answered { job: id, succeeded_ops } in answered.drain(..) {
+            let (generation, job) = &self.slots[id.slot()];
+            if *generation == id.generation {
+                take(id, job, succeeded_ops);
+            }
+        }
     }
 
     /// A job that has not been removed.

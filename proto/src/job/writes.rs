@@ -1,5 +1,7 @@
 //! What a job writes, whether by its own operations or inside a client's packets.
 
+use std::ops::Range;
+
 use super::{Block, Capabilities, Cause, Change, Job, Op, OpResult, Outcome, RawPacket, Stride};
 use crate::net::MAX_MTU;
 use crate::words::ByteOrder;
@@ -60,7 +62,7 @@ pub enum Content {
     },
 }
 
-/// One write or modify of a job that has ended.
+/// One write or modify whose outcome is settled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Written {
     pub block: Block,
@@ -70,11 +72,21 @@ pub struct Written {
 }
 
 impl Job {
-    /// Of a job that has been concluded. What the next gateway will write is left out.
+    /// From the first on, up to one that has not or not yet.
     #[inline]
-    pub fn for_each_write(&self, board: &Capabilities, mut take: impl FnMut(Written)) {
+    pub(super) fn count_succeeded_ops(&mut self) -> u32 {
+        let counted = &mut self.progress.succeeded_ops;
+        let later = self.ops[*counted as usize..].iter();
+        *counted += later.take_while(|state| state.result.outcome.is_success()).count() as u32;
+        *counted
+    }
+
+    /// These operations must have succeeded, or the job must have been concluded. What the next gateway will write is
+    /// left out.
+    #[inline]
+    pub fn for_each_write(&self, ops: Range<usize>, board: &Capabilities, mut take: impl FnMut(Written)) {
         let is_handed_over = matches!(self.progress.stopped, Some((Cause::HandedOver, _)));
-        for state in &self.ops {
+        for state in &self.ops[ops] {
             let OpResult { outcome, cause, words, value, .. } = state.result;
             match state.op {
                 _ if is_handed_over && outcome == Outcome::NotRun => {}

@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::time::Duration;
 
-use crateway::{Change, Job};
+use crateway::{Change, Condition, Job};
 use crateway_emulator::bus::map;
 use crateway_rig::hub_client::packet;
 use rustix::process::Signal;
@@ -70,15 +70,57 @@ fn every_write_by_any_way_in_is_there_with_its_name_and_the_value_before() {
 }
 
 #[test]
+fn a_write_is_there_in_its_place_while_its_job_still_waits() {
+    let setup = with_journal();
+    let (mut waiter, mut other, board) = (setup.client(), setup.client(), setup.board(0));
+    let mut job = Job::new(&board);
+    job.write(2, 5).and_then(|_| job.wait_until(1, Condition::Equals(77), Duration::from_secs(60))).unwrap();
+    job.write(2, 7).unwrap();
+    waiter.submit(&job).unwrap();
+    entries(&setup, "b00 2", &["write"], 1);
+    other.write(&board, 2, 6).and_then(|_| other.write(&board, 1, 77)).unwrap();
+    waiter.wait(None).unwrap().into_result().unwrap();
+
+    let told: Vec<_> =
+        entries(&setup, "b00 2", &["write"], 3).iter().map(|it| json!([it["value"], it["before"]])).collect();
+    assert_eq!(Value::from(told), json!([[5, null], [6, 5], [7, 6]]));
+}
+
+#[test]
+fn the_writes_of_two_clients_are_in_the_order_in_which_the_board_ran_them() {
+    let setup = with_journal();
+    let board = setup.board(0);
+    // Each add tells the value before it. A job has several packets, between which the other client's come.
+    let mut job = Job::new(&board);
+    for _ in 0..500 {
+        job.modify(2, Change::Add(1)).unwrap();
+    }
+    let mut clients = [setup.client(), setup.client()];
+    clients[0].write(&board, 2, 0).unwrap();
+    for _ in 0..5 {
+        for client in &mut clients {
+            client.submit(&job).unwrap();
+        }
+    }
+    let before: Vec<_> =
+        entries(&setup, "", &["modify"], 5000).iter().map(|it| it["before"].as_u64().unwrap()).collect();
+    assert!(before.into_iter().eq(0..5000));
+}
+
+#[test]
 fn plans_and_resets_are_there_and_users_text_stays_text() {
     let setup = with_journal();
     setup.write_file(
         "plan.toml",
-        format!("variables = {{ gain = 1 }}\n{}", plan("{ write = 'ctrl.gain', value = 'gain' }")),
+        format!(
+            "variables = {{ gain = 1, level = 2 }}\n{}\n[[board]]\nmatch = 'b01'\nvariables = {{ level = 3 }}",
+            plan("{ write = 'ctrl.gain', value = 'gain + level' }")
+        ),
     );
     setup.run("configure plan.toml --set gain=5").success();
     let note = entries(&setup, "", &["note"], 1)[0]["detail"].to_string();
-    assert!(["plan.toml", "CRC-32", "gain=5"].iter().all(|word| note.contains(word)), "{note}");
+    assert!(note.contains("plan.toml (CRC-32 "), "{note}");
+    assert!(note.contains(" --set gain=5, on 2 boards; for all: level = 2; for b01: level = 3"), "{note}");
 
     // Each board was fresh when the plan began.
     entries(&setup, "", &["reset"], 2);

@@ -150,7 +150,6 @@ impl Connection {
 
     #[inline]
     pub fn finish(&mut self, finished: &Finished, cx: &mut IntakeContext) {
-        cx.journal.note_job(&self.client.identity, finished.target, cx.scheduler.jobs().get(finished.job));
         let packet = &mut self.packets[finished.tag.wrapping_sub(self.first_tag) as usize];
         packet.summary = Some(finished.summary);
         let board = packet.board;

@@ -63,6 +63,7 @@ impl IntakeContext<'_> {
         if (is_read_only || is_kept_off) && !job.only_reads(target.protocol.capabilities()) {
             return Err(self.refuse(client, &submission, if is_read_only { Cause::ReadOnly } else { Cause::Reserved }));
         }
+        self.journal.begin_job(submission.job, client, target);
         self.scheduler.submit(self.now, submission);
         Ok(())
     }
@@ -76,7 +77,7 @@ impl IntakeContext<'_> {
             let job = self.scheduler.jobs().get(submission.job);
             job.abort(cause);
             job.conclude();
-            self.journal.note_job(client, submission.target, job);
+            self.journal.note_whole_job(client, submission.target, job);
         }
         self.scheduler.jobs().remove(submission.job);
         cause

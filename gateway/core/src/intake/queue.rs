@@ -250,7 +250,6 @@ impl QueueIntake {
         self.open_ops -= receipt.ops as usize;
         let memory = lane.end.memory();
         let job = cx.scheduler.jobs().get(finished.job);
-        cx.journal.note_job(&lane.client.identity, finished.target, job);
         for (index, result) in job.results().enumerate() {
             memory.copy_in(receipt.results + index * RESULT_WORDS as usize, ResultRecord::new(result).as_bytes());
         }

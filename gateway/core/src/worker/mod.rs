@@ -145,8 +145,12 @@ use intake_context;
 impl Worker {
     pub fn new(parts: WorkerParts) -> Worker {
         let WorkerParts { rules, allow_list, limits, links, workload, seed, .. } = parts;
+        let mut scheduler = Scheduler::new(rules, allow_list, limits.boards.0, links.reply_capacity(), workload, seed);
+        if parts.journal.is_in_use() {
+            scheduler.jobs().keep_order_of_answers();
+        }
         Worker {
-            scheduler: Scheduler::new(rules, allow_list, limits.boards.0, links.reply_capacity(), workload, seed),
+            scheduler,
             index: parts.index,
             mailboxes: parts.mailboxes,
             reporter: parts.reporter,
@@ -259,15 +263,21 @@ impl Worker {
 
     #[inline]
     fn publish(&mut self, now: Time) -> usize {
+        self.journal.note_answered_writes(self.scheduler.jobs());
         self.scheduler.take_finished(&mut self.finished);
         let count = self.finished.len();
         for finished in self.finished.drain(..) {
+            self.journal.end_job(finished.job, self.scheduler.jobs().get(finished.job));
             match finished.client {
                 ClientId::Lane(id) => self.queue.finish(id, &finished, intake_context!(self, now)),
                 ClientId::Connection(id) => self.controlhub.finish(id, &finished, intake_context!(self, now)),
                 // If a closing has left its bus held, the next claim frees it or says so.
                 ClientId::Gateway => {
-                    self.journal.note_job(&self.own_identity, finished.target, self.scheduler.jobs().get(finished.job));
+                    self.journal.note_whole_job(
+                        &self.own_identity,
+                        finished.target,
+                        self.scheduler.jobs().get(finished.job),
+                    );
                     self.scheduler.jobs().remove(finished.job);
                     continue;
                 }
@@ -381,6 +391,8 @@ impl Worker {
     #[inline]
     fn spins_on(&mut self, now: Time) -> bool {
         match self.idler.rest(now, self.awaited()) {
+            // A session's thread may share our core, and has to pass on our report before the next job can come.
+            Rest::Spin if self.queue.has_leases() && !self.scheduler.expects_replies() => std::thread::yield_now(),
             Rest::Spin => std::hint::spin_loop(),
             Rest::Yield => std::thread::yield_now(),
             Rest::Sleep => return false,

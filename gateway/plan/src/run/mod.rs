@@ -50,7 +50,7 @@ impl Plan {
         check_is_free(gateway)?;
         let began = Instant::now();
         let boards = self.boards();
-        gateway.note(boards.iter().copied(), &format!("{}, on {} boards", self.origin.in_words(), boards.len()));
+        gateway.note(boards.iter().copied(), &self.origin.in_words(boards.len()));
         let mut reports: HashMap<_, _> =
             boards.iter().map(|board| (board.name().to_owned(), BoardReport::new(board.uri()))).collect();
         let mut halt = None;
