@@ -293,6 +293,7 @@ impl Lane {
     }
 
     /// Only if no job is open.
+    #[cfg(feature = "embed")]
     pub fn give_back_pages(&self) {
         if self.open.is_empty() {
             self.end.memory().discard_data();

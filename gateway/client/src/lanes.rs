@@ -33,6 +33,7 @@ pub struct Lanes {
 }
 
 impl Lanes {
+    #[cfg(feature = "embed")]
     pub fn give_back_pages(&self) {
         for lane in &self.lanes {
             lane.give_back_pages();

@@ -24,7 +24,6 @@
 //! interrupts, and the `crateway-plan` crate runs whole plans. The `examples` folder shows each.
 
 #![warn(missing_docs)]
-#![cfg_attr(not(feature = "embed"), allow(dead_code, reason = "only a gateway has its own end of a session"))]
 
 mod address;
 mod backlog;

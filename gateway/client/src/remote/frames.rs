@@ -4,14 +4,12 @@ use std::sync::Arc;
 
 use crateway_proto::job::{Op, Summary, cause_numbered, outcome_numbered};
 use crateway_proto::target::Target;
-use crateway_queue::layout::{MAX_JOB_OPS, MAX_JOB_WORDS};
 use crateway_queue::records::{OpRecord, Purpose, ResultRecord, Submission, TargetRecord};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::board::Route;
 use crate::job::Source;
-use crate::resume::{read_words_of, sent_words_of};
-use crate::{Board, Job, Report, Ticket};
+use crate::resume::read_words_of;
+use crate::{Job, Report, Ticket};
 
 pub(super) mod kind {
     /// From the client: a job; a wish to stop all earlier ones; the number of one to stop.
@@ -117,7 +115,14 @@ pub(super) fn write_job(out: &mut Vec<u8>, job: &Job, terms: Terms, to_age: impl
 }
 
 /// None if it is malformed. The worker checks the rest, as it does for every client. `began` is the session's start.
+#[cfg(feature = "embed")]
 pub(super) fn parse_job(mut body: &[u8], began: u64) -> Option<(Job<'static>, Terms)> {
+    use crateway_queue::layout::{MAX_JOB_OPS, MAX_JOB_WORDS};
+
+    use crate::Board;
+    use crate::board::Route;
+    use crate::resume::sent_words_of;
+
     let head: JobHead = take(&mut body)?;
     if head.ops > MAX_JOB_OPS || u64::from(head.read_words) > MAX_JOB_WORDS {
         return None;
@@ -152,6 +157,7 @@ pub(super) fn parse_job(mut body: &[u8], began: u64) -> Option<(Job<'static>, Te
 }
 
 /// Its ticket is the job's number.
+#[cfg(feature = "embed")]
 pub(super) fn write_report(out: &mut Vec<u8>, report: &Report) {
     let head = ReportHead {
         number: report.ticket.0,
