@@ -1,7 +1,7 @@
 //! Where a gateway on another host is.
 
 use std::fmt;
-use std::net::{SocketAddr, SocketAddrV4, ToSocketAddrs};
+use std::net::SocketAddrV4;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ pub struct GatewayAddress {
 
 impl GatewayAddress {
     pub(crate) fn resolve(at: &HostPort) -> Result<GatewayAddress, String> {
-        Ok(GatewayAddress { host: at.host.as_str().into(), socket: look_up(at)? })
+        Ok(GatewayAddress { host: at.host.as_str().into(), socket: socket_of(at)? })
     }
 
     /// With its host's name resolved.
@@ -41,17 +41,6 @@ impl fmt::Display for GatewayAddress {
     }
 }
 
-pub(crate) fn look_up(at: &HostPort) -> Result<SocketAddrV4, String> {
-    let host = &at.host;
-    // The resolver would read 192.168.1 or 010.0.0.1 as some other address.
-    if host.chars().all(|c| c.is_ascii_digit() || c == '.') {
-        return host
-            .parse()
-            .map(|ip| SocketAddrV4::new(ip, at.port))
-            .map_err(|_| format!("{host:?} is not an IPv4 address"));
-    }
-    let addresses =
-        (host.as_str(), at.port).to_socket_addrs().map_err(|error| format!("cannot resolve {host:?}: {error}"))?;
-    let ipv4 = |address| if let SocketAddr::V4(address) = address { Some(address) } else { None };
-    addresses.filter_map(ipv4).next().ok_or_else(|| format!("{host:?} has no IPv4 address"))
+pub(crate) fn socket_of(at: &HostPort) -> Result<SocketAddrV4, String> {
+    Ok(SocketAddrV4::new(crateway_os::look_up(&at.host)?, at.port))
 }

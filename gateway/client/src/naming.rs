@@ -3,7 +3,7 @@
 use crateway_proto::target::Endpoint;
 use crateway_proto::uri::Uri;
 
-use crate::address::look_up;
+use crate::address::socket_of;
 use crate::board::Route;
 use crate::{Board, Connections, Error, GatewayAddress, Node};
 
@@ -12,7 +12,7 @@ impl Board {
     pub fn new(uri: &str) -> Result<Board, Error> {
         let bad = |cause: String| Error::Input(format!("bad URI {uri:?}: {cause}"));
         let parts = Uri::parse(uri).map_err(bad)?;
-        let target = parts.resolve(look_up).map_err(bad)?;
+        let target = parts.resolve(socket_of).map_err(bad)?;
         let route = match (&parts.via, parts.hub(), target.endpoint) {
             (Some(via), ..) => Route::Via(GatewayAddress::resolve(via).map_err(bad)?),
             (None, Some(name), Endpoint::Hub { hub, .. }) => {

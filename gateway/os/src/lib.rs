@@ -9,6 +9,7 @@ pub mod netlink;
 mod poller;
 pub mod privileges;
 mod raw;
+mod resolver;
 mod tcp_owner;
 
 use std::io;
@@ -24,6 +25,7 @@ pub use poller::{Poller, Trigger};
 pub use raw::{
     arrival_of_last_packet, has_napi_id, overruns, own_inherited, packet_socket, peer_groups, prefer_busy_polling,
 };
+pub use resolver::look_up;
 use rustix::event::EventfdFlags;
 use rustix::io::Errno;
 use rustix::net::sockopt;

@@ -1,7 +1,7 @@
 //! An `ethers` file: the address that each board is given when it asks by RARP.
 
 use std::collections::HashMap;
-use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::Ipv4Addr;
 use std::path::Path;
 
 use crateway_proto::net::Mac;
@@ -42,7 +42,7 @@ fn parse_line(line: &str) -> Result<Option<(Mac, Ipv4Addr)>, String> {
     let entry = line.split('#').next().unwrap_or(line);
     match entry.split_whitespace().collect::<Vec<_>>()[..] {
         [] => Ok(None),
-        [mac, host] => Ok(Some((parse_mac(mac)?, look_up(host)?))),
+        [mac, host] => Ok(Some((parse_mac(mac)?, crateway_os::look_up(host)?))),
         _ => Err(format!("{:?} is not a MAC address, a space, and an IPv4 address or host name", entry.trim())),
     }
 }
@@ -51,16 +51,6 @@ fn parse_line(line: &str) -> Result<Option<(Mac, Ipv4Addr)>, String> {
 fn parse_mac(text: &str) -> Result<Mac, String> {
     let padded = |byte: &str| if byte.len() == 1 { format!("0{byte}") } else { byte.to_owned() };
     text.split([':', '-']).map(padded).collect::<Vec<_>>().join(":").parse()
-}
-
-fn look_up(host: &str) -> Result<Ipv4Addr, String> {
-    // The resolver would read 192.168.1 or 010.0.0.1 as some other address.
-    if host.chars().all(|c| c.is_ascii_digit() || c == '.') {
-        return host.parse().map_err(|_| format!("{host:?} is not an IPv4 address"));
-    }
-    let mut found = (host, 0).to_socket_addrs().map_err(|error| format!("cannot resolve {host:?}: {error}"))?;
-    let ipv4 = found.find_map(|address| if let SocketAddr::V4(address) = address { Some(*address.ip()) } else { None });
-    ipv4.ok_or_else(|| format!("{host:?} has no IPv4 address"))
 }
 
 #[cfg(test)]
