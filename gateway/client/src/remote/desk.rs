@@ -49,20 +49,10 @@ impl Desk {
         let has_no_end =
             matches!(&request, Request::Trace(_)) || matches!(&request, Request::Journal(it) if it.follows);
         let (stream, answer) = match self {
-            Desk::Local(socket) => {
-                let call = || {
-                    let descriptor =
-                        ask_job_socket(socket.as_deref(), request::DESK, &Introduction::of_this_program().to_bytes())?;
-                    let mut stream: Box<dyn Duplex> = Box::new(Socket(descriptor));
-                    let answer = dial::greet(stream.as_mut(), request.clone(), handshake::ANSWER_TIMEOUT)?;
-                    Ok((stream, answer))
-                };
-                match call() {
-                    // As on another host, a gateway that is just being replaced drops its last callers.
-                    Err(Error::System(error)) if dial::is_cut_off(&error) => call(),
-                    called => called,
-                }?
-            }
+            Desk::Local(socket) => dial::again_if_cut_off(
+                || greet_locally(socket.as_deref(), &request),
+                |fault| matches!(fault, Error::System(error) if dial::is_cut_off(error)),
+            )?,
             Desk::Remote(gateway, board) => {
                 dial::dial(gateway, *board, &request, dial::PATIENCE).map_err(|fault| match fault {
                     Unanswered::Failed(error) => self.fault(&error),
@@ -118,6 +108,12 @@ impl fmt::Display for Desk {
             Desk::Remote(gateway, _) => write!(f, "the gateway at {gateway}"),
         }
     }
+}
+
+fn greet_locally(socket: Option<&Path>, wanted: &Request) -> Result<(Box<dyn Duplex>, Answer), Error> {
+    let mut stream = Socket(ask_job_socket(socket, request::DESK, &Introduction::of_this_program().to_bytes())?);
+    let answer = dial::greet(&mut stream, wanted.clone(), handshake::ANSWER_TIMEOUT)?;
+    Ok((Box::new(stream), answer))
 }
 
 /// Makes a request that is answered with a descriptor.

@@ -49,18 +49,17 @@ pub(super) fn greet(stream: &mut dyn Duplex, request: Request, patience: Duratio
     }
 }
 
-fn connect(gateway: &GatewayAddress, patience: Duration) -> io::Result<Box<dyn Duplex>> {
-    let tls = tls::for_gateway(gateway).map_err(io::Error::other)?;
-    let port = tls.as_ref().map_or(gateway.socket.port(), |&(_, port)| port);
+fn connect(gateway: &GatewayAddress, tls: Option<&tls::Access>, patience: Duration) -> io::Result<Box<dyn Duplex>> {
+    let port = tls.map_or(gateway.socket.port(), |tls| tls.port);
     let stream = TcpStream::connect_timeout(&SocketAddrV4::new(*gateway.socket.ip(), port).into(), patience)
         .map_err(|error| io::Error::new(error.kind(), format!("cannot connect to its port {port}: {error}")))?;
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(PATIENCE))?;
     let mut socket = Socket(stream.into());
     socket.set_patience(Some(PATIENCE))?;
-    let Some((config, _)) = tls else { return Ok(Box::new(socket)) };
+    let Some(tls) = tls else { return Ok(Box::new(socket)) };
     let name = ServerName::try_from(gateway.host.to_string()).map_err(io::Error::other)?;
-    let mut connection = rustls::ClientConnection::new(config, name).map_err(io::Error::other)?;
+    let mut connection = rustls::ClientConnection::new(tls.config.clone(), name).map_err(io::Error::other)?;
     let failed = |error: io::Error| {
         io::Error::other(format!("the TLS handshake on its port {port} failed: {}", in_words(&error)))
     };
@@ -73,11 +72,12 @@ fn connect(gateway: &GatewayAddress, patience: Duration) -> io::Result<Box<dyn D
 
 fn dial_once(
     gateway: &GatewayAddress,
+    tls: Option<&tls::Access>,
     board: Option<Target>,
     request: &Request,
     connect_within: Duration,
 ) -> Result<(Box<dyn Duplex>, Answer), Unanswered> {
-    let mut stream = connect(gateway, connect_within)?;
+    let mut stream = connect(gateway, tls, connect_within)?;
     if let Some(Target { protocol, endpoint: Endpoint::Udp(board) }) =
         board.filter(|it| it.through(gateway.socket).is_some())
     {
@@ -103,26 +103,43 @@ pub(super) fn dial(
     request: &Request,
     connect_within: Duration,
 ) -> Result<(Box<dyn Duplex>, Answer), Unanswered> {
-    let dialled = match dial_once(gateway, board, request, connect_within) {
-        // A gateway that is just being replaced drops its last callers. Its successor has the same port.
-        Err(Unanswered::Failed(error)) if is_cut_off(&error) => dial_once(gateway, board, request, connect_within),
-        dialled => dialled,
-    };
-    dialled.map_err(|fault| if matches!(tls::for_gateway(gateway), Ok(None)) { fault } else { over_tls(fault) })
+    let tls = tls::for_gateway(gateway).map_err(io::Error::other)?;
+    let dialled = again_if_cut_off(
+        || dial_once(gateway, tls.as_ref(), board, request, connect_within),
+        |fault| matches!(fault, Unanswered::Failed(error) if is_cut_off(error)),
+    );
+    if tls.is_some() { dialled.map_err(over_tls) } else { dialled }
 }
 
+/// A gateway that is just being replaced drops its last callers. Its successor has the same port and job socket, so
+/// one more call reaches it.
+pub(super) fn again_if_cut_off<T, E>(
+    call: impl Fn() -> Result<T, E>,
+    was_cut_off: impl FnOnce(&E) -> bool,
+) -> Result<T, E> {
+    match call() {
+        Err(fault) if was_cut_off(&fault) => call(),
+        called => called,
+    }
+}
+
+/// Gives a fault the meaning that it has over TLS.
 fn over_tls(fault: Unanswered) -> Unanswered {
     let why = match fault {
-        // Packets would travel in the clear.
+        // Falling back to another hub's protocol would send packets in the clear, so it counts as no answer.
         Unanswered::OtherHub { .. } => in_words(&io::ErrorKind::WouldBlock.into()),
         // Its alert may be overtaken by the end of the connection.
-        Unanswered::Failed(error) if is_cut_off(&error) || error.to_string().starts_with("received fatal alert") => {
+        Unanswered::Failed(error) if is_cut_off(&error) || is_alert(&error) => {
             "it has closed the connection, as it does for a certificate that it does not accept; its log says why"
                 .to_owned()
         }
         fault => return fault,
     };
     io::Error::other(why).into()
+}
+
+fn is_alert(error: &io::Error) -> bool {
+    matches!(error.get_ref().and_then(|inner| inner.downcast_ref()), Some(rustls::Error::AlertReceived(_)))
 }
 
 pub(super) fn is_cut_off(error: &io::Error) -> bool {

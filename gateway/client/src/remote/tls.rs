@@ -32,6 +32,12 @@ struct Settings {
     plain: Vec<String>,
 }
 
+/// How one gateway is reached over TLS.
+pub(super) struct Access {
+    pub config: Arc<ClientConfig>,
+    pub port: u16,
+}
+
 fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<Vec<T>, FileError> {
     let text = crateway_text::read_text(path, MAX_FILE_BYTES)?;
     let items: Result<Vec<T>, _> = T::pem_slice_iter(text.as_bytes()).collect();
@@ -73,8 +79,8 @@ pub fn explain(error: &impl std::fmt::Display) -> String {
     if text.contains("UnsupportedCertVersion") { format!("{text}: {remedy}") } else { text }
 }
 
-/// The settings and the port for this gateway. None if it is reached without TLS.
-pub(super) fn for_gateway(gateway: &GatewayAddress) -> Result<Option<(Arc<ClientConfig>, u16)>, FileError> {
+/// Reads the client's files. None if this gateway is reached without TLS.
+pub(super) fn for_gateway(gateway: &GatewayAddress) -> Result<Option<Access>, FileError> {
     let Some(file) = std::env::var_os(VARIABLE).filter(|file| !file.is_empty()).map(PathBuf::from) else {
         return Ok(None);
     };
@@ -94,5 +100,5 @@ pub(super) fn for_gateway(gateway: &GatewayAddress) -> Result<Option<(Arc<Client
         DEFAULT_PORT => settings.port.unwrap_or(USUAL_TLS_PORT),
         named => named,
     };
-    Ok(Some((config.into(), port)))
+    Ok(Some(Access { config: config.into(), port }))
 }
