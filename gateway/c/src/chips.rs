@@ -183,12 +183,8 @@ pub extern "C" fn crateway_chip_read_value(
 ) -> Status {
     guard(|| {
         let out = required(value, "the place for the value")?;
-        let register = required(chip, "the chip")?.0.register(number);
-        out.write(
-            required(gateway, "the gateway")?
-                .gateway
-                .chip_read_value(&required(board, "the board")?.board, &register)?,
-        );
+        let (board, chip) = (&required(board, "the board")?.board, &required(chip, "the chip")?.0);
+        out.write(required(gateway, "the gateway")?.gateway.chip_read_value(board, chip, number)?);
         Ok(())
     })
 }
@@ -202,12 +198,8 @@ pub extern "C" fn crateway_chip_write_value(
     value: u32,
 ) -> Status {
     guard(|| {
-        let register = required(chip, "the chip")?.0.register(number);
-        required(gateway, "the gateway")?.gateway.chip_write_value(
-            &required(board, "the board")?.board,
-            &register,
-            value,
-        )
+        let (board, chip) = (&required(board, "the board")?.board, &required(chip, "the chip")?.0);
+        required(gateway, "the gateway")?.gateway.chip_write_value(board, chip, number, value)
     })
 }
 
@@ -225,9 +217,8 @@ pub extern "C" fn crateway_chip_modify(
     old: Option<&mut MaybeUninit<u32>>,
 ) -> Status {
     guard(|| {
-        let register = required(chip, "the chip")?.0.register(number);
-        let gateway = &mut required(gateway, "the gateway")?.gateway;
-        set(old, gateway.chip_modify(&required(board, "the board")?.board, &register, change(kind, a, b)?)?);
+        let (board, chip) = (&required(board, "the board")?.board, &required(chip, "the chip")?.0);
+        set(old, required(gateway, "the gateway")?.gateway.chip_modify(board, chip, number, change(kind, a, b)?)?);
         Ok(())
     })
 }

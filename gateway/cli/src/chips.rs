@@ -190,7 +190,7 @@ fn transfer(master: &Master, bus: Bus, order: &Transfer, socket: Option<&Path>) 
             Vec::new()
         }
         Transfer::Modify { change, .. } => {
-            vec![gateway.chip_modify(&board, &chip.register(at.register), change.change()?)?]
+            vec![gateway.chip_modify(&board, &chip, at.register, change.change()?)?]
         }
     };
     Ok(print(values.into_iter(), master.value_bytes))

@@ -17,7 +17,8 @@ impl Gateway {
     pub fn read<'r>(&mut self, board: &Board, register: impl Into<Register<'r>>) -> Result<u32, Error> {
         let register = register.into();
         if let Some(on_chip) = ChipRegister::behind(board, &register) {
-            return self.chip_read_value(board, &on_chip?);
+            let ChipRegister { chip, number } = on_chip?;
+            return self.chip_read_value(board, &chip, number);
         }
         let mut job = Job::new(board);
         let step = job.read(register)?;
@@ -34,7 +35,8 @@ impl Gateway {
     ) -> Result<Outcome, Error> {
         let register = register.into();
         if let Some(on_chip) = ChipRegister::behind(board, &register) {
-            return self.chip_write_value(board, &on_chip?, value).map(|()| Outcome::Done);
+            let ChipRegister { chip, number } = on_chip?;
+            return self.chip_write_value(board, &chip, number, value).map(|()| Outcome::Done);
         }
         let mut job = Job::new(board);
         job.write(register, value)?;
@@ -50,7 +52,8 @@ impl Gateway {
     ) -> Result<Option<u32>, Error> {
         let register = register.into();
         if let Some(on_chip) = ChipRegister::behind(board, &register) {
-            return self.chip_modify(board, &on_chip?, change).map(Some);
+            let ChipRegister { chip, number } = on_chip?;
+            return self.chip_modify(board, &chip, number, change).map(Some);
         }
         let mut job = Job::new(board);
         let step = job.modify(register, change)?;

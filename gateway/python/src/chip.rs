@@ -59,21 +59,21 @@ impl Chip {
 
     /// Reads one value of `value_bytes` bytes.
     fn read_value(&self, py: Python, register: &Bound<'_, PyAny>) -> PyResult<u32> {
-        let register = self.chip.register(word(register)?);
-        self.gateway.get().call(py, |connection| connection.chip_read_value(&self.board, &register))
+        let register = word(register)?;
+        self.gateway.get().call(py, |connection| connection.chip_read_value(&self.board, &self.chip, register))
     }
 
     /// Writes one such value.
     fn write_value(&self, py: Python, register: &Bound<'_, PyAny>, value: &Bound<'_, PyAny>) -> PyResult<()> {
-        let (register, value) = (self.chip.register(word(register)?), word(value)?);
-        self.gateway.get().call(py, |connection| connection.chip_write_value(&self.board, &register, value))
+        let (register, value) = (word(register)?, word(value)?);
+        self.gateway.get().call(py, |connection| connection.chip_write_value(&self.board, &self.chip, register, value))
     }
 
     /// Changes one such value, atomically among the gateway's clients, and returns the old one.
     #[pyo3(signature = (register, **change))]
     fn modify(&self, py: Python, register: &Bound<'_, PyAny>, change: Option<&Bound<'_, PyDict>>) -> PyResult<u32> {
-        let (register, change) = (self.chip.register(word(register)?), arguments::change(change)?);
-        self.gateway.get().call(py, |connection| connection.chip_modify(&self.board, &register, change))
+        let (register, change) = (word(register)?, arguments::change(change)?);
+        self.gateway.get().call(py, |connection| connection.chip_modify(&self.board, &self.chip, register, change))
     }
 
     /// Applies a file such as a ClockBuilder export, as a plan's `apply` step does, and raises a JobError unless all of

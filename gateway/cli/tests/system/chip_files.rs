@@ -148,7 +148,7 @@ fn clients_that_modify_one_chip_register_at_once_lose_no_change() {
         settings.read_flag = (bus == "spi").then_some(0x80);
         let chip =
             if bus == "spi" { Chip::spi(&board, 0x18, 0, settings) } else { Chip::i2c(&board, 0x10, 0x50, settings) };
-        let register = chip.unwrap().register(4);
+        let chip = chip.unwrap();
         let keys = if bus == "spi" { "value_bytes = 2\nread_flag = 0x80" } else { "value_bytes = 2" };
         std::thread::scope(|scope| {
             let plan = scope.spawn(|| {
@@ -161,11 +161,11 @@ fn clients_that_modify_one_chip_register_at_once_lose_no_change() {
             let mut gateway = rig.setup.client();
             let mut own = 0;
             while !plan.is_finished() {
-                gateway.chip_modify(&board, &register, Change::Add(1)).unwrap();
+                gateway.chip_modify(&board, &chip, 4, Change::Add(1)).unwrap();
                 own += 1;
             }
             plan.join().unwrap().success();
-            assert_eq!(gateway.chip_read_value(&board, &register).unwrap(), 150 + own, "{bus}");
+            assert_eq!(gateway.chip_read_value(&board, &chip, 4).unwrap(), 150 + own, "{bus}");
         });
     }
 }

@@ -3,7 +3,7 @@
 use crateway_proto::job::{OtherParts, merge};
 use crateway_table::ChipSettings;
 
-use super::chip::{Chip, ChipRegister};
+use super::chip::Chip;
 use super::setback::{Patience, Setback};
 use super::transfers::Transfers;
 use crate::{Board, Cause, Change, Error, Failure, Gateway, Job, Report};
@@ -47,27 +47,26 @@ impl Gateway {
     }
 
     /// Reads one value, of as many bytes as the chip's settings say.
-    pub fn chip_read_value(&mut self, board: &Board, register: &ChipRegister) -> Result<u32, Error> {
-        let ChipRegister { chip, number } = register;
-        let bytes = self.chip_read(board, chip, *number, chip.settings.value_bytes.into())?;
+    pub fn chip_read_value(&mut self, board: &Board, chip: &Chip, register: u32) -> Result<u32, Error> {
+        let bytes = self.chip_read(board, chip, register, chip.settings.value_bytes.into())?;
         Ok(chip.values_of(&bytes).first().copied().unwrap_or_default())
     }
 
     /// Writes one such value.
-    pub fn chip_write_value(&mut self, board: &Board, register: &ChipRegister, value: u32) -> Result<(), Error> {
-        self.chip_write(board, &register.chip, register.number, &register.chip.bytes_of(&[value])?)
+    pub fn chip_write_value(&mut self, board: &Board, chip: &Chip, register: u32, value: u32) -> Result<(), Error> {
+        self.chip_write(board, chip, register, &chip.bytes_of(&[value])?)
     }
 
     /// Changes one such value, and returns the old one. It is atomic among the gateway's clients: the new value is
     /// written only if a second read, in one group with the write, still gives the old one.
-    pub fn chip_modify(&mut self, board: &Board, register: &ChipRegister, change: Change) -> Result<u32, Error> {
-        let ChipRegister { chip, number } = register;
+    pub fn chip_modify(&mut self, board: &Board, chip: &Chip, register: u32, change: Change) -> Result<u32, Error> {
         Transfers::check_change(chip, change)?;
         let mut patience = Patience::default();
         loop {
-            let old = self.chip_read_value(board, register)?;
-            let replace =
-                |transfers: &mut Transfers, job: &mut Job| transfers.replace(job, chip, *number, old, u32::MAX, change);
+            let old = self.chip_read_value(board, chip, register)?;
+            let replace = |transfers: &mut Transfers, job: &mut Job| {
+                transfers.replace(job, chip, register, old, u32::MAX, change)
+            };
             match self.transfer_when_ready(board, replace)? {
                 Ok(_) => return Ok(old),
                 Err((_, Some(setback @ Setback::ValueChanged))) if patience.allows(setback) => {}

@@ -39,7 +39,7 @@ impl ChipRegister {
     pub fn named(board: &Board, name: &str) -> Option<Result<ChipRegister, Error>> {
         let (chip, register) = board.table()?.chip_register(name)?;
         let chip = Chip::described(board, chip, register.settings);
-        Some(chip.map(|chip| Chip { name: name.to_owned(), ..chip }.register(register.number)))
+        Some(chip.map(|chip| ChipRegister { chip: Chip { name: name.to_owned(), ..chip }, number: register.number }))
     }
 
     #[inline]
@@ -99,11 +99,6 @@ impl Chip {
     pub fn with_settings(&self, settings: ChipSettings) -> Result<Chip, Error> {
         settings.check(self.bus, self.address).map_err(Error::Input)?;
         Ok(Chip { settings, ..self.clone() })
-    }
-
-    /// Its register with this number.
-    pub fn register(&self, number: u32) -> ChipRegister {
-        ChipRegister { chip: self.clone(), number }
     }
 
     /// What it was made with.
