@@ -448,14 +448,18 @@ enum crateway_status crateway_wait_interrupt(struct crateway_gateway *gateway,
                                              int64_t timeout_us,
                                              struct crateway_interrupt *interrupt);
 
-// Keeps other users from writing to the board for so long, up to 30 days. `why` is shown in `crateway status`.
+// Keeps other users from writing to these boards for so long, up to 30 days. `why` is shown in `crateway status`.
+// Each gateway reserves all of its boards or none. After an error, those of other gateways may be reserved.
 enum crateway_status crateway_reserve(struct crateway_gateway *gateway,
-                                      const struct crateway_board *board,
-                                      uint32_t seconds,
+                                      const crateway_board* const* boards,
+                                      size_t count,
+                                      int64_t time_us,
                                       const char* why);
 
-// Ends this user's reservation of the board, if there is one.
-enum crateway_status crateway_release(struct crateway_gateway *gateway, const struct crateway_board *board);
+// Ends this user's reservations of these boards. One that is not reserved is no error.
+enum crateway_status crateway_release(struct crateway_gateway *gateway,
+                                      const crateway_board* const* boards,
+                                      size_t count);
 
 // As `crateway status --json` prints it. The text lasts until this gateway's next such call.
 enum crateway_status crateway_status_json(struct crateway_gateway *gateway, const char **json);

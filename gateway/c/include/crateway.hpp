@@ -328,6 +328,16 @@ struct Interrupt {
   bool is_reset;
 };
 
+namespace detail {
+
+inline std::vector<const crateway_board *> handles(const std::vector<Board> &boards) {
+  std::vector<const crateway_board *> all;
+  for (const Board &board : boards) all.push_back(board.get());
+  return all;
+}
+
+}  // namespace detail
+
 class Gateway {
  public:
   static Gateway connect(const std::string &socket = "") {
@@ -465,11 +475,13 @@ class Gateway {
     auto address = came.has_address ? std::optional(came.address) : std::nullopt;
     return Interrupt{came.board, came.value, address, came.lost, came.is_reset};
   }
-  // Keeps other users from writing to the board for so long.
-  void reserve(const Board &board, std::chrono::duration<uint32_t> time, const std::string &why) {
-    detail::check(crateway_reserve(get(), board.get(), time.count(), why.c_str()));
+  // Keeps other users from writing to these boards for so long, up to 30 days.
+  void reserve(const std::vector<Board> &boards, Duration time, const std::string &why) {
+    detail::check(crateway_reserve(get(), detail::handles(boards).data(), boards.size(), time.count(), why.c_str()));
   }
-  void release(const Board &board) { detail::check(crateway_release(get(), board.get())); }
+  void release(const std::vector<Board> &boards) {
+    detail::check(crateway_release(get(), detail::handles(boards).data(), boards.size()));
+  }
   std::string status_json() {
     const char *json = nullptr;
     detail::check(crateway_status_json(get(), &json));
@@ -554,8 +566,8 @@ class Snapshot {
  public:
   static Snapshot take(Gateway &gateway, const std::vector<Board> &boards, const SnapshotOptions &options = {}) {
     auto only = texts(options.only), except = texts(options.except);
-    return Snapshot(detail::make(crateway_snapshot_free, crateway_snapshot_take, gateway.get(), handles(boards).data(),
-                                 boards.size(), only.data(), except.data(), options.blocks));
+    return Snapshot(detail::make(crateway_snapshot_free, crateway_snapshot_take, gateway.get(),
+                                 detail::handles(boards).data(), boards.size(), only.data(), except.data(), options.blocks));
   }
   static Snapshot load(const std::string &path) {
     return Snapshot(detail::make(crateway_snapshot_free, crateway_snapshot_load, path.c_str()));
@@ -563,7 +575,7 @@ class Snapshot {
   // Reads the registers that this one has again.
   Snapshot retake(Gateway &gateway, const std::vector<Board> &boards) const {
     return Snapshot(detail::make(crateway_snapshot_free, crateway_snapshot_retake, get(), gateway.get(),
-                                 handles(boards).data(), boards.size()));
+                                 detail::handles(boards).data(), boards.size()));
   }
   void save(const std::string &path) const { detail::check(crateway_snapshot_save(get(), path.c_str())); }
   // Empty if it has no such register, or could not read it.
@@ -577,7 +589,8 @@ class Snapshot {
   // Gives what differed. It throws unless every board is restored, or for a dry run could be read.
   Findings restore(Gateway &gateway, const std::vector<Board> &boards, bool dry_run = false) const {
     crateway_findings *findings = nullptr;
-    crateway_status status = crateway_snapshot_restore(get(), gateway.get(), handles(boards).data(), boards.size(), dry_run, &findings);
+    crateway_status status =
+        crateway_snapshot_restore(get(), gateway.get(), detail::handles(boards).data(), boards.size(), dry_run, &findings);
     std::shared_ptr<crateway_findings> owner(findings, crateway_findings_free);
     detail::check(status);
     return Findings(findings);
@@ -586,11 +599,6 @@ class Snapshot {
 
  private:
   explicit Snapshot(std::shared_ptr<crateway_snapshot> handle) : handle_(std::move(handle)) {}
-  static std::vector<const crateway_board *> handles(const std::vector<Board> &boards) {
-    std::vector<const crateway_board *> all;
-    for (const Board &board : boards) all.push_back(board.get());
-    return all;
-  }
   static std::vector<const char *> texts(const std::vector<std::string> &strings) {
     std::vector<const char *> all;
     for (const std::string &text : strings) all.push_back(text.c_str());

@@ -3,9 +3,9 @@
 use std::ffi::{CString, c_char};
 use std::mem::MaybeUninit;
 
-use crateway::{Board, Connections, Table};
+use crateway::{Board, Connections, Error, Table};
 
-use crate::arguments::{Text, required};
+use crate::arguments::{Handles, Text, required};
 use crate::status::{Status, create, free, quietly};
 use crate::text::c_string;
 
@@ -18,6 +18,15 @@ pub struct BoardHandle {
 impl From<Board> for BoardHandle {
     fn from(board: Board) -> BoardHandle {
         BoardHandle { name: c_string(board.name()), board }
+    }
+}
+
+#[repr(transparent)]
+pub struct Boards(Handles<BoardHandle>);
+
+impl Boards {
+    pub fn all(&self, count: usize) -> Result<Vec<Board>, Error> {
+        Ok(self.0.all(count)?.into_iter().map(|handle| handle.board.clone()).collect())
     }
 }
 

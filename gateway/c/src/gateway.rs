@@ -4,12 +4,11 @@ use std::collections::HashMap;
 use std::ffi::{CString, c_char, c_int};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd};
-use std::time::Duration;
 
 use crateway::{Embed, Error, Gateway, NamedSteps, Ticket};
 
 use crate::arguments::{Context, Text, finite_time, required, set, timeout};
-use crate::board::BoardHandle;
+use crate::board::{BoardHandle, Boards};
 use crate::job::JobHandle;
 use crate::report::ReportHandle;
 use crate::status::{Status, create, deliver, explain, free, guard, quietly};
@@ -238,30 +237,26 @@ pub extern "C" fn crateway_wait_interrupt(
     })
 }
 
-/// Keeps other users from writing to the board for so long, up to 30 days. `why` is shown in `crateway status`.
+/// Keeps other users from writing to these boards for so long, up to 30 days. `why` is shown in `crateway status`.
+/// Each gateway reserves all of its boards or none. After an error, those of other gateways may be reserved.
 #[unsafe(no_mangle)]
 pub extern "C" fn crateway_reserve(
     gateway: Option<&mut GatewayHandle>,
-    board: Option<&BoardHandle>,
-    seconds: u32,
+    boards: Boards,
+    count: usize,
+    time_us: i64,
     why: Text,
 ) -> Status {
     guard(|| {
-        let boards = [required(board, "the board")?.board.clone()];
-        required(gateway, "the gateway")?.gateway.reserve(
-            &boards,
-            Duration::from_secs(seconds.into()),
-            required(why.text()?, "the reason")?,
-        )
+        let why = required(why.text()?, "the reason")?;
+        required(gateway, "the gateway")?.gateway.reserve(&boards.all(count)?, finite_time(time_us)?, why)
     })
 }
 
-/// Ends this user's reservation of the board, if there is one.
+/// Ends this user's reservations of these boards. One that is not reserved is no error.
 #[unsafe(no_mangle)]
-pub extern "C" fn crateway_release(gateway: Option<&mut GatewayHandle>, board: Option<&BoardHandle>) -> Status {
-    guard(|| {
-        required(gateway, "the gateway")?.gateway.release(std::slice::from_ref(&required(board, "the board")?.board))
-    })
+pub extern "C" fn crateway_release(gateway: Option<&mut GatewayHandle>, boards: Boards, count: usize) -> Status {
+    guard(|| required(gateway, "the gateway")?.gateway.release(&boards.all(count)?))
 }
 
 /// As `crateway status --json` prints it. The text lasts until this gateway's next such call.

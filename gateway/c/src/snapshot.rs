@@ -4,11 +4,10 @@ use std::collections::HashMap;
 use std::mem::MaybeUninit;
 use std::sync::OnceLock;
 
-use crateway::{Board, Error};
 use crateway_plan::{RestoreOptions, Snapshot, SnapshotOptions};
 
-use crate::arguments::{Handles, Text, Texts, required, set};
-use crate::board::BoardHandle;
+use crate::arguments::{Text, Texts, required, set};
+use crate::board::Boards;
 use crate::findings::FindingsHandle;
 use crate::gateway::GatewayHandle;
 use crate::status::{Status, create, deliver, explain, free, guard, quietly};
@@ -23,15 +22,6 @@ pub struct SnapshotHandle {
 impl From<Snapshot> for SnapshotHandle {
     fn from(snapshot: Snapshot) -> SnapshotHandle {
         SnapshotHandle { snapshot, values: OnceLock::new() }
-    }
-}
-
-#[repr(transparent)]
-pub struct Boards(Handles<BoardHandle>);
-
-impl Boards {
-    fn all(&self, count: usize) -> Result<Vec<Board>, Error> {
-        Ok(self.0.all(count)?.into_iter().map(|handle| handle.board.clone()).collect())
     }
 }
 

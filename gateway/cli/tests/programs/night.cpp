@@ -9,8 +9,8 @@ int main(int, char **arguments) {
   crateway::Board board(arguments[1]);
   gateway.subscribe_to_resets(board);
   assert(gateway.wait_interrupt(std::chrono::seconds(20))->is_reset);
-  gateway.reserve(board, std::chrono::minutes(5), "from C++");
+  gateway.reserve({board}, std::chrono::minutes(5), "from C++");
   gateway.write(board, 1, 1);
-  gateway.release(board);
+  gateway.release({board});
   std::cout << "passed\n";
 }
