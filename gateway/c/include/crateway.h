@@ -190,7 +190,7 @@ typedef struct crateway_details {
 typedef struct crateway_difference {
   const char *board;
   // A register, a field, or a word such as "ram[5]".
-  const char *name;
+  const char *register_name;
   // What the older snapshot has, or what the plan leaves there.
   uint64_t expected;
   uint64_t found;

@@ -544,8 +544,8 @@ struct Findings {
   explicit Findings(const crateway_findings *findings) : agreeing(crateway_findings_agreeing(findings)) {
     while (const crateway_difference *it = crateway_findings_difference(findings, differences.size())) {
       auto value = [](bool is_there, uint64_t number) { return is_there ? std::optional(number) : std::nullopt; };
-      differences.push_back({it->board, it->name, value(it->has_expected, it->expected), value(it->has_found, it->found),
-                             detail::or_empty(it->cause), it->more_words});
+      differences.push_back({it->board, it->register_name, value(it->has_expected, it->expected),
+                             value(it->has_found, it->found), detail::or_empty(it->cause), it->more_words});
     }
     while (const char *line = crateway_findings_left_out(findings, left_out.size())) left_out.push_back(line);
   }

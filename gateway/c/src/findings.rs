@@ -13,7 +13,7 @@ use crate::text::c_string;
 pub struct DifferenceRecord {
     board: *const c_char,
     /// A register, a field, or a word such as "ram[5]".
-    name: *const c_char,
+    register_name: *const c_char,
     /// What the older snapshot has, or what the plan leaves there.
     expected: u64,
     found: u64,
@@ -47,7 +47,7 @@ impl FindingsHandle {
             let (expected, found) = (difference.expected.raw(), difference.found.raw());
             let record = DifferenceRecord {
                 board: findings.keep(&difference.board),
-                name: findings.keep(&difference.register),
+                register_name: findings.keep(&difference.register),
                 expected: expected.unwrap_or(0),
                 found: found.unwrap_or(0),
                 has_expected: expected.is_some(),
