@@ -13,7 +13,7 @@ use crateway::Board;
 use crateway::remote::{Desk, Duplex};
 use crateway_core::config::limits::TRACED_BOARDS;
 use crateway_core::trace::TraceHeader;
-use crateway_plan::Roster;
+use crateway_plan::{Roster, is_uri};
 use crateway_proto::describe::{Description, Touch};
 use crateway_proto::net::{Damage, ETHERNET_HEADER_BYTES, UdpFrameHeader};
 use crateway_proto::target::{Endpoint, Target};
@@ -120,8 +120,7 @@ fn ids_at(desk: &Desk) -> BTreeMap<String, String> {
 
 /// Without a connection file, ids and patterns are looked up at the gateways.
 fn find_boards(arguments: &Arguments, socket: Option<&Path>) -> Result<Vec<Board>> {
-    let is_uri = |name: &String| name.contains("://");
-    if arguments.naming.connection_file().is_some() || arguments.boards.iter().all(is_uri) {
+    if arguments.naming.connection_file().is_some() || arguments.boards.iter().all(|name| is_uri(name)) {
         return arguments.naming.matching(&arguments.boards);
     }
     let desks = arguments.gateways.desks(None, socket)?;
@@ -235,7 +234,7 @@ fn start(shares: Vec<(Desk, Vec<&Board>)>, frames: Sender<Traced>) -> Result<Vec
             Err(error) => return Err(error.into()),
         };
         for ((board, label), target) in labelled[source.first..].iter_mut().zip(&source.targets) {
-            if let Some(id) = ids.get(&target.to_string()).filter(|_| board.name().contains("://")) {
+            if let Some(id) = ids.get(&target.to_string()).filter(|_| is_uri(board.name())) {
                 *label = printable(id).into_owned();
             }
         }

@@ -52,4 +52,4 @@ pub use poll::{BackgroundPoller, Delivered, Point, PollOptions, Poller, Sample, 
 pub use report::{BoardReport, PlanReport, Stop, Value};
 pub use run::Progress;
 #[doc(hidden)]
-pub use select::{Roster, Sources};
+pub use select::{Roster, Sources, is_uri};

@@ -1,6 +1,6 @@
 //! Which boards a name or pattern stands for.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
 
 use crateway::{Board, Connections, Error, Table};
@@ -11,6 +11,7 @@ pub struct Roster {
     names: BTreeSet<String>,
 }
 
+/// Any other name of a board is an id, or a pattern for ids.
 pub fn is_uri(name: &str) -> bool {
     name.contains("://")
 }
@@ -46,7 +47,7 @@ impl Roster {
     }
 }
 
-/// The files that a server's command line names.
+/// The files that a command line gives for naming boards and their registers.
 #[derive(Clone, Copy)]
 pub struct Sources<'a> {
     /// Needed for ids.
@@ -60,24 +61,62 @@ pub struct Sources<'a> {
 impl Sources<'_> {
     /// The boards that a URI, an id or a pattern stands for.
     pub fn boards(self, pattern: &str) -> Result<Vec<Board>, Error> {
-        let table = self.table.map(|table| Table::load_with_registers(table, self.registers)).transpose()?;
-        let mut boards = Vec::new();
-        if is_uri(pattern) {
-            if self.registers.is_some() && table.is_none() {
-                return Err(Error::Input("a register file needs its table; give --table FILE".to_owned()));
-            }
-            boards.push(Board::new(pattern)?);
-        } else {
-            let cause = "is not a URI such as ipbusudp-2.0://HOST:50001; for an id, give --connections FILE";
-            let path = self.connections.ok_or_else(|| Error::Input(format!("{pattern:?} {cause}")))?;
-            let connections = Connections::load(path)?.with_registers(self.registers);
-            let roster = Roster::new(Some(connections.clone()), std::iter::empty());
-            for id in roster.matching(pattern).map_err(Error::Input)? {
-                boards.push(Board::from_connections(&connections, &id)?);
+        self.matching(&[pattern.to_owned()])
+    }
+
+    /// The same for several. Each board comes once.
+    pub fn matching(self, patterns: &[String]) -> Result<Vec<Board>, Error> {
+        let connections = self.connections_for(patterns)?;
+        let roster = Roster::new(connections.clone(), std::iter::empty());
+        let mut names = Vec::new();
+        for pattern in patterns {
+            if connections.is_some() && !is_uri(pattern) && pattern.contains(['*', '?', '[']) {
+                names.extend(roster.matching(pattern).map_err(Error::Input)?)
+            } else {
+                names.push(pattern.clone())
             }
         }
-        let Some(table) = table else { return Ok(boards) };
-        Ok(boards.into_iter().map(|board| board.with_table(table.clone())).collect())
+        let mut seen = HashSet::new();
+        names.retain(|name| seen.insert(name.clone()));
+        self.open(&names, connections)
+    }
+
+    /// One board for each URI or id, in their order. None is taken for a pattern.
+    pub fn named(self, names: &[String]) -> Result<Vec<Board>, Error> {
+        self.open(names, self.connections_for(names)?)
+    }
+
+    /// The file is not read if all the names are URIs.
+    fn connections_for(self, names: &[String]) -> Result<Option<Connections>, Error> {
+        match self.connections {
+            Some(path) if !names.iter().all(|name| is_uri(name)) => {
+                Ok(Some(Connections::load(path)?.with_registers(self.registers)))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    fn open(self, names: &[String], connections: Option<Connections>) -> Result<Vec<Board>, Error> {
+        let table = self.table.map(|table| Table::load_with_registers(table, self.registers)).transpose()?;
+        if self.registers.is_some() && table.is_none() && connections.is_none() {
+            return Err(Error::Input("a register file needs its table; give --table FILE".to_owned()));
+        }
+        let mut boards = Vec::new();
+        for name in names {
+            let mut board = if is_uri(name) {
+                Board::new(name)?
+            } else if let Some(connections) = &connections {
+                Board::from_connections(connections, name)?
+            } else {
+                let cause = "is not a URI such as ipbusudp-2.0://HOST:50001; for an id, give --connections FILE";
+                return Err(Error::Input(format!("{name:?} {cause}")));
+            };
+            if let Some(table) = &table {
+                board = board.with_table(table.clone());
+            }
+            boards.push(board);
+        }
+        Ok(boards)
     }
 }
 

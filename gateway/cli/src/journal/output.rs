@@ -5,6 +5,7 @@ use std::io::{self, BufWriter, Stdout, Write};
 
 use crateway::Board;
 use crateway_journal::{Entry, Kind};
+use crateway_plan::is_uri;
 use crateway_proto::describe::Touch;
 use crateway_proto::target::Target;
 use crateway_text::{cell, printable};
@@ -50,7 +51,7 @@ impl Labels {
     }
 
     fn board(&self, target: Target) -> String {
-        let id = self.boards.get(&target).map(Board::name).filter(|name| !name.contains("://"));
+        let id = self.boards.get(&target).map(Board::name).filter(|name| !is_uri(name));
         let uri = target.to_string();
         id.or(self.ids.get(&uri).map(String::as_str)).map_or(uri.clone(), str::to_owned)
     }
