@@ -13,11 +13,7 @@ use serde_json::{Value, json};
 
 use crate::register_names::Names;
 
-/// The keys of a JSON line too, in this order.
-const COLUMNS: [&str; 17] = [
-    "number", "time", "gateway", "kind", "user", "program", "board", "register", "address", "count", "mask", "value",
-    "before", "checksum", "outcome", "cause", "detail",
-];
+/// The columns of a CSV file whose numbers are not decimal.
 const HEXADECIMAL: [&str; 5] = ["address", "mask", "value", "before", "checksum"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,7 +73,11 @@ impl Printer {
     }
 
     pub fn begin(&mut self) -> io::Result<()> {
-        if self.form == Form::Csv { writeln!(self.out, "{}", COLUMNS.join(",")) } else { Ok(()) }
+        if self.form != Form::Csv {
+            return Ok(());
+        }
+        let columns = fields(&Entry::default(), None, None, None).map(|(column, _)| column);
+        writeln!(self.out, "{}", columns.join(","))
     }
 
     pub fn flush(&mut self) -> io::Result<()> {
@@ -86,59 +86,57 @@ impl Printer {
 
     pub fn print(&mut self, journal: usize, entry: &Entry) -> io::Result<()> {
         let labels = &mut self.labels[journal];
-        let time = humantime::format_rfc3339_micros(entry.system_time()).to_string();
         let board = entry.board.map(|board| labels.board(board));
         let register = labels.register(entry);
-        if self.form == Form::Text {
-            let gateway = labels.gateway.as_ref().map(|gateway| format!(" {gateway}")).unwrap_or_default();
-            let board = board.map(|board| format!(" {board}")).unwrap_or_default();
-            let line =
-                format!("{time}{gateway}{board} {}  [{}; {}]", in_words(entry, register), entry.user, entry.program);
-            return writeln!(self.out, "{}", printable(&line));
+        let gateway = labels.gateway.as_deref();
+        match self.form {
+            Form::Text => {
+                let place: String = [gateway, board.as_deref()].iter().flatten().map(|it| format!(" {it}")).collect();
+                let (time, deed) = (time_of(entry), in_words(entry, register));
+                let line = format!("{time}{place} {deed}  [{}; {}]", entry.user, entry.program);
+                writeln!(self.out, "{}", printable(&line))
+            }
+            Form::Json => writeln!(self.out, "{}", Value::from_iter(fields(entry, gateway, board, register))),
+            Form::Csv => {
+                let cells = fields(entry, gateway, board, register).map(|(column, value)| cell_of(column, &value));
+                let mut row = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
+                row.write_record(cells)?;
+                self.out.write_all(&row.into_inner().map_err(|error| error.into_error())?)
+            }
         }
-        let Entry {
-            number,
-            kind,
-            user,
-            program,
-            address,
-            count,
-            mask,
-            value,
-            before,
-            checksum,
-            outcome,
-            cause,
-            detail,
-            ..
-        } = entry;
-        let values = json!([
-            number,
-            time,
-            labels.gateway,
-            kind,
-            user,
-            program,
-            board,
-            register,
-            address,
-            count,
-            mask,
-            value,
-            before,
-            checksum,
-            outcome,
-            cause,
-            detail
-        ]);
-        let fields = COLUMNS.into_iter().zip(values.as_array().into_iter().flatten());
-        if self.form == Form::Json {
-            return writeln!(self.out, "{}", Value::from_iter(fields.map(|(key, value)| (key, value.clone()))));
-        }
-        let mut row = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
-        row.write_record(fields.map(|(column, value)| cell_of(column, value)))?;
-        self.out.write_all(&row.into_inner().map_err(|error| error.into_error())?)
     }
+}
+
+/// The columns of a CSV file and the keys of a JSON line, in their order, each with its value.
+fn fields(
+    entry: &Entry,
+    gateway: Option<&str>,
+    board: Option<String>,
+    register: Option<String>,
+) -> [(&'static str, Value); 17] {
+    [
+        ("number", json!(entry.number)),
+        ("time", json!(time_of(entry))),
+        ("gateway", json!(gateway)),
+        ("kind", json!(entry.kind)),
+        ("user", json!(entry.user)),
+        ("program", json!(entry.program)),
+        ("board", json!(board)),
+        ("register", json!(register)),
+        ("address", json!(entry.address)),
+        ("count", json!(entry.count)),
+        ("mask", json!(entry.mask)),
+        ("value", json!(entry.value)),
+        ("before", json!(entry.before)),
+        ("checksum", json!(entry.checksum)),
+        ("outcome", json!(entry.outcome)),
+        ("cause", json!(entry.cause)),
+        ("detail", json!(entry.detail)),
+    ]
+}
+
+fn time_of(entry: &Entry) -> String {
+    humantime::format_rfc3339_micros(entry.system_time()).to_string()
 }
 
 fn cell_of(column: &str, value: &Value) -> String {
