@@ -26,7 +26,7 @@ pub enum Origin {
 
 /// One query to one journal.
 pub struct Source {
-    /// Of its origin, among all.
+    /// Which of the journals it asks. Several sources may ask the same one.
     pub place: usize,
     pub origin: Origin,
     pub query: JournalQuery,
@@ -107,46 +107,65 @@ impl Source {
     }
 }
 
+/// Starts the sources. Each has a queue of its own, so that their entries can be merged by time. Entries that are
+/// followed are printed as they come, and so share one.
+fn start_all(sources: Vec<Source>, follows: bool) -> Vec<Receiver<Item>> {
+    if follows {
+        let (items, queue) = channel::bounded(WAITING_ENTRIES);
+        for source in sources {
+            source.start(items.clone());
+        }
+        return vec![queue];
+    }
+    let mut queues = Vec::new();
+    for source in sources {
+        let (items, queue) = channel::bounded(WAITING_ENTRIES);
+        source.start(items);
+        queues.push(queue);
+    }
+    queues
+}
+
+/// Waits for it. None once the queue's sources have ended. Their errors are reported on the way, and set `exit`.
+fn next_entry(queue: &Receiver<Item>, exit: &mut Exit) -> Option<(usize, Entry)> {
+    for item in queue {
+        match item {
+            Ok(entry) => return Some(entry),
+            Err(error) => *exit = Exit::report(&error),
+        }
+    }
+    None
+}
+
+/// Takes the oldest of the queues' next entries, and gives the index of its queue too.
+fn take_oldest(heads: &mut [Option<(usize, Entry)>]) -> Option<(usize, (usize, Entry))> {
+    let times = heads.iter().enumerate().filter_map(|(index, head)| Some((head.as_ref()?.1.time, index)));
+    let (_, index) = times.min()?;
+    Some((index, heads[index].take()?))
+}
+
+fn print_in_order(queues: &[Receiver<Item>], printer: &mut Printer, exit: &mut Exit) -> io::Result<()> {
+    let mut heads: Vec<_> = queues.iter().map(|queue| next_entry(queue, exit)).collect();
+    let mut last = None;
+    printer.begin()?;
+    while let Some((index, (place, entry))) = take_oldest(&mut heads) {
+        // Several queries to one journal all bring its gaps.
+        if last != Some((place, entry.number)) {
+            last = Some((place, entry.number));
+            printer.print(place, &entry)?;
+        }
+        if queues[index].is_empty() {
+            printer.flush()?;
+        }
+        heads[index] = next_entry(&queues[index], exit);
+    }
+    printer.flush()
+}
+
 /// A journal that cannot be read costs only its own entries.
 pub fn print_all(sources: Vec<Source>, follows: bool, printer: &mut Printer) -> Result<Exit> {
-    let mut queues: Vec<Receiver<Item>> = Vec::new();
-    let mut sender = None;
-    for source in sources {
-        // Entries that are followed are printed as they come, and so share a queue.
-        if !follows || sender.is_none() {
-            let (items, queue) = channel::bounded(WAITING_ENTRIES);
-            queues.push(queue);
-            sender = Some(items);
-        }
-        source.start(sender.clone().expect("it has just been made"));
-    }
-    drop(sender);
     let mut exit = Exit::Success;
-    let mut next_of =
-        |queue: &Receiver<Item>| queue.iter().find_map(|item| item.map_err(|error| exit = Exit::report(&error)).ok());
-    let mut heads: Vec<_> = queues.iter().map(&mut next_of).collect();
-    let mut last = None;
-    let mut print_in_order = || {
-        printer.begin()?;
-        while let Some(first) = (0..heads.len())
-            .filter(|&it| heads[it].is_some())
-            .min_by_key(|&it| heads[it].as_ref().map(|(_, entry)| entry.time))
-        {
-            // Several queries to one journal all bring its gaps.
-            if let Some((place, entry)) =
-                heads[first].take().filter(|(place, entry)| last != Some((*place, entry.number)))
-            {
-                last = Some((place, entry.number));
-                printer.print(place, &entry)?;
-            }
-            if queues[first].is_empty() {
-                printer.flush()?;
-            }
-            heads[first] = next_of(&queues[first]);
-        }
-        printer.flush()
-    };
-    match print_in_order() {
+    match print_in_order(&start_all(sources, follows), printer, &mut exit) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             note(format_args!("cannot write the output: {error}"));
             Ok(Exit::Failed)
