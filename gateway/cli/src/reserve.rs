@@ -5,12 +5,11 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use clap::Args;
+use crateway_fronts::desk::reservations::LONGEST;
 
 use crate::exit::{Exit, note};
 use crate::naming::Naming;
 use crate::session;
-
-const LONGEST: Duration = Duration::from_secs(30 * 24 * 3600);
 
 #[derive(Args)]
 pub struct Reserve {
@@ -50,6 +49,10 @@ pub fn reserve(arguments: &Reserve, socket: Option<&Path>) -> Result<Exit> {
 pub fn release(arguments: &Release, socket: Option<&Path>) -> Result<Exit> {
     let boards = arguments.naming.matching(&arguments.boards)?;
     let mut gateway = session::connect_for(socket, &boards)?;
-    if arguments.breaks { gateway.break_reservations(&boards) } else { gateway.release(&boards) }?;
+    if arguments.breaks {
+        gateway.break_reservations(&boards)?;
+    } else {
+        gateway.release(&boards)?;
+    }
     Ok(Exit::Success)
 }

@@ -31,6 +31,11 @@ pub fn description_of<'a>(board: &'a Board, chip: &Chip) -> Option<(&'a String, 
     board.table()?.chips().iter().find(|(name, _)| is_it(name))
 }
 
+/// True for a register that can be read without harm, and compared with what was written to it.
+pub fn keeps_its_value(register: &ChipRegisterDescription) -> bool {
+    matches!(register.meaning.kind, Some(RegisterKind::Setting | RegisterKind::Status))
+}
+
 impl Device {
     pub fn new(board: &Board, name: &str, chip: Chip) -> Device {
         let named = description_of(board, &chip).map(|(_, it)| it.registers.clone()).unwrap_or_default();
@@ -53,10 +58,7 @@ impl Device {
 
     /// False if the register file says that it does not read back as it was written.
     pub fn keeps_its_value(&self, number: u32) -> bool {
-        let is_passing = |it: &ChipRegisterDescription| {
-            !matches!(it.meaning.kind, Some(RegisterKind::Setting | RegisterKind::Status))
-        };
-        !self.named.values().any(|register| register.number == number && is_passing(register))
+        self.named.values().filter(|register| register.number == number).all(keeps_its_value)
     }
 
     pub fn check_can_verify(&self) -> Result<(), String> {

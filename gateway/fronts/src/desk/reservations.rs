@@ -16,7 +16,8 @@ use serde::{Deserialize, Serialize};
 use super::Desk;
 
 const VERSION: u32 = 1;
-const LONGEST: Duration = Duration::from_secs(30 * 24 * 3600);
+/// That a reservation may last.
+pub const LONGEST: Duration = Duration::from_secs(30 * 24 * 3600);
 const MAX_WHY_BYTES: usize = 500;
 const MAX_RESERVATIONS: usize = 65_536;
 const MAX_FILE_BYTES: u64 = 256 << 20;

@@ -3,10 +3,11 @@
 
 use std::collections::HashMap;
 
-use crateway::{Board, Change, Chip, ChipRegister, RegisterKind};
+use crateway::{Board, Change, Chip, ChipRegister};
 use crateway_table::ChipDescription;
 
 use crate::action::{ChipAccess, ChipOrder};
+use crate::device::keeps_its_value;
 
 const NOT_NAMED: &str = "it is on a chip, and no register file names it as a register to compare";
 
@@ -37,8 +38,7 @@ impl NamedChip<'_> {
 
     /// Each with its name, its number and its bytes.
     fn registers(&self) -> impl Iterator<Item = (&str, u32, usize)> {
-        let keeps = |kind| matches!(kind, Some(RegisterKind::Setting | RegisterKind::Status));
-        let kept = self.description.registers.iter().filter(move |(_, it)| keeps(it.meaning.kind));
+        let kept = self.description.registers.iter().filter(|(_, it)| keeps_its_value(it));
         kept.map(|(name, it)| (name.as_str(), it.number, it.settings.value_bytes.into()))
     }
 
