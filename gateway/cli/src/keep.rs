@@ -22,23 +22,30 @@ pub struct Keeper<'p> {
     watched: Vec<&'p Board>,
     /// By name: the boards that have been reset, and have not been configured since.
     due: BTreeSet<String>,
-    /// Those among them of which it has been said why they wait.
+    /// The due boards whose reason for waiting has been printed, so that it is printed only once.
     explained: HashSet<String>,
+    /// By name: when each board was configured again, within the last hour.
     runs: HashMap<String, VecDeque<Instant>>,
 }
 
 impl<'p> Keeper<'p> {
     /// Before the plan's first run, so that no reset after its start is missed.
     pub fn new(plan: &'p Plan, most_per_hour: usize, gateway: &mut Gateway) -> Result<Keeper<'p>> {
-        let (due, explained, runs) = Default::default();
-        let mut keeper = Keeper { plan, most_per_hour, watched: plan.boards(), due, explained, runs };
+        let mut keeper = Keeper {
+            plan,
+            most_per_hour,
+            watched: plan.boards(),
+            due: BTreeSet::new(),
+            explained: HashSet::new(),
+            runs: HashMap::new(),
+        };
         keeper.subscribe(gateway)?;
         if keeper.watched.is_empty() {
             return Err(bad_input(
                 "--keep needs a board that shows its resets: IPbus 2.0 with packet ids, and not behind ControlHub",
             ));
         }
-        // The first run mends those that are known already.
+        // Resets that are known already need no run of their own, since the first run configures every board.
         while gateway.wait_interrupt(Some(Duration::ZERO)).is_some() {}
         Ok(keeper)
     }
@@ -72,7 +79,9 @@ impl<'p> Keeper<'p> {
                 self.subscribe(&mut session.gateway)?;
             }
             let mut patience = SLICE;
-            while let Some(reset) = session.gateway.wait_interrupt(Some(std::mem::take(&mut patience))) {
+            while let Some(reset) = session.gateway.wait_interrupt(Some(patience)) {
+                // After the first, only those that have come already are taken.
+                patience = Duration::ZERO;
                 note(format_args!("{} has been reset", reset.board));
                 self.due.insert(reset.board.name().to_owned());
                 ask_at = Instant::now();

@@ -23,7 +23,7 @@ pub fn faults_of<'p>(plan: &'p Plan, socket: Option<&Path>) -> Result<Vec<(&'p B
     let faults = ask_each(&shares, |(desk, boards)| {
         let uses: Vec<_> = boards.iter().map(|board| uses[board.name()].clone()).collect();
         let asked = match desk {
-            // A command would embed a gateway.
+            // No daemon runs here, so a real run would embed a gateway. That needs only the interface.
             Desk::Local(_) if own_desk.is_none() => Ok(uses.iter().map(|it| missing_interface(&it.target)).collect()),
             _ => ask(desk, &uses),
         };
@@ -48,7 +48,7 @@ fn ask(desk: &Desk, uses: &[BoardUse]) -> Result<Vec<Option<String>>, Error> {
     Ok(faults)
 }
 
-/// This host's gateway makes their packets, and so its settings decide.
+/// For boards behind another kind of hub. This host's gateway makes their packets, and so its settings decide.
 fn faults_behind_hub(
     boards: &[&Board],
     mut uses: Vec<BoardUse>,

@@ -1,4 +1,4 @@
-//! From an address back to its names in a table, for `trace`.
+//! From an address back to its names in a table, for `trace` and `journal`.
 
 use std::collections::HashMap;
 
@@ -6,7 +6,7 @@ use crateway::{Mode, Permission, Table};
 use crateway_proto::describe::Touch;
 use crateway_text::printable;
 
-/// Of one word.
+/// So many fields of one word are named, and the rest are counted.
 const SHOWN_FIELDS: usize = 4;
 
 struct Named {

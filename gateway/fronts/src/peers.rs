@@ -25,6 +25,7 @@ impl<'a> Peers<'a> {
         let client = match self.clients.iter().position(|(known, _)| *known == address) {
             Some(index) => self.clients.remove(index),
             None => {
+                // Those heard longest ago make room for this one.
                 self.clients.drain(..(self.clients.len() + 1).saturating_sub(self.most));
                 let user = address.map_or(User::Gateway, User::Address);
                 let identity = Identity { user, program: self.program.clone(), address, ..Identity::default() };

@@ -14,7 +14,8 @@ use crate::file::{self, Fault, SEGMENT_ENTRIES};
 
 const COLUMNS: &str = "number, time, kind, board, user, program, address, last_address, count, mask, value, \
     old_value, checksum, outcome, cause, detail";
-/// Each takes the segment and the board's id first.
+/// Conditions for a search. Each takes the segment and the board's id first. A `+` before a column keeps SQLite from
+/// using an index for that term.
 const IN_RANGE: &str = "segment = ?1 AND board = ?2 AND address BETWEEN ?3 AND ?4";
 const COVERING: &str =
     "segment = ?1 AND board = ?2 AND last_address > address AND +address < ?3 AND last_address >= ?3";

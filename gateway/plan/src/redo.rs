@@ -61,17 +61,13 @@ impl EarlierRun {
 
     /// With another connection file, the same id could stand for a board that nobody meant.
     pub fn check_is_same_board(&self, board: &Board) -> Result<(), FileError> {
-        let then = self.boards.get(board.name()).and_then(|board| board.uri.as_ref());
-        match then.filter(|&then| self.plan.is_some() && *then != board.uri()) {
-            None => Ok(()),
-            Some(then) => Err(FileError::of(
-                &self.path,
-                format!(
-                    "{board} was at {then}, and is now at {}; give the same --connections, or choose boards with --boards",
-                    board.uri()
-                ),
-            )),
+        let Some(then) = self.boards.get(board.name()).and_then(|board| board.uri.as_ref()) else { return Ok(()) };
+        let now = board.uri();
+        if self.plan.is_none() || *then == now {
+            return Ok(());
         }
+        let advice = "give the same --connections, or choose boards with --boards";
+        Err(FileError::of(&self.path, format!("{board} was at {then}, and is now at {now}; {advice}")))
     }
 
     /// Of the boards that are `wanted`.

@@ -108,7 +108,9 @@ impl Meaning {
         let mut meaning = Meaning { bits: node.bits(), ..Meaning::default() };
         if let Some((Ok(formula), unit)) = conversion_in(node.tags()) {
             meaning.formula = Some(formula);
-            meaning.unit = Some(unit.into()).filter(|_| !unit.is_empty());
+            if !unit.is_empty() {
+                meaning.unit = Some(unit.into());
+            }
         }
         meaning
     }
@@ -174,7 +176,10 @@ impl Meaning {
 
     /// The least and the greatest raw number. None beyond 64 bits.
     pub fn range(&self) -> Option<(i128, i128)> {
-        let count = Some(self.bits).filter(|bits| (1..=64).contains(bits)).map(|bits| 1i128 << bits)?;
+        if !(1..=64).contains(&self.bits) {
+            return None;
+        }
+        let count = 1i128 << self.bits;
         Some(if self.is_signed { (-count / 2, count / 2 - 1) } else { (0, count - 1) })
     }
 

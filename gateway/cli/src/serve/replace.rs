@@ -44,7 +44,7 @@ impl Predecessor {
         };
         stream.set_read_timeout(Some(PATIENCE))?;
         let mut verdict = [0];
-        // So a gateway that only gets to us after we have given up does not stop for nothing.
+        // The old gateway stops only once it has read this and could answer. If we have given up by then, it goes on.
         stream.write_all(&[YES])?;
         stream.read_exact(&mut verdict).context("it does not answer, or has just been replaced by another")?;
         if verdict != [YES] {
@@ -54,7 +54,7 @@ impl Predecessor {
         Ok(Some((Predecessor(stream), inheritance)))
     }
 
-    /// If it cannot be told, it has died, and is no master either.
+    /// Tells it that we serve now. If that fails it has died, and so speaks to no board either.
     pub fn dismiss(mut self) {
         let _ = self.0.write_all(&[SERVING]);
     }

@@ -26,7 +26,7 @@ pub struct Running {
     pub gateway: Runtime,
     pub fronts: RunningFronts,
     journal: Option<Journal>,
-    /// The fronts' listeners.
+    /// The fronts' listeners, for the next gateway to inherit.
     bequest: Inheritance,
     pub ready_line: String,
 }
@@ -90,7 +90,7 @@ impl Running {
         let handle = gateway.handle().clone();
         fronts.stop_listening();
         let mut inheritance = gateway.hand_over(DRAIN_PATIENCE);
-        // They call again, and reach the next gateway.
+        // Callers that the desk has not taken yet are cut off. They call again, and reach the next gateway.
         drop(handle.take_callers());
         if let Some(journal) = &mut journal {
             journal.finish(JOURNAL_PATIENCE);

@@ -14,7 +14,11 @@ impl Starter {
     /// Make it while the calling thread still has its privileges.
     pub fn new() -> io::Result<Starter> {
         let (sender, tasks) = channel::unbounded::<Task>();
-        crateway_os::spawn("crateway-start".to_owned(), move || tasks.iter().for_each(|task| task()))?;
+        crateway_os::spawn("crateway-start".to_owned(), move || {
+            for task in tasks {
+                task();
+            }
+        })?;
         Ok(Starter(sender))
     }
 

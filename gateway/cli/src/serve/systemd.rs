@@ -12,7 +12,9 @@ pub fn is_supervising() -> bool {
 }
 
 pub fn tell(state: &[NotifyState]) {
-    sd_notify::notify(state).unwrap_or_else(|error| warn!("cannot notify systemd: {error}"));
+    if let Err(error) = sd_notify::notify(state) {
+        warn!("cannot notify systemd: {error}");
+    }
 }
 
 /// Each descriptor is named by its place, since systemd keeps no order.
@@ -34,7 +36,9 @@ pub fn take_stored() -> io::Result<Inheritance> {
     for (number, name) in sd_notify::listen_fds_with_names()? {
         let descriptor = crateway_os::own_inherited(number)?;
         sd_notify::notify(&[NotifyState::FdStoreRemove, NotifyState::FdName(&name)])?;
-        by_place.extend(name.parse::<usize>().ok().map(|place| (place, descriptor)));
+        if let Ok(place) = name.parse::<usize>() {
+            by_place.insert(place, descriptor);
+        }
     }
     if by_place.is_empty() {
         return Ok(Inheritance::default());

@@ -51,7 +51,7 @@ struct Desk {
     reserving: Mutex<()>,
 }
 
-/// One of [`MAX_CALLERS`].
+/// Each caller's thread holds a clone, so the count of references tells how near they are to [`MAX_CALLERS`].
 type Seat = Arc<()>;
 
 pub(crate) fn serve(services: Services) -> Run {
@@ -146,7 +146,9 @@ impl Desk {
     }
 
     fn check_serves(&self, boards: &[Target]) -> Result<()> {
-        let refused = boards.iter().find(|board| !self.gateway.serves(board));
-        refused.map_or(Ok(()), |board| Err(anyhow::anyhow!("the allow-list does not permit {board}")))
+        for board in boards {
+            ensure!(self.gateway.serves(board), "the allow-list does not permit {board}");
+        }
+        Ok(())
     }
 }

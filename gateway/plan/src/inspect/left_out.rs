@@ -58,12 +58,15 @@ impl Reason {
 
     /// Why no register in this word is.
     pub fn of_word(word: WordUse) -> Option<Reason> {
-        let reasons = [
-            (word.is_port, Reason::Port),
-            (word.clears_on_read, Reason::ClearsOnRead),
-            (word.is_in_bus_master, Reason::BusMaster),
-        ];
-        reasons.into_iter().find(|(applies, _)| *applies).map(|(_, reason)| reason)
+        if word.is_port {
+            Some(Reason::Port)
+        } else if word.clears_on_read {
+            Some(Reason::ClearsOnRead)
+        } else if word.is_in_bus_master {
+            Some(Reason::BusMaster)
+        } else {
+            None
+        }
     }
 
     /// Why a snapshot does not have this node, unless it is asked for.
@@ -78,7 +81,7 @@ impl Reason {
             Some(Reason::WriteOnly)
         } else if has_separate_words(node) {
             // A LiteX register whose word order is not known is still a register.
-            Some(Reason::Block).filter(|_| node.litex_role() != Some(LitexRole::Register(None)))
+            if node.litex_role() == Some(LitexRole::Register(None)) { None } else { Some(Reason::Block) }
         } else {
             Reason::of_word(word_use(board, read_back.map_or(node.address(), |it| it.address)))
         }

@@ -208,9 +208,9 @@ impl Restorer {
                 word_at(word).unwrap_or_default(),
             ));
         }
-        let is_right_or_unread =
-            |index: usize| !found[stretches.place_of_chip(index)].is_ok_and(|it| it != wanted.chips[index].value);
-        self.selection.chips.retain(|&index| !is_right_or_unread(index));
+        self.selection.chips.retain(|&index| {
+            found[stretches.place_of_chip(index)].is_ok_and(|value| value != wanted.chips[index].value)
+        });
         for &index in &self.selection.chips {
             let part = &wanted.chips[index];
             let bytes = part.register.chip.bytes_of(&[part.value]).unwrap_or_default();

@@ -20,7 +20,7 @@ pub struct Home {
     pub name: Arc<str>,
     pub span: Span,
     pub word: WordUse,
-    /// Those that may be restored.
+    /// The bits of the word that may be restored.
     bits: u32,
     has_fields: bool,
 }
@@ -79,7 +79,7 @@ pub struct Wanted {
     pub parts: Vec<Part>,
     pub chips: Vec<ChipPart>,
     pub obstacle: Option<Obstacle>,
-    /// In words.
+    /// What is not restored, as a list for people.
     pub left_out: Arc<str>,
     /// One of the board's registers that no snapshot can hold.
     pub write_only: Option<Arc<str>>,
@@ -116,10 +116,13 @@ impl WantedMaker {
         if places.is_empty() {
             return Ok(Wanted { obstacle: Some(Obstacle::NoRows), ..Wanted::default() });
         }
-        let index = self.0.iter().position(|known| is_alike(&known.board, board)).unwrap_or(self.0.len());
-        if index == self.0.len() {
-            self.0.push(Known { board: board.clone(), destinations: FxHashMap::default(), besides: None });
-        }
+        let index = match self.0.iter().position(|known| is_alike(&known.board, board)) {
+            Some(index) => index,
+            None => {
+                self.0.push(Known { board: board.clone(), destinations: FxHashMap::default(), besides: None });
+                self.0.len() - 1
+            }
+        };
         let known = &mut self.0[index];
         let fault = |line: u32, cause: String| match &snapshot.path {
             Some(path) => FileError::at(path, line as usize, format!("{cause} (board {board})")).into(),
@@ -187,8 +190,11 @@ fn does_not_fit(value: &Value, name: &str) -> Error {
 
 fn destination_of(board: &Board, name: &Arc<str>) -> Result<Destination, Error> {
     let kind = board.table().and_then(|table| table.meaning(name)).and_then(|meaning| meaning.kind);
-    if let Some(reason) = Reason::of_kind(kind).or(is_folder(board, name).then_some(Reason::Folder)) {
+    if let Some(reason) = Reason::of_kind(kind) {
         return Ok(Destination::Nowhere(reason));
+    }
+    if is_folder(board, name) {
+        return Ok(Destination::Nowhere(Reason::Folder));
     }
     if let Some(register) = ChipRegister::named(board, name) {
         let is_setting = kind == Some(RegisterKind::Setting);
