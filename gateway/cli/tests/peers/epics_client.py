@@ -4,6 +4,7 @@ import os
 import socket
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import caproto
@@ -32,8 +33,10 @@ def shown(name):
 
 
 def ca_put(name, value):
-    channel(f"{name}:SP").write([value], wait=True)
-    return shown(f"{name}:STATUS")
+    has_succeeded = channel(f"{name}:SP").write([value], wait=True).status.success
+    status = shown(f"{name}:STATUS")
+    assert has_succeeded == (status[0] == "done"), status
+    return status
 
 
 def pva_put(name, value):
@@ -119,6 +122,53 @@ def writes():
     assert ask("writes") == [[4, FATAL_WORD]]
 
 
+def repeats_nothing():
+    """EPICS processes a record after each of these puts, though none gives it a value."""
+    kinds = caproto.ChannelType
+    assert ca_put("b0:start", 1) == ca_put("b0:link", 1) == ("done", NO_ALARM)
+    for name in "b0:start:SP", "b0:link:SP":
+        for _ in range(2):
+            assert not channel(name).write([b"idel"], data_type=kinds.STRING, wait=True).status.success
+            channel(name).write([MAJOR], data_type=kinds.PUT_ACKS, wait=True)
+    assert shown("b0:start:SP") == (1, NO_ALARM)
+    assert ask("writes") == [[6, 1], [2, 8]]
+
+    assert ca_put("b0:start", -1)[1] == MAJOR
+    channel("b0:start:SP").write([MAJOR], data_type=kinds.PUT_ACKS, wait=True)
+    assert shown("b0:start:SP") == (-1, MAJOR)
+
+    # A plain put that comes during a write is still a new value.
+    ask("silence")
+    channel("b0:start:SP").write([2], wait=False, notify=False)
+    eventually("it is being written", lambda: shown("b0:start:STATUS")[0] == "writing")
+    channel("b0:start:SP").write([-2], wait=False, notify=False)
+    eventually("the IOC has the next", lambda: channel("b0:start:SP").read().data[0] == -2)
+    ask("revive")
+    eventually("it has had its turn", lambda: shown("b0:start:STATUS") == ("not_run: does_not_fit", MAJOR))
+    assert ask("writes") in ([], [[6, 2]])
+
+
+def each_put_has_its_own_outcome():
+    try:
+        pva_put("b0:word", -1)
+    except p4p.client.thread.RemoteError:
+        pass
+    else:
+        raise AssertionError("a put that did not run has succeeded")
+
+    def outcomes(value):
+        (pv,) = Context(timeout=PATIENCE).get_pvs("lab:b1:word:SP")
+        return {bool(pv.write([value], wait=True).status.success) for _ in range(50)}
+
+    with ThreadPoolExecutor() as clients:
+        assert list(clients.map(outcomes, [1, -1])) == [{True}, {False}]
+
+    # The last put waits behind a plain one that fails, and must not be given that outcome.
+    for _ in range(20):
+        channel("b1:word:SP").write([-1], wait=False, notify=False)
+        assert channel("b1:word:SP").write([1], wait=True).status.success
+
+
 def stall():
     """A client that asks and asks, and never reads an answer."""
     rude = socket.create_connection(("127.0.0.1", int(os.environ["EPICS_CA_SERVER_PORT"])))
@@ -142,4 +192,6 @@ reads()
 with stall():
     subscribes()
     writes()
+    repeats_nothing()
+    each_put_has_its_own_outcome()
 os._exit(0)

@@ -18,6 +18,7 @@ CORE = ctypes.CDLL(epicscorelibs.path.get_lib("dbCore"))
 OWN_TIME = -2
 STRING_BYTES = 40
 _DBR_STRING, _DBR_CHAR, _DBR_DOUBLE = 0, 1, 10
+_NOTIFY_ERROR = 2
 # EPICS counts from 1990.
 _EPOCH = 631_152_000
 
@@ -39,6 +40,23 @@ class _Address(ctypes.Structure):
 
 class _TimeStamp(ctypes.Structure):
     _fields_ = [("seconds", ctypes.c_uint32), ("nanoseconds", ctypes.c_uint32)]
+
+
+class _ListNode(ctypes.Structure):
+    """`ellCheckNode`."""
+
+    _fields_ = [("next", ctypes.c_void_p), ("previous", ctypes.c_void_p), ("is_on_list", ctypes.c_int)]
+
+
+class _PutWithCompletion(ctypes.Structure):
+    """The start of `processNotify`."""
+
+    _fields_ = [
+        ("node", _ListNode),
+        ("private", ctypes.c_void_p),
+        ("status", ctypes.c_int),
+        ("was_processed", ctypes.c_int),
+    ]
 
 
 def _address_of(name: str) -> _Address:
@@ -84,9 +102,39 @@ class Record:
         if CORE.dbPut(ctypes.byref(address), kind, data, ctypes.c_long(count)):
             raise Error(f"EPICS has refused {value!r} for {self._name}")
 
-    def raise_alarm(self, severity: int, status: int, message: str) -> None:
-        """For a record that is being processed. It shows the alarm as it completes."""
+
+class OutputRecord(Record):
+    """One that acts once on each value that is put.
+
+    EPICS also processes a record, with the value that it had, after a put with completion that it could not convert or
+    that only acknowledged an alarm. So a value that is used up is marked as undefined, which disables the record. Only
+    the put of another value clears that mark.
+    """
+
+    def fields(self) -> dict[str, str]:
+        """It must be made with these."""
+        return {"SDIS": f"{self._name}.UDF", "UDFS": "NO_ALARM"}
+
+    def _field(self, name: str) -> int:
+        return int(_address_of(f"{self._name}.{name}").field)
+
+    def finish(self, severity: int, status: int, message: str) -> None:
+        """While it is being processed. It shows the alarm as it completes."""
         _, record, _ = self._parts
+        has_next_value, is_used_up = (ctypes.c_uint8.from_address(self._field(name)) for name in ("RPRO", "UDF"))
+        severity_if_disabled = ctypes.c_uint16.from_address(self._field("DISS"))
         CORE.dbScanLock(record)
         CORE.recGblSetSevrMsg(record, status, severity, b"%s", message.encode())
+        severity_if_disabled.value = severity
+        is_used_up.value = not has_next_value.value
+        CORE.dbScanUnlock(record)
+
+    def fail_put(self) -> None:
+        """While it is being processed. If a put with completion began that, its client is told that it has failed."""
+        _, record, _ = self._parts
+        put = ctypes.POINTER(_PutWithCompletion).from_address(self._field("PPN"))
+        CORE.dbScanLock(record)
+        # One that was not processed is only waiting behind a plain put.
+        if put and put.contents.was_processed:
+            put.contents.status = _NOTIFY_ERROR
         CORE.dbScanUnlock(record)

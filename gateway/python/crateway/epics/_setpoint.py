@@ -16,7 +16,7 @@ from .._poller import Poller
 from . import _fields
 from ._forms import Form, form_of
 from ._names import SETPOINT, STATUS
-from ._record import OWN_TIME, STRING_BYTES, Record
+from ._record import OWN_TIME, STRING_BYTES, OutputRecord, Record
 
 # The group of the access rules whose value clients may write.
 WRITABLE_GROUP = "WRITABLE"
@@ -38,7 +38,8 @@ class Setpoint:
         fields = {"on_update": self._write, "always_update": True, "blocking": True, "ASG": WRITABLE_GROUP}
         fields.update(_fields.description(point))
         name += SETPOINT
-        self._setpoint = Record(name)
+        self._setpoint = OutputRecord(name)
+        fields.update(self._setpoint.fields())
         if self._form is Form.STATES:
             states = point.meaning.names.values()
             builder.mbbOut(name, *states, initial_value=len(states), **fields)
@@ -75,4 +76,7 @@ class Setpoint:
     def _show(self, text: str, severity: int) -> None:
         self._status.set(text[: STRING_BYTES - 1], severity, alarm.WRITE_ALARM, time.time())
         # softioc's set_alarm would process the record again, and so repeat the write.
-        self._setpoint.raise_alarm(severity, alarm.WRITE_ALARM, text)
+        self._setpoint.finish(severity, alarm.WRITE_ALARM, text)
+        # By the time that a client reads the status, it may be that of another client's write.
+        if severity >= alarm.MAJOR_ALARM:
+            self._setpoint.fail_put()
