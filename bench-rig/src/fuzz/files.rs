@@ -9,7 +9,7 @@ use crateway_core::config::Config;
 use crateway_core::config::allow_list::AllowList;
 use crateway_emulator::chips::ChipPlace;
 use crateway_emulator::table::{Chips, Layout, TableBoard, load_values};
-use crateway_plan::{Plan, Snapshot};
+use crateway_plan::{Plan, Sampler, Snapshot};
 use crateway_proto::uri::Uri;
 
 const CONNECTIONS: &str = "<connections>
@@ -18,7 +18,7 @@ const CONNECTIONS: &str = "<connections>
 </connections>";
 
 /// Writes each part of the input under its names, and gives `read` the folder.
-fn in_files(input: &[u8], names: &[&[&str]], read: impl FnOnce(&Path)) {
+pub(super) fn in_files(input: &[u8], names: &[&[&str]], read: impl FnOnce(&Path)) {
     let folder = tempfile::tempdir().expect("there is room for a folder");
     for (part, names) in input.splitn(names.len(), |&byte| byte == 0xc).zip(names) {
         for name in *names {
@@ -46,6 +46,19 @@ pub fn tables(input: &[u8]) {
                 let _ = (Uri::parse(device.uri()), connections.table(device));
             }
         }
+    });
+}
+
+/// The register file of the example's table.
+pub fn registers(input: &[u8]) {
+    in_files(input, &[&["board.registers.toml"]], |folder| {
+        add_crate(folder);
+        let Ok(table) = Table::load(folder.join("board.xml")) else { return };
+        for meaning in table.nodes().map(|node| table.meaning_of(&node)) {
+            let _ = (meaning.show(0), meaning.show(u32::MAX.into()), meaning.converted_range());
+        }
+        let board = Board::new("ipbusudp-2.0://127.0.0.1:1").expect("it is valid").with_table(table);
+        let _ = Sampler::new(&[board], &Default::default());
     });
 }
 

@@ -4,13 +4,14 @@
 mod files;
 mod sdb;
 mod sessions;
+mod site;
 mod wire;
 
 pub use wire::submit_read;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 10] = [
+pub const TARGETS: [(&str, Target); 13] = [
     ("frames", wire::frames),
     ("fronts", wire::fronts),
     ("queue", wire::queue),
@@ -21,6 +22,9 @@ pub const TARGETS: [(&str, Target); 10] = [
     ("sheets", files::sheets),
     ("sdb", sdb::tables),
     ("settings", files::settings),
+    ("registers", files::registers),
+    ("site", site::small_files),
+    ("journals", site::journals),
 ];
 
 pub fn run(name: &str, input: &[u8]) {
