@@ -233,7 +233,8 @@ fn summarise(report: &PlanReport, out: &mut impl Write) -> io::Result<()> {
         }
     }
     let counts: Vec<_> = counts.iter().map(|(outcome, count)| format!("{count} {outcome}")).collect();
-    writeln!(out, "{} boards in {:.3} s: {}", boards.len(), report.elapsed().as_secs_f64(), counts.join(", "))
+    let counts = if counts.is_empty() { "nothing to do".to_owned() } else { counts.join(", ") };
+    writeln!(out, "{} boards in {:.3} s: {counts}", boards.len(), report.elapsed().as_secs_f64())
 }
 
 fn show(value: &Value) -> String {

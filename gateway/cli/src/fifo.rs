@@ -10,12 +10,14 @@ use std::time::Duration;
 use anyhow::Result;
 use crateway::{Board, Error, Gateway, Job, Outcome, Register, Step};
 use indicatif::{ProgressBar, ProgressStyle};
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
 use zerocopy::IntoBytes;
 
 use crate::exit::{Exit, bad_input, note};
 use crate::session::Session;
 
-/// Of one job. A full disk costs two such at most.
+/// Of one job. Two such may have been taken and not yet be saved.
 const CHUNK_WORDS: u64 = 1 << 16;
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(1);
 
@@ -68,6 +70,8 @@ impl Source<'_> {
 
 struct Sink {
     file: File,
+    /// None for the standard output, which is not ours to extend.
+    bytes_reserved: Option<u64>,
     bytes_saved: u64,
     words_taken: u64,
     fault: Option<io::Error>,
@@ -96,7 +100,20 @@ impl Sink {
             File::create(path)
         };
         let file = file.map_err(|error| in_path(&error))?;
-        Ok(Sink { file, bytes_saved: 0, words_taken: 0, fault: None, bar })
+        let bytes_reserved = if is_standard_output { None } else { Some(0) };
+        Ok(Sink { file, bytes_reserved, bytes_saved: 0, words_taken: 0, fault: None, bar })
+    }
+
+    /// Has the disk set aside room for a file of so many words, before they are taken from the board.
+    fn reserve(&mut self, words: u64) -> io::Result<()> {
+        let Some(reserved) = self.bytes_reserved.filter(|&reserved| reserved < 4 * words) else { return Ok(()) };
+        match rustix::fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, reserved, 4 * words - reserved) {
+            Ok(()) => self.bytes_reserved = Some(4 * words),
+            Err(error @ (Errno::NOSPC | Errno::DQUOT)) => return Err(error.into()),
+            // A pipe, a device, or a file system that reserves nothing.
+            Err(_) => self.bytes_reserved = None,
+        }
+        Ok(())
     }
 
     fn add(&mut self, words: &[u32]) {
@@ -119,6 +136,10 @@ impl Sink {
 
     fn finish(self, path: &Path) -> Exit {
         self.bar.abandon();
+        if self.bytes_reserved.is_some() {
+            // It gives back the room that was not needed.
+            let _ = self.file.set_len(self.bytes_saved);
+        }
         let saved = self.bytes_saved / 4;
         let name = if path == "-" { Path::new("the standard output") } else { path };
         note(format_args!("{saved} words are in {}", name.display()));
@@ -166,6 +187,15 @@ pub fn run(order: &Order, socket: Option<&Path>) -> Result<Exit> {
         let goes_on = !source.is_exhausted() && sink.fault.is_none() && !session.is_interrupted();
         session.move_to_daemon();
         let gateway = &mut session.gateway;
+        let unsaved_words = unsaved.as_ref().map_or(0, |(report, step)| report.words(*step).len() as u64);
+        let words_after_next_job = sink.words_taken + unsaved_words + source.wanted.min(CHUNK_WORDS);
+        if goes_on && let Err(fault) = sink.reserve(words_after_next_job) {
+            if let Some((report, step)) = &unsaved {
+                sink.add(report.words(*step));
+            }
+            note(format_args!("no more words are taken: {fault}"));
+            break Exit::Failed;
+        }
         let submitted = if goes_on { source.submit(gateway) } else { Ok(None) };
         // The file is written while the next words are on their way.
         if let Some((report, step)) = unsaved.take() {

@@ -18,13 +18,13 @@ pub struct BoardArguments {
 #[derive(Args)]
 pub struct Naming {
     /// A uHAL connection file, for boards named by id
-    #[arg(long, value_name = "FILE", env = "CRATEWAY_CONNECTIONS")]
+    #[arg(long, global = true, value_name = "FILE", env = "CRATEWAY_CONNECTIONS")]
     connections: Option<PathBuf>,
     /// A uHAL address table or LiteX's csr.csv or csr.json, for registers named by name
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE")]
     table: Option<PathBuf>,
     /// A register file, which says what the registers mean [default: $CRATEWAY_REGISTERS, or NAME.registers.toml beside NAME.xml]
-    #[arg(long = "registers", value_name = "FILE")]
+    #[arg(long = "registers", global = true, value_name = "FILE")]
     register_file: Option<PathBuf>,
 }
 

@@ -241,7 +241,7 @@ impl<'a> Job<'a> {
             reads.insert(address, step);
             Ok((node.path().to_owned(), Step { mask: Mask(mask), ..step }))
         };
-        [group.clone()].into_iter().chain(group.descendants()).filter(is_wanted).map(read).collect()
+        group.with_descendants().filter(is_wanted).map(read).collect()
     }
 
     pub(crate) fn push_read(&mut self, block: Block, mask: Mask) -> Result<Step, Error> {

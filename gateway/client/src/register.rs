@@ -48,6 +48,8 @@ struct Known {
     read_back: Option<(u64, u32)>,
     /// Its words were made of bytes, the least significant first. A big-endian SDB device gets them swapped.
     is_byte_image: bool,
+    /// It is a field, and another field of its word clears when the word is read.
+    would_clear_another: bool,
 }
 
 impl Known {
@@ -63,6 +65,7 @@ impl Known {
         offset: None,
         read_back: None,
         is_byte_image: false,
+        would_clear_another: false,
     };
 }
 
@@ -261,6 +264,9 @@ impl<'a> Register<'a> {
         if known.mode == Mode::Group {
             return Err(self.fault("only gathers registers, and is none itself; name one of those below it"));
         }
+        if known.would_clear_another {
+            return Err(self.fault(Board::WOULD_CLEAR_ANOTHER));
+        }
         let known = match (known.read_back, purpose) {
             (Some((address, mask)), Purpose::Read) => Known { address, mask, permission: Permission::Read, ..known },
             (Some(_), _) if purpose == Purpose::Modify || known.mask != u32::MAX => {
@@ -273,6 +279,20 @@ impl<'a> Register<'a> {
         let offset = u64::from(known.offset.unwrap_or(0)) * board.address_step();
         let stride = if matches!(known.mode, Mode::Block | Mode::Single) { Stride::Rising } else { Stride::Fixed };
         Ok((block(known.address.saturating_add(offset), stride), Mask(known.mask)))
+    }
+}
+
+impl Board {
+    /// Why a field for which [`Board::would_clear_another`] holds is refused.
+    #[doc(hidden)]
+    pub const WOULD_CLEAR_ANOTHER: &str =
+        "shares its word with a field that clears when it is read, which would be lost; use the whole word";
+
+    /// Reading or writing a field reads its whole word.
+    #[doc(hidden)]
+    pub fn would_clear_another(&self, field: &Node) -> bool {
+        let Some(table) = self.table().filter(|table| table.register_file().is_some()) else { return false };
+        table.word_uses().at(field.address(), self.address_step()).loses_others_through(field.mask())
     }
 }
 
@@ -293,6 +313,7 @@ fn find(board: &Board, name: &str) -> Result<Known, Error> {
         offset,
         read_back: board.table().and_then(|table| table.read_back(node.path())).map(|it| (it.address, it.mask)),
         is_byte_image: false,
+        would_clear_another: board.would_clear_another(&node),
     })
 }
 

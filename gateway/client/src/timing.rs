@@ -157,7 +157,7 @@ impl Gateway {
                 .ahead
                 .map_or(Ok(None), |_| Err(Error::Input("holding messages back needs a clock".to_owned())));
         };
-        let is_needed = options.clock.is_some() || options.ahead.is_some();
+        let is_needed = options.clock.is_some() || options.ahead.is_some() || options.lead != DEFAULT_LEAD;
         let reading = self.locate(clock, clock::DEVICE).and_then(|device| self.read_clock(clock, device));
         match reading {
             Err(error) if cause_of(&error) == Cause::NoSuchDevice && !is_needed => Ok(None),

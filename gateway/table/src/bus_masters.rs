@@ -14,8 +14,8 @@ const MAX_NODES_IN_MASTER: u64 = 64;
 /// The first address of each stretch of words that belongs to a master, and how many words it has.
 pub(crate) fn find(root: &Node, chips: &BTreeMap<String, ChipDescription>) -> Vec<(u64, u32)> {
     let mut stretches = Vec::new();
-    for master in [root.clone()].into_iter().chain(root.descendants()).filter(is_master) {
-        let registers = [master.clone()].into_iter().chain(master.descendants()).filter(Node::has_words);
+    for master in root.with_descendants().filter(is_master) {
+        let registers = master.with_descendants().filter(Node::has_words);
         stretches.extend(registers.map(|register| (register.address(), 1)));
     }
     for chip in chips.values() {

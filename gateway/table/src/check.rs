@@ -71,7 +71,7 @@ fn too_narrow(endpoint: &Node) -> Option<FileError> {
             node.path().to_owned(),
         ))
     };
-    let (needed, farthest) = [endpoint.clone()].into_iter().chain(endpoint.descendants()).filter_map(reach).max()?;
+    let (needed, farthest) = endpoint.with_descendants().filter_map(reach).max()?;
     let name = endpoint.path();
     let enough = needed.next_power_of_two().ilog2();
     (enough > width).then(|| {

@@ -99,7 +99,9 @@ impl Term {
         let slope = match self {
             Term::Number(_) => 0.0,
             Term::Value => 1.0,
-            Term::Call(_, argument) => Some(argument.line()?.0).filter(|&slope| slope == 0.0)?,
+            // A function of a constant is a constant, and of anything else no straight line.
+            Term::Call(_, argument) if argument.line()?.0 == 0.0 => 0.0,
+            Term::Call(..) => return None,
             Term::Binary(operator, left, right) => match (operator, left.line()?, right.line()?) {
                 (_, (0.0, _), (0.0, _)) => 0.0,
                 ('+', (left, _), (right, _)) => left + right,

@@ -270,6 +270,12 @@ impl<'a> Node<'a> {
         })
     }
 
+    /// This node, and then its descendants.
+    #[doc(hidden)]
+    pub fn with_descendants(&self) -> impl Iterator<Item = Node<'a>> + use<'a> {
+        std::iter::once(self.clone()).chain(self.descendants())
+    }
+
     fn push_children(&self, waiting: &mut Vec<Node<'a>>) {
         let first = waiting.len();
         waiting.extend(self.element.children.iter().map(|element| Node {

@@ -19,6 +19,8 @@ pub struct WordUse {
     pub passing: u32,
     pub is_port: bool,
     pub clears_on_read: bool,
+    /// The bits that reading clears.
+    cleared: u32,
     pub is_in_bus_master: bool,
     /// The address at which it is read back, and the bits that show there.
     pub read_back: Option<(u64, u32)>,
@@ -34,7 +36,10 @@ impl WordUse {
             self.read_back = Some((read_back.address, earlier_bits | read_back.mask));
         }
         self.is_declared_setting |= kind == Some(RegisterKind::Setting);
-        self.clears_on_read |= kind == Some(RegisterKind::ClearsOnRead);
+        if kind == Some(RegisterKind::ClearsOnRead) {
+            self.clears_on_read = true;
+            self.cleared |= node.mask();
+        }
         if matches!(kind, Some(RegisterKind::Action | RegisterKind::Pointer)) {
             self.passing |= node.mask();
         }
@@ -57,6 +62,11 @@ impl WordUse {
     /// True if reading it takes something away.
     pub fn is_consumed(&self) -> bool {
         self.is_port || self.clears_on_read
+    }
+
+    /// True if to read a field with this mask would clear another field, and not show it.
+    pub fn loses_others_through(&self, mask: u32) -> bool {
+        self.cleared != 0 && self.cleared & mask == 0
     }
 
     /// True if it has nodes, and none of them can be read.

@@ -62,7 +62,7 @@ fn addresses_of(board: &Board, register: &str) -> Result<Vec<(u64, u64)>> {
         let address = board.span_of(Register::parse(register, board))?.address;
         return Ok(vec![(address, address)]);
     };
-    let nodes = [node.clone()].into_iter().chain(node.descendants()).filter(|node| !node.is_folder());
+    let nodes = node.with_descendants().filter(|node| !node.is_folder());
     let range = |node: crateway::Node| {
         let words = if node.mode() == Mode::Port { 1 } else { node.size().max(1) };
         (node.address(), node.address().saturating_add(u64::from(words - 1) * board.address_step()))

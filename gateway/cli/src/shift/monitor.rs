@@ -27,7 +27,7 @@ const SLICE: Duration = Duration::from_millis(100);
 pub struct Arguments {
     /// An id, a pattern or a URI
     boards: String,
-    /// Names, groups, patterns or addresses
+    /// Names, folders, patterns or addresses
     #[arg(required = true, value_name = "REGISTER")]
     registers: Vec<String>,
     #[command(flatten)]

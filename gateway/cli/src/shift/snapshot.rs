@@ -1,10 +1,10 @@
 //! `snapshot` and `diff`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use crateway_plan::{Sampler, Snapshot, SnapshotOptions};
 use crateway_text::printable;
@@ -24,7 +24,7 @@ pub struct Take {
     /// The CSV file to write, or - for standard output. Only an older snapshot is replaced
     #[arg(long, value_name = "FILE")]
     output: PathBuf,
-    /// Only these registers, groups or patterns. A port, an action or a register that clears on read needs its own name
+    /// Only these registers, folders or patterns. A port, an action or a register that clears on read needs its own name
     #[arg(long, value_name = "PATTERN")]
     only: Vec<String>,
     /// Not these
@@ -82,6 +82,7 @@ pub fn take(arguments: &Take, socket: Option<&Path>) -> Result<Exit> {
         note_unread(&snapshot);
         anyhow::bail!("nothing could be read, so no file is written");
     }
+    file.map(|file| keep_if_it_has_more(file, &snapshot)).transpose()?;
     match file {
         Some(file) => snapshot.save(file).map_err(|error| anyhow::anyhow!("cannot save the snapshot: {error}"))?,
         None => exit::print(|out| snapshot.write_csv(out))?,
@@ -90,6 +91,27 @@ pub fn take(arguments: &Take, socket: Option<&Path>) -> Result<Exit> {
     note(format_args!("saved {} registers of {} boards", snapshot.readings().count(), boards.len()));
     snapshot.left_out().iter().for_each(note);
     Ok(exit)
+}
+
+/// A board that is silent today is the one most likely to need restoring, so its last values must not be replaced.
+fn keep_if_it_has_more(file: &Path, new: &Snapshot) -> Result<()> {
+    let unread = new.readings().filter(|(.., reading)| reading.cause().is_some());
+    let unread: HashSet<_> = unread.map(|(board, register, _)| (board, register)).collect();
+    if unread.is_empty() || !file.metadata().is_ok_and(|found| found.is_file() && found.len() > 0) {
+        return Ok(());
+    }
+    let has_more = |old: Snapshot| {
+        old.readings()
+            .any(|(board, register, reading)| reading.cause().is_none() && unread.contains(&(board, register)))
+    };
+    if !Snapshot::load(file).map_or(true, has_more) {
+        return Ok(());
+    }
+    let mut names = (1..).map(|number| file.with_added_extension(format!("old{number}")));
+    let kept = names.find(|name| !name.exists()).expect("some number is free");
+    std::fs::copy(file, &kept).with_context(|| format!("cannot keep the older snapshot as {}", kept.display()))?;
+    note(format_args!("the older snapshot has values that could not be read now, and is kept as {}", kept.display()));
+    Ok(())
 }
 
 pub fn diff(arguments: &Diff, socket: Option<&Path>) -> Result<Exit> {

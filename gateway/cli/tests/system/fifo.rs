@@ -47,7 +47,22 @@ fn it_reads_what_the_level_says_and_keeps_what_came_before_a_bus_error() {
 }
 
 #[test]
-fn a_full_disk_stops_it_and_the_lost_words_are_counted() {
+fn a_full_disk_stops_it_before_a_word_is_lost() {
+    if !has_root() {
+        return;
+    }
+    let setup = Link::Loopback.start();
+    let reader = format!("{CRATEWAY} read {} {} --fifo --output disk/data --count 500000", setup.uri(0), map::COUNTER);
+    let script = format!("mkdir disk; mount -t tmpfs -o size=900k none disk; trap 'cp disk/data .' EXIT; {reader}");
+    let mut shell = std::process::Command::new("unshare");
+    shell.current_dir(setup.path("")).env("CRATEWAY_SOCKET", setup.daemon.socket());
+    Ran::of(shell.args(["--mount", "bash", "-c", &script])).fails(1, &["no more words are taken", "No space left"]);
+    assert_eq!(setup.peek(0, map::COUNTER), 3 << 16);
+    assert!(holds_count_to(&setup, "data", 3 << 16));
+}
+
+#[test]
+fn words_that_a_full_device_has_lost_are_counted() {
     let setup = Link::Loopback.start();
     let ran = setup.run(&format!("read {} {} --fifo --output /dev/full --count 50000000", setup.uri(0), map::COUNTER));
     let taken = setup.peek(0, map::COUNTER);

@@ -73,7 +73,10 @@ fn a_register_that_clears_on_read_is_read_only_by_its_own_name() {
     ] {
         rig.run(command).success();
     }
-    rig.configure("{ write = 'stat.state', value = 1 }", "", "--audit").fails(0, &["clears when it is read"]);
+    rig.configure("{ write = 'stat', value = 1 }", "", "--audit").fails(0, &["clears when it is read"]);
+    for command in ["read b0 stat.state", "write b0 stat.state 1", "monitor b0 stat.state --count 1"] {
+        rig.run(command).fails(2, &["stat.state", "use the whole word"]);
+    }
     rig.run("read b0 stat.*").fails(2, &["its own name"]);
     assert!(rig.take_cycles(0).iter().all(|cycle| cycle.address != 2));
     assert_eq!([(); 2].map(|()| rig.run("read b0 stat.errors").success()), ["0x00000005\n", "0x00000000\n"]);

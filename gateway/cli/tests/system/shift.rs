@@ -144,6 +144,19 @@ fn nothing_is_read_that_must_not_be_and_no_bit_without_a_name_goes_unseen() {
 }
 
 #[test]
+fn the_last_values_of_a_board_that_has_died_are_kept() {
+    let setup = Link::Loopback.start();
+    let snapshot = format!("snapshot {} {} --only 0 --output s.csv", setup.uri(0), setup.uri(1));
+    setup.run(&snapshot).success();
+    let whole = setup.read_file("s.csv");
+    setup.rack.with(|rack| rack.set_tamper(Some(Box::new(|board, _, _| board == 0))));
+    setup.run(&snapshot).fails(1, &["s.csv.old1"]);
+    setup.run(&snapshot).fails(1, &["not read"]);
+    assert_eq!(setup.read_file("s.csv.old1"), whole);
+    assert!(!setup.path("s.csv.old2").exists());
+}
+
+#[test]
 fn read_takes_patterns_and_prints_a_table_csv_or_json() {
     let rig = crate_with_a_dead_board();
     let table = run(&rig.setup, "read crate01.* io.stat");

@@ -65,6 +65,15 @@ fn a_schedule_is_sorted_and_what_is_late_by_the_receivers_clock_is_not_sent() {
 }
 
 #[test]
+fn a_lead_of_ones_own_is_refused_where_no_clock_could_keep_it() {
+    let without_clock = |identity| DatagramBoard(identity, etherbone::Slave::new(Default::default()));
+    let setup = Link::Loopback
+        .options()
+        .start_with(|first| Rack::default().with([Identity::at(first)].into_iter(), without_clock));
+    setup.run(&format!("timing send {} --id 1 --at 5 --lead 5ms", receiver(&setup))).fails(1, &["not run", "device"]);
+}
+
+#[test]
 fn the_latch_unit_gives_each_stamp_once() {
     let (setup, _) = receivers(Link::Loopback.options(), 1);
     let uri = receiver(&setup);

@@ -90,6 +90,10 @@ impl<'a> Chooser<'a> {
                 reason == Some(Reason::ClearsOnRead) && table.node(above).is_some_and(|it| it.has_words())
             });
             if self.wants(node.path(), reason, register) && !self.excepts(node.path()) {
+                let is_whole_word_named = self.options.only.iter().any(|text| Some(text.as_str()) == register);
+                if board.would_clear_another(&node) && !is_whole_word_named {
+                    return Err(Error::Input(format!("{:?} {}", node.path(), Board::WOULD_CLEAR_ANOTHER)));
+                }
                 add_names(board, &node, self.room, &mut names)?;
             }
         }

@@ -17,6 +17,8 @@ use crate::node::{Mode, Node, Permission};
 
 const MAX_BYTES: u64 = 4 << 20;
 const MAX_DESCRIBED_NODES: usize = 1_000_000;
+/// A message on a contradiction names at most so many of the earlier entries.
+const MAX_LINES_NAMED: usize = 5;
 
 /// What one file says of one table.
 #[derive(Debug)]
@@ -66,13 +68,13 @@ struct Described<'a> {
     node: Node<'a>,
     statement: Statement,
     read_back: Option<ReadBack>,
-    /// Of those entries.
+    /// Where the first of those entries stand in the file.
     lines: Vec<usize>,
 }
 
 impl Described<'_> {
     fn contradiction(&self, key: &str) -> String {
-        let lines: Vec<_> = self.lines.iter().take(5).map(usize::to_string).collect();
+        let lines: Vec<_> = self.lines.iter().map(usize::to_string).collect();
         format!("{:?} already has another {key}, from line {}", self.node.path(), lines.join(" or "))
     }
 }
@@ -94,14 +96,14 @@ impl<'a> Reader<'a, '_> {
         let mut fits_its_kind = statement.kind.is_none();
         for matched in &matches {
             self.finder.spend(matched.element.descendants as usize + 1)?;
-            for node in [matched.clone()].into_iter().chain(matched.descendants()).filter(Node::has_words) {
+            for node in matched.with_descendants().filter(Node::has_words) {
                 let parent = node.path().rsplit_once('.').and_then(|(parent, _)| self.root.at(parent));
                 let is_inherited_field = node.path() != matched.path() && parent.is_some_and(|it| it.has_words());
                 fits_its_kind = fits_its_kind || statement.kind.is_some_and(|kind| self.can_be(&node, kind));
                 let described = self.describe(&node)?;
                 let own = if is_inherited_field { &statement.for_fields() } else { &statement };
                 described.statement.merge(own).map_err(|key| described.contradiction(key))?;
-                if described.lines.last() != Some(&line) && described.lines.len() < 5 {
+                if described.lines.last() != Some(&line) && described.lines.len() < MAX_LINES_NAMED {
                     described.lines.push(line);
                 }
             }
@@ -151,7 +153,7 @@ impl<'a> Reader<'a, '_> {
         if written.mask().trailing_zeros() != shown.mask().trailing_zeros() {
             return Err(format!("{:?} and {:?} do not start at the same bit", written.path(), shown.path()));
         }
-        for node in [written.clone()].into_iter().chain(written.descendants()) {
+        for node in written.with_descendants() {
             let mask = node.mask() & shown.mask();
             if mask == 0 || node.permission() == Permission::Read {
                 continue;
