@@ -53,12 +53,14 @@ impl Origin {
         }
     }
 
-    pub fn attach(&self) -> Result<Attachment, Error> {
+    /// It waits no longer than `most` for a daemon's greeting.
+    pub fn attach(&self, most: Duration) -> Result<Attachment, Error> {
         match self {
             Origin::Socket { path, introduction, patience } => {
-                Attachment::request_as(path, introduction, *patience).map_err(|error| socket_error(path, error))
+                Attachment::request_as(path, introduction, most.min(*patience))
+                    .map_err(|error| socket_error(path, error))
             }
-            Origin::AnyDaemon => at_default_socket(|path| Origin::socket(path).attach()),
+            Origin::AnyDaemon => at_default_socket(|path| Origin::socket(path).attach(most)),
             #[cfg(feature = "embed")]
             Origin::Inside { handle, identity, .. } => Ok(handle.attach(identity.clone())?),
             Origin::Nowhere => Err(Error::Disconnected),

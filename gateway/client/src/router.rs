@@ -29,6 +29,8 @@ const RENEW_EVERY: Duration = Duration::from_millis(200);
 /// After a try that was slow to fail, jobs fail without another for so many times as long.
 const PAUSE_FACTOR: u32 = 2;
 const PAUSE_AFTER_HANG: Duration = Duration::from_secs(1);
+/// The wait for a greeting holds up the boards of all other gateways, so it is short for one that is known to hang.
+const GREETING_AFTER_HANG: Duration = Duration::from_millis(250);
 
 /// Where a way leads.
 enum Goal {
@@ -47,6 +49,8 @@ struct Entry {
     way: Way,
     retry_at: Instant,
     renew_at: Instant,
+    /// Its gateway has hung, and none has answered since.
+    has_hung: bool,
 }
 
 /// A board as its own gateway knows it.
@@ -88,7 +92,8 @@ impl Router {
 
     fn add(&mut self, goal: Goal) -> usize {
         let now = Instant::now();
-        self.entries.push(Entry { goal, way: Way::new(self.epoll.clone()), retry_at: now, renew_at: now });
+        let way = Way::new(self.epoll.clone());
+        self.entries.push(Entry { goal, way, retry_at: now, renew_at: now, has_hung: false });
         self.entries.len() - 1
     }
 
@@ -117,17 +122,19 @@ impl Router {
 
     /// `board` is the one to knock for, if the way leads to a hub of unknown kind.
     fn open(&mut self, index: usize, board: Option<&Board>) -> Result<(), Error> {
-        let Entry { goal, way, retry_at, .. } = &mut self.entries[index];
+        let Entry { goal, way, retry_at, has_hung, .. } = &mut self.entries[index];
         let transport: Box<dyn Transport> = match goal {
             Goal::OnThisHost(origin) => {
                 let began = Instant::now();
                 if way.opened_at.is_some() && (began < *retry_at || !origin.is_daemon()) {
                     return Err(Error::Disconnected);
                 }
-                let attachment = origin.attach().map_err(|error| {
+                let patience = if *has_hung { GREETING_AFTER_HANG } else { Duration::MAX };
+                let attachment = origin.attach(patience).map_err(|error| {
                     *retry_at = Instant::now() + PAUSE_FACTOR * began.elapsed();
                     if way.opened_at.is_some() { Error::Disconnected } else { error }
                 })?;
+                *has_hung = false;
                 if index == OWN {
                     self.own_hub = OwnHub::new(attachment.greeting.hub());
                 }
@@ -230,7 +237,10 @@ impl Router {
                     return;
                 }
             }
-            Ending::Hung => entry.retry_at = Instant::now() + PAUSE_AFTER_HANG,
+            Ending::Hung => {
+                entry.retry_at = Instant::now() + PAUSE_AFTER_HANG;
+                entry.has_hung = true;
+            }
             Ending::Unreachable(why) => detail = Some(why),
             Ending::OtherHub { is_sure } => detail = self.send_packets_instead(index, is_sure),
         }

@@ -13,7 +13,7 @@ use opcua::server::node_manager::memory::{InMemoryNodeManager, InMemoryNodeManag
 use opcua::server::node_manager::{ParsedWriteValue, RequestContext, ServerContext, WriteNode};
 use opcua::sync::RwLock;
 use opcua::types::{AttributeId, LocalizedText, NodeId, StatusCode};
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 
 use crate::tree::{self, PointNodes};
 use crate::values::{setpoint, stamped, status_of, value_of};
@@ -21,6 +21,8 @@ use crate::values::{setpoint, stamped, status_of, value_of};
 const NAMESPACE: &str = "urn:crateway";
 /// Clients wait while so many values are set.
 const SAMPLES_AT_ONCE: usize = 1000;
+/// Further requests to write wait for their turn.
+const MAX_WRITE_REQUESTS: u32 = 1 << 20;
 
 pub type Manager = InMemoryNodeManager<Registers>;
 
@@ -31,6 +33,8 @@ pub struct Registers {
     nodes: Result<Vec<PointNodes>, String>,
     /// The points that are writable.
     writable: HashMap<NodeId, usize>,
+    /// A request to write holds a permit until it has its outcomes.
+    writing: Semaphore,
 }
 
 impl Registers {
@@ -41,7 +45,13 @@ impl Registers {
         let all = nodes.iter().flatten().enumerate();
         let writable = all.filter(|(point, _)| poller.points()[*point].is_writable());
         let writable = writable.map(|(point, nodes)| (nodes.value.clone(), point)).collect();
-        Registers { poller, namespace, nodes, writable }
+        Registers { poller, namespace, nodes, writable, writing: Semaphore::new(MAX_WRITE_REQUESTS as usize) }
+    }
+
+    /// Waits until the writes that have begun have their outcomes. All later ones are refused.
+    pub async fn end_writes(&self) {
+        let _all = self.writing.acquire_many(MAX_WRITE_REQUESTS).await;
+        self.writing.close();
     }
 
     /// The library has no way for a manager to fail while it is made.
@@ -111,6 +121,7 @@ impl InMemoryNodeManagerImpl for Registers {
         space: &RwLock<AddressSpace>,
         writes: &mut [&mut WriteNode],
     ) -> Result<(), StatusCode> {
+        let _permit = self.writing.acquire().await.map_err(|_| StatusCode::BadServerHalted)?;
         // All are begun first, so that a dead board delays only the response, and no other board's write.
         let mut begun = Vec::new();
         for write in writes.iter() {

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use crateway_plan::BackgroundPoller;
@@ -27,6 +28,8 @@ const MAX_MESSAGE_BYTES: usize = 4 << 20;
 const MAX_VALUES_PER_NOTIFICATION: u64 = 5000;
 /// A point's value, its severity and its name.
 const CHANGING_NODES_PER_POINT: usize = 3;
+/// The library does not say when a response has been sent.
+const TIME_FOR_LAST_RESPONSES: Duration = Duration::from_millis(250);
 
 /// One subscription can hold the whole crate, which the library's defaults do not allow.
 fn set_limits(limits: &mut Limits, points: usize) {
@@ -61,16 +64,25 @@ pub async fn serve(mut builder: ServerBuilder, listen: SocketAddr, poller: Backg
     tracing_subscriber::registry().with(fmt::layer().with_writer(std::io::stderr)).with(errors).init();
 
     let (for_feeding, subscriptions) = (poller.clone(), handle.subscriptions().clone());
-    let feeding = tokio::task::spawn_blocking(move || feed(&for_feeding, &manager, &subscriptions));
+    let fed = manager.clone();
+    let feeding = tokio::task::spawn_blocking(move || feed(&for_feeding, &fed, &subscriptions));
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     println!("ready listen={address} values={}", poller.points().len());
     let _ = sd_notify::notify(&[NotifyState::Ready]);
+    // A client takes the end of its connection for a bad status of its open write, though that may yet run.
+    let stopping = async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        manager.inner().end_writes().await;
+        tokio::time::sleep(TIME_FOR_LAST_RESPONSES).await;
+    };
     let result = tokio::select! {
         ended = server.run_with(listener) => Err(anyhow!("the server has stopped: {ended:?}")),
         // Old values must never be served as good ones.
         ended = feeding => Err(anyhow!("values can no longer be published: {ended:?}")),
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
+        () = stopping => Ok(()),
     };
     poller.stop();
     println!("stopped missed_periods={}", poller.missed_periods());

@@ -1,10 +1,12 @@
-"""Uses crateway-opcua through asyncua: ADDRESS:PORT."""
+"""Uses crateway-opcua through asyncua, and then stops it: ADDRESS:PORT SERVER_PID."""
 
 import datetime
 import os
+import signal
 import socket
 import sys
 import traceback
+from concurrent.futures import ThreadPoolExecutor
 
 from asyncua import ua
 from asyncua.sync import Client
@@ -93,6 +95,15 @@ def writes():
     assert ask("writes") == [[4, FATAL_WORD]]
 
 
+def stops_during_a_write():
+    ask("die-at-fatal-word")
+    with ThreadPoolExecutor() as threads:
+        status = threads.submit(write, "b0/word", FATAL_WORD)
+        eventually("it has run", lambda: ask("writes") == [[4, FATAL_WORD]])
+        os.kill(int(sys.argv[2]), signal.SIGTERM)
+        assert status.result() == Codes.Uncertain
+
+
 def stall():
     """A client that subscribes, asks for far more than its socket holds, and never reads an answer."""
     rude = Client(url, timeout=1, watchdog_intervall=1000)
@@ -121,6 +132,7 @@ try:
     silent, rude = socket.create_connection((host, int(port))), stall()
     subscribes()
     writes()
+    stops_during_a_write()
 except Exception:  # noqa: BLE001
     traceback.print_exc()
     os._exit(1)

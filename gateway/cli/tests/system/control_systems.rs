@@ -177,7 +177,7 @@ fn an_opcua_client_browses_subscribes_and_writes_and_sees_a_board_go_and_come_ba
     let Some(mut client) = peer("opcua_client.py") else { return };
     let Some(mut server) = opcua(&rig.setup, &format!("{SERVED} {WRITABLE} --listen 127.0.0.1:0")) else { return };
     let (server, ready) = start_server(&rig.setup, &mut server);
-    run_client(&rig, client.arg(address_in(&ready, "listen").to_string()));
+    run_client(&rig, client.args([address_in(&ready, "listen").to_string(), server.id().to_string()]));
     expect_in_journal(&rig.setup);
     stop_server(server);
 }

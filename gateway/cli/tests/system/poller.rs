@@ -1,7 +1,7 @@
 //! The poller under `monitor` and the servers for control systems.
 
 use std::sync::mpsc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crateway::{Board, Cause, Gateway, Outcome, Severity};
 use crateway_plan::{BackgroundPoller, Delivered, PollOptions, Poller, Sample, Setpoint, Sources, Written};
@@ -181,4 +181,23 @@ fn boards_of_two_hosts_are_polled_together_and_one_gateways_restart_disturbs_onl
     restarted.daemon.restart(&restarted.options);
     watched.until(1, "0x1", Some(23));
     assert_eq!((watched.write(1, "0x1", 24).outcome, restarted.peek(0, 1)), (Outcome::Done, 24));
+}
+
+#[test]
+fn a_gateway_that_hangs_on_this_host_leaves_no_old_value_of_another_host_standing() {
+    let (own, far) = (Link::Loopback.start(), Link::Loopback.start());
+    far.poke(0, 1, 11);
+    let options = options("0x1", Duration::from_millis(300));
+    let mut watched = Watched::start(&own.client(), &[own.board(0), far.far_board(0)], &options);
+    watched.until(1, "0x1", Some(11));
+    own.daemon.child.signal(Signal::STOP);
+    // The hang is noticed after about seven seconds, and then the gateway is called anew.
+    let began = Instant::now();
+    while began.elapsed() < Duration::from_secs(12) {
+        let samples = watched.poller.wait(Duration::from_secs(3)).unwrap();
+        assert!(!samples.is_empty(), "the poller has stood still");
+    }
+    own.daemon.child.signal(Signal::CONT);
+    own.poke(0, 1, 22);
+    watched.until(0, "0x1", Some(22));
 }
