@@ -9,6 +9,7 @@ OTHERS := --workspace --exclude crateway-opcua
 OPCUA := --profile opcua --locked -p crateway-opcua
 OPCUA_PROGRAM := $(dir $(RELEASE))opcua/crateway-opcua
 IS_NATIVE := $(filter $(ARCH)%,$(shell uname -m))
+NOTICES := $(RELEASE)/LICENSE-THIRD-PARTY
 PREFIX ?= /usr/local
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
@@ -23,6 +24,7 @@ ifdef IS_NATIVE
 	$(MAKE) opcua
 	install $(OPCUA_PROGRAM) $(RELEASE)
 endif
+	$(TOOLCHAIN) packaging/notices.py $(NOTICES) crateway-cli,crateway-rig,crateway-c crateway-uhal $(if $(IS_NATIVE),crateway-opcua)
 
 opcua:
 	$(TOOLCHAIN) cargo build $(OPCUA)
@@ -93,6 +95,7 @@ endif
 
 # After `make build`, so that root need not run cargo.
 install:
+	@[ -s $(NOTICES) ] || { echo "$(NOTICES) is missing: run \`make build\` first" >&2; exit 1; }
 	scripts/stage $(RELEASE) $(DESTDIR)$(PREFIX)
 	sed -i 's|^\(Exec[A-Za-z]*\)=/usr/bin/crateway|\1=$(PREFIX)/bin/crateway|' $(DESTDIR)$(PREFIX)/lib/systemd/system/crateway*.service
 	[ -n "$(DESTDIR)" ] || [ "$$(id -u)" != 0 ] || ldconfig

@@ -7,7 +7,8 @@ Name: crateway
 Version: %{crateway_version}
 Release: 1
 Summary: Kernel-bypass gateway between control software and FPGA boards
-License: MIT OR Apache-2.0
+# Those of all the code in the programs. Crateway's own is under MIT OR Apache-2.0.
+License: %{crateway_licences}
 Requires(pre): shadow-utils
 # Only the ZeroMQ front loads it.
 Recommends: libzmq.so.5()(64bit)
@@ -50,4 +51,5 @@ fi
 /usr/share/fish/vendor_completions.d/crateway.fish
 /usr/share/zsh/site-functions/_crateway
 /usr/share/doc/crateway
+%license /usr/share/licenses/crateway
 /usr/share/man/man1/crateway*
