@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.16)
 project(monitor CXX)
 set(CMAKE_CXX_STANDARD 17)
-find_package(crateway 0.1 REQUIRED)
+find_package(crateway 0.2 REQUIRED)
 
 add_executable(monitor monitor.cpp)
 target_link_libraries(monitor crateway::crateway)

@@ -235,7 +235,7 @@ fn controlhubs_configuration_is_taken_over() {
             .start();
     setup.write_file("boards.txt", format!("{}\n", setup.address(0)));
     setup.write_file("site.config", "[{controlhub, [{tcp_listen_port, 10300}]}].");
-    let config = std::fs::read_to_string(in_repository("gateway/cli/tests/stored/0.1/sys.config")).unwrap();
+    let config = std::fs::read_to_string(in_repository("gateway/cli/tests/stored/6ceb1bf/sys.config")).unwrap();
     setup.write_file("sys.config", &config);
     let serve = || setup.command("serve --socket other.sock --controlhub-config sys.config");
     let (_daemon, ready) = Child::spawn_ready(serve().stderr(Stdio::null())).unwrap();
