@@ -97,6 +97,7 @@ pub struct Job<'a> {
     pub(crate) sent_words: u32,
     pub(crate) all_words: u64,
     pub(crate) options: JobOptions,
+    pub(crate) writes_chips: bool,
     pub(crate) timeout_micros: u32,
     pub(crate) purpose: JobPurpose,
 
@@ -128,6 +129,7 @@ impl<'a> Job<'a> {
             sent_words: 0,
             all_words: 0,
             options,
+            writes_chips: false,
             timeout_micros: 0,
             purpose: JobPurpose::Run,
 

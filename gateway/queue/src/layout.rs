@@ -2,7 +2,7 @@
 
 pub const MAGIC: u32 = u32::from_le_bytes(*b"CWJQ");
 /// Raised by every change to the layout, the records or the handshake. Both sides must have the same.
-pub const VERSION: u32 = 5;
+pub const VERSION: u32 = 6;
 
 /// Jobs that one lane holds at once.
 pub const SLOTS: u32 = 4096;

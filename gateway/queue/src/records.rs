@@ -95,7 +95,13 @@ impl InterruptRecord {
 impl Submission {
     /// From bit 0 up.
     pub fn flags_for(options: JobOptions) -> u16 {
-        let flags = [options.pipelined, options.emulate_modify, options.repeatable, options.unchecked_writes];
+        let flags = [
+            options.pipelined,
+            options.emulate_modify,
+            options.repeatable,
+            options.unchecked_writes,
+            options.only_reads_chips,
+        ];
         flags.into_iter().rfold(0, |bits, flag| bits << 1 | u16::from(flag))
     }
 
@@ -103,8 +109,13 @@ impl Submission {
     #[inline]
     pub fn options_from(flags: u16) -> Option<JobOptions> {
         let has = |bit: u32| flags >> bit & 1 == 1;
-        let options =
-            JobOptions { pipelined: has(0), emulate_modify: has(1), repeatable: has(2), unchecked_writes: has(3) };
+        let options = JobOptions {
+            pipelined: has(0),
+            emulate_modify: has(1),
+            repeatable: has(2),
+            unchecked_writes: has(3),
+            only_reads_chips: has(4),
+        };
         (Self::flags_for(options) == flags).then_some(options)
     }
 }

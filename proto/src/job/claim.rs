@@ -174,11 +174,15 @@ impl Job {
 
     /// True if none of its operations can change anything on a board. The job need not have been checked yet.
     pub fn only_reads(&self, board: &Capabilities) -> bool {
-        (0..self.len() as u32).all(|index| match self.op(index) {
+        (0..self.len() as u32).all(|index| self.is_read(index, board))
+    }
+
+    pub(super) fn is_read(&self, op: u32, board: &Capabilities) -> bool {
+        match self.op(op) {
             Op::Write(_) | Op::Modify { .. } | Op::Claim(_) => false,
             Op::Raw(raw) => self.with_packet(raw, board.raw_only_reads) == Some(true),
             Op::Read(_) | Op::Verify(_) | Op::Test { .. } | Op::TestWide(_) | Op::Wait { .. } => true,
             Op::Delay { .. } | Op::Fence | Op::Urgent { .. } => true,
-        })
+        }
     }
 }

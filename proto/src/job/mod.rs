@@ -8,6 +8,7 @@ mod claim;
 mod data;
 mod gap;
 mod group;
+mod interruption;
 pub mod masters;
 mod merge;
 mod op;
@@ -50,6 +51,8 @@ pub struct JobOptions {
     pub repeatable: bool,
     /// Do not ask an EtherBone board whether each word written succeeded.
     pub unchecked_writes: bool,
+    /// It drives bus masters only to read chips. Those writes are left out of the journal, which a poller would fill.
+    pub only_reads_chips: bool,
 }
 
 /// A word of an operation.
@@ -86,6 +89,8 @@ struct OpState {
     /// The board has acted on part of it.
     begun: bool,
     is_unconfirmed: bool,
+    /// It is a write to a bus master, by which a chip is read.
+    is_for_chip_read: bool,
 }
 
 /// What the client asked for, and how far it has come.
@@ -162,6 +167,7 @@ impl Job {
             pieces_in_flight: 0,
             begun: false,
             is_unconfirmed: false,
+            is_for_chip_read: false,
         });
     }
 

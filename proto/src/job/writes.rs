@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Block, Capabilities, Cause, Change, Job, Op, OpResult, Outcome, RawPacket, Stride};
+use super::{Block, Capabilities, Cause, Change, Grouping, Job, Op, OpResult, Outcome, RawPacket, Stride};
 use crate::net::MAX_MTU;
 use crate::words::ByteOrder;
 
@@ -72,6 +72,24 @@ pub struct Written {
 }
 
 impl Job {
+    /// Only a write to the master that its own group has claimed is taken on the client's word.
+    #[cold]
+    pub fn mark_chip_reads(&mut self, board: &Capabilities) {
+        let mut claimed = None;
+        for state in &mut self.ops {
+            match (state.op, &claimed) {
+                (Op::Claim(master), _) => claimed = Some(master.addresses(board.address_step)),
+                (Op::Write(block), Some(master)) => {
+                    state.is_for_chip_read = block.count == 1 && master.contains(&block.address);
+                }
+                _ => {}
+            }
+            if state.grouping != Grouping::Continues {
+                claimed = None;
+            }
+        }
+    }
+
     /// From the first on, up to one that has not or not yet.
     #[inline]
     pub(super) fn count_succeeded_ops(&mut self) -> u32 {
@@ -89,6 +107,7 @@ impl Job {
         for state in &self.ops[ops] {
             let OpResult { outcome, cause, words, value, .. } = state.result;
             match state.op {
+                _ if state.is_for_chip_read => {}
                 _ if is_handed_over && outcome == Outcome::NotRun => {}
                 // Such a job was refused for that.
                 op if op.data_end() > self.data.words() as u64 => {}

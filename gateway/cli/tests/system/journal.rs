@@ -10,6 +10,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use zerocopy::IntoBytes;
 
+use crate::described::{Described, MASTERS};
 use crate::plans::{plan, write_connections};
 use crate::setup::*;
 
@@ -114,7 +115,7 @@ fn plans_and_resets_are_there_and_users_text_stays_text() {
         "plan.toml",
         format!(
             "variables = {{ gain = 1, level = 2 }}\n{}\n[[board]]\nmatch = 'b01'\nvariables = {{ level = 3 }}",
-            plan("{ write = 'ctrl.gain', value = 'gain + level' }")
+            plan("{ write = 'ctrl.gain', value = 'gain' }, { write = 'scratch[0]', value = 'level' }")
         ),
     );
     setup.run("configure plan.toml --set gain=5").success();
@@ -218,4 +219,37 @@ fn the_oldest_entries_go_at_the_bound() {
     let kept = entries(&setup, "--file journal.sqlite", &["write"], 1);
     assert!(kept[0]["value"].as_u64() > Some(0) && kept.last().unwrap()["value"] == 59_999);
     assert!(std::fs::metadata(setup.path("journal.sqlite")).unwrap().len() < 3 << 20);
+}
+
+#[test]
+fn reading_a_chip_leaves_no_entry_and_writing_it_does() {
+    let registers = "[device.sfp]\nkind = 'opencores-i2c'\nmaster = 'i2c'\naddress = 0x51\nprescale = 1
+        registers.limit = { address = 4, kind = 'setting' }";
+    let mut rig = Described::start(&format!("<node id='word' address='0'/>{MASTERS}"), registers, &[]);
+    rig.setup.reconfigure("journal = 'journal.sqlite'");
+    for command in ["read b0 sfp.limit", "monitor b0 sfp --count 1", "snapshot b0 --output s.csv", "write b0 word 1"] {
+        rig.run(command).success();
+    }
+    assert_eq!(entries(&rig.setup, "", &["write"], 1)[0]["register"], "word");
+    rig.run("write b0 sfp.limit 0x77").success();
+    eventually("it is there", || entries(&rig.setup, "", &["write"], 1).iter().any(|entry| entry["value"] == 0x77));
+}
+
+#[test]
+fn a_follower_misses_nothing_of_a_journal_that_is_begun_anew() {
+    let mut setup = with_journal();
+    let _follower = setup.spawn("follow", &mut setup.command("journal --follow --json"));
+    let is_told = |setup: &Setup, value: u32| setup.read_file("follow.out").contains(&format!("\"value\":{value},"));
+    for value in 0..20 {
+        setup.client().write(&setup.board(0), 1, value).unwrap();
+    }
+    eventually("it follows", || setup.client().write(&setup.board(0), 1, 100).is_ok() && is_told(&setup, 100));
+    setup.daemon.child.signal(Signal::TERM);
+    setup.daemon.child.wait(Duration::from_secs(20)).unwrap();
+    for file in ["journal.sqlite", "journal.sqlite-wal", "journal.sqlite-shm"] {
+        let _ = std::fs::remove_file(setup.path(file));
+    }
+    setup.daemon.restart(&setup.options);
+    setup.client().write(&setup.board(0), 1, 200).unwrap();
+    eventually("it follows the new one", || is_told(&setup, 200));
 }

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 use std::time::Duration;
 
-use crateway::{Cause, Outcome};
+use crateway::{Cause, Condition, Job, Outcome};
 use crateway_rig::hub_client::packet;
 use rustix::process::Signal;
 
@@ -14,22 +14,29 @@ use crate::libraries::{assert_passes_silently, compile, python};
 use crate::plans::{plan, write_connections};
 use crate::setup::*;
 
-#[test]
-fn others_can_read_a_reserved_board_and_are_told_who_holds_it() {
+/// With a journal. None without root.
+fn open_to_other_users() -> Option<Setup> {
     if !has_root() || !has_tool("setpriv") {
-        return;
+        return None;
     }
     let mut setup = with_journal();
     setup.reconfigure("journal = 'journal.sqlite'\nsocket_group = '4321'");
     fs::set_permissions(setup.path(""), Permissions::from_mode(0o755)).unwrap();
     // The checkout may be closed to other users.
     fs::copy(CRATEWAY, setup.path("crateway")).unwrap();
-    let run_as = |setup: &Setup, user: u32, command: &str| {
-        let arguments = format!(
-            "--reuid {user} --regid 4321 --clear-groups ./crateway {command} --socket jobs.sock --connections connections.xml"
-        );
-        Ran::of(Command::new("setpriv").current_dir(setup.path("")).args(arguments.split(' ')))
-    };
+    Some(setup)
+}
+
+fn run_as(setup: &Setup, user: u32, command: &str) -> Ran {
+    let arguments = format!(
+        "--reuid {user} --regid 4321 --clear-groups ./crateway {command} --socket jobs.sock --connections connections.xml"
+    );
+    Ran::of(Command::new("setpriv").current_dir(setup.path("")).args(arguments.split(' ')))
+}
+
+#[test]
+fn others_can_read_a_reserved_board_and_are_told_who_holds_it() {
+    let Some(mut setup) = open_to_other_users() else { return };
     run_as(&setup, 4000, "reserve b00 --for 1h --why timing-scan").success();
     for restart in 0..3 {
         run_as(&setup, 4000, "write b00 1 7").success();
@@ -112,4 +119,57 @@ fn keep_refuses_a_plan_whose_boards_cannot_show_a_reset() {
     write_connections(&setup, [format!("ipbusudp-1.3://{}", setup.address(0))].into_iter());
     setup.write_file("plan.toml", plan("{ write = 'scratch[0]', value = 5 }"));
     setup.run("configure plan.toml --keep").fails(2, &["shows its resets"]);
+}
+
+#[test]
+fn a_reservation_stops_another_users_job_that_has_begun() {
+    let Some(setup) = open_to_other_users() else { return };
+    let (mut other, board) = (setup.client(), setup.board(0));
+    let mut job = Job::new(&board);
+    job.write(1, 5).and_then(|_| job.wait_until(2, Condition::Equals(9), Duration::from_secs(60))).unwrap();
+    job.write(1, 6).unwrap();
+    other.submit(&job).unwrap();
+    eventually("it has begun", || setup.peek(0, 1) == 5);
+    run_as(&setup, 4000, "reserve b00 --for 1h --why scan").success();
+    setup.poke(0, 2, 9);
+    let failure = other.wait(None).unwrap().failure().unwrap();
+    assert_eq!((failure.outcome, failure.cause, setup.peek(0, 1)), (Outcome::Failed, Some(Cause::Reserved), 5));
+    assert!(failure.to_string().contains("4000"), "{failure}");
+}
+
+#[test]
+fn reserve_tells_of_the_boards_that_it_got_when_another_host_is_down() {
+    let setup = Link::Loopback.start();
+    let unreachable = format!("{}?via={}", setup.uri(1), setup.free_port());
+    let reserve = format!("reserve {} {unreachable} --for 1h --why scan", setup.uri(0));
+    setup.run(&reserve).fails(1, &["the gateway at", "1 boards are reserved"]);
+}
+
+#[test]
+fn keep_configures_a_board_that_was_reserved_at_the_start_once_it_is_free() {
+    let Some(setup) = open_to_other_users() else { return };
+    setup.write_file("plan.toml", plan("{ write = 'scratch[0]', value = 5 }"));
+    run_as(&setup, 4000, "reserve b00 --for 1h --why repair").success();
+    let mut keeper = setup.spawn("keep", &mut setup.command("configure plan.toml --keep"));
+    eventually("it waits", || setup.read_file("keep.err").contains("b00 waits: it is reserved"));
+    run_as(&setup, 4000, "release b00").success();
+    eventually("it is configured", || setup.read_file("keep.out").contains("1 boards in"));
+    keeper.signal(Signal::TERM);
+    assert!(keeper.wait(Duration::from_secs(20)).unwrap().success());
+    assert_eq!(setup.peek(0, 0x100), 5);
+}
+
+#[test]
+fn a_job_does_not_go_on_after_a_reset_that_has_undone_its_writes() {
+    let setup = Link::Loopback.start();
+    let (mut gateway, board) = (setup.client(), setup.board(0));
+    let mut job = Job::new(&board);
+    job.write(1, 5).and_then(|_| job.delay(Duration::from_secs(60))).and_then(|_| job.write(2, 6)).unwrap();
+    gateway.submit(&job).unwrap();
+    let mut other = setup.client();
+    eventually("it has begun", || other.read(&board, 1).unwrap() == 5);
+    setup.rack.with(|rack| rack.reset(0));
+    let _ = other.read(&board, 1);
+    assert_eq!(verdict(gateway.wait(None).unwrap().into_result()), (Outcome::Failed, Cause::BoardReset));
+    assert_eq!(setup.peek(0, 2), 0);
 }

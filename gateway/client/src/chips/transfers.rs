@@ -75,6 +75,7 @@ impl Transfers {
     /// Sends a register's number and then these bytes.
     pub fn write(&mut self, job: &mut Job, chip: &Chip, register: u32, bytes: &[u8]) -> Result<(), Error> {
         check_length(chip, register, bytes.len())?;
+        note_write(job);
         self.open(job, chip, register)?;
         self.exchange(job, chip, register, bytes, &[]).map(drop)
     }
@@ -85,6 +86,7 @@ impl Transfers {
             return Err(Error::Input("a chip cannot be read for no bytes".to_owned()));
         }
         check_length(chip, register, count)?;
+        job.options.only_reads_chips = !job.writes_chips;
         self.open(job, chip, register)?;
         let steps = self.exchange(job, chip, register, &[], &vec![Wanted::default(); count])?;
         Ok(ChipReading { is_packed: chip.is_on_spi() && chip.settings.framing == Framing::Plain, steps, count })
@@ -119,6 +121,7 @@ impl Transfers {
         let wanted = |(mask, byte): (u8, u8)| Wanted { mask: mask.into(), equals: (byte & mask).into() };
         let wanted: Vec<_> = masks.into_iter().zip(chip.bytes_of(&[old])?).map(wanted).collect();
         check_length(chip, register, wanted.len())?;
+        note_write(job);
         self.open(job, chip, register)?;
         for step in self.exchange(job, chip, register, &[], &wanted)? {
             self.setbacks.push((step.index(), Setback::ValueChanged));
@@ -215,6 +218,12 @@ impl Transfers {
             failure.outcome != Outcome::Unknown && matches!(failure.cause, Some(Cause::NoAcknowledge | Cause::Mismatch))
         })
     }
+}
+
+/// The journal then records all that the job writes to bus masters.
+fn note_write(job: &mut Job) {
+    job.writes_chips = true;
+    job.options.only_reads_chips = false;
 }
 
 /// None if the chip has no pages.

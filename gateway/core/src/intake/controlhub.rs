@@ -35,6 +35,11 @@ pub struct PortIntake {
 
 impl PortIntake {
     #[inline]
+    /// The connection must have an open job.
+    pub fn user_of(&self, id: usize) -> &User {
+        &self.connections[id].client.identity.user
+    }
+
     pub fn is_empty(&self) -> bool {
         self.connections.is_empty()
     }

@@ -57,6 +57,9 @@ impl IntakeContext<'_> {
         let is_read_only = !client.may_write(self.scheduler.allow_list());
         let is_kept_off = self.reservations.of(&target.endpoint).is_some_and(|it| it.holder != client.user);
         let job = self.scheduler.jobs().get(submission.job);
+        if job.options.only_reads_chips {
+            job.mark_chip_reads(target.protocol.capabilities());
+        }
         if is_read_only {
             job.drop_urgency();
         }

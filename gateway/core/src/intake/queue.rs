@@ -18,7 +18,7 @@ use zerocopy::IntoBytes;
 
 use super::subscribers::Subscribers;
 use super::{IntakeContext, Phase, UNWATCHABLE};
-use crate::identity::Client;
+use crate::identity::{Client, User};
 use crate::journal::Happening;
 use crate::reporting::Event;
 use crate::scheduler::{ClientId, Finished, HURRY_FOR, Patience, Submission};
@@ -254,7 +254,8 @@ impl QueueIntake {
             memory.copy_in(receipt.results + index * RESULT_WORDS as usize, ResultRecord::new(result).as_bytes());
         }
         cx.scheduler.jobs().remove(finished.job);
-        lane.complete(Completion::with_results(receipt.tag, finished.summary), Some(finished.target.endpoint));
+        let completion = Completion::with_results(receipt.tag, finished.summary);
+        lane.complete(completion, Some(finished.target.endpoint), cx);
         lane.last_job = cx.now;
         if lane.is_gone && lane.receipts.is_empty() {
             self.remove(id);
@@ -315,6 +316,11 @@ impl QueueIntake {
     pub fn park_all(&mut self) -> bool {
         self.polled.retain(|&id| !self.lanes[id].park());
         self.polled.is_empty()
+    }
+
+    /// The lane must have an open job.
+    pub fn user_of(&self, id: usize) -> &User {
+        &self.lanes[id].client.identity.user
     }
 
     pub fn clients(&self) -> impl Iterator<Item = ClientStatus> {
@@ -414,10 +420,7 @@ impl Lane {
         if let Some(target) = target.filter(|_| summary.leaves_gap()) {
             cx.reporter.log(Event::Job { target, outcome: summary.outcome, cause });
         }
-        let board = target.map(|target| target.endpoint);
-        let reservation = board.filter(|_| cause == Cause::Reserved).and_then(|board| cx.reservations.of(&board));
-        let holder = reservation.map_or("", |reservation| &reservation.holder_name);
-        self.complete(Completion::without_results(submission.tag, summary).naming_holder(holder), board);
+        self.complete(Completion::without_results(submission.tag, summary), target.map(|target| target.endpoint), cx);
     }
 
     /// A note that is malformed, or from a client that may not write, is passed over.
@@ -461,8 +464,13 @@ impl Lane {
     }
 
     #[inline]
-    fn complete(&mut self, completion: Completion, endpoint: Option<Endpoint>) {
+    fn complete(&mut self, mut completion: Completion, endpoint: Option<Endpoint>, cx: &IntakeContext) {
         let summary = completion.summary();
+        if summary.cause == Some(Cause::Reserved)
+            && let Some(reservation) = endpoint.and_then(|board| cx.reservations.of(&board))
+        {
+            completion = completion.naming_holder(&reservation.holder_name);
+        }
         self.end.complete(completion);
         self.counts.outcomes.note(summary.outcome);
         // An honest client never has more gaps unseen than slots.

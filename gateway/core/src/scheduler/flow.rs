@@ -253,10 +253,8 @@ impl Flow {
         }
     }
 
-    pub fn wind_down(&self, jobs: &mut Jobs) {
-        for entry in &self.entries {
-            jobs.get(entry.job).wind_down();
-        }
+    pub fn jobs(&self) -> impl Iterator<Item = JobId> {
+        self.entries.iter().map(|entry| entry.job)
     }
 
     pub fn abort_all(&mut self, jobs: &mut Jobs, cause: Cause) {

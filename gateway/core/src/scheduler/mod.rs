@@ -356,6 +356,16 @@ impl Scheduler {
         }
     }
 
+    /// For a board that has been reserved: stops the open jobs of these clients before their next write.
+    pub fn keep_off(&mut self, board: &Endpoint, is_kept_off: impl Fn(ClientId) -> bool) {
+        let Some(id) = self.find(board) else { return };
+        let board = &self.boards[id];
+        for job in board.jobs_of(is_kept_off) {
+            self.common.jobs.get(job).stop_if_it_writes(board.target.protocol.capabilities());
+        }
+        self.make_ready(id);
+    }
+
     /// Before a hand-over: every job but those of the port stops where the next gateway can go on with it.
     pub fn wind_down(&mut self) {
         for (id, board) in &mut self.boards {

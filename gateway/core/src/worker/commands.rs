@@ -1,7 +1,8 @@
 //! What a worker does for the other threads.
 
-use crateway_proto::job::Cause;
+use std::sync::Arc;
 
+use crateway_proto::job::Cause;
 use crateway_proto::time::Time;
 
 use super::{Worker, intake_context, watch_queues};
@@ -10,6 +11,8 @@ use crate::link::nic::Nic;
 use crate::link::{Route, RouteQuery, Share};
 use crate::mailbox::Command;
 use crate::reporting::Event;
+use crate::reservations::Reservations;
+use crate::scheduler::ClientId;
 use crate::status::{BoardPage, WorkerSnapshot};
 use crate::token::Token;
 use crateway_os::{FailedCall, Poller, Trigger};
@@ -70,7 +73,7 @@ impl Worker {
             Command::GiveUpConnections(answer) => {
                 _ = answer.send(self.controlhub.give_up_all(intake_context!(self, now)))
             }
-            Command::Reservations(reservations) => self.reservations = reservations,
+            Command::Reservations(reservations) => self.set_reservations(reservations),
             Command::Cancel => self.scheduler.cancel(now, None, Cause::GatewayLost),
             Command::Stop => self.is_stopped = true,
         }
@@ -120,5 +123,17 @@ impl Worker {
             jobs: self.jobs,
             busy_polled: self.links.busy_polled_interfaces(),
         }
+    }
+
+    /// A job that was accepted earlier may go on for long, so it is stopped too.
+    fn set_reservations(&mut self, reservations: Arc<Reservations>) {
+        for reservation in reservations.in_force() {
+            self.scheduler.keep_off(&reservation.target.endpoint, |client| match client {
+                ClientId::Lane(id) => *self.queue.user_of(id) != reservation.holder,
+                ClientId::Connection(id) => *self.controlhub.user_of(id) != reservation.holder,
+                ClientId::Gateway => false,
+            });
+        }
+        self.reservations = reservations;
     }
 }

@@ -287,9 +287,13 @@ impl Board {
     /// The port's packets are short, and cannot be given back to their client.
     pub(super) fn wind_down(&mut self, jobs: &mut Jobs) {
         self.next_look = None;
-        for flow in self.flows.iter().filter(|flow| !matches!(flow.client, ClientId::Connection(_))) {
-            flow.wind_down(jobs);
+        for job in self.jobs_of(|client| !matches!(client, ClientId::Connection(_))) {
+            jobs.get(job).wind_down();
         }
+    }
+
+    pub(super) fn jobs_of(&self, is_meant: impl Fn(ClientId) -> bool) -> impl Iterator<Item = JobId> {
+        self.flows.iter().filter(move |flow| is_meant(flow.client)).flat_map(Flow::jobs)
     }
 
     /// Returns true if the client had jobs here. None stands for every client.
@@ -322,6 +326,9 @@ impl Board {
                     common.events.push((self.target, BoardEvent::Reset));
                 }
                 Notice::Trouble(Cause::BoardReset) => {
+                    for job in self.jobs_of(|client| client != ClientId::Gateway) {
+                        common.jobs.get(job).stop_after_reset();
+                    }
                     common.events.push((self.target, BoardEvent::Reset));
                     common.requests.push_back(Request::Log(self.target, notice));
                 }
