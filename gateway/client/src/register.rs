@@ -167,10 +167,18 @@ impl<'a> Register<'a> {
     /// is big-endian, each is turned round. It takes effect only once the name has been [looked up](Self::look_up).
     #[must_use]
     pub fn byte_image(self) -> Self {
-        let mark = |known| Known { is_byte_image: true, ..known };
+        self.changed(|known| Known { is_byte_image: true, ..known })
+    }
+
+    /// For a caller that does not access it, or that reads its whole word.
+    pub(crate) fn without_regard_for_neighbours(self) -> Self {
+        self.changed(|known| Known { would_clear_another: false, ..known })
+    }
+
+    fn changed(self, change: impl Fn(Known) -> Known) -> Self {
         let place = match self.place {
-            Place::Known(known) => Place::Known(mark(known)),
-            Place::Named(name, known) => Place::Named(name, mark(known)),
+            Place::Known(known) => Place::Known(change(known)),
+            Place::Named(name, known) => Place::Named(name, change(known)),
             other => other,
         };
         Register { place, ..self }

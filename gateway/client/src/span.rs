@@ -32,7 +32,7 @@ pub struct Span {
 impl Board {
     /// Where a register lies.
     pub fn span_of(&self, register: Register) -> Result<Span, Error> {
-        let register = register.known(self)?;
+        let register = register.known(self)?.without_regard_for_neighbours();
         let [read, written] = [Purpose::Read, Purpose::Write].map(|purpose| register.resolve(self, purpose, 1));
         let is_readable = read.is_ok();
         let apart = register.written_apart();

@@ -245,3 +245,13 @@ fn cpp_and_python_have_meanings_restores_chip_files_and_progress() {
         program.into_iter().for_each(|mut program| assert_passes_silently(&mut program));
     }
 }
+
+#[test]
+fn a_snapshot_that_was_cut_off_before_a_chips_setting_does_not_restore_its_board() {
+    let rig = start();
+    let rows = |cause: &str| format!("board,register,value,snapshot\nb0,ctrl.mode,1,writable\nb0,sfp.limit,,{cause}");
+    rig.setup.write_file("s.csv", rows("gateway_lost"));
+    rig.run("restore s.csv").fails(1, &["not run"]);
+    rig.setup.write_file("s.csv", rows("no_acknowledge"));
+    rig.run("restore s.csv").success();
+}

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::fmt::Write as _;
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -67,9 +67,11 @@ impl Snapshot {
 
     #[doc(hidden)]
     pub fn write_csv(&self, out: impl Write) -> io::Result<()> {
-        let mut writer = csv::Writer::from_writer(BufWriter::with_capacity(64 << 10, out));
+        let mut writer = csv::WriterBuilder::new().buffer_capacity(64 << 10).from_writer(out);
         writer.write_record(COLUMNS)?;
         let mut value = String::new();
+        // The library writes such a record much faster than separate fields.
+        let mut record = csv::ByteRecord::new();
         let taken = self.taken.map(|time| humantime::format_rfc3339_seconds(time).to_string()).unwrap_or_default();
         for BoardEntries { name, entries, left_out } in &self.boards {
             let board = guarded(name);
@@ -91,7 +93,9 @@ impl Snapshot {
                     Reading::Absent => continue,
                 };
                 let (taken, left_out) = notes.take().unwrap_or_default();
-                writer.write_record([&*board, &guarded(&entry.register), &value, &state, taken, &left_out])?;
+                record.clear();
+                record.extend([&*board, &guarded(&entry.register), &value, &state, taken, &left_out]);
+                writer.write_byte_record(&record)?;
             }
         }
         writer.flush()

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crateway::{Board, ChipRegister, Error, FileError, Register, RegisterKind, Span};
+use crateway::{Board, Cause, ChipRegister, Error, FileError, Register, RegisterKind, Span};
 use crateway_table::WordUse;
 use num_bigint::BigUint;
 use rustc_hash::FxHashMap;
@@ -167,7 +167,7 @@ impl Known {
         let value = match (&entry.reading, destination) {
             (_, Destination::Nowhere(reason)) => return Ok(Some(*reason)),
             (Reading::Value(value), _) => value,
-            (Reading::Unread(cause), Destination::Bus(_)) if !["bus_error", "bus_timeout"].contains(&&**cause) => {
+            (Reading::Unread(cause), _) if !is_lasting(cause) => {
                 wanted.obstacle.get_or_insert(Obstacle::Unread { line: entry.line });
                 return Ok(Some(Reason::Unread));
             }
@@ -182,6 +182,12 @@ impl Known {
         }
         Ok(None)
     }
+}
+
+/// True if a register that was not read for this cause had no value to save, as in a chip that is not fitted.
+fn is_lasting(cause: &str) -> bool {
+    use Cause::{BusError, BusTimeout, ChipWritesUnconfirmed, GroupBehindHub, NoAcknowledge};
+    [BusError, BusTimeout, NoAcknowledge, ChipWritesUnconfirmed, GroupBehindHub].iter().any(|it| it.name() == cause)
 }
 
 fn does_not_fit(value: &Value, name: &str) -> Error {
