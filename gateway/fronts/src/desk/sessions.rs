@@ -18,8 +18,9 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::{Desk, answer, or_refuse};
 
-/// In nanoseconds after the last job or report. Waking the thread would take as long as a whole job.
-const SPIN_FOR: u64 = 100_000;
+/// In nanoseconds after the last job or report. Waking the thread would take as long as a whole job. It covers
+/// a client that has itself had to be woken, or the two would go on waking each other.
+const SPIN_FOR: u64 = 250_000;
 /// A session without a connection has no heartbeat, and must still notice the end of its lease.
 const LONGEST_SLEEP: Duration = Duration::from_millis(250);
 
