@@ -37,6 +37,13 @@ pub struct Reader {
     last_values: BTreeMap<(Target, u64), Option<u32>>,
 }
 
+/// Zero unless the journal has that very entry. It may be another file by now, or the entry may have been trimmed.
+fn position_after(connection: &Connection, entry: Option<(i64, i64)>) -> rusqlite::Result<i64> {
+    let Some((number, time)) = entry else { return Ok(0) };
+    let same = "SELECT number FROM entries WHERE number = ? AND time = ?";
+    Ok(connection.query_row(same, [number, time], |row| row.get(0)).optional()?.unwrap_or(0))
+}
+
 impl Reader {
     pub fn open(path: &Path, mut query: JournalQuery) -> Result<Reader, FileError> {
         query.boards.sort_unstable();
@@ -47,10 +54,13 @@ impl Reader {
                 format!("a query names at most {MAX_SEARCHES} registers of all its boards"),
             ));
         }
+        let connection = file::open_to_read(path).map_err(|fault| FileError::of(path, fault))?;
+        let position =
+            position_after(&connection, query.after).map_err(|error| FileError::of(path, Fault::from(error)))?;
         Ok(Reader {
             path: path.into(),
-            connection: file::open_to_read(path).map_err(|fault| FileError::of(path, fault))?,
-            position: query.after.unwrap_or(0),
+            connection,
+            position,
             query,
             boards: FxHashMap::default(),
             ids: FxHashMap::default(),

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 /// Raised by every change to these messages, the line, the frames, or the job queue's records that those use.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 /// As for every chunk on the ControlHub port.
 const MAX_CHUNK_BYTES: usize = 256 << 10;
 
@@ -80,8 +80,8 @@ pub struct JournalQuery {
     pub since: Option<SystemTime>,
     /// Not after this.
     pub until: Option<SystemTime>,
-    /// Only entries with a greater number.
-    pub after: Option<i64>,
+    /// The number and the time of an entry: only later ones. If the journal has been begun anew since, all.
+    pub after: Option<(i64, i64)>,
     /// New entries are sent as they come.
     pub follows: bool,
 }

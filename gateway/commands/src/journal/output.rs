@@ -142,6 +142,7 @@ fn time_of(entry: &Entry) -> String {
 fn cell_of(column: &str, value: &Value) -> String {
     match value {
         Value::Null => String::new(),
+        Value::String(time) if column == "time" => time.clone(),
         // It is neither a formula to a spreadsheet, nor a command to a terminal.
         Value::String(text) => cell::guarded(&printable(text)).into_owned(),
         _ if let Some(number) = value.as_u64().filter(|_| HEXADECIMAL.contains(&column)) => format!("{number:#x}"),

@@ -126,7 +126,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
     };
     let exit = exit::after_printing(print(&report), report.outcome());
     match keeper.filter(|_| !session.is_interrupted()) {
-        Some(mut keeper) => Ok(keeper.run(&mut session, |report| print(report).unwrap_or_else(note))?.into()),
+        Some(mut keeper) => Ok(keeper.run(&report, &mut session, |report| print(report).unwrap_or_else(note))?.into()),
         None => Ok(exit),
     }
 }

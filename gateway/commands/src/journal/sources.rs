@@ -2,11 +2,12 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
-use crateway::remote::{Desk, JournalQuery, Request};
+use crateway::remote::{Desk, Duplex, JournalQuery, Request};
 use crateway_journal::{Entry, Reader};
+use crateway_text::printable;
 use crossbeam::channel::{self, Receiver, Sender};
 use serde::Deserialize;
 
@@ -15,6 +16,7 @@ use crate::exit::{Exit, note};
 
 const WAITING_ENTRIES: usize = 1024;
 const RETRY_EVERY: Duration = Duration::from_millis(200);
+const QUIET_FOR: Duration = Duration::from_secs(2);
 /// A note of 64 KiB, with every byte escaped.
 const MAX_LINE_BYTES: u64 = 1 << 20;
 
@@ -30,6 +32,8 @@ pub struct Source {
     pub place: usize,
     pub origin: Origin,
     pub query: JournalQuery,
+    /// A gateway that is down at first is no error, since others are being followed.
+    pub waits_at_start: bool,
 }
 
 #[derive(Deserialize)]
@@ -49,17 +53,30 @@ impl Source {
             Origin::Desk(desk) => desk,
             Origin::File(file) => return self.read_file(Reader::open(&file, self.query.clone())?, items),
         };
-        let mut stream = desk.ask(Request::Journal(self.query.clone()))?;
+        let mut stream = if self.waits_at_start { self.wait_for(&desk) } else { desk.ask(self.request())? };
         while !self.read_stream(stream, items)? {
             // It goes on after the last entry that has come, so a restart of the gateway costs none.
-            stream = loop {
-                match desk.ask(Request::Journal(self.query.clone())) {
-                    Err(_) if self.query.follows => std::thread::sleep(RETRY_EVERY),
-                    asked => break asked?,
-                }
-            };
+            stream = if self.query.follows { self.wait_for(&desk) } else { desk.ask(self.request())? };
         }
         Ok(())
+    }
+
+    fn request(&self) -> Request {
+        Request::Journal(self.query.clone())
+    }
+
+    /// Asks until it is answered. A pause that is longer than a restart is reported once.
+    fn wait_for(&self, desk: &Desk) -> Box<dyn Duplex> {
+        let mut report_at = Some(Instant::now() + QUIET_FOR);
+        loop {
+            match desk.ask(self.request()) {
+                Ok(stream) => return stream,
+                Err(error) if report_at.take_if(|at| Instant::now() >= *at).is_some() => {
+                    note(format_args!("{}; its entries will follow when it answers", printable(&error.to_string())));
+                }
+                Err(_) => std::thread::sleep(RETRY_EVERY),
+            }
+        }
     }
 
     fn read_file(&self, mut reader: Reader, items: &Sender<Item>) -> Result<()> {
@@ -84,10 +101,10 @@ impl Source {
         while stream.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line).is_ok() && line.ends_with(b"\n") {
             match serde_json::from_slice(&line)? {
                 Line::Entry(entry) => {
-                    self.query.after = Some(entry.number);
+                    self.query.after = Some((entry.number, entry.time));
                     items.send(Ok((self.place, *entry)))?;
                 }
-                Line::Fault(fault) => return Err(anyhow!(crateway_text::printable(&fault).into_owned())),
+                Line::Fault(fault) => return Err(anyhow!(printable(&fault).into_owned())),
                 Line::End => return Ok(true),
             }
             line.clear();

@@ -26,6 +26,8 @@ pub struct Keeper<'p> {
     explained: HashSet<String>,
     /// By name: when each board was configured again, within the last hour.
     runs: HashMap<String, VecDeque<Instant>>,
+    /// By name: how each board's latest run has ended.
+    outcomes: HashMap<String, Outcome>,
 }
 
 impl<'p> Keeper<'p> {
@@ -38,6 +40,7 @@ impl<'p> Keeper<'p> {
             due: BTreeSet::new(),
             explained: HashSet::new(),
             runs: HashMap::new(),
+            outcomes: HashMap::new(),
         };
         keeper.subscribe(gateway)?;
         if keeper.watched.is_empty() {
@@ -69,8 +72,30 @@ impl<'p> Keeper<'p> {
         Ok(())
     }
 
-    /// Until a signal comes. `tell` gets the report of each run.
-    pub fn run(&mut self, session: &mut Session, mut tell: impl FnMut(&PlanReport)) -> Result<Outcome> {
+    /// A board that was silent needs nothing here, since it shows a reset when it is switched on.
+    fn take_first_run(&mut self, report: &PlanReport) {
+        self.note_outcomes(report);
+        for (name, board) in report.boards() {
+            let cause = board.stop.as_ref().and_then(|stop| stop.cause);
+            let was_out_of_reach = matches!(cause, Some(Cause::Reserved | Cause::GatewayLost | Cause::HubLost));
+            if board.outcome == Outcome::NotRun && was_out_of_reach {
+                self.due.insert(name.to_owned());
+            }
+        }
+    }
+
+    fn note_outcomes(&mut self, report: &PlanReport) {
+        self.outcomes.extend(report.boards().map(|(name, board)| (name.to_owned(), board.outcome)));
+    }
+
+    /// Until a signal comes. `tell` gets the report of each further run. Returns the worst of the boards' latest outcomes.
+    pub fn run(
+        &mut self,
+        first_run: &PlanReport,
+        session: &mut Session,
+        mut tell: impl FnMut(&PlanReport),
+    ) -> Result<Outcome> {
+        self.take_first_run(first_run);
         note(format_args!("watching {} boards for resets", self.watched.len()));
         session.gateway.set_spin(Duration::ZERO);
         let mut ask_at = Instant::now();
@@ -92,12 +117,10 @@ impl<'p> Keeper<'p> {
             ask_at = Instant::now() + ASK_AGAIN_AFTER;
             if let Some(report) = self.configure_due_boards(&mut session.gateway)? {
                 tell(&report);
-                if session.is_interrupted() {
-                    return Ok(report.outcome());
-                }
+                self.note_outcomes(&report);
             }
         }
-        Ok(Outcome::Done)
+        Ok(self.outcomes.values().copied().max().unwrap_or(Outcome::Done))
     }
 
     fn configure_due_boards(&mut self, gateway: &mut Gateway) -> Result<Option<PlanReport>> {

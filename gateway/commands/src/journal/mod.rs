@@ -136,6 +136,7 @@ pub fn run(arguments: &Arguments, socket: Option<&Path>) -> Result<Exit> {
         sources.extend(arguments.queries(boards)?.into_iter().map(|query| Source {
             place,
             origin: origin.clone(),
+            waits_at_start: query.follows && shares.len() > 1,
             query,
         }));
     }

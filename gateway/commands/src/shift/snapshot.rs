@@ -88,7 +88,8 @@ pub fn take(arguments: &Take, socket: Option<&Path>) -> Result<Exit> {
         None => exit::print(|out| snapshot.write_csv(out))?,
     }
     let exit = note_unread(&snapshot);
-    note(format_args!("saved {} registers of {} boards", snapshot.readings().count(), boards.len()));
+    let saved = snapshot.readings().filter(|(.., reading)| reading.cause().is_none()).count();
+    note(format_args!("saved {saved} registers of {} boards", boards.len()));
     snapshot.left_out().iter().for_each(note);
     Ok(exit)
 }
