@@ -219,6 +219,9 @@ impl<'a> Job<'a> {
     pub fn read_group(&mut self, name: &str) -> Result<Vec<(String, Step)>, Error> {
         let board = self.board.clone();
         let (group, _) = find_node(&board, name)?;
+        if group.has_words() && board.would_clear_another(&group) {
+            return Err(Register::from(name).fault(Board::WOULD_CLEAR_ANOTHER));
+        }
         let ports: HashSet<u64> =
             group.descendants().filter(|node| node.mode() == Mode::Port).map(|port| port.address()).collect();
         let described = board.table().filter(|table| table.register_file().is_some());

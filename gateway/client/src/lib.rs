@@ -53,6 +53,7 @@ mod resume;
 mod router;
 mod running;
 mod schedule;
+mod sequel;
 mod shortcuts;
 mod span;
 mod step;

@@ -300,7 +300,8 @@ impl Board {
     #[doc(hidden)]
     pub fn would_clear_another(&self, field: &Node) -> bool {
         let Some(table) = self.table().filter(|table| table.register_file().is_some()) else { return false };
-        table.word_uses().at(field.address(), self.address_step()).loses_others_through(field.mask())
+        table.read_back(field.path()).is_none()
+            && table.word_uses().at(field.address(), self.address_step()).loses_others_through(field.mask())
     }
 }
 

@@ -48,6 +48,7 @@ impl<'a> Job<'a> {
     /// All from this word of this step on. The steps before it become fences, so every step keeps its number.
     fn rest_from(&self, step: u32, word: u32) -> Job<'static> {
         let mut rest = self.emptied();
+        rest.options.follows_writes |= self.has_writes_before(step as usize + usize::from(word > 0));
         rest.ops.reserve_exact(self.ops.len());
         for (index, (op, source)) in (0..).zip(&self.ops) {
             let grouping = self.grouping_of(index);

@@ -22,6 +22,8 @@ pub struct Keeper<'p> {
     watched: Vec<&'p Board>,
     /// By name: the boards that have been reset, and have not been configured since.
     due: BTreeSet<String>,
+    /// By name: the boards that the first run left out, since a required stage had failed on another.
+    held_back: HashSet<String>,
     /// The due boards whose reason for waiting has been printed, so that it is printed only once.
     explained: HashSet<String>,
     /// By name: when each board was configured again, within the last hour.
@@ -38,6 +40,7 @@ impl<'p> Keeper<'p> {
             most_per_hour,
             watched: plan.boards(),
             due: BTreeSet::new(),
+            held_back: HashSet::new(),
             explained: HashSet::new(),
             runs: HashMap::new(),
             outcomes: HashMap::new(),
@@ -76,16 +79,20 @@ impl<'p> Keeper<'p> {
     fn take_first_run(&mut self, report: &PlanReport) {
         self.note_outcomes(report);
         for (name, board) in report.boards() {
-            let cause = board.stop.as_ref().and_then(|stop| stop.cause);
-            let was_out_of_reach = matches!(cause, Some(Cause::Reserved | Cause::GatewayLost | Cause::HubLost));
-            if board.outcome == Outcome::NotRun && was_out_of_reach {
-                self.due.insert(name.to_owned());
+            match board.stop.as_ref().and_then(|stop| stop.cause) {
+                _ if board.outcome != Outcome::NotRun => {}
+                Some(Cause::Reserved | Cause::GatewayLost | Cause::HubLost) => _ = self.due.insert(name.to_owned()),
+                Some(Cause::EarlierFailure) => _ = self.held_back.insert(name.to_owned()),
+                _ => {}
             }
         }
     }
 
     fn note_outcomes(&mut self, report: &PlanReport) {
         self.outcomes.extend(report.boards().map(|(name, board)| (name.to_owned(), board.outcome)));
+        if self.outcomes.iter().all(|(name, outcome)| outcome.is_success() || self.held_back.contains(name)) {
+            self.due.extend(self.held_back.drain().filter(|name| self.outcomes[name] == Outcome::NotRun));
+        }
     }
 
     /// Until a signal comes. `tell` gets the report of each further run. Returns the worst of the boards' latest outcomes.
@@ -124,7 +131,7 @@ impl<'p> Keeper<'p> {
     }
 
     fn configure_due_boards(&mut self, gateway: &mut Gateway) -> Result<Option<PlanReport>> {
-        let due: Vec<_> = self.watched.iter().copied().filter(|board| self.due.contains(board.name())).collect();
+        let due: Vec<_> = self.plan.boards().into_iter().filter(|board| self.due.contains(board.name())).collect();
         let mut waiting = reasons_to_wait(&due, gateway);
         let mut chosen = HashSet::new();
         for board in due {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
 
 use crateway::remote::JournalQuery;
 use crateway_proto::target::Target;
@@ -37,11 +38,14 @@ pub struct Reader {
     last_values: BTreeMap<(Target, u64), Option<u32>>,
 }
 
-/// Zero unless the journal has that very entry. It may be another file by now, or the entry may have been trimmed.
-fn position_after(connection: &Connection, entry: Option<(i64, i64)>) -> rusqlite::Result<i64> {
-    let Some((number, time)) = entry else { return Ok(0) };
-    let same = "SELECT number FROM entries WHERE number = ? AND time = ?";
-    Ok(connection.query_row(same, [number, time], |row| row.get(0)).optional()?.unwrap_or(0))
+/// The number to go on from. If the journal no longer has the query's last entry, the query goes on from its time.
+fn find_position(connection: &Connection, query: &mut JournalQuery) -> rusqlite::Result<i64> {
+    let Some((number, time)) = query.after else { return Ok(0) };
+    if connection.prepare("SELECT 1 FROM entries WHERE number = ? AND time = ?")?.exists([number, time])? {
+        return Ok(number);
+    }
+    query.since = UNIX_EPOCH.checked_add(Duration::from_micros(time.max(0).cast_unsigned() + 1));
+    Ok(0)
 }
 
 impl Reader {
@@ -56,7 +60,7 @@ impl Reader {
         }
         let connection = file::open_to_read(path).map_err(|fault| FileError::of(path, fault))?;
         let position =
-            position_after(&connection, query.after).map_err(|error| FileError::of(path, Fault::from(error)))?;
+            find_position(&connection, &mut query).map_err(|error| FileError::of(path, Fault::from(error)))?;
         Ok(Reader {
             path: path.into(),
             connection,

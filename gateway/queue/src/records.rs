@@ -101,6 +101,7 @@ impl Submission {
             options.repeatable,
             options.unchecked_writes,
             options.only_reads_chips,
+            options.follows_writes,
         ];
         flags.into_iter().rfold(0, |bits, flag| bits << 1 | u16::from(flag))
     }
@@ -115,6 +116,7 @@ impl Submission {
             repeatable: has(2),
             unchecked_writes: has(3),
             only_reads_chips: has(4),
+            follows_writes: has(5),
         };
         (Self::flags_for(options) == flags).then_some(options)
     }

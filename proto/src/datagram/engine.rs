@@ -265,7 +265,7 @@ impl<D: Dialect> Datagrams<D> {
         cx.traffic.sent_one_way(Load::request(flight.packet.bytes.len()));
         cx.traffic.progressed();
         if let Some((id, start)) = flight.job {
-            let job = cx.jobs.get(id);
+            let job = cx.jobs.for_settling(id);
             job.answered(cx.now);
             job.settle_unconfirmed(start, flight.packet.pieces[0].words);
         }

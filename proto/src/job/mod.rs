@@ -53,6 +53,8 @@ pub struct JobOptions {
     pub unchecked_writes: bool,
     /// It drives bus masters only to read chips. Those writes are left out of the journal, which a poller would fill.
     pub only_reads_chips: bool,
+    /// It goes on from earlier jobs' writes, and must not run on a board that is found to have lost them in a reset.
+    pub follows_writes: bool,
 }
 
 /// A word of an operation.

@@ -189,15 +189,18 @@ impl Job {
         state.result.extra += words;
     }
 
-    /// An unconfirmed write counts as done if the very next operation found its values in place.
     pub(super) fn confirm_by_read_back(&mut self) {
-        for index in 1..self.ops.len() {
-            let write = &self.ops[index - 1];
-            let check = &self.ops[index];
-            let is_pair = (write.result.outcome, check.result.outcome) == (Outcome::Unconfirmed, Outcome::Done);
-            if is_pair && self.reads_back(write.op, check.op) {
-                self.ops[index - 1].result.outcome = Outcome::Done;
-            }
+        for next in 1..self.ops.len() {
+            self.confirm_if_read_back(next - 1);
+        }
+    }
+
+    /// An unconfirmed write counts as done if the very next operation found its values in place.
+    pub(super) fn confirm_if_read_back(&mut self, op: usize) {
+        let (write, check) = (&self.ops[op], &self.ops[op + 1]);
+        let is_pair = (write.result.outcome, check.result.outcome) == (Outcome::Unconfirmed, Outcome::Done);
+        if is_pair && self.reads_back(write.op, check.op) {
+            self.ops[op].result.outcome = Outcome::Done;
         }
     }
 

@@ -56,8 +56,14 @@ impl Jobs {
         if self.open_job(id)?.progress.aborted {
             return None;
         }
+        Some(self.for_settling(id))
+    }
+
+    /// As [`Jobs::get`], for a caller that may settle pieces of the job.
+    #[inline]
+    pub fn for_settling(&mut self, id: JobId) -> &mut Job {
         self.end_run_of_answers(Some(id));
-        Some(&mut self.slots[id.slot()].1)
+        self.get(id)
     }
 
     #[inline]

@@ -93,10 +93,22 @@ impl Job {
     /// From the first on, up to one that has not or not yet.
     #[inline]
     pub(super) fn count_succeeded_ops(&mut self) -> u32 {
-        let counted = &mut self.progress.succeeded_ops;
-        let later = self.ops[*counted as usize..].iter();
-        *counted += later.take_while(|state| state.result.outcome.is_success()).count() as u32;
-        *counted
+        let mut counted = self.progress.succeeded_ops as usize;
+        while self.ops.get(counted).is_some_and(|state| state.result.outcome.is_success()) {
+            if self.ops[counted].result.outcome == Outcome::Unconfirmed
+                && let Some(next) = self.ops.get(counted + 1)
+            {
+                let is_check = matches!(next.op, Op::Verify(_) | Op::Test { .. } | Op::TestWide(_));
+                // That may yet confirm it.
+                if is_check && next.result.outcome == Outcome::NotRun {
+                    break;
+                }
+                self.confirm_if_read_back(counted);
+            }
+            counted += 1;
+        }
+        self.progress.succeeded_ops = counted as u32;
+        self.progress.succeeded_ops
     }
 
     /// These operations must have succeeded, or the job must have been concluded. What the next gateway will write is

@@ -173,3 +173,23 @@ fn a_job_does_not_go_on_after_a_reset_that_has_undone_its_writes() {
     assert_eq!(verdict(gateway.wait(None).unwrap().into_result()), (Outcome::Failed, Cause::BoardReset));
     assert_eq!(setup.peek(0, 2), 0);
 }
+
+#[test]
+fn a_plan_is_not_done_if_its_board_was_reset_in_a_pause_whatever_job_comes_next() {
+    let setup = Link::Loopback.start();
+    write_connections(&setup, [setup.uri(0)].into_iter());
+    let (write, sleep) = ("{ write = 'scratch[0]', value = 5 }", "{ sleep = '3s' }");
+    let later = "{ write = 'scratch[1]', value = 6, optional = true }";
+    let other_job = "{ read = 'scratch[0]', optional = true }";
+    for steps in [[write, sleep, later, later], [write, other_job, sleep, later]] {
+        setup.poke(0, 0x100, 0);
+        setup.write_file("plan.toml", plan(&steps.join(", ")));
+        let mut configure = setup.spawn("plan", &mut setup.command("configure plan.toml"));
+        eventually("it has begun", || setup.peek(0, 0x100) == 5);
+        std::thread::sleep(Duration::from_millis(500));
+        setup.rack.with(|rack| rack.reset(0));
+        assert!(!configure.wait(Duration::from_secs(20)).unwrap().success());
+        assert!(setup.read_file("plan.out").contains("was reset"), "{}", setup.read_file("plan.out"));
+        assert_eq!(setup.peek(0, 0x101), 0);
+    }
+}

@@ -86,8 +86,10 @@ impl Transfers {
             return Err(Error::Input("a chip cannot be read for no bytes".to_owned()));
         }
         check_length(chip, register, count)?;
-        job.options.only_reads_chips = !job.writes_chips;
         self.open(job, chip, register)?;
+        // The caller's own group may write to the master in other steps too.
+        job.writes_chips |= !self.has_own_group;
+        job.options.only_reads_chips = !job.writes_chips;
         let steps = self.exchange(job, chip, register, &[], &vec![Wanted::default(); count])?;
         Ok(ChipReading { is_packed: chip.is_on_spi() && chip.settings.framing == Framing::Plain, steps, count })
     }

@@ -80,7 +80,7 @@ pub struct JournalQuery {
     pub since: Option<SystemTime>,
     /// Not after this.
     pub until: Option<SystemTime>,
-    /// The number and the time of an entry: only later ones. If the journal has been begun anew since, all.
+    /// The number and the time of an entry: only later ones, even if the journal has been begun anew since.
     pub after: Option<(i64, i64)>,
     /// New entries are sent as they come.
     pub follows: bool,

@@ -167,8 +167,8 @@ fn print_in_order(queues: &[Receiver<Item>], printer: &mut Printer, exit: &mut E
     printer.begin()?;
     while let Some((index, (place, entry))) = take_oldest(&mut heads) {
         // Several queries to one journal all bring its gaps.
-        if last != Some((place, entry.number)) {
-            last = Some((place, entry.number));
+        if last != Some((place, entry.number, entry.time)) {
+            last = Some((place, entry.number, entry.time));
             printer.print(place, &entry)?;
         }
         if queues[index].is_empty() {

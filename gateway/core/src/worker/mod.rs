@@ -273,11 +273,10 @@ impl Worker {
                 ClientId::Connection(id) => self.controlhub.finish(id, &finished, intake_context!(self, now)),
                 // If a closing has left its bus held, the next claim frees it or says so.
                 ClientId::Gateway => {
-                    self.journal.note_whole_job(
-                        &self.own_identity,
-                        finished.target,
-                        self.scheduler.jobs().get(finished.job),
-                    );
+                    let job = self.scheduler.jobs().get(finished.job);
+                    if !job.options.only_reads_chips {
+                        self.journal.note_whole_job(&self.own_identity, finished.target, job);
+                    }
                     self.scheduler.jobs().remove(finished.job);
                     continue;
                 }

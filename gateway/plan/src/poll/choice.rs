@@ -91,6 +91,9 @@ fn can_be_written(board: &Board, name: &str, meaning: &Meaning) -> bool {
     let is_writable_on_bus =
         || board.span_of(Register::parse(name, board)).is_ok_and(|span| span.is_writable && !span.is_on_sdb_device);
     let node = board.table().and_then(|table| table.node(name));
+    if node.as_ref().is_some_and(|node| board.would_clear_another(node)) {
+        return false;
+    }
     let is_one_value = node.is_none_or(|node| node.has_words() && (node.size() == 1 || node.bits() > u32::BITS));
     setpoint::obstacle(meaning).is_none() && (is_on_chip(board, name) || (is_one_value && is_writable_on_bus()))
 }

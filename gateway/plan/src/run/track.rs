@@ -71,6 +71,8 @@ pub struct Track<'a> {
     patience: Option<(Cursor, Setback, Patience)>,
     /// The last step of this stage that has run, or may have, counted from 1.
     last_step: Option<usize>,
+    /// In this stage. A reset of the board would undo that.
+    has_written: bool,
 }
 
 impl<'a> Track<'a> {
@@ -98,6 +100,7 @@ impl<'a> Track<'a> {
             waiting: None,
             patience: None,
             last_step: None,
+            has_written: false,
         }
     }
 
@@ -108,6 +111,9 @@ impl<'a> Track<'a> {
     fn begin_batch(&mut self) {
         let mut builder = JobBuilder::new(self.place.board);
         builder.job.emulate_modify(self.plan.emulate_modify).repeatable(self.stage.is_repeatable);
+        if self.has_written {
+            builder.job.follow_writes();
+        }
         if let Some((_, asked)) = &mut self.waiting {
             *asked = Instant::now();
             // The job is empty, so this fits.
@@ -117,7 +123,13 @@ impl<'a> Track<'a> {
         {
             patience.pause(&mut builder.job);
         }
-        match self.place.next_batch(builder, &self.report) {
+        let mut next = self.place.next_batch(builder, &self.report);
+        if let Ok(Next::Batch(batch)) = &mut next
+            && self.place.peek().is_some()
+        {
+            batch.builder.job.look_for_reset_after_last_pause();
+        }
+        match next {
             Ok(Next::Batch(batch)) if batch.builder.job.needs_locating() => self.locate(*batch),
             Ok(Next::Batch(batch)) => self.state = State::Running(*batch),
             Ok(Next::Restore(at, wanted)) => {
@@ -145,6 +157,7 @@ impl<'a> Track<'a> {
         let begun =
             report.last_step_begun(batch.builder.job.len()).map(|operation| batch.action_at(operation).step + 1);
         self.last_step = self.last_step.max(begun);
+        self.has_written |= report.outcome() != Outcome::NotRun && batch.builder.job.has_writes();
         let mut tested = None;
         for reading in &batch.builder.readings {
             match &reading.label {
@@ -216,6 +229,7 @@ impl<'a> Track<'a> {
     }
 
     fn take_restored(&mut self, at: Cursor, RestoredBoard { outcome, written, failure, cause, .. }: RestoredBoard) {
+        self.has_written |= written > 0;
         if written > 0 || outcome != Outcome::NotRun {
             self.report.has_run = true;
             self.last_step = Some(at.step + 1);
@@ -254,7 +268,11 @@ impl<'a> Track<'a> {
         self.place.old_value = None;
         self.locator = None;
         self.report.has_run |= outcome != Outcome::NotRun;
-        let is_final = outcome == Outcome::Unknown || self.halt.is_some() || stop.cause == Some(Cause::GatewayLost);
+        let has_lost_writes = self.has_written && stop.cause == Some(Cause::BoardReset);
+        let is_final = outcome == Outcome::Unknown
+            || has_lost_writes
+            || self.halt.is_some()
+            || stop.cause == Some(Cause::GatewayLost);
         while !is_final && let Some(mut attempt) = self.place.attempts.pop() {
             if attempt.retries_left > 0 {
                 attempt.retries_left -= 1;

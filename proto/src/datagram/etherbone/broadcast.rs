@@ -68,7 +68,7 @@ impl Engine for Broadcast {
         if !wire.has_room() {
             return Offer::Busy;
         }
-        let job = cx.jobs.get(id);
+        let job = cx.jobs.for_settling(id);
         let mut at = job.cursor();
         // No error is ever seen, so there is nothing to wait for between two writes.
         job.options.pipelined = true;

@@ -3,7 +3,7 @@
 //! A client cannot clean up after its own death, and a second job of its own would come too late. So a closing
 //! goes before every other flow, and holds the board from the moment at which the group stopped.
 
-use crateway_proto::job::{Master, Occasion};
+use crateway_proto::job::{JobId, Master, Occasion};
 use crateway_proto::time::Time;
 
 use super::Board;
@@ -23,15 +23,23 @@ impl Board {
         if !job.needs_closing() {
             return false;
         }
+        let only_reads_chips = job.options.only_reads_chips;
         for master in job.take_masters_to_close().into_iter().flatten() {
-            self.begin_closing(master, Occasion::GroupEndedEarly, now, common);
+            let closing = self.begin_closing(master, Occasion::GroupEndedEarly, now, common);
+            common.jobs.get(closing).options.only_reads_chips = only_reads_chips;
         }
         self.closing_for = Some(client);
         true
     }
 
     #[cold]
-    pub(super) fn begin_closing(&mut self, master: Master, occasion: Occasion, now: Time, common: &mut Common) {
+    pub(super) fn begin_closing(
+        &mut self,
+        master: Master,
+        occasion: Occasion,
+        now: Time,
+        common: &mut Common,
+    ) -> JobId {
         let capabilities = self.target.protocol.capabilities();
         let timeout = self.settings.engine.timing.timeout;
         let (id, job) = common.jobs.create();
@@ -45,6 +53,7 @@ impl Board {
         flow.push(Entry::while_answered(id, 0, now, timeout), &mut common.jobs);
         self.flows.push_front(flow);
         self.earliest_deadline = self.earliest_deadline.min(now + timeout);
+        id
     }
 
     /// The client whose report waits, so that it finds the bus idle. Only its deadline cuts that short.

@@ -327,7 +327,7 @@ impl Board {
                 }
                 Notice::Trouble(Cause::BoardReset) => {
                     for job in self.jobs_of(|client| client != ClientId::Gateway) {
-                        common.jobs.get(job).stop_after_reset();
+                        common.jobs.get(job).stop_after_reset(self.target.protocol.capabilities());
                     }
                     common.events.push((self.target, BoardEvent::Reset));
                     common.requests.push_back(Request::Log(self.target, notice));
