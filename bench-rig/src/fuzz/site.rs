@@ -21,7 +21,7 @@ pub fn small_files(input: &[u8]) {
         let file = folder.join("file");
         let _ = crateway_fronts::desk::reservations::load(&file);
         let _ = (tls::read_authorities(&file), tls::read_key(&file));
-        if crateway_text::read_text(&file, u64::MAX).is_ok_and(|text| !text.lines().any(names_a_host)) {
+        if crateway_text::read_text(&file, 1 << 20).is_ok_and(|text| !text.lines().any(names_a_host)) {
             let _ = Ethers::load(&file);
         }
     });
