@@ -50,7 +50,9 @@ struct Arguments {
     command: Command,
 }
 
+// Deferred, so that a gateway does not keep the code and the help of all the other subcommands in memory.
 #[derive(Subcommand)]
+#[command(defer = true)]
 enum Command {
     /// Run the gateway
     Serve(Box<serve::Arguments>),
