@@ -85,6 +85,9 @@ pub struct Master {
 pub enum Occasion {
     /// A group that had claimed it has just ended early.
     GroupEndedEarly,
+    /// A group has switched the core off to set its clock, and not on again. Other programs would find their
+    /// commands ignored, with a status that looks like success.
+    GroupEndedInSetUp,
     /// It has long been busy, and nobody has written to it. A gateway or a program has died in a transfer.
     Abandoned,
 }
@@ -111,10 +114,24 @@ impl Master {
         self.address_of(0, step)..=self.address_of(registers - 1, step)
     }
 
+    /// Why this master needs closing, after the job's group has ended early.
+    pub fn occasion_after(&self, job: &Job, step: u64) -> Occasion {
+        let MasterKind::I2c { prescale: Some(prescale) } = self.kind else { return Occasion::GroupEndedEarly };
+        let addresses = i2c::set_up(prescale).map(|(register, _)| self.address_of(register, step));
+        let writes = |op: u32, address: u64| {
+            (op as usize) < job.len() && matches!(job.op(op), Op::Write(block) if block.address == address)
+        };
+        let is_set_up_at = |first: u32| (first..).zip(addresses).all(|(op, address)| writes(op, address));
+        let next = job.cursor().op;
+        let is_amid_set_up = (next.saturating_sub(addresses.len() as u32 - 1)..next).any(is_set_up_at);
+        if is_amid_set_up { Occasion::GroupEndedInSetUp } else { Occasion::GroupEndedEarly }
+    }
+
     /// Fills an empty job with the steps that leave this master idle, whatever it was doing.
     pub fn write_closing(&self, occasion: Occasion, step: u64, job: &mut Job) {
         let mut steps = Steps { master: self, step, job };
         match self.kind {
+            MasterKind::I2c { prescale } if occasion == Occasion::GroupEndedInSetUp => steps.set_up_i2c(prescale),
             MasterKind::I2c { prescale } => steps.close_i2c(occasion, prescale),
             // The core deselects its chip by itself.
             MasterKind::Spi => steps.wait_until(spi::control::GO, 0),
@@ -137,15 +154,12 @@ impl Steps<'_> {
 
         // The core drops a command that is written while a byte runs.
         self.wait_until(status::IN_PROGRESS, 0);
-        match occasion {
+        if occasion == Occasion::Abandoned {
+            self.go_on_if(status::BUS_BUSY, status::BUS_BUSY);
+            self.set_up_i2c(prescale);
+        } else {
             // After lost arbitration the bus is another master's.
-            Occasion::GroupEndedEarly => self.go_on_if(status::BUS_BUSY | status::ARBITRATION_LOST, status::BUS_BUSY),
-            Occasion::Abandoned => {
-                self.go_on_if(status::BUS_BUSY, status::BUS_BUSY);
-                for (register, value) in prescale.into_iter().flat_map(i2c::set_up) {
-                    self.write(register, value);
-                }
-            }
+            self.go_on_if(status::BUS_BUSY | status::ARBITRATION_LOST, status::BUS_BUSY);
         }
         self.write(i2c::COMMAND, command::STOP | command::CLEAR_FINISHED);
         self.wait_until(status::FINISHED, status::FINISHED);
@@ -154,6 +168,12 @@ impl Steps<'_> {
         self.go_on_if(status::BUS_BUSY, status::BUS_BUSY);
         self.write(i2c::COMMAND, command::READ | command::NO_ACKNOWLEDGE | command::STOP);
         self.wait_until(status::IN_PROGRESS, 0);
+    }
+
+    fn set_up_i2c(&mut self, prescale: Option<u16>) {
+        for (register, value) in prescale.into_iter().flat_map(i2c::set_up) {
+            self.write(register, value);
+        }
     }
 
     fn write(&mut self, register: u32, value: u32) {

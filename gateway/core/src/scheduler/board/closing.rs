@@ -25,7 +25,8 @@ impl Board {
         }
         let only_reads_chips = job.options.only_reads_chips;
         for master in job.take_masters_to_close().into_iter().flatten() {
-            let closing = self.begin_closing(master, Occasion::GroupEndedEarly, now, common);
+            let occasion = master.occasion_after(common.jobs.get(id), self.target.protocol.capabilities().address_step);
+            let closing = self.begin_closing(master, occasion, now, common);
             common.jobs.get(closing).options.only_reads_chips = only_reads_chips;
         }
         self.closing_for = Some(client);
