@@ -84,25 +84,26 @@ fn the_report_of_a_cancelled_transfer_comes_only_once_the_bus_is_idle() {
 
 #[test]
 fn a_transfer_that_is_cut_at_any_point_leaves_the_core_switched_on() {
-    // On EtherBone, each write of the set-up has a packet of its own.
-    for micros in (0..3000).step_by(50) {
-        let (mut bench, mut client) = ordinary_board(Protocol::Etherbone, "");
+    // On LiteX, each write of the set-up has a packet of its own.
+    let mut was_ever_off = false;
+    for turns in 0..60 {
+        let (mut bench, mut client) = ordinary_board(Protocol::Litex, "lossless_link = true");
         Masters::put_on(bench.emulator.bus(), MILLISECOND, &bench.clock);
-        let control = u64::from(I2C_MASTER + i2c::CONTROL) * bench.model.step;
-        write_now(&mut bench, &mut client, control, i2c::ENABLED.into());
         let chip = Part::Prom.chip(&bench.model.board, bench.model.step, Some(64)).unwrap();
         let mut job = Job::new(&bench.model.board);
         let mut transfers = Transfers::default();
         transfers.write(&mut job, &chip, 0x80, &[7; 9]).and_then(|()| transfers.end(&mut job)).unwrap();
         client.submit(&job).unwrap();
-        bench.run_for(Duration::from_micros(micros));
-        drop(client);
+        for _ in 0..turns {
+            bench.step(|_| {});
+        }
+        was_ever_off |= bench.emulator.bus().read(I2C_MASTER + i2c::CONTROL).unwrap() == 0;
+        client.cancel();
         bench.run_for(100 * MILLISECOND);
 
-        let (mut other, mut read) = (another_client(&bench), Job::new(&bench.model.board));
-        let step = read.read(control).unwrap();
-        assert_eq!(run(&mut bench, &mut other, &read).value(step), Some(i2c::ENABLED.into()), "{micros} µs");
+        assert_eq!(bench.emulator.bus().read(I2C_MASTER + i2c::CONTROL).unwrap(), i2c::ENABLED, "after {turns} turns");
     }
+    assert!(was_ever_off);
 }
 
 #[test]
