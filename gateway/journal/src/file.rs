@@ -5,7 +5,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
-use rusqlite::{Connection, ErrorCode, OpenFlags};
+use rusqlite::{Connection, ErrorCode, OpenFlags, ffi};
 
 /// A change to the tables raises it, and needs a migration.
 const VERSION: i32 = 1;
@@ -48,6 +48,20 @@ impl From<rusqlite::Error> for Fault {
             Some(_) => Fault::Passing(error.to_string()),
         }
     }
+}
+
+/// Entries are numbered one by one. SQLite does not notice all damage to that, and a loop over them might never end.
+pub(crate) fn check_numbers(are_sound: bool) -> rusqlite::Result<()> {
+    if are_sound {
+        return Ok(());
+    }
+    let cause = Some("the numbers of its entries are out of order".to_owned());
+    Err(rusqlite::Error::SqliteFailure(ffi::Error::new(ffi::SQLITE_CORRUPT), cause))
+}
+
+pub(crate) fn bytes_in(connection: &Connection) -> rusqlite::Result<i64> {
+    let number = |query| connection.query_row(query, [], |row| row.get::<_, i64>(0));
+    Ok(number("PRAGMA page_count")? * number("PRAGMA page_size")?)
 }
 
 fn open(path: &Path, access: OpenFlags) -> Result<Connection, Fault> {

@@ -32,6 +32,8 @@ pub struct Reader {
     query: JournalQuery,
     /// The number of the last entry that has been looked at.
     position: i64,
+    /// As it was when the present segment was read.
+    file_bytes: i64,
     boards: FxHashMap<i64, Target>,
     ids: FxHashMap<Target, i64>,
     /// What each register that has been met was last given. It only saves searches.
@@ -65,6 +67,7 @@ impl Reader {
             path: path.into(),
             connection,
             position,
+            file_bytes: 0,
             query,
             boards: FxHashMap::default(),
             ids: FxHashMap::default(),
@@ -84,6 +87,7 @@ impl Reader {
         };
         let after = "SELECT number, time FROM entries WHERE number > ? ORDER BY number LIMIT 1";
         let Some((first, first_time)) = bound(after, self.position)? else { return Ok(None) };
+        file::check_numbers(first > self.position)?;
         let segment = first / SEGMENT_ENTRIES;
         let before = "SELECT number, time FROM entries WHERE number < ? ORDER BY number DESC LIMIT 1";
         let (last, last_time) =
@@ -93,6 +97,7 @@ impl Reader {
             self.query.since.map_or(i64::MIN, microseconds_of)..=self.query.until.map_or(i64::MAX, microseconds_of);
         let mut entries = Vec::new();
         if first_time.max(last_time) >= *times.start() && first_time.min(last_time) <= *times.end() {
+            self.file_bytes = file::bytes_in(&self.connection)?;
             self.learn_boards()?;
             entries = self.candidates(segment, first, last)?;
         }
@@ -199,6 +204,8 @@ impl Reader {
     fn search_value_before(&self, number: i64, board: Target, address: i64) -> rusqlite::Result<Option<u32>> {
         let Some(&board) = self.ids.get(&board) else { return Ok(None) };
         let oldest: i64 = self.connection.query_row("SELECT min(number) FROM entries", [], |row| row.get(0))?;
+        // Every entry takes more than a byte.
+        file::check_numbers(number.saturating_sub(oldest) < self.file_bytes)?;
         let latest =
             |place: &str, kinds: &str| format!("{place} AND +number < ?5 AND {kinds} ORDER BY +number DESC LIMIT 1");
         let has_written = "kind IN ('write', 'modify') AND outcome != 'not_run'";

@@ -45,6 +45,7 @@ impl Store {
     fn add_in_one_transaction(&mut self, entries: impl Iterator<Item = Entry>) -> Result<(), Fault> {
         let transaction = self.connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let last: i64 = transaction.query_row("SELECT coalesce(max(number), 0) FROM entries", [], |row| row.get(0))?;
+        file::check_numbers((0..i64::MAX / 2).contains(&last))?;
         make_room(&transaction, last, self.most_bytes)?;
         let mut insert =
             transaction.prepare_cached("INSERT INTO entries VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)")?;
@@ -98,7 +99,8 @@ fn make_room(transaction: &Transaction, last: i64, most_bytes: u64) -> rusqlite:
         if used_bytes.cast_unsigned() <= most_bytes || first >= last {
             return Ok(());
         }
-        let dropped = ((last - first) / TRIM_FRACTION).clamp(1, SEGMENT_ENTRIES);
-        transaction.execute("DELETE FROM entries WHERE number < ?", [first + dropped])?;
+        let dropped = (last.saturating_sub(first) / TRIM_FRACTION).clamp(1, SEGMENT_ENTRIES);
+        let deleted = transaction.execute("DELETE FROM entries WHERE number < ?", [first + dropped])?;
+        file::check_numbers(deleted > 0)?;
     }
 }
