@@ -34,12 +34,12 @@ pub struct PortIntake {
 }
 
 impl PortIntake {
-    #[inline]
     /// The connection must have an open job.
     pub fn user_of(&self, id: usize) -> &User {
         &self.connections[id].client.identity.user
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.connections.is_empty()
     }
