@@ -44,6 +44,22 @@ fn a_group_does_not_come_between_a_drivers_byte_and_its_command() {
 }
 
 #[test]
+fn nor_does_either_of_two_groups_that_are_the_first_to_claim_its_master() {
+    let (mut bench, first, masters) = board_with_chips();
+    let (second, mut driver) = (another_client(&bench), another_client(&bench));
+    write_now(&mut bench, &mut driver, DATA, 0x50 << 1);
+    let mut clients = [first, second];
+    for client in &mut clients {
+        client.submit(&chip_write(&bench, Part::Clock, &[7])).unwrap();
+    }
+    bench.run_for(20 * MILLISECOND);
+    assert!(masters.with_i2c(|i2c| i2c.is_idle()) && masters.writes_to(Part::Clock).is_empty());
+    for client in &mut clients {
+        assert_eq!(next_report(&mut bench, client).outcome(), Outcome::Done);
+    }
+}
+
+#[test]
 fn a_bus_that_a_driver_has_abandoned_is_freed_and_one_that_it_never_leaves_is_given_up() {
     for goes_on in [false, true] {
         let (mut bench, mut client, masters) = board_with_chips();

@@ -100,7 +100,9 @@ impl Masters {
         if self.watched.len() == MAX_WATCHED {
             self.watched.remove(0);
         }
-        let unclaimed_write = self.latest_jobs.into_iter().flatten().find(|job| job.client != client);
+        let others_job = self.latest_jobs.into_iter().flatten().find(|job| job.client != client);
+        // The writer may have been a third client, before those two. So no client is exempt from waiting.
+        let unclaimed_write = others_job.map(|job| Use { client: ClientId::Gateway, ..job });
         self.watched.push_mut(Watched { addresses, unclaimed_write })
     }
 }
