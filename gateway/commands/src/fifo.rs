@@ -201,6 +201,10 @@ pub fn run(order: &Order, socket: Option<&Path>) -> Result<Exit> {
         if let Some((report, step)) = unsaved.take() {
             sink.add(report.words(step));
         }
+        // Room for the job after that is reserved meanwhile too. If there is none, the next round says so.
+        if goes_on {
+            let _ = sink.reserve(words_after_next_job + source.wanted.min(CHUNK_WORDS));
+        }
         let step = match submitted {
             Ok(Some(step)) => step,
             Ok(None) if goes_on => {
