@@ -35,6 +35,29 @@ fn a_packet_that_was_given_up_cannot_run_after_later_work() {
 }
 
 #[test]
+fn a_late_packet_that_was_given_up_does_not_run_without_the_one_before_it() {
+    for steps_late in 0..20 {
+        let (mut bench, mut client) = ipbus_board(500, "");
+        write_now(&mut bench, &mut client, 2, 1);
+        bench.held = Some(Vec::new());
+        (0..2).for_each(|address| submit_write(&bench, &mut client, address, 7, SECOND));
+        while bench.held.as_ref().unwrap().len() < 2 {
+            bench.step(|_| {});
+        }
+        bench.gateway.lose_routes();
+        (0..2).for_each(|_| assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Unknown));
+
+        // The first is lost. The second comes while the gateway begins anew.
+        let second = bench.held.take().unwrap().remove(1);
+        submit_write(&bench, &mut client, 2, 3, SECOND);
+        (0..steps_late).for_each(|_| bench.run_for(Duration::from_micros(10)));
+        bench.emulator.receive(bench.now, &second, &mut |_| {});
+        next_report(&mut bench, &mut client);
+        assert_eq!(bench.emulator.bus().plain_ram(0, 3).unwrap(), [0, 0, 3], "{steps_late} steps late");
+    }
+}
+
+#[test]
 fn nothing_follows_a_gap_while_an_earlier_report_waits_for_min_latency() {
     let (mut bench, mut client) = ipbus_board(500, "min_latency = '50ms'\nwindow = 1");
     submit_write(&bench, &mut client, 0, 1, SECOND);

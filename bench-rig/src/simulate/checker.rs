@@ -12,11 +12,15 @@ use crateway_proto::target::Protocol;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::boards::Model;
+use super::network::Moment;
 use super::work::{Kind, Operation, RANGE_WORDS, Regime, TEST_BOUND, Told, WAIT_BOUND, Work};
 use crateway_emulator::bus::Cycle;
 
 /// For a job's way through the rings, and the turns of the workers.
 const DEADLINE_SLACK: Duration = Duration::from_millis(1);
+
+/// A given-up IPbus 2.0 packet that is later than this can run behind a gap. It is a tenth of the default `timeout`.
+const STRAGGLER_LIMIT: Duration = Duration::from_millis(100);
 
 /// A cycle, its place in the log, and whether a copy that the network made caused it.
 #[derive(Clone, Copy, Debug)]
@@ -61,6 +65,8 @@ impl Gaps {
 /// What one board went through.
 pub struct History<'a> {
     pub log: &'a [Cycle],
+    /// One for each cycle.
+    pub moments: &'a [Moment],
     /// The parts of the log that the network's own copies caused.
     pub copied: &'a [Range<usize>],
     pub regime: Regime,
@@ -107,9 +113,16 @@ pub fn check_board<'a>(model: &Model, history: &History, works: impl Iterator<It
                 && first_failure.is_some_and(|failed| {
                     work.groups.iter().any(|group| group.contains(&failed) && group.contains(&index))
                 });
+            let has_straggled = |seen: &Seen| {
+                let Moment { time, sent, .. } = history.moments[seen.place];
+                let is_given_up = operation.told.as_ref().is_some_and(|told| told.outcome == Outcome::Unknown);
+                model.protocol == Protocol::Ipbus2
+                    && is_given_up
+                    && sent.is_some_and(|sent| time > sent + STRAGGLER_LIMIT)
+            };
             let mut check = || {
                 ensure!(
-                    gap.is_none() || cycles.is_empty(),
+                    gap.is_none() || cycles.iter().all(has_straggled),
                     "it ran behind a gap, of {:x?}",
                     gap.and_then(job_numbered)
                 );

@@ -445,7 +445,13 @@ impl Run {
             let log = attached.emulator.bus().log.take().unwrap_or_default();
             let works = self.works.iter().filter(|work| work.purpose.board == index);
             let met_second_master = self.regime == Regime::AllFaults && !self.meets_resets[index];
-            let history = History { log: &log, copied: &attached.copied, regime: self.regime, met_second_master };
+            let history = History {
+                log: &log,
+                moments: &attached.moments,
+                copied: &attached.copied,
+                regime: self.regime,
+                met_second_master,
+            };
             let timeline = Timeline::new(&log, &attached.moments, self.has_handoff);
             checker::check_board(model, &history, works.clone())
                 .and_then(|()| timeline.check(works))

@@ -97,9 +97,15 @@ impl Window {
     /// packet could take its place, or run after the client's later ones.
     #[inline]
     pub fn needs_filler(&self) -> bool {
+        id_of(self.next()) == 1 || self.given_up_ids_ahead() > 0
+    }
+
+    /// How many ids from the next one on are those of packets that were given up.
+    #[inline]
+    pub fn given_up_ids_ahead(&self) -> u64 {
         let next = self.next();
-        let is_stale = |fresh| (1..=MAX_SPAN as u64).contains(&(number_from(next, fresh) - next));
-        id_of(next) == 1 || self.first_fresh_id.is_some_and(is_stale)
+        let ahead = self.first_fresh_id.map_or(0, |fresh| number_from(next, fresh) - next);
+        if ahead <= MAX_SPAN as u64 { ahead } else { 0 }
     }
 
     /// Returns what the packet and its reply cost the link.

@@ -23,6 +23,8 @@ const STATUS_LOAD: Load = Load::exchange(STATUS_BYTES, STATUS_BYTES);
 /// So many fillers in a row count as progress: all that one reset can call for. A board that is reset again and
 /// again must not keep a job for ever.
 const MOST_FILLERS_EXCUSED: usize = 2 * MAX_SPAN + 2;
+/// Packets that were given up get this fraction of the board's `timeout` to arrive.
+const STRAGGLER_FRACTION: u32 = 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -48,6 +50,8 @@ pub struct Ipbus2 {
     /// While the timer waits only for the answer to a question: when it is due once that has come.
     due_once_answered: Option<Time>,
     fillers_in_a_row: usize,
+    /// Set by the first opening after packets were given up.
+    stragglers_gone_at: Option<Time>,
     /// Answers to earlier questions say nothing about the latest retransmissions.
     fresh_from: u64,
     channel: u8,
@@ -76,6 +80,7 @@ impl Ipbus2 {
             owes_status_request: false,
             due_once_answered: None,
             fillers_in_a_row: 0,
+            stragglers_gone_at: None,
             fresh_from: 0,
             channel: 0,
             buffers: 0,
@@ -129,13 +134,23 @@ impl Ipbus2 {
             cx.notices.push(Notice::DoubtfulMtu(status.mtu));
         }
         self.state = State::Open;
-        self.hold = None;
+        self.hold = self.hold_for_stragglers(cx.now);
         self.end_recovery();
         self.questions.retire();
         self.owes_status_request = false;
         self.retry.opened(cx.now, cx.now - question.sent_at);
         self.questions.round_trip = cx.now - question.sent_at;
         cx.traffic.answered(STATUS_LOAD, Some(cx.now - question.sent_at));
+    }
+
+    /// A filler that takes the id of one given-up packet opens the way for the next, which would then run without it.
+    /// So they first get time to arrive. They then either run in their order, or are dropped for their ids.
+    fn hold_for_stragglers(&mut self, now: Time) -> Option<Hold> {
+        if self.window.given_up_ids_ahead() < 2 {
+            return None;
+        }
+        let until = *self.stragglers_gone_at.get_or_insert(now + self.retry.timing.timeout / STRAGGLER_FRACTION);
+        Some(Hold::everything_until(until))
     }
 
     /// One buffer stays free: a resend that meets a full ring can destroy another reply.
@@ -147,6 +162,7 @@ impl Ipbus2 {
     fn close(&mut self, cx: &mut Context, cause: Cause) {
         self.note_end_of_session();
         self.window.give_up();
+        self.stragglers_gone_at = None;
         let store = &self.window.store;
         for packet in &self.window.packets {
             if let (Some(request), Some(reply)) = (&packet.request, &packet.reply) {

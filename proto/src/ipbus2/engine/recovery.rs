@@ -25,13 +25,19 @@ const RESEND_REQUESTS_IN_VAIN: u32 = 4;
 /// Time on the wire at 1 Gb/s.
 const NANOS_PER_BYTE: u64 = 8;
 
-/// Keeps new packets from taking a reply buffer that the board may still be resending.
+/// Keeps new packets back. Mostly that is so that they take no reply buffer that the board may still be resending.
 #[derive(Clone, Copy)]
 pub(super) struct Hold {
     pub from: u64,
     /// The answer to this question, or a later one, shows that the board has seen the request.
     question: u64,
     pub until: Time,
+}
+
+impl Hold {
+    pub fn everything_until(until: Time) -> Hold {
+        Hold { from: 0, question: u64::MAX, until }
+    }
 }
 
 /// What timeouts and status replies have shown since the oldest packet became the oldest.
