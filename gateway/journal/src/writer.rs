@@ -18,6 +18,7 @@ use crate::store::Store;
 
 /// So a kill cuts off about this much.
 const COMMIT_EVERY: Duration = Duration::from_millis(50);
+const WAIT_FOR_OPENING: Duration = Duration::from_secs(3);
 const MAX_NAMES: usize = 4096;
 
 /// A journal that is being written. Dropping it stores what is left, and closes the file.
@@ -36,6 +37,8 @@ pub struct Notes {
     path: Arc<Path>,
     entries: Sender<Entry>,
     unusable: Arc<OnceLock<String>>,
+    /// It closes once the writer has made or checked the file, or has failed to.
+    opened: Receiver<()>,
 }
 
 impl Notes {
@@ -44,8 +47,9 @@ impl Notes {
         let _ = self.entries.send(entry);
     }
 
-    /// The error is why it is not being written.
+    /// The error is why it is not being written. Just after the start, it waits until the file can be read.
     pub fn path(&self) -> Result<&Path, String> {
+        let _ = self.opened.recv_timeout(WAIT_FOR_OPENING);
         self.unusable.get().map_or(Ok(&self.path), |why| Err(why.clone()))
     }
 }
@@ -56,7 +60,8 @@ impl Journal {
         let (entries, own_entries) = channel::unbounded();
         let (keeps_running, stop) = channel::bounded(0);
         let (is_storing, stored) = channel::bounded(0);
-        let notes = Notes { path: path.into(), entries, unusable: Arc::default() };
+        let (is_opening, opened) = channel::bounded(0);
+        let notes = Notes { path: path.into(), entries, unusable: Arc::default(), opened };
         let writer = Writer {
             path: path.to_owned(),
             most_bytes,
@@ -75,7 +80,7 @@ impl Journal {
         };
         let thread = std::thread::Builder::new()
             .name("crateway-journal".to_owned())
-            .spawn(move || writer.run(&stop, is_storing))?;
+            .spawn(move || writer.run(&stop, is_opening, is_storing))?;
         Ok(Journal { notes, keeps_running: Some(keeps_running), stored, thread: Some(thread) })
     }
 
@@ -120,9 +125,10 @@ struct Writer {
 }
 
 impl Writer {
-    fn run(mut self, stop: &Receiver<()>, is_storing: Sender<()>) {
+    fn run(mut self, stop: &Receiver<()>, is_opening: Sender<()>, is_storing: Sender<()>) {
         let mut batch = Vec::new();
         self.take_turn(&mut batch, None);
+        drop(is_opening);
         while stop.recv_timeout(COMMIT_EVERY) == Err(RecvTimeoutError::Timeout) {
             self.take_turn(&mut batch, None);
         }
