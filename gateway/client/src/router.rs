@@ -291,6 +291,13 @@ impl Router {
         self.entries.iter().map(|entry| entry.way.open_jobs).sum()
     }
 
+    /// True if a look for news may take a system call.
+    #[inline]
+    pub fn uses_network(&self) -> bool {
+        let is_remote = |entry: &Entry| entry.way.transport.as_ref().is_some_and(|transport| transport.is_remote());
+        self.entries.iter().any(|entry| entry.way.open_jobs > 0 && is_remote(entry))
+    }
+
     #[inline]
     pub fn take_report(&mut self, destination: &mut Destination) -> Option<Report> {
         for _ in 0..self.entries.len() {

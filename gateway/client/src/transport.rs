@@ -93,6 +93,11 @@ pub trait Transport: AsFd + Send {
     /// Has the descriptor become readable at the next news. False if some has come already.
     fn prepare_to_poll(&mut self, awaited: News) -> bool;
 
+    /// True if its gateway is reached over a socket, and not through shared memory.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
     /// It takes no system call, and so may not know yet.
     fn has_ended(&self) -> bool;
 

@@ -61,16 +61,19 @@ impl Gateway {
         if let Some(news) = take(self) {
             return Some(news);
         }
+        // A look at a socket costs more than a yield, and the thread that has to answer may be waiting for this core.
+        let (polls, yield_after) =
+            if self.router.uses_network() { (1, Duration::ZERO) } else { (POLLS_PER_CLOCK_READ, YIELD_AFTER) };
         let began = Instant::now();
         while self.may_come(awaited) {
             let waited = began.elapsed();
             let left = timeout.map_or(Duration::MAX, |timeout| timeout.saturating_sub(waited));
             if waited >= self.spin || left.is_zero() {
                 self.router.sleep(left, awaited);
-            } else if waited > YIELD_AFTER {
+            } else if waited >= yield_after {
                 std::thread::yield_now();
             }
-            for _ in 0..POLLS_PER_CLOCK_READ {
+            for _ in 0..polls {
                 if let Some(news) = take(self) {
                     return Some(news);
                 }

@@ -322,6 +322,10 @@ impl Transport for Link {
         !self.0.lock().has_come(awaited)
     }
 
+    fn is_remote(&self) -> bool {
+        true
+    }
+
     fn has_ended(&self) -> bool {
         self.0.has_ended.load(Ordering::Relaxed)
     }
