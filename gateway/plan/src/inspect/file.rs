@@ -2,9 +2,8 @@
 //! are filled in on each board's first row.
 
 use std::collections::HashMap;
-use std::fmt::Write as _;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -67,38 +66,41 @@ impl Snapshot {
 
     #[doc(hidden)]
     pub fn write_csv(&self, out: impl Write) -> io::Result<()> {
-        let mut writer = csv::WriterBuilder::new().buffer_capacity(64 << 10).from_writer(out);
-        writer.write_record(COLUMNS)?;
-        let mut value = String::new();
-        // The library writes such a record much faster than separate fields.
-        let mut record = csv::ByteRecord::new();
+        let mut out = BufWriter::with_capacity(64 << 10, out);
+        write_row(&mut out, COLUMNS)?;
         let taken = self.taken.map(|time| humantime::format_rfc3339_seconds(time).to_string()).unwrap_or_default();
         for BoardEntries { name, entries, left_out } in &self.boards {
-            let board = guarded(name);
-            let mut notes = Some((taken.as_str(), guarded(left_out.as_deref().unwrap_or_default())));
+            let is_board_plain = is_plain(name);
+            let mut notes = Some((taken.as_str(), left_out.as_deref().unwrap_or_default()));
             for entry in entries {
-                value.clear();
-                let state = match &entry.reading {
-                    Reading::Value(_) => {
-                        write!(value, "{}", entry.reading).map_err(io::Error::other)?;
-                        match entry.role {
-                            Role::Writable => WRITABLE,
-                            Role::ReadOnly => READ_ONLY,
-                            Role::Passing => PORT,
+                let role = name_of(entry.role);
+                let (value, state) = match &entry.reading {
+                    // Nearly all of the millions of rows are of this kind, and need no quoting.
+                    Reading::Value(Value::Word(word))
+                        if notes.is_none() && is_board_plain && is_plain(&entry.register) =>
+                    {
+                        for text in [name, ",", &entry.register, ",0x"] {
+                            out.write_all(text.as_bytes())?;
                         }
-                        .into()
+                        write!(out, "{word:x}")?;
+                        for text in [",", role, ",,\n"] {
+                            out.write_all(text.as_bytes())?;
+                        }
+                        continue;
                     }
-                    Reading::Unread(_) if entry.role == Role::Passing => PORT.into(),
-                    Reading::Unread(cause) => guarded(cause),
+                    Reading::Value(_) => (entry.reading.to_string(), role.into()),
+                    Reading::Unread(_) if entry.role == Role::Passing => (String::new(), role.into()),
+                    Reading::Unread(cause) => (String::new(), guarded(cause)),
                     Reading::Absent => continue,
                 };
                 let (taken, left_out) = notes.take().unwrap_or_default();
-                record.clear();
-                record.extend([&*board, &guarded(&entry.register), &value, &state, taken, &left_out]);
-                writer.write_byte_record(&record)?;
+                write_row(
+                    &mut out,
+                    [&guarded(name), &guarded(&entry.register), &value, &state, taken, &guarded(left_out)],
+                )?;
             }
         }
-        writer.flush()
+        out.flush()
     }
 
     /// Also one that a spreadsheet has saved again, and any other file with the columns board, register and value.
@@ -159,6 +161,28 @@ impl Snapshot {
     }
 }
 
+fn name_of(role: Role) -> &'static str {
+    match role {
+        Role::Writable => WRITABLE,
+        Role::ReadOnly => READ_ONLY,
+        Role::Passing => PORT,
+    }
+}
+
+/// True if the name needs neither quotes nor a guard.
+fn is_plain(name: &str) -> bool {
+    name.starts_with(|first: char| first.is_ascii_alphabetic())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'.' | b'-' | b'[' | b']'))
+}
+
+fn write_row(out: &mut impl Write, cells: [&str; COLUMNS.len()]) -> io::Result<()> {
+    // Into memory first, since the library flushes whatever it writes to.
+    let mut writer = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
+    writer.write_record(cells)?;
+    writer.flush()?;
+    out.write_all(writer.get_ref())
+}
+
 fn content_of(sheet: &Sheet, row: &Row, value: &str, state: &str) -> Result<(Reading, Role), FileError> {
     let roles = [("", Role::Writable), (WRITABLE, Role::Writable), (READ_ONLY, Role::ReadOnly), (PORT, Role::Passing)];
     let role = roles.into_iter().find(|(word, _)| word.eq_ignore_ascii_case(state)).map(|(_, role)| role);
@@ -175,4 +199,26 @@ fn content_of(sheet: &Sheet, row: &Row, value: &str, state: &str) -> Result<(Rea
         None => Value::of(&parse_wide(value).or_else(|_| sheet.number::<u128>(row, "value").map(Into::into))?),
     };
     Ok((Reading::Value(value), role))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn plain_rows_and_those_that_need_quotes_or_guards_are_written_as_they_were_read() {
+        let text = "board,register,value,state,taken,left_out\n\
+            b0,first,0x0,writable,2030-01-31T03:00:00Z,'1 block (lut)\n\
+            b0,ctrl.ram[5],0xffffffff,read-only,,\n\
+            b0,\"a,\"\"b\"\"\",0x1,writable,,\n\
+            b0,'-minus,0x2,writable,,\n\
+            b0,wide,0x100000000,writable,,\n\
+            b0,dead,,bus_error,,\n\
+            \"b,1\",first,0x3,writable,2030-01-31T03:00:00Z,\n\
+            \"b,1\",second,0x4,port,,\n"
+            .replace("state", SNAPSHOT_COLUMN);
+        let mut written = Vec::new();
+        Snapshot::parse(Path::new("a.csv"), &text).unwrap().write_csv(&mut written).unwrap();
+        assert_eq!(String::from_utf8(written).unwrap(), text);
+    }
 }
