@@ -214,9 +214,10 @@ fn plan_over(stage: &Stage, gateways: usize, boards_of_each: usize) -> Result<(f
     fs::write(stage.folder.join("site.xml"), format!("<connections>\n{entries}</connections>"))?;
     let mut command = hubs::crateway()?;
     command.current_dir(&stage.folder).args(["configure", "site.toml"]).stdout(Stdio::null());
-    let began = Instant::now();
+    let seconds = stage.cores.seconds_of(&mut command)?;
+    // In a run of its own, since watching its memory takes a third of a core.
     let mut client = stage.cores.on_both(|| Child::spawn(&mut command))?;
     let memory = client.peak_memory_bytes()?;
     ensure!(client.wait(Duration::from_secs(1))?.success(), "the plan has failed");
-    Ok((began.elapsed().as_secs_f64(), memory as f64))
+    Ok((seconds, memory as f64))
 }
