@@ -64,7 +64,7 @@ impl Point {
     }
 
     #[getter]
-    fn writable(&self) -> bool {
+    fn is_writable(&self) -> bool {
         self.point.is_writable()
     }
 

@@ -10,7 +10,7 @@ with crateway.connect() as gateway:
 
 temperature, count, bias = poller.points[:3]
 assert (temperature.board, temperature.register, temperature.meaning.unit) == ("b0", "sysmon.temp", "°C")
-assert (bias.range, bias.period, bias.writable, count.writable) == ((0, 4.095), 0.2, True, False)
+assert (bias.range, bias.period, bias.is_writable, count.is_writable) == ((0, 4.095), 0.2, True, False)
 
 
 def until(point, value):

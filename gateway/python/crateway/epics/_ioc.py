@@ -33,10 +33,10 @@ class Ioc:
         for point, name in zip(poller.points, names):
             if point.period is not None:
                 self._readbacks[point.index] = Readback(name, point)
-            if point.writable:
+            if point.is_writable:
                 Setpoint(name, point, poller)
         builder.LoadDatabase()
-        CORE.callbackSetQueueSize(_QUEUE_SIZE + sum(point.writable for point in poller.points))
+        CORE.callbackSetQueueSize(_QUEUE_SIZE + sum(point.is_writable for point in poller.points))
         with tempfile.NamedTemporaryFile("w", suffix=".acf") as rules:
             rules.write(_ACCESS_RULES)
             rules.flush()

@@ -21,7 +21,7 @@ def suffixes_of(point: Point) -> list[str]:
     suffixes = []
     if point.period is not None:
         suffixes += ["", RAW] if form_of(point) is Form.STATES else [""]
-    if point.writable:
+    if point.is_writable:
         suffixes += [SETPOINT, STATUS]
     return suffixes
 
