@@ -3,8 +3,10 @@
 use std::process::Command;
 use std::time::Duration;
 
-use crateway::{Change, Condition, Job};
+use crateway::{Board, Change, Condition, Job};
 use crateway_emulator::bus::map;
+use crateway_emulator::liteeth::LiteEth;
+use crateway_emulator::rack::Rack;
 use crateway_rig::hub_client::packet;
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -252,4 +254,41 @@ fn a_follower_misses_nothing_of_a_journal_that_is_begun_anew() {
     setup.daemon.restart(&setup.options);
     setup.client().write(&setup.board(0), 1, 200).unwrap();
     eventually("it follows the new one", || is_told(&setup, 200));
+}
+
+#[test]
+fn a_follower_of_two_hosts_waits_for_the_one_that_is_down_at_the_start() {
+    let (up, mut down) = (with_journal(), with_journal());
+    down.daemon.child.signal(Signal::TERM);
+    down.daemon.child.wait(Duration::from_secs(20)).unwrap();
+    write_connections(&up, [&up, &down].into_iter().map(|setup| setup.via(&setup.uri(0))));
+    let _follower = up.spawn("follow", &mut up.command("journal * --follow --json --connections connections.xml"));
+    let is_told = |value: u32| up.read_file("follow.out").contains(&format!("\"value\":{value},"));
+    eventually("it names the one that is down", || up.read_file("follow.err").contains(&down.daemon.hub.to_string()));
+    up.client().write(&up.board(0), 1, 100).unwrap();
+    eventually("it follows the other", || is_told(100));
+
+    down.daemon.restart(&down.options);
+    down.client().write(&down.board(0), 1, 200).unwrap();
+    eventually("it follows both", || is_told(200));
+}
+
+#[test]
+fn writes_that_the_board_never_confirms_are_in_the_order_in_which_they_were_sent() {
+    let options = Options { config: "journal = 'journal.sqlite'".into(), ..Link::Loopback.options() };
+    let setup =
+        options.start_with(|first| Rack::default().with_datagrams(first, 1, || LiteEth::new(Default::default())));
+    let board = Board::new(&format!("litex://{}", setup.address(0))).unwrap();
+    write_connections(&setup, [board.name().to_owned()].into_iter());
+    let (mut waiter, mut other) = (setup.client(), setup.client());
+    let mut job = Job::new(&board);
+    job.write(8, 5).and_then(|_| job.wait_until(4, Condition::Equals(77), Duration::from_secs(60))).unwrap();
+    job.write(8, 7).unwrap();
+    waiter.submit(&job).unwrap();
+    eventually("it has begun", || other.read(&board, 8).unwrap() == 5);
+    other.write(&board, 8, 6).and_then(|_| other.write(&board, 4, 77)).unwrap();
+    waiter.wait(None).unwrap().into_result().unwrap();
+
+    let values: Vec<_> = entries(&setup, "b00 8", &["write"], 3).iter().map(|it| it["value"].clone()).collect();
+    assert_eq!(values, [5, 6, 7]);
 }

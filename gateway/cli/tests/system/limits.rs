@@ -50,6 +50,17 @@ fn clients_connections_and_boards() {
 }
 
 #[test]
+fn a_session_from_another_host_takes_a_clients_seat() {
+    let setup = capped("clients = 1");
+    let (mut first, board) = (from_afar(), setup.far_board(0));
+    first.write(&board, 1, 5).unwrap();
+    let refusal = failure(from_afar().write(&board, 1, 6));
+    assert!(refusal.outcome == Outcome::NotRun && refusal.to_string().contains("limit on clients"), "{refusal}");
+    drop(first);
+    eventually("the seat is free", || from_afar().read(&board, 1).is_ok_and(|value| value == 5));
+}
+
+#[test]
 fn the_job_queue_and_one_job() {
     let setup = capped("");
     let mut gateway = setup.client();

@@ -5,7 +5,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 use std::time::Duration;
 
-use crateway::{Cause, Condition, Job, Outcome};
+use crateway::{Cause, Change, Condition, Job, Outcome};
+use crateway_emulator::rack::Direction;
 use crateway_rig::hub_client::packet;
 use rustix::process::Signal;
 
@@ -135,6 +136,53 @@ fn a_reservation_stops_another_users_job_that_has_begun() {
     let failure = other.wait(None).unwrap().failure().unwrap();
     assert_eq!((failure.outcome, failure.cause, setup.peek(0, 1)), (Outcome::Failed, Some(Cause::Reserved), 5));
     assert!(failure.to_string().contains("4000"), "{failure}");
+}
+
+#[test]
+fn a_reservation_stops_a_modify_between_its_halves_and_the_ports_packet_behind_it() {
+    let Some(mut setup) = open_to_other_users() else { return };
+    setup.reconfigure("socket_group = '4321'\n[[board]]\nmatch = '*'\ntimeout = '30s'");
+    let (mut other, board) = (setup.client(), setup.board(0));
+    other.write(&board, 1, 5).unwrap();
+    let packets_before = setup.counter("packets");
+    setup.drop_when(|direction, payload| direction == Direction::FromBoard && is_control(payload));
+    let mut job = Job::new(&board);
+    job.emulate_modify(true).modify(1, Change::Xor(0xff)).unwrap();
+    other.submit(&job).unwrap();
+    eventually("its read is sent", || setup.counter("packets") > packets_before);
+    let (mut hub, address) = (setup.hub(), setup.address(0));
+    let queued = std::thread::spawn(move || hub.exchange(address, &packet::write(2, &[8])).unwrap().code);
+    eventually("both are open", || setup.daemon.status().boards[0].open_jobs == 2);
+
+    run_as(&setup, 4000, "reserve b00 --for 1h --why scan").success();
+    setup.stop_tampering();
+    assert_eq!(other.wait(None).unwrap().failure().unwrap().cause, Some(Cause::Reserved));
+    assert_eq!(queued.join().unwrap(), 7);
+    assert_eq!([setup.peek(0, 1), setup.peek(0, 2)], [5, 0]);
+}
+
+#[test]
+fn keep_goes_on_with_the_boards_that_a_required_stage_held_back_once_it_has_passed() {
+    let setup = Link::Loopback.start();
+    write_connections(&setup, (0..2).map(|board| setup.uri(board)));
+    let stages = "connections = 'connections.xml'
+        [[stage]]
+        boards = 'b00'
+        required = true
+        steps = [{ check = 'scratch[1]', equals = 1 }]
+        [[stage]]
+        boards = 'b*'
+        steps = [{ write = 'scratch[0]', value = 5 }]";
+    setup.write_file("plan.toml", stages);
+    let mut keeper = setup.spawn("keep", &mut setup.command("configure plan.toml --keep"));
+    eventually("it watches", || setup.read_file("keep.err").contains("watching 2 boards"));
+    assert_eq!(setup.peek(1, 0x100), 0);
+
+    setup.poke(0, 0x101, 1);
+    setup.rack.with(|rack| rack.reset(0));
+    eventually("both are configured", || [setup.peek(0, 0x100), setup.peek(1, 0x100)] == [5, 5]);
+    keeper.signal(Signal::TERM);
+    assert!(keeper.wait(Duration::from_secs(20)).unwrap().success());
 }
 
 #[test]
