@@ -34,7 +34,8 @@ PORT = "gateway/core/src/intake/connection.rs"
 REMOTE = "gateway/client/src/remote"
 
 FAULTS = {
-    "IPbus: client work on id 1": Edit(f"{IPBUS}/window.rs", "id_of(next) == 1", "!BROKEN && id_of(next) == 1"),
+    "IPbus: client work on id 1": never(f"{IPBUS}/window.rs", "id_of(self.next()) == 1"),
+    "IPbus: late packets get no time": always(f"{IPBUS}/engine/mod.rs", "self.window.given_up_ids_ahead() < 2"),
     "IPbus: a window one too large": Edit(
         f"{IPBUS}/engine/mod.rs", "(self.buffers - 1).clamp", "(self.buffers - usize::from(!BROKEN)).clamp"
     ),
@@ -189,6 +190,9 @@ FAULTS = {
     "groups: a timing message comes between": always("gateway/core/src/scheduler/turns.rs", "!is_held"),
     "masters: a driver's writes go unseen": never(MASTERS, "now < write.at + QUIET_TIME"),
     "masters: one is driven by writes that nobody confirms": never(SCHEDULER, "!board.settings.may_drive_masters"),
+    "masters: a job that has left still claims one": always(
+        "gateway/core/src/scheduler/board/closing.rs", "is_still_here()"
+    ),
     "masters: an abandoned bus is not freed": never(MASTERS, "now >= since.max(written_at) + timeout"),
     "masters: a bus is freed again and again": never(MASTERS, "freed_at > written_at"),
     "masters: a busy bus is awaited for ever": never(

@@ -6,6 +6,7 @@ use crateway::{Cause, Gateway, Job, Outcome, Transfers};
 use crateway_emulator::chips::BusTrouble;
 use crateway_proto::job::masters::i2c;
 use crateway_proto::target::Protocol;
+use crateway_proto::time::Time;
 use crateway_rig::simulate::shared_bus::chips::{I2C_MASTER, Masters, Part};
 use crateway_rig::simulate::single_board::SingleBoard;
 
@@ -96,6 +97,23 @@ fn the_report_of_a_cancelled_transfer_comes_only_once_the_bus_is_idle() {
     client.cancel();
     assert_eq!(verdict(&next_report(&mut bench, &mut client)).1, Some(Cause::Cancelled));
     assert!(masters.with_i2c(|i2c| i2c.is_idle()));
+}
+
+#[test]
+fn a_deadline_that_comes_with_a_transfers_last_answer_leaves_the_board_usable() {
+    let transfer_within = |timeout| {
+        let (mut bench, mut client, masters) = board_with_chips();
+        let mut job = chip_write(&bench, Part::Clock, &[7]);
+        let outcome = run(&mut bench, &mut client, job.timeout(timeout)).outcome();
+        let took = bench.now - Time::ZERO;
+        assert_eq!(write_now(&mut bench, &mut client, 0, 1).outcome(), Outcome::Done, "{timeout:?}");
+        bench.run_for(20 * MILLISECOND);
+        assert!(masters.with_i2c(|i2c| i2c.is_idle()));
+        (outcome, took)
+    };
+    let (_, took) = transfer_within(SECOND);
+    let outcomes: Vec<_> = (0..20).map(|steps| transfer_within(took - steps * Duration::from_micros(5)).0).collect();
+    assert!(outcomes[0] == Outcome::Done && outcomes[19] != Outcome::Done, "{outcomes:?}");
 }
 
 #[test]

@@ -133,6 +133,11 @@ impl Target {
         Some(Target { endpoint: Endpoint::Hub { hub, board }, ..*self }).filter(|target| target.scheme().is_some())
     }
 
+    /// True if a gateway can tell that the board has been reset. Another hub hides that.
+    pub fn shows_resets(&self) -> bool {
+        self.protocol.capabilities().shows_resets && matches!(self.endpoint, Endpoint::Udp(_))
+    }
+
     /// None if the protocol cannot be spoken to such an endpoint.
     #[inline]
     pub fn scheme(&self) -> Option<&'static str> {

@@ -300,8 +300,10 @@ impl Board {
     #[doc(hidden)]
     pub fn would_clear_another(&self, field: &Node) -> bool {
         let Some(table) = self.table().filter(|table| table.register_file().is_some()) else { return false };
-        table.read_back(field.path()).is_none()
+        // A whole word takes with it whatever its read clears.
+        field.mask() != u32::MAX
             && table.word_uses().at(field.address(), self.address_step()).loses_others_through(field.mask())
+            && table.read_back(field.path()).is_none()
     }
 }
 

@@ -1,7 +1,6 @@
 //! Jobs that go on from one another, as a plan's do, and so must not go on across a reset of their board.
 
 use crateway_proto::job::Op;
-use crateway_proto::target::Endpoint;
 
 use crate::Job;
 
@@ -22,9 +21,7 @@ impl Job<'_> {
 
     /// For a job that another will follow. If it ends with a pause, a read of no words then finds a reset within that.
     pub fn look_for_reset_after_last_pause(&mut self) {
-        let target = self.board.target_at_gateway();
-        let shows_resets = target.protocol.capabilities().shows_resets && matches!(target.endpoint, Endpoint::Udp(_));
-        if shows_resets && matches!(self.ops.last(), Some((Op::Delay { .. }, _))) {
+        if self.board.target_at_gateway().shows_resets() && matches!(self.ops.last(), Some((Op::Delay { .. }, _))) {
             // A job that is full does without.
             let _ = self.read_block(0, 0);
         }

@@ -93,8 +93,7 @@ fn board_id(transaction: &Transaction, known: &mut FxHashMap<Target, i64>, board
 fn make_room(transaction: &Transaction, last: i64, most_bytes: u64) -> rusqlite::Result<()> {
     let number = |query| transaction.query_row(query, [], |row| row.get::<_, i64>(0));
     loop {
-        let used_bytes =
-            (number("PRAGMA page_count")? - number("PRAGMA freelist_count")?) * number("PRAGMA page_size")?;
+        let used_bytes = file::bytes_in(transaction)? - number("PRAGMA freelist_count")? * number("PRAGMA page_size")?;
         let first = number("SELECT coalesce(min(number), 0) FROM entries")?;
         if used_bytes.cast_unsigned() <= most_bytes || first >= last {
             return Ok(());

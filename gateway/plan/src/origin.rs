@@ -38,8 +38,7 @@ impl Origin {
     /// `boards` is a pattern, or None for all. Those in `set` are left out, since they have no effect.
     pub(crate) fn add_variables(&mut self, boards: Option<&str>, variables: &Variables) {
         let in_force = variables.iter().filter(|(name, _)| !self.set.contains_key(*name));
-        let mut pairs: Vec<_> = in_force.map(|(name, value)| format!("{name} = {value}")).collect();
-        pairs.sort_unstable();
+        let pairs: Vec<_> = in_force.map(|(name, value)| format!("{name} = {value}")).collect();
         if !pairs.is_empty() {
             self.variables += &format!("; for {}: {}", boards.unwrap_or("all"), pairs.join(", "));
         }

@@ -2,7 +2,7 @@
 //! a program cannot tell which of the two it has.
 
 use std::collections::VecDeque;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddrV4};
 
 use crateway::{Board, uhal};
 use crateway_proto::controlhub::wire;
@@ -139,6 +139,6 @@ impl Device {
 
 fn hub_of(uri: &str) -> Option<SocketAddrV4> {
     let authority = uri.split_once("://")?.1.split(['/', '?']).next()?;
-    let ipv4 = |address| if let SocketAddr::V4(address) = address { Some(address) } else { None };
-    authority.to_socket_addrs().ok()?.find_map(ipv4)
+    let (host, port) = authority.rsplit_once(':')?;
+    Some(SocketAddrV4::new(crateway_os::look_up(host).ok()?, port.parse().ok()?))
 }

@@ -116,15 +116,21 @@ impl Master {
 
     /// Why this master needs closing, after the job's group has ended early.
     pub fn occasion_after(&self, job: &Job, step: u64) -> Occasion {
-        let MasterKind::I2c { prescale: Some(prescale) } = self.kind else { return Occasion::GroupEndedEarly };
+        if self.is_amid_set_up(job, step) { Occasion::GroupEndedInSetUp } else { Occasion::GroupEndedEarly }
+    }
+
+    /// True if the job has sent some of the writes that set this master's clock, and not all.
+    fn is_amid_set_up(&self, job: &Job, step: u64) -> bool {
+        let MasterKind::I2c { prescale: Some(prescale) } = self.kind else { return false };
         let addresses = i2c::set_up(prescale).map(|(register, _)| self.address_of(register, step));
-        let writes = |op: u32, address: u64| {
-            (op as usize) < job.len() && matches!(job.op(op), Op::Write(block) if block.address == address)
-        };
-        let is_set_up_at = |first: u32| (first..).zip(addresses).all(|(op, address)| writes(op, address));
         let next = job.cursor().op;
-        let is_amid_set_up = (next.saturating_sub(addresses.len() as u32 - 1)..next).any(is_set_up_at);
-        if is_amid_set_up { Occasion::GroupEndedInSetUp } else { Occasion::GroupEndedEarly }
+        for writes_sent in 1..addresses.len() as u32 {
+            let Some(first) = next.checked_sub(writes_sent) else { break };
+            if (first..).zip(addresses).all(|(op, address)| is_write_to(job, op, address)) {
+                return true;
+            }
+        }
+        false
     }
 
     /// Fills an empty job with the steps that leave this master idle, whatever it was doing.
@@ -138,6 +144,10 @@ impl Master {
         }
         job.make_one_group();
     }
+}
+
+fn is_write_to(job: &Job, op: u32, address: u64) -> bool {
+    (op as usize) < job.len() && matches!(job.op(op), Op::Write(block) if block.address == address)
 }
 
 struct Steps<'a> {

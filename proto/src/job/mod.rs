@@ -345,9 +345,6 @@ impl Job {
     pub fn abort(&mut self, cause: Cause) {
         if self.progress.pieces_in_flight > 0 || self.next_op().is_some() {
             self.stop(cause);
-        } else if !self.is_stopped() {
-            // Its last group has ended well, and it will not be polled again to find that out.
-            self.progress.claimed = None;
         }
         self.progress.has_unknown |= self.progress.pieces_in_flight > 0;
         self.progress.aborted = true;

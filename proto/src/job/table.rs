@@ -26,10 +26,23 @@ struct Answered {
     succeeded_ops: u32,
 }
 
+#[derive(Default)]
+struct Slot {
+    generation: u32,
+    job: Job,
+}
+
+/// None if the job has been removed.
+#[inline]
+fn open_job(slots: &mut [Slot], id: JobId) -> Option<&mut Job> {
+    let slot = &mut slots[id.slot()];
+    (slot.generation == id.generation).then_some(&mut slot.job)
+}
+
 /// One worker's open jobs.
 #[derive(Default)]
 pub struct Jobs {
-    slots: Vec<(u32, Job)>,
+    slots: Vec<Slot>,
     free: Vec<u32>,
     spare_bytes: usize,
     /// In the order of the answers, which for one board is the order in which it ran them. Only a journal needs it.
@@ -41,11 +54,11 @@ impl Jobs {
     #[inline]
     pub fn create(&mut self) -> (JobId, &mut Job) {
         let index = self.free.pop().unwrap_or_else(|| {
-            self.slots.push((0, Job::default()));
+            self.slots.push(Slot::default());
             self.free.reserve(self.slots.len());
             self.slots.len() as u32 - 1
         });
-        let (generation, job) = &mut self.slots[index as usize];
+        let Slot { generation, job } = &mut self.slots[index as usize];
         self.spare_bytes -= job.heap_bytes();
         (JobId { index, generation: *generation }, job)
     }
@@ -53,7 +66,7 @@ impl Jobs {
     /// The job, if it still wants to hear of its packets.
     #[inline]
     pub fn listening(&mut self, id: JobId) -> Option<&mut Job> {
-        if self.open_job(id)?.progress.aborted {
+        if open_job(&mut self.slots, id)?.progress.aborted {
             return None;
         }
         Some(self.for_settling(id))
@@ -64,12 +77,6 @@ impl Jobs {
     pub fn for_settling(&mut self, id: JobId) -> &mut Job {
         self.end_run_of_answers(Some(id));
         self.get(id)
-    }
-
-    #[inline]
-    fn open_job(&mut self, id: JobId) -> Option<&mut Job> {
-        let (generation, job) = &mut self.slots[id.slot()];
-        (*generation == id.generation).then_some(job)
     }
 
     /// From now on, [`Jobs::take_answered`] must be called after every turn.
@@ -85,8 +92,7 @@ impl Jobs {
             if Some(last.job) == next {
                 return;
             }
-            let (generation, job) = &mut self.slots[last.job.slot()];
-            if *generation == last.job.generation {
+            if let Some(job) = open_job(&mut self.slots, last.job) {
                 last.succeeded_ops = job.count_succeeded_ops();
             }
         }
@@ -100,8 +106,7 @@ impl Jobs {
         self.end_run_of_answers(None);
         let Some(answered) = &mut self.answered else { return };
         for Answered { job: id, succeeded_ops } in answered.drain(..) {
-            let (generation, job) = &self.slots[id.slot()];
-            if *generation == id.generation {
+            if let Some(job) = open_job(&mut self.slots, id) {
                 take(id, job, succeeded_ops);
             }
         }
@@ -110,9 +115,7 @@ impl Jobs {
     /// A job that has not been removed.
     #[inline]
     pub fn get(&mut self, id: JobId) -> &mut Job {
-        let (generation, job) = &mut self.slots[id.index as usize];
-        assert_eq!(*generation, id.generation, "the job has been removed");
-        job
+        open_job(&mut self.slots, id).expect("the job has not been removed")
     }
 
     #[inline]
@@ -124,7 +127,7 @@ impl Jobs {
             *job = Job::default();
         }
         self.spare_bytes += job.heap_bytes();
-        self.slots[id.index as usize].0 = id.generation.wrapping_add(1);
+        self.slots[id.slot()].generation = id.generation.wrapping_add(1);
         self.free.push(id.index);
     }
 

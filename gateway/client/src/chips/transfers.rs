@@ -88,8 +88,11 @@ impl Transfers {
         check_length(chip, register, count)?;
         self.open(job, chip, register)?;
         // The caller's own group may write to the master in other steps too.
-        job.writes_chips |= !self.has_own_group;
-        job.options.only_reads_chips = !job.writes_chips;
+        if self.has_own_group {
+            note_read(job)
+        } else {
+            note_write(job)
+        }
         let steps = self.exchange(job, chip, register, &[], &vec![Wanted::default(); count])?;
         Ok(ChipReading { is_packed: chip.is_on_spi() && chip.settings.framing == Framing::Plain, steps, count })
     }
@@ -220,6 +223,11 @@ impl Transfers {
             failure.outcome != Outcome::Unknown && matches!(failure.cause, Some(Cause::NoAcknowledge | Cause::Mismatch))
         })
     }
+}
+
+/// The journal leaves out what the job writes to bus masters, unless it also writes to a chip.
+fn note_read(job: &mut Job) {
+    job.options.only_reads_chips = !job.writes_chips;
 }
 
 /// The journal then records all that the job writes to bus masters.

@@ -16,7 +16,9 @@ impl Board {
     pub(super) fn close_if_due(&mut self, now: Time, common: &mut Common) -> bool {
         let Some((client, id)) = self.claimant else { return false };
         let job = common.jobs.get(id);
-        if job.has_claimed() && !job.is_stopped() {
+        // At its deadline a job leaves without being stopped, if it has just had its last answer.
+        let is_still_here = || self.jobs_of(|other| other == client).any(|other| other == id);
+        if job.has_claimed() && !job.is_stopped() && is_still_here() {
             return false;
         }
         self.claimant = None;

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use crateway_proto::engine::BoardEvent;
 use crateway_proto::job::{Block, Cause, Op};
-use crateway_proto::target::Endpoint;
 use crateway_proto::time::Time;
 
 use super::Board;
@@ -17,8 +16,7 @@ const UNTOUCHED_IS_NEWS_FOR: Duration = Duration::from_secs(5);
 
 impl Board {
     pub(in crate::scheduler) fn watch_for_resets(&mut self, now: Time, common: &mut Common) -> Result<(), Cause> {
-        let is_direct = matches!(self.target.endpoint, Endpoint::Udp(_));
-        if !self.target.protocol.capabilities().shows_resets || !is_direct || self.settings.engine.lacks_packet_ids {
+        if !self.target.shows_resets() || self.settings.engine.lacks_packet_ids {
             return Err(Cause::Unsupported);
         }
         if self.next_look.is_none() && self.found_untouched.take().is_some_and(|at| now < at + UNTOUCHED_IS_NEWS_FOR) {
