@@ -35,7 +35,7 @@ REMOTE = "gateway/client/src/remote"
 
 FAULTS = {
     "IPbus: client work on id 1": never(f"{IPBUS}/window.rs", "id_of(self.next()) == 1"),
-    "IPbus: late packets get no time": always(f"{IPBUS}/engine/mod.rs", "self.window.given_up_ids_ahead() < 2"),
+    "IPbus: late packets get no time": always(f"{IPBUS}/engine/stragglers.rs", "self.window.given_up_ids_ahead() < 2"),
     "IPbus: a window one too large": Edit(
         f"{IPBUS}/engine/mod.rs", "(self.buffers - 1).clamp", "(self.buffers - usize::from(!BROKEN)).clamp"
     ),

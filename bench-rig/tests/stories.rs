@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crateway::{Cause, Change, Condition, Job, Outcome};
+use crateway::{Cause, Change, Condition, Gateway, Job, Outcome};
 use crateway_proto::target::Protocol;
 
 use crateway_rig::simulate::single_board::SingleBoard;
@@ -34,27 +34,65 @@ fn a_packet_that_was_given_up_cannot_run_after_later_work() {
     }
 }
 
+/// Two writes of 7, to words 0 and 1, are reported unknown. Returns their frames, which the board has not had.
+fn give_up_two_writes(bench: &mut SingleBoard, client: &mut Gateway) -> Vec<Vec<u8>> {
+    write_now(bench, client, 2, 1);
+    bench.held = Some(Vec::new());
+    (0..2).for_each(|address| submit_write(bench, client, address, 7, SECOND));
+    while bench.held.as_ref().unwrap().len() < 2 {
+        bench.step(|_| {});
+    }
+    bench.gateway.lose_routes();
+    (0..2).for_each(|_| assert_eq!(next_report(bench, client).outcome(), Outcome::Unknown));
+    bench.held.take().unwrap()
+}
+
 #[test]
 fn a_late_packet_that_was_given_up_does_not_run_without_the_one_before_it() {
-    for steps_late in 0..20 {
+    for micros_late in (0..200).step_by(10) {
         let (mut bench, mut client) = ipbus_board(500, "");
-        write_now(&mut bench, &mut client, 2, 1);
-        bench.held = Some(Vec::new());
-        (0..2).for_each(|address| submit_write(&bench, &mut client, address, 7, SECOND));
-        while bench.held.as_ref().unwrap().len() < 2 {
-            bench.step(|_| {});
-        }
-        bench.gateway.lose_routes();
-        (0..2).for_each(|_| assert_eq!(next_report(&mut bench, &mut client).outcome(), Outcome::Unknown));
-
-        // The first is lost. The second comes while the gateway begins anew.
-        let second = bench.held.take().unwrap().remove(1);
+        let late = give_up_two_writes(&mut bench, &mut client);
         submit_write(&bench, &mut client, 2, 3, SECOND);
-        (0..steps_late).for_each(|_| bench.run_for(Duration::from_micros(10)));
-        bench.emulator.receive(bench.now, &second, &mut |_| {});
+        bench.run_for(Duration::from_micros(micros_late));
+        bench.emulator.receive(bench.now, &late[1], &mut |_| {});
         next_report(&mut bench, &mut client);
-        assert_eq!(bench.emulator.bus().plain_ram(0, 3).unwrap(), [0, 0, 3], "{steps_late} steps late");
+        assert_eq!(bench.emulator.bus().plain_ram(0, 3).unwrap(), [0, 0, 3], "{micros_late} µs late");
     }
+}
+
+#[test]
+fn packets_that_were_given_up_and_come_in_their_order_pass_for_neither_a_reset_nor_a_second_master() {
+    for (first_id, keys, millis_late) in [(500, "", 95), (0xfffd, "", 95), (500, "timeout = '200ms'", 15)] {
+        let (mut bench, mut client) = ipbus_board(first_id, keys);
+        let late = give_up_two_writes(&mut bench, &mut client);
+        // It would be stopped after a reset.
+        let mut job = Job::new(&bench.model.board);
+        job.write(2, 3).unwrap();
+        job.follow_writes();
+        client.submit(&job).unwrap();
+        bench.run_for(Duration::from_millis(millis_late));
+        late.iter().for_each(|frame| bench.emulator.receive(bench.now, frame, &mut |_| {}));
+        assert_eq!(verdict(&next_report(&mut bench, &mut client)), (Outcome::Done, None), "{first_id} {keys}");
+        assert_eq!(bench.emulator.bus().plain_ram(0, 3).unwrap(), [7, 7, 3]);
+    }
+}
+
+#[test]
+fn the_wait_for_packets_that_were_given_up_is_short_and_is_not_blamed_on_the_board() {
+    let (mut bench, mut client) = ipbus_board(500, "timeout = '1h'");
+    give_up_two_writes(&mut bench, &mut client);
+    submit_write(&bench, &mut client, 2, 3, SECOND / 2);
+    assert_eq!(verdict(&next_report(&mut bench, &mut client)), (Outcome::NotRun, Some(Cause::GatewayLate)));
+    assert_eq!(write_now(&mut bench, &mut client, 2, 4).outcome(), Outcome::Done);
+
+    // The board is away for most of its timeout, and the wait then takes longer than what is left of that.
+    let (mut bench, mut client) = ipbus_board(500, "open_timeout = '1s'");
+    give_up_two_writes(&mut bench, &mut client);
+    let mut job = Job::new(&bench.model.board);
+    job.write(2, 3).unwrap();
+    client.submit(&job).unwrap();
+    bench.stall(Duration::from_millis(950));
+    assert_eq!(verdict(&next_report(&mut bench, &mut client)), (Outcome::Done, None));
 }
 
 #[test]

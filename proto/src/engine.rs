@@ -188,6 +188,11 @@ pub trait Engine {
     /// Runs timers, and sends the questions that recovery owes the board.
     fn advance(&mut self, cx: &mut Context, wire: &mut dyn Wire);
 
+    /// True while it sends nothing, so that packets which it has given up can arrive first.
+    fn waits_for_stragglers(&self) -> bool {
+        false
+    }
+
     /// What has proved lost, and waits for [`repair`](Self::repair). The traffic's ledger still counts it as in flight.
     fn missing(&self) -> Option<Missing> {
         None

@@ -18,7 +18,8 @@ use crate::store::Store;
 
 /// So a kill cuts off about this much.
 const COMMIT_EVERY: Duration = Duration::from_millis(50);
-const WAIT_FOR_OPENING: Duration = Duration::from_secs(3);
+/// Less than a caller on another host waits for its answer.
+const WAIT_FOR_OPENING: Duration = Duration::from_secs(2);
 const MAX_NAMES: usize = 4096;
 
 /// A journal that is being written. Dropping it stores what is left, and closes the file.

@@ -85,11 +85,13 @@ impl Window {
         self.oldest + self.packets.len() as u64
     }
 
-    /// Notes that the packets in flight are about to be given up.
-    pub fn give_up(&mut self) {
-        if self.packets.iter().any(|packet| packet.request.is_some()) {
+    /// Notes that the packets in flight are about to be given up. True if any of them carries work.
+    pub fn give_up(&mut self) -> bool {
+        let has_work = self.packets.iter().any(|packet| packet.request.is_some());
+        if has_work {
             self.first_fresh_id = Some(id_of(self.next()));
         }
+        has_work
     }
 
     /// A board that has been reset accepts id 1 and then its successors. So id 1 carries no work, and

@@ -13,8 +13,8 @@ pub(super) struct Silence {
     last_heard: Time,
     /// It is we who wait: for a route, for room on the link, or for `max_rate`.
     is_held_back: bool,
-    /// While repairs wait for room on the link, the count stands still. It does not start anew, or a board that never
-    /// gets its packets could keep a job for ever.
+    /// While repairs wait for room on the link, or the engine for stragglers, the count stands still. It does not start
+    /// anew, or a board that never gets its packets could keep a job for ever.
     paused_since: Option<Time>,
     paused_for: Duration,
     /// For how long a board that is heard may be without progress, on top of its timeout.

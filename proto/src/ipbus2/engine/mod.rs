@@ -1,11 +1,13 @@
 //! The IPbus 2.0 reliability engine. `docs/protocols.md` gives the reasons for its rules.
 
 mod recovery;
+mod stragglers;
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use recovery::{Hold, Recovery, STALLED_AFTER};
+use stragglers::Stragglers;
 
 use super::codec::Codec;
 use super::status::{DATA_CHANNELS, Question, Questions};
@@ -23,8 +25,6 @@ const STATUS_LOAD: Load = Load::exchange(STATUS_BYTES, STATUS_BYTES);
 /// So many fillers in a row count as progress: all that one reset can call for. A board that is reset again and
 /// again must not keep a job for ever.
 const MOST_FILLERS_EXCUSED: usize = 2 * MAX_SPAN + 2;
-/// Packets that were given up get this fraction of the board's `timeout` to arrive.
-const STRAGGLER_FRACTION: u32 = 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -50,8 +50,7 @@ pub struct Ipbus2 {
     /// While the timer waits only for the answer to a question: when it is due once that has come.
     due_once_answered: Option<Time>,
     fillers_in_a_row: usize,
-    /// Set by the first opening after packets were given up.
-    stragglers_gone_at: Option<Time>,
+    stragglers: Stragglers,
     /// Answers to earlier questions say nothing about the latest retransmissions.
     fresh_from: u64,
     channel: u8,
@@ -80,7 +79,7 @@ impl Ipbus2 {
             owes_status_request: false,
             due_once_answered: None,
             fillers_in_a_row: 0,
-            stragglers_gone_at: None,
+            stragglers: Stragglers::Gone,
             fresh_from: 0,
             channel: 0,
             buffers: 0,
@@ -109,7 +108,7 @@ impl Ipbus2 {
     /// A board that is power-cycled is silent for so long that its session ends, and that reset must be counted too.
     fn note_end_of_session(&mut self) {
         if self.state == State::Open {
-            self.left_at = Some(self.window.oldest..=self.window.next());
+            self.left_at = Some(self.window.oldest..=self.window.next() + self.window.given_up_ids_ahead());
         }
     }
 
@@ -143,16 +142,6 @@ impl Ipbus2 {
         cx.traffic.answered(STATUS_LOAD, Some(cx.now - question.sent_at));
     }
 
-    /// A filler that takes the id of one given-up packet opens the way for the next, which would then run without it.
-    /// So they first get time to arrive. They then either run in their order, or are dropped for their ids.
-    fn hold_for_stragglers(&mut self, now: Time) -> Option<Hold> {
-        if self.window.given_up_ids_ahead() < 2 {
-            return None;
-        }
-        let until = *self.stragglers_gone_at.get_or_insert(now + self.retry.timing.timeout / STRAGGLER_FRACTION);
-        Some(Hold::everything_until(until))
-    }
-
     /// One buffer stays free: a resend that meets a full ring can destroy another reply.
     fn span(&self) -> usize {
         (self.buffers - 1).clamp(1, self.max_window)
@@ -161,8 +150,9 @@ impl Ipbus2 {
     /// Ends the session. Replies already in hand count; every other packet is unknown.
     fn close(&mut self, cx: &mut Context, cause: Cause) {
         self.note_end_of_session();
-        self.window.give_up();
-        self.stragglers_gone_at = None;
+        if self.window.give_up() {
+            self.stragglers = Stragglers::Possible;
+        }
         let store = &self.window.store;
         for packet in &self.window.packets {
             if let (Some(request), Some(reply)) = (&packet.request, &packet.reply) {
@@ -319,7 +309,11 @@ impl Ipbus2 {
 
     #[inline]
     fn must_open(&self, cx: &Context, wire: &dyn Wire) -> bool {
-        let is_in_doubt = || self.retry.is_stale(cx.wanted_since) || wire.max_payload() != self.route_payload;
+        let is_in_doubt = || {
+            self.retry.is_stale(cx.wanted_since)
+                || wire.max_payload() != self.route_payload
+                || self.stragglers.have_had_their_time(cx.now)
+        };
         self.state == State::Closed || (self.state == State::Open && self.window.packets.is_empty() && is_in_doubt())
     }
 
@@ -391,6 +385,10 @@ impl Engine for Ipbus2 {
         let mut loads = self.window.packets.iter().filter(|packet| packet.is_missing()).map(|packet| packet.load);
         let first = loads.next()?;
         Some(Missing { first, all: loads.fold(first, |all, load| all + load) })
+    }
+
+    fn waits_for_stragglers(&self) -> bool {
+        self.hold.is_some() && matches!(self.stragglers, Stragglers::AwaitedUntil(_))
     }
 
     fn repair(&mut self, cx: &mut Context, wire: &mut dyn Wire) -> bool {

@@ -75,7 +75,7 @@ impl Board {
                 break;
             }
         }
-        self.silence.set_paused(now, repairs_wait);
+        self.silence.set_paused(now, repairs_wait || self.engine.waits_for_stragglers());
         let mut is_held_back = false;
         let awaits_repairs = self.engine.missing().is_some();
         let mut wake = Time::NEVER;
