@@ -89,6 +89,9 @@ pub fn decode(path: &Path, bytes: &[u8], declared: &str) -> Result<String, FileE
     }
     // A DOS editor may end the file with Ctrl-Z.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
+    if !text.contains('\r') {
+        return Ok(text.to_owned());
+    }
     Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
 }
 

@@ -21,6 +21,7 @@ impl Row<'_> {
     }
 
     /// Empty beyond the end of the row.
+    #[inline]
     pub fn cell(&self, index: usize) -> &str {
         self.record.get(index).map_or("", bare)
     }
@@ -40,7 +41,13 @@ impl Row<'_> {
 }
 
 /// The CSV reader leaves a quote in place if a space comes before it.
+#[inline]
 fn bare(cell: &str) -> &str {
+    // Nearly all cells are bare already, and a snapshot has millions.
+    let is_bare_end = |byte: Option<&u8>| byte.is_none_or(|&byte| byte.is_ascii_graphic() && byte != b'"');
+    if is_bare_end(cell.as_bytes().first()) && is_bare_end(cell.as_bytes().last()) {
+        return cell;
+    }
     let cell = cell.trim();
     cell.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).map_or(cell, str::trim)
 }
@@ -60,7 +67,7 @@ pub fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row<'_>> {
         let consumed = &text[start..end];
         let own = consumed.trim_start_matches('\n');
         let row = Row { line: line + consumed.len() - own.len(), text: own.trim_end_matches('\n'), record };
-        line += consumed.matches('\n').count();
+        line += consumed.bytes().filter(|&byte| byte == b'\n').count();
         start = end;
         Some(row)
     })

@@ -113,13 +113,14 @@ impl<'a> Sheet<'a> {
         let is_split_number = |&column: &usize| {
             let spill = row.cell(column);
             let ends_in_digit = || row.cell(column - 1).ends_with(|last: char| last.is_ascii_digit());
-            is_digits(spill) && spill.len() <= 3 && ends_in_digit() && delimiter == ',' && is_note(column)
+            spill.len() <= 3 && is_digits(spill) && ends_in_digit() && delimiter == ',' && is_note(column)
         };
         if let Some(column) = (1..row.width()).find(is_split_number) {
             let both = format!("{},{}", row.cell(column - 1), row.cell(column));
             return Some(format!("{both:?} is ambiguous: it may be one number with a comma"));
         }
-        let has_more = row.cells().skip(self.headings.len()).any(|cell| !cell.is_empty() && !cell.starts_with('#'));
+        let mut further_cells = (self.headings.len()..row.width()).map(|column| row.cell(column));
+        let has_more = further_cells.any(|cell| !cell.is_empty() && !cell.starts_with('#'));
         has_more.then(|| format!("the row has more than the header's {} columns", self.headings.len()))
     }
 

@@ -79,13 +79,7 @@ impl Snapshot {
                     Reading::Value(Value::Word(word))
                         if notes.is_none() && is_board_plain && is_plain(&entry.register) =>
                     {
-                        for text in [name, ",", &entry.register, ",0x"] {
-                            out.write_all(text.as_bytes())?;
-                        }
-                        write!(out, "{word:x}")?;
-                        for text in [",", role, ",,\n"] {
-                            out.write_all(text.as_bytes())?;
-                        }
+                        write_plain_row(&mut out, name, &entry.register, *word, role)?;
                         continue;
                     }
                     Reading::Value(_) => (entry.reading.to_string(), role.into()),
@@ -175,6 +169,21 @@ fn is_plain(name: &str) -> bool {
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'.' | b'-' | b'[' | b']'))
 }
 
+/// With `write!`, formatting would take most of its time.
+#[inline]
+fn write_plain_row(out: &mut impl Write, board: &str, register: &str, word: u32, role: &str) -> io::Result<()> {
+    let digits: [u8; 8] = std::array::from_fn(|place| b"0123456789abcdef"[(word >> (28 - 4 * place)) as usize & 0xf]);
+    let leading_zeros = (word.leading_zeros() as usize / 4).min(digits.len() - 1);
+    out.write_all(board.as_bytes())?;
+    out.write_all(b",")?;
+    out.write_all(register.as_bytes())?;
+    out.write_all(b",0x")?;
+    out.write_all(&digits[leading_zeros..])?;
+    out.write_all(b",")?;
+    out.write_all(role.as_bytes())?;
+    out.write_all(b",,\n")
+}
+
 fn write_row(out: &mut impl Write, cells: [&str; COLUMNS.len()]) -> io::Result<()> {
     // Into memory first, since the library flushes whatever it writes to.
     let mut writer = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
@@ -209,7 +218,9 @@ mod tests {
     fn plain_rows_and_those_that_need_quotes_or_guards_are_written_as_they_were_read() {
         let text = "board,register,value,state,taken,left_out\n\
             b0,first,0x0,writable,2030-01-31T03:00:00Z,'1 block (lut)\n\
-            b0,ctrl.ram[5],0xffffffff,read-only,,\n\
+            b0,ctrl.ram[5],0xfedcba98,read-only,,\n\
+            b0,zero,0x0,writable,,\n\
+            b0,short,0x10203,writable,,\n\
             b0,\"a,\"\"b\"\"\",0x1,writable,,\n\
             b0,'-minus,0x2,writable,,\n\
             b0,wide,0x100000000,writable,,\n\
