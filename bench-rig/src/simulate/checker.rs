@@ -222,7 +222,7 @@ fn is_trouble(cause: Cause) -> bool {
     !matches!(cause, BusError | BusTimeout | Rejected | Mismatch | WaitTimedOut | EarlierFailure)
 }
 
-fn was_cut_short(work: &Work) -> bool {
+pub fn was_cut_short(work: &Work) -> bool {
     causes(work).any(is_trouble)
 }
 

@@ -9,6 +9,7 @@ use crateway_emulator::bus::Cycle;
 use crateway_proto::time::Time;
 use rustc_hash::FxHashMap;
 
+use super::checker::was_cut_short;
 use super::network::Moment;
 use super::work::{Kind, Operation, RANGE_WORDS, Work};
 
@@ -36,14 +37,24 @@ impl Timeline {
     }
 
     pub fn check<'a>(&self, works: impl Iterator<Item = &'a Work>) -> Result<()> {
-        // By client: when it gave up jobs of which the rest can no longer be sent.
-        let mut stopped = FxHashMap::default();
+        // By client: the latest job that it gave up, and behind which nothing could be sent any more.
+        let mut blockers: FxHashMap<usize, &Work> = FxHashMap::default();
+        // By client: for each of its gaps, the first job that it submitted in knowledge of that.
+        let mut fresh_starts: FxHashMap<usize, Vec<usize>> = FxHashMap::default();
         for work in works {
-            let has_stopped =
-                work.given_up_at.is_some() && stopped.get(&work.purpose.client) == Some(&work.given_up_at);
+            let fresh_starts = fresh_starts.entry(work.purpose.client).or_default();
+            // A gap stops the jobs behind it, which then hold back none that the client submits once it knows.
+            let is_held_back_by = |blocker: &&Work| {
+                blocker.given_up_at == work.given_up_at
+                    && !fresh_starts.iter().any(|start| (blocker.number + 1..=work.number).contains(start))
+            };
+            let has_stopped = blockers.get(&work.purpose.client).is_some_and(is_held_back_by);
             let checked = self.check_pauses(work).and_then(|()| self.check_lateness(work));
             if checked.and_then(|()| self.check_giving_up(work, has_stopped)).with_context(|| format!("{work:x?}"))? {
-                stopped.insert(work.purpose.client, work.given_up_at);
+                blockers.insert(work.purpose.client, work);
+            }
+            if was_cut_short(work) {
+                fresh_starts.push(work.unknown_to_jobs_before);
             }
         }
         Ok(())
