@@ -102,7 +102,7 @@ FAULTS = {
     "IPbus: a reply's buffer is used while it may be resent": always(
         f"{IPBUS}/engine/mod.rs", "self.hold.is_none_or(|hold| self.window.next() < hold.from)"
     ),
-    "IPbus: no fillers after packets were given up": skipped(f"{IPBUS}/engine/mod.rs", "self.window.give_up();"),
+    "IPbus: no fillers after packets were given up": never(f"{IPBUS}/engine/mod.rs", "self.window.give_up()"),
     "links: IPbus fillers count as silence": never(
         f"{IPBUS}/engine/mod.rs", "self.fillers_in_a_row <= MOST_FILLERS_EXCUSED"
     ),
