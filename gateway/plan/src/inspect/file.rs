@@ -165,8 +165,7 @@ fn name_of(role: Role) -> &'static str {
 
 /// True if the name needs neither quotes nor a guard.
 fn is_plain(name: &str) -> bool {
-    name.starts_with(|first: char| first.is_ascii_alphabetic())
-        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'.' | b'-' | b'[' | b']'))
+    guarded(name).len() == name.len() && !name.bytes().any(|byte| matches!(byte, b',' | b'"' | b'\n' | b'\r'))
 }
 
 /// With `write!`, formatting would take most of its time.
@@ -223,6 +222,8 @@ mod tests {
             b0,short,0x10203,writable,,\n\
             b0,\"a,\"\"b\"\"\",0x1,writable,,\n\
             b0,'-minus,0x2,writable,,\n\
+            b0,\"two\nlines\",0x5,writable,,\n\
+            b0,Größe: a/b,0x6,writable,,\n\
             b0,wide,0x100000000,writable,,\n\
             b0,dead,,bus_error,,\n\
             \"b,1\",first,0x3,writable,2030-01-31T03:00:00Z,\n\
