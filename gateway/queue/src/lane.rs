@@ -13,12 +13,12 @@ use rustix::net::{AddressFamily, RecvFlags, SendFlags, Shutdown, SocketFlags, So
 use zerocopy::transmute;
 
 use crate::layout::{
-    self, CANCELLED_AT, CLIENT_ASLEEP, COMPLETIONS, HEARTBEAT, INTERRUPTS, INTERRUPTS_TAKEN, SUBMISSIONS,
+    self, CANCELLED_AT, CLIENT_ASLEEP, COMPLETIONS, HEARTBEAT, INTERRUPTS, INTERRUPTS_TAKEN, RingPlace, SUBMISSIONS,
     SUBMISSIONS_TAKEN, WORKER_ASLEEP, WORKER_LEFT,
 };
 use crate::memory::LaneMemory;
 use crate::records::{Completion, InterruptRecord, OP_WORDS, OpRecord, Submission};
-use crate::ring::Cursor;
+use crate::ring::{Cursor, Ring};
 use crate::sleep;
 
 const WAKE: u8 = b'w';
@@ -75,8 +75,11 @@ impl LaneMemory {
     }
 
     #[inline]
-    fn ring(&self, start: usize) -> &[AtomicU32] {
-        &self.atomics()[start..][..layout::RING_WORDS]
+    fn ring(&self, place: RingPlace) -> Ring<'_> {
+        Ring {
+            short: &self.atomics()[place.short..][..layout::SHORT_PART_WORDS],
+            long: &self.atomics()[place.long..][..layout::LONG_PART_WORDS],
+        }
     }
 }
 
@@ -87,6 +90,8 @@ pub struct WorkerLane {
     submissions: Cursor,
     completions: Cursor,
     interrupts: Cursor,
+    /// As the latest submission has said. A client that lies about it can only lose its own completions.
+    completions_seen: u32,
 }
 
 impl WorkerLane {
@@ -100,7 +105,14 @@ impl WorkerLane {
 
     pub fn new(memory: LaneMemory, bell: OwnedFd) -> WorkerLane {
         let (submissions, completions, interrupts) = Default::default();
-        WorkerLane { memory: Rc::new(memory), bell: Bell(bell), submissions, completions, interrupts }
+        WorkerLane {
+            memory: Rc::new(memory),
+            bell: Bell(bell),
+            submissions,
+            completions,
+            interrupts,
+            completions_seen: 0,
+        }
     }
 
     #[inline]
@@ -126,13 +138,15 @@ impl WorkerLane {
     pub fn take(&mut self) -> Option<Submission> {
         let record =
             self.submissions.pop_and_tell(self.memory.ring(SUBMISSIONS), &self.memory.atomics()[SUBMISSIONS_TAKEN])?;
-        Some(transmute!(record))
+        let submission: Submission = transmute!(record);
+        self.completions_seen = submission.completions_seen;
+        Some(submission)
     }
 
     /// Each submission and its first operation lie in the client's cache. Fetched together, the waits overlap.
     #[inline]
     pub fn fetch_ahead(&self, most: usize) {
-        let mut cursor = Cursor { count: self.submissions.count };
+        let mut cursor = self.submissions;
         for record in std::iter::from_fn(|| cursor.pop(self.memory.ring(SUBMISSIONS))).take(most) {
             let Submission { block, .. } = transmute!(record);
             let first_word = self.memory.atomics().get(layout::DATA.saturating_add(block as usize));
@@ -162,7 +176,7 @@ impl WorkerLane {
 
     #[inline]
     pub fn complete(&mut self, completion: Completion) {
-        self.completions.push(self.memory.ring(COMPLETIONS), &transmute!(completion));
+        self.completions.push(self.memory.ring(COMPLETIONS), &transmute!(completion), self.completions_seen);
     }
 
     /// False if the client is too far behind. Nothing ever waits for it.
@@ -262,7 +276,8 @@ impl ClientLane {
     /// Only with a free slot.
     #[inline]
     pub fn submit(&mut self, submission: Submission) {
-        self.submissions.push(self.memory.ring(SUBMISSIONS), &transmute!(submission));
+        // For each completion, the worker has taken a submission.
+        self.submissions.push(self.memory.ring(SUBMISSIONS), &transmute!(submission), self.completions.count);
         if sleep::must_wake(&self.memory.atomics()[WORKER_ASLEEP]) {
             self.bell.ring(WAKE);
         }

@@ -15,23 +15,29 @@ mod ring;
 #[path = "../src/sleep.rs"]
 mod sleep;
 
-use ring::{Cursor, SlotWords};
+use ring::{Cursor, Ring, SlotWords};
 
 /// One direction of a lane. The lock stands for its socket.
 struct Channel {
-    ring: Vec<AtomicU32>,
+    short: Vec<AtomicU32>,
+    long: Vec<AtomicU32>,
     asleep: AtomicU32,
     bell: (Mutex<bool>, Condvar),
 }
 
 impl Channel {
-    fn new(slots: usize) -> Arc<Channel> {
-        let ring = (0..slots * layout::SLOT_WORDS).map(|_| AtomicU32::new(0)).collect();
-        Arc::new(Channel { ring, asleep: AtomicU32::new(0), bell: (Mutex::new(false), Condvar::new()) })
+    fn new(short_slots: usize, long_slots: usize) -> Arc<Channel> {
+        let [short, long] =
+            [short_slots, long_slots].map(|slots| (0..slots * layout::SLOT_WORDS).map(|_| AtomicU32::new(0)).collect());
+        Arc::new(Channel { short, long, asleep: AtomicU32::new(0), bell: (Mutex::new(false), Condvar::new()) })
     }
 
-    fn send(&self, cursor: &mut Cursor, record: SlotWords) {
-        cursor.push(&self.ring, &record);
+    fn ring(&self) -> Ring<'_> {
+        Ring { short: &self.short, long: &self.long }
+    }
+
+    fn send(&self, cursor: &mut Cursor, record: SlotWords, taken: u32) {
+        cursor.push(self.ring(), &record, taken);
         if sleep::must_wake(&self.asleep) {
             *self.bell.0.lock().unwrap() = true;
             self.bell.1.notify_one();
@@ -40,11 +46,11 @@ impl Channel {
 
     fn receive(&self, cursor: &mut Cursor, reader: Reader) -> SlotWords {
         loop {
-            if let Some(record) = cursor.pop(&self.ring) {
+            if let Some(record) = cursor.pop(self.ring()) {
                 return record;
             }
             sleep::announce_sleep(&self.asleep);
-            if !(reader == Reader::LooksAgain && cursor.has_record(&self.ring)) {
+            if !(reader == Reader::LooksAgain && cursor.has_record(self.ring())) {
                 let mut has_rung = self.bell.0.lock().unwrap();
                 while !std::mem::take(&mut *has_rung) {
                     has_rung = self.bell.1.wait(has_rung).unwrap();
@@ -63,11 +69,11 @@ enum Reader {
 
 fn one_way(reader: Reader) {
     loom::model(move || {
-        let channel = Channel::new(2);
+        let channel = Channel::new(1, 1);
         let writer = channel.clone();
         thread::spawn(move || {
             let mut cursor = Cursor::default();
-            [[1, 2], [3, 4]].into_iter().for_each(|record| writer.send(&mut cursor, record));
+            [[1, 2], [3, 4]].into_iter().for_each(|record| writer.send(&mut cursor, record, 0));
         });
         let mut cursor = Cursor::default();
         assert_eq!([(); 2].map(|()| channel.receive(&mut cursor, reader)), [[1, 2], [3, 4]]);
@@ -91,27 +97,27 @@ fn the_model_finds_a_reader_that_does_not_look_again() {
 }
 
 #[test]
-fn one_slot_carries_job_after_job_and_their_data_while_both_sides_sleep() {
+fn two_slots_carry_job_after_job_and_their_data_while_both_sides_sleep() {
     let mut model = loom::model::Builder::new();
-    model.preemption_bound = Some(4);
+    model.preemption_bound = Some(3);
     model.check(|| {
-        let submissions = Channel::new(1);
-        let completions = Channel::new(1);
+        let submissions = Channel::new(2, 1);
+        let completions = Channel::new(2, 1);
         let data = Arc::new(AtomicU32::new(0));
         let ends = (submissions.clone(), completions.clone(), data.clone());
         let worker = thread::spawn(move || {
             let (submissions, completions, data) = ends;
             let [mut taken, mut completed] = [(); 2].map(|()| Cursor::default());
-            for _ in 0..2 {
-                let [tag, _] = submissions.receive(&mut taken, Reader::LooksAgain);
+            for _ in 0..3 {
+                let [tag, seen] = submissions.receive(&mut taken, Reader::LooksAgain);
                 data.store(data.load(Relaxed) + 100, Relaxed);
-                completions.send(&mut completed, [tag, tag]);
+                completions.send(&mut completed, [tag, tag], seen);
             }
         });
         let [mut submitted, mut collected] = [(); 2].map(|()| Cursor::default());
-        for tag in 1..=2 {
+        for tag in 1..=3 {
             data.store(tag, Relaxed);
-            submissions.send(&mut submitted, [tag, 0]);
+            submissions.send(&mut submitted, [tag, collected.count], collected.count);
             assert_eq!(
                 (completions.receive(&mut collected, Reader::LooksAgain), data.load(Relaxed)),
                 ([tag, tag], tag + 100)
@@ -124,20 +130,20 @@ fn one_slot_carries_job_after_job_and_their_data_while_both_sides_sleep() {
 #[test]
 fn an_interrupt_is_dropped_rather_than_overwrite_one_that_is_being_read() {
     loom::model(|| {
-        let channel = Channel::new(1);
+        let channel = Channel::new(1, 1);
         let taken = Arc::new(AtomicU32::new(0));
         let ends = (channel.clone(), taken.clone());
         let worker = thread::spawn(move || {
             let mut cursor = Cursor::default();
             (1..=3)
                 .map(|value| [value; 2])
-                .filter(|record| cursor.push_if_room(&ends.0.ring, &ends.1, record))
+                .filter(|record| cursor.push_if_room(ends.0.ring(), &ends.1, record))
                 .collect::<Vec<_>>()
         });
         let mut cursor = Cursor::default();
-        let mut seen: Vec<_> = (0..2).filter_map(|_| cursor.pop_and_tell(&channel.ring, &taken)).collect();
+        let mut seen: Vec<_> = (0..2).filter_map(|_| cursor.pop_and_tell(channel.ring(), &taken)).collect();
         let kept = worker.join().unwrap();
-        seen.extend(cursor.pop_and_tell(&channel.ring, &taken));
+        seen.extend(cursor.pop_and_tell(channel.ring(), &taken));
         assert_eq!(seen, kept);
     });
 }

@@ -7,6 +7,7 @@ use crateway_emulator::bus::map;
 use crateway_emulator::rack::Faults;
 use crateway_queue::ClientLane;
 use crateway_queue::handshake::Attachment;
+use crateway_queue::layout::{COMPLETIONS, DATA, SUBMISSIONS};
 use crateway_rig::hub_client::packet;
 use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 
@@ -75,10 +76,12 @@ fn a_client_that_scribbles_over_its_memory_harms_only_itself() {
                 // Beyond the eighth word of a submission lies its target, which could become the bystander's.
                 let word = [
                     random.u32(..256),
-                    crateway_queue::layout::SUBMISSIONS as u32 + 16 * random.u32(..40) + random.u32(..7),
-                    crateway_queue::layout::COMPLETIONS as u32 + random.u32(..600),
-                    crateway_queue::layout::DATA as u32 + random.u32(..16),
-                ][random.usize(..4)];
+                    SUBMISSIONS.short as u32 + 16 * random.u32(..16) + random.u32(..7),
+                    SUBMISSIONS.long as u32 + 16 * random.u32(..24) + random.u32(..7),
+                    COMPLETIONS.short as u32 + random.u32(..256),
+                    COMPLETIONS.long as u32 + random.u32(..400),
+                    DATA as u32 + random.u32(..16),
+                ][random.usize(..6)];
                 let value = [random.u32(..), random.u32(..40), u32::MAX][random.usize(..3)];
                 rustix::io::pwrite(&memory, &value.to_le_bytes(), 4 * u64::from(word)).unwrap();
             }
