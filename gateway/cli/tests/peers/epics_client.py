@@ -148,6 +148,35 @@ def repeats_nothing():
     assert ask("writes") in ([], [[6, 2]])
 
 
+def writes_no_part_of_a_value():
+    """The IOC core would take what it can of each, or the value that the record has."""
+    kinds = caproto.ChannelType
+    for name, text in ("bias", b"1.5"), ("word", b" 0x10 "), ("link", b"ready"), ("link", b"0"):
+        assert channel(f"b0:{name}:SP").write([text], data_type=kinds.STRING, wait=True).status.success, text
+    assert ask("writes") == [[3, 1500], [4, 0x10], [2, 8], [2, 0]]
+    puts = [(name, [text], kinds.STRING) for name in ("bias", "link") for text in (b"", b"1,5", b"1 mV")]
+    puts += [("link", [1.7], kinds.DOUBLE), ("link", [0x10001], kinds.LONG)]
+    puts += [("word", [], kinds.DOUBLE), ("link", [], kinds.ENUM)]
+    for name, data, kind in puts:
+        assert ca_put(f"b0:{name}", 1)[0] == "done" and len(ask("writes")) == 1
+        put = channel(f"b0:{name}:SP").write(data, data_type=kind, data_count=len(data), wait=True)
+        assert (put.status.success, ask("writes")) == (0, []), (name, data)
+
+    # Puts with completion wait for their turn, so the empty one finds another's value in the record.
+    word, outcomes = channel("b0:word:SP"), []
+    (of_other_client,) = Context(timeout=PATIENCE).get_pvs(word.name)
+    of_other_client.wait_for_connection()
+    ask("silence")
+    word.write([4], wait=False, notify=False)
+    eventually("it is being written", lambda: shown("b0:word:STATUS")[0] == "writing")
+    for pv, data in (word, [5]), (of_other_client, []):
+        pv.write(data, data_count=len(data), wait=False, callback=lambda put: outcomes.append(put.status.success))
+        pv.read()
+    ask("revive")
+    eventually("both have had their turn", lambda: len(outcomes) == 2)
+    assert sum(outcomes) <= 1 and ask("writes").count([4, 5]) <= 1, outcomes
+
+
 def each_put_has_its_own_outcome():
     try:
         pva_put("b0:word", -1)
@@ -193,5 +222,6 @@ with stall():
     subscribes()
     writes()
     repeats_nothing()
+    writes_no_part_of_a_value()
     each_put_has_its_own_outcome()
 os._exit(0)

@@ -14,16 +14,18 @@ import epicscorelibs.path
 from .._errors import Error
 
 CORE = ctypes.CDLL(epicscorelibs.path.get_lib("dbCore"))
+COMMON = ctypes.CDLL(epicscorelibs.path.get_lib("Com"))
 # With this in TSE, a record keeps the time that it is given.
 OWN_TIME = -2
 STRING_BYTES = 40
 _DBR_STRING, _DBR_CHAR, _DBR_DOUBLE = 0, 1, 10
 _NOTIFY_ERROR = 2
+_LINK_ALARM = 14
 # EPICS counts from 1990.
 _EPOCH = 631_152_000
 
 
-class _Address(ctypes.Structure):
+class Address(ctypes.Structure):
     """`dbAddr`."""
 
     _fields_ = [
@@ -59,8 +61,8 @@ class _PutWithCompletion(ctypes.Structure):
     ]
 
 
-def _address_of(name: str) -> _Address:
-    address = _Address()
+def _address_of(name: str) -> Address:
+    address = Address()
     if CORE.dbNameToAddr(name.encode(), ctypes.byref(address)):
         raise Error(f"the IOC has no record {name}")
     return address
@@ -68,13 +70,13 @@ def _address_of(name: str) -> _Address:
 
 class Record:
     def __init__(self, name: str) -> None:
-        self._name = name
+        self.name = name
 
     @functools.cached_property
-    def _parts(self) -> tuple[_Address, ctypes.c_void_p, _TimeStamp]:
+    def _parts(self) -> tuple[Address, ctypes.c_void_p, _TimeStamp]:
         """They exist only once the IOC has started."""
-        value = _address_of(self._name)
-        return value, ctypes.c_void_p(value.record), _TimeStamp.from_address(_address_of(f"{self._name}.TIME").field)
+        value = _address_of(self.name)
+        return value, ctypes.c_void_p(value.record), _TimeStamp.from_address(_address_of(f"{self.name}.TIME").field)
 
     def set(self, value: float | str | None, severity: int, status: int, time: float, message: str = "") -> None:
         """With None, it keeps its value. Its own limits may raise the severity."""
@@ -91,7 +93,7 @@ class Record:
         finally:
             CORE.dbScanUnlock(record)
 
-    def _put(self, address: _Address, value: float | str) -> None:
+    def _put(self, address: Address, value: float | str) -> None:
         data: object
         if not isinstance(value, str):
             kind, data, count = _DBR_DOUBLE, ctypes.byref(ctypes.c_double(value)), 1
@@ -100,7 +102,7 @@ class Record:
         else:
             kind, data, count = _DBR_STRING, value.encode().ljust(STRING_BYTES, b"\0"), 1
         if CORE.dbPut(ctypes.byref(address), kind, data, ctypes.c_long(count)):
-            raise Error(f"EPICS has refused {value!r} for {self._name}")
+            raise Error(f"EPICS has refused {value!r} for {self.name}")
 
 
 class OutputRecord(Record):
@@ -113,10 +115,23 @@ class OutputRecord(Record):
 
     def fields(self) -> dict[str, str]:
         """It must be made with these."""
-        return {"SDIS": f"{self._name}.UDF", "UDFS": "NO_ALARM"}
+        return {"SDIS": f"{self.name}.UDF", "UDFS": "NO_ALARM"}
 
     def _field(self, name: str) -> int:
-        return int(_address_of(f"{self._name}.{name}").field)
+        return int(_address_of(f"{self.name}.{name}").field)
+
+    def overwrite(self, value: float | str) -> None:
+        """It is not processed."""
+        address, record, _ = self._parts
+        CORE.dbScanLock(record)
+        try:
+            self._put(address, value)
+        finally:
+            CORE.dbScanUnlock(record)
+
+    def was_put_nothing(self) -> bool:
+        """While it is being processed. The core marks a put of no elements with an alarm, and goes on."""
+        return ctypes.c_uint16.from_address(self._field("NSTA")).value == _LINK_ALARM
 
     def finish(self, severity: int, status: int, message: str) -> None:
         """While it is being processed. It shows the alarm as it completes."""

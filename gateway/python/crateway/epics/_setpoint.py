@@ -16,6 +16,7 @@ from .._poller import Poller
 from . import _fields
 from ._forms import Form, form_of
 from ._names import SETPOINT, STATUS
+from ._puts import Receiver
 from ._record import OWN_TIME, STRING_BYTES, OutputRecord, Record
 
 # The group of the access rules whose value clients may write.
@@ -40,16 +41,24 @@ class Setpoint:
         name += SETPOINT
         self._setpoint = OutputRecord(name)
         fields.update(self._setpoint.fields())
+        states = list(point.meaning.names.values())
+        unwritable: float | str
         if self._form is Form.STATES:
-            states = point.meaning.names.values()
-            builder.mbbOut(name, *states, initial_value=len(states), **fields)
+            unwritable = len(states)
+            builder.mbbOut(name, *states, initial_value=unwritable, **fields)
         elif self._form is Form.TEXT:
-            builder.stringOut(name, initial_value="", **fields)
+            unwritable = ""
+            builder.stringOut(name, initial_value=unwritable, **fields)
         else:
+            unwritable = math.nan
             # An integer record would cut what does not fit before we saw it, and drive limits would clamp it.
-            builder.aOut(name, initial_value=math.nan, **fields, **_fields.scale(point, self._form))
+            builder.aOut(name, initial_value=unwritable, **fields, **_fields.scale(point, self._form))
+        self.receiver = Receiver(self._setpoint, self._form, states, unwritable)
 
     def _number(self, value: Any) -> float:
+        # A put with completion may have waited for its turn behind one that has set the value again.
+        if self._setpoint.was_put_nothing():
+            raise InputError(f"{self._point.register} of {self._point.board}: the put has no value")
         if self._form is Form.STATES:
             values = list(self._point.meaning.names)
             if not 0 <= value < len(values):
