@@ -13,11 +13,13 @@ NOTICES := $(RELEASE)/LICENSE-THIRD-PARTY
 PREFIX ?= /usr/local
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin:/sbin
 
-.PHONY: build opcua demo test test-checker test-installs test-vm test-cluster test-arm fuzz soak bench dist install lint check-arm
+.PHONY: programs build opcua demo test test-checker test-installs test-vm test-cluster test-arm fuzz soak bench dist install lint check-arm
 
-build:
+programs:
 	@scripts/install-packages build
 	$(TOOLCHAIN) cargo build --release --locked -p crateway-cli -p crateway-rig -p crateway-c
+
+build: programs
 	@# Apart, or it would get the others' features, and with them an embedded gateway.
 	$(TOOLCHAIN) cargo build --release --locked -p crateway-uhal
 ifdef IS_NATIVE
@@ -29,7 +31,7 @@ endif
 opcua:
 	$(TOOLCHAIN) cargo build $(OPCUA)
 
-demo: build
+demo: programs
 	@[ "$$(id -u)" != 0 ] || scripts/install-packages network
 	@scripts/demo $(RELEASE)
 
@@ -72,7 +74,7 @@ fuzz:
 	scripts/fuzz $(SECONDS)
 
 # Needs root. FLAGS go to `crateway-rig soak`.
-soak: build
+soak: programs
 	@scripts/install-packages network
 	$(RELEASE)/crateway-rig restarts
 	$(RELEASE)/crateway-rig soak $(FLAGS)
