@@ -13,7 +13,7 @@ use rustix::process::Signal;
 
 use super::driver::{Driver, Front, Request};
 use super::responder::{FIRST_BOARD, Responder};
-use super::results::{Contender, Metric, PORT_XDP, QUEUE_XDP, Results};
+use super::results::{Contender, Metric, PORT_XDP, QUEUE_XDP, Results, Spread};
 use super::stage::Stage;
 use super::workloads::{CRATE_BOARDS, on_responder};
 use super::{hubs, load};
@@ -26,6 +26,9 @@ pub const JOURNAL_COST: Metric = on_responder("one write with the journal, again
 pub const MISSING: Metric = on_responder("missing from the journal at 50,000 writes a second", "writes");
 pub const SEARCH: Metric = Metric { boards: "nothing", name: "one register among 10 million entries", unit: "s" };
 
+/// The journal's cost is below the machine's drift, so it takes many pairs.
+const PAIRS: usize = 15;
+const PAIR_TURN: Duration = Duration::from_millis(400);
 const WRITES_PER_SECOND: f64 = 50_000.0;
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -42,12 +45,7 @@ pub fn measure(stage: &Stage, results: &mut Results) -> Result<()> {
     let duration = Duration::from_millis(if stage.is_quick { 30 } else { 1000 });
     let file = stage.folder.join("journal.sqlite");
     let with_journal = format!("journal = '{}'", file.display());
-    let one_write = |config: &str| {
-        let _hub = stage.start_crateway(config)?;
-        let mut driver = queue.driver([FIRST_BOARD], Request::ShortWrite(1))?;
-        anyhow::Ok(load::closed_loop(driver.as_mut(), 1, duration)?.micros_at(0.5))
-    };
-    let (without, with) = (one_write("")?, one_write(&with_journal)?);
+    let (without, cost) = cost_of_journal(stage, &queue, &with_journal)?;
     remove_journal(&file);
 
     let mut hub = stage.start_crateway(&with_journal)?;
@@ -60,12 +58,28 @@ pub fn measure(stage: &Stage, results: &mut Results) -> Result<()> {
 
     let search = search(stage, &file, if stage.is_quick { 10_000 } else { 10_000_000 })?;
     remove_journal(&file);
-    for (metric, value) in
-        [(WRITE, without), (JOURNAL_COST, with / without), (MISSING, missing as f64), (SEARCH, search)]
-    {
+    for (metric, value) in [(WRITE, without), (JOURNAL_COST, cost), (MISSING, missing as f64), (SEARCH, search)] {
         results.record(metric, Contender::named(QUEUE_XDP), value);
     }
     Ok(())
+}
+
+/// The time for one write without the journal, and how many times as long it takes with it.
+fn cost_of_journal(stage: &Stage, queue: &Front, with_journal: &str) -> Result<(f64, f64)> {
+    let (pairs, duration) = if stage.is_quick { (1, Duration::from_millis(30)) } else { (PAIRS, PAIR_TURN) };
+    let one_write = |config: &str| {
+        let _hub = stage.start_crateway(config)?;
+        let mut driver = queue.driver([FIRST_BOARD], Request::ShortWrite(1))?;
+        anyhow::Ok(load::closed_loop(driver.as_mut(), 1, duration)?.micros_at(0.5))
+    };
+    let (mut times, mut costs) = (Vec::new(), Vec::new());
+    for _ in 0..pairs {
+        let without = one_write("")?;
+        times.push(without);
+        costs.push(one_write(with_journal)? / without);
+    }
+    let median = |figures: &[f64]| anyhow::Ok(Spread::of(figures).context("nothing was measured")?.median);
+    Ok((median(&times)?, median(&costs)?))
 }
 
 fn remove_journal(file: &Path) {
