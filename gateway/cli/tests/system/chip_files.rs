@@ -107,15 +107,53 @@ fn a_si5338_needs_the_export_with_masks_and_keeps_the_bits_outside_them() {
     rig.configure("{ apply = 'si5338-export.txt', device = 'd' }", &device("i2c", ""), "")
         .fails(2, &["header", "mask"]);
     let rows = "{ 5,0xff,0x00},\n{ 27,0x80,0x80},\n{255,1,0xFF}, // page\n{ 31,0x03,0xFF},\n{255,0,0xFF}";
-    rig.setup.write_file("masks.h", format!("// Part: Si5338\nReg_Data const code Reg_Store[5] = {{\n{rows} }};"));
-    rig.set("i2c@0x50[27]", 0x70);
-    rig.configure(
-        "{ apply = 'masks.h', device = 'd', verify = true }, { check = '27', device = 'd', equals = 0xf0 }",
-        &device("i2c", ""),
-        "",
-    )
-    .success();
-    assert_eq!(take_chip_writes(&rig), [(27, 0xf0), (256 + 31, 3)]);
+    // The first is the head that ClockBuilder writes. The last file has lost its comments.
+    let paged = "page_register = 255";
+    for (head, keys) in [("//Part Number = Si533x", ""), ("//Part Number = Si533x", paged), ("", paged)] {
+        rig.setup.write_file("masks.h", format!("{head}\nReg_Data const code Reg_Store[5] = {{\n{rows} }};"));
+        rig.set("i2c@0x50[27]", 0x70);
+        rig.configure("{ apply = 'masks.h', device = 'd', verify = true }", &device("i2c", keys), "").success();
+        // A step that knows of no pages finds the chip on the first.
+        rig.configure("{ check = '27', device = 'd', equals = 0xf0 }", &device("i2c", ""), "").success();
+        assert_eq!(take_chip_writes(&rig), [(27, 0xf0), (256 + 31, 3)], "{head} {keys}");
+    }
+}
+
+#[test]
+fn a_row_for_the_page_register_moves_no_row_of_a_file_whose_numbers_have_their_pages() {
+    let rig = start("i2c@0x50,page=1");
+    rig.setup.write_file("full.csv", "register,value\n1,0x0b\n0x0b24,0xc0\n0x1c,1");
+    rig.configure("{ apply = 'full.csv', device = 'd' }", &device("i2c", "page_register = 1"), "").success();
+    assert_eq!(take_chip_writes(&rig), [(0xb24, 0xc0), (0x1c, 1)]);
+}
+
+#[test]
+fn a_chips_file_is_refused_without_a_device_and_where_its_masks_or_pauses_would_be_dropped() {
+    let rig = start("i2c@0x50");
+    for file in ["dspll-map.txt", "clock-header.h", "clock-strobes.txt"] {
+        rig.configure(&format!("{{ apply = '{file}' }}"), "", "").fails(2, &["needs a device"]);
+    }
+    for (text, place) in [
+        ("board,register,value,mask\nb0,27,0x80,0x80", "own.csv:1"),
+        ("board,Address,Data\nb0,1,1\n# Delay 300 msec\nb0,2,2", "own.csv:3"),
+    ] {
+        rig.setup.write_file("own.csv", text);
+        rig.configure("{ apply = 'own.csv', device = 'd' }", &device("i2c", ""), "").fails(2, &[place, "board column"]);
+    }
+    assert!(rig.take_cycles(0).is_empty());
+}
+
+#[test]
+fn an_audit_does_not_guess_what_is_in_registers_that_seem_to_overlap() {
+    let registers =
+        "registers.low = { address = 2, value_bytes = 2 }\nregisters.high = { address = 3, value_bytes = 2 }";
+    let rig = Described::start(MASTERS, &device("i2c", registers), &["i2c@0x50,width=2"]);
+    let steps = "{ write = 'd.low', value = 0x4b00 }, { write = 'd.high', value = 0x5000 }";
+    rig.configure(steps, "", "").success();
+    assert_eq!(["i2c@0x50[2]", "i2c@0x50[3]"].map(|name| rig.get(name)), [0x4b00, 0x5000]);
+    rig.configure(steps, "", "--audit").fails(0, &["0 differ", "overlap"]);
+    rig.setup.write_file("top.registers.toml", device("i2c", &format!("value_bytes = 2\n{registers}")));
+    rig.configure(steps, "", "--audit").fails(0, &["2 agree"]);
 }
 
 #[test]

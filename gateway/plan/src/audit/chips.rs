@@ -1,7 +1,7 @@
 //! What a plan's steps leave in the chip registers that a register file names. No other is read, since reading an
 //! unknown register of a chip may change it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crateway::{Board, Change, Chip, ChipRegister};
 use crateway_table::ChipDescription;
@@ -10,6 +10,8 @@ use crate::action::{ChipAccess, ChipOrder};
 use crate::device::keeps_its_value;
 
 const NOT_NAMED: &str = "it is on a chip, and no register file names it as a register to compare";
+const OVERLAPPING: &str =
+    "it is on a chip whose named registers overlap; if they do not really, give the device value_bytes";
 
 /// What one named register should hold.
 pub struct ExpectedOnChip {
@@ -26,6 +28,9 @@ struct NamedChip<'a> {
     name: &'a str,
     chip: Chip,
     description: &'a ChipDescription,
+    /// The numbers of the registers that seem to share a byte with another. They may be two names for that byte, or
+    /// the chip may have a wide register at each number, so what a write leaves in them is not known.
+    overlapping: HashSet<u32>,
     /// The bits that are known, and their values. Only the bytes of the registers that can be compared are here.
     bytes: HashMap<BytePlace, (u8, u8)>,
 }
@@ -38,7 +43,8 @@ impl NamedChip<'_> {
 
     /// Each with its name, its number and its bytes.
     fn registers(&self) -> impl Iterator<Item = (&str, u32, usize)> {
-        let kept = self.description.registers.iter().filter(|(_, it)| keeps_its_value(it));
+        let all = self.description.registers.iter();
+        let kept = all.filter(|(_, it)| keeps_its_value(it) && !self.overlapping.contains(&it.number));
         kept.map(|(name, it)| (name.as_str(), it.number, it.settings.value_bytes.into()))
     }
 
@@ -63,6 +69,18 @@ impl NamedChip<'_> {
     }
 }
 
+fn overlapping_in(chip: &ChipDescription) -> HashSet<u32> {
+    let numbers: HashSet<_> = chip.registers.values().map(|register| register.number).collect();
+    let mut overlapping = HashSet::new();
+    for register in chip.registers.values().filter(|_| chip.settings.value_bytes == 1) {
+        let later_bytes = (1..register.settings.value_bytes).map(|byte| register.number.wrapping_add(byte.into()));
+        for other in later_bytes.filter(|number| numbers.contains(number)) {
+            overlapping.extend([register.number, other]);
+        }
+    }
+    overlapping
+}
+
 pub struct ChipExpectations<'a> {
     board: &'a Board,
     chips: Vec<NamedChip<'a>>,
@@ -73,7 +91,8 @@ impl<'a> ChipExpectations<'a> {
         let mut chips = Vec::new();
         for (name, description) in board.table().into_iter().flat_map(|table| table.chips()) {
             let Ok(chip) = Chip::named(board, name) else { continue };
-            let mut named = NamedChip { name, chip, description, bytes: HashMap::new() };
+            let mut named =
+                NamedChip { name, chip, description, overlapping: overlapping_in(description), bytes: HashMap::new() };
             let places = named.registers().flat_map(|(_, number, length)| (0..length).map(move |byte| (number, byte)));
             named.bytes = places.map(|(number, byte)| (named.place(number, byte), (0, 0))).collect();
             chips.push(named);
@@ -114,7 +133,8 @@ impl<'a> ChipExpectations<'a> {
             return reason.or(Some("it is not known which of the chip's registers it sets"));
         }
         let are_named = named.write(*register, masks.into_iter().zip(bytes), reason.is_none());
-        reason.or((!are_named).then_some(NOT_NAMED))
+        let why_not = if named.overlapping.contains(register) { OVERLAPPING } else { NOT_NAMED };
+        reason.or((!are_named).then_some(why_not))
     }
 
     /// Those of which some bit is known.

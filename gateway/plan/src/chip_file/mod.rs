@@ -7,6 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crateway::{Board, Change, Chip, FileError, Framing};
+use crateway_text::parse_word;
 use families::Family;
 
 use crate::action::{Action, ChipOrder, JobBuilder, Kind, chip_value};
@@ -15,7 +16,7 @@ use crate::memory::Budget;
 use crate::origin::Origin;
 use crate::plan::{Plan, Stage};
 use crate::select::Roster;
-use crate::settings::{Order, Settings};
+use crate::settings::{Order, Setting, Settings};
 
 const BYTES_PER_ACTION: u64 = 512;
 
@@ -40,7 +41,10 @@ struct Translator<'a> {
     family: Family,
     /// The device's own, but for a chip whose file turns its pages by itself.
     chip: Arc<Chip>,
-    page: u32,
+    /// The register by which the file turns the page, if its rows then count from 0 again.
+    page_register: Option<u32>,
+    /// The last that the file has turned to.
+    page: Option<u32>,
     accesses: Vec<Access>,
     left: BTreeMap<u32, Left>,
 }
@@ -56,7 +60,12 @@ pub fn accesses(
     let rows = file.rows_for(board.name());
     let at = |line, cause: String| FileError::at(path, line, format!("{cause} (board {board})"));
     let (first_line, last_line) = (rows.first().map_or(1, |row| row.line), rows.last().map_or(1, |row| row.line));
-    let mut translator = Translator::new(file, device).map_err(|cause| at(first_line, cause))?;
+    if let Some(line) = file.unheeded_line {
+        let cause =
+            "a mask or a pause counts only in a file without a board column; give each board's chip its own file";
+        return Err(at(line, cause.to_owned()));
+    }
+    let mut translator = Translator::new(file, &rows, device).map_err(|cause| at(first_line, cause))?;
     for row in &rows {
         translator.add(&row.order, row.line).map_err(|cause| at(row.line, cause))?;
     }
@@ -64,12 +73,12 @@ pub fn accesses(
         let has_frames = rows.iter().any(|row| matches!(row.order, Order::Frame(_)));
         translator.add_verifying(has_frames).map_err(|cause| at(first_line, cause))?;
     }
-    translator.leave_on_first_page(last_line).map_err(|cause| at(last_line, cause))?;
+    translator.leave_on_last_page(last_line).map_err(|cause| at(last_line, cause))?;
     Ok(translator.accesses)
 }
 
 impl<'a> Translator<'a> {
-    fn new(file: &Settings, device: &'a Device) -> Result<Translator<'a>, String> {
+    fn new(file: &Settings, rows: &[&Setting], device: &'a Device) -> Result<Translator<'a>, String> {
         let mut settings = device.chip.settings();
         let family = Family::of(file.part, settings.framing);
         let part = file.part.unwrap_or_default();
@@ -86,7 +95,11 @@ have ClockBuilder export the C header file, which has a mask for each register"
         }
         settings.page_register = settings.page_register.or(family.page_register_in_file());
         let chip = Arc::new(device.chip.with_settings(settings).map_err(|error| error.to_string())?);
-        Ok(Translator { device, family, chip, page: 0, accesses: Vec::new(), left: BTreeMap::new() })
+        let names_its_page = |row: &&Setting| matches!(&row.order, Order::Write { register, .. } if parse_word(register).is_ok_and(|number| number > 0xff));
+        let turns_pages = settings.register_bytes == 1 && !rows.iter().any(names_its_page);
+        let page_register =
+            family.page_register_in_file().or(settings.page_register.filter(|_| turns_pages)).map(u32::from);
+        Ok(Translator { device, family, chip, page_register, page: None, accesses: Vec::new(), left: BTreeMap::new() })
     }
 
     fn push(&mut self, kinds: impl IntoIterator<Item = Kind>, name: &str, line: usize) {
@@ -115,18 +128,15 @@ have ClockBuilder export the C header file, which has a mask for each register"
     }
 
     fn add_write(&mut self, register: &str, value: i128, mask: Option<i128>, line: usize) -> Result<(), String> {
-        let register = match self.device.register_named(register) {
-            Some(named) => named,
-            None => {
-                let number = crateway_text::parse_word(register)?;
-                // Each transfer selects its own page, so that no other client can turn it in between.
-                if self.family.page_register_in_file().map(u32::from) == Some(number) {
-                    self.page = chip_value(&self.chip, value)?;
-                    return Ok(());
-                }
-                DeviceRegister { chip: self.chip.clone(), ..self.device.register(self.page << 8 | number) }
-            }
-        };
+        let named = self.device.register_named(register);
+        let number = named.as_ref().map_or_else(|| parse_word(register), |named| Ok(named.number))?;
+        // Each transfer selects its own page, so that no other client can turn it in between.
+        if self.page_register == Some(number) && mask != Some(0) {
+            self.page = Some(chip_value(&self.chip, value)?);
+            return Ok(());
+        }
+        let on_page = self.device.register(self.page.unwrap_or(0) << 8 | number);
+        let register = named.unwrap_or_else(|| DeviceRegister { chip: self.chip.clone(), ..on_page });
         let all = register.chip.value_mask();
         let mask = mask.map_or(Ok(all), |mask| chip_value(&register.chip, mask))?;
         let value = chip_value(&register.chip, value)? & mask;
@@ -158,10 +168,10 @@ have ClockBuilder export the C header file, which has a mask for each register"
     }
 
     /// As the file itself does, for the steps and programs that know of no pages.
-    fn leave_on_first_page(&mut self, line: usize) -> Result<(), String> {
-        if let Some(page_register) = self.family.page_register_in_file() {
-            let register = self.device.register(page_register.into());
-            self.push(register.writes(&[0])?, &register.name, line);
+    fn leave_on_last_page(&mut self, line: usize) -> Result<(), String> {
+        if let Some((page_register, page)) = self.page_register.zip(self.page) {
+            let register = self.device.register(page_register);
+            self.push(register.writes(&[page])?, &register.name, line);
         }
         Ok(())
     }

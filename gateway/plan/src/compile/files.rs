@@ -18,6 +18,7 @@ use crate::words::Hints;
 
 /// With what the run keeps of it, if it differs.
 const BYTES_PER_RESTORED_WORD: u64 = 384;
+const NEEDS_DEVICE: &str = "this file is for a chip, so the step needs a device";
 
 impl Compiler<'_, '_> {
     pub(super) fn load(&mut self, keys: &Keys, name: &str, register: Register) -> Result<(), Fault> {
@@ -79,6 +80,8 @@ impl Compiler<'_, '_> {
                 self.context = Some(format!("{}:{line}", path.display()).into());
                 self.add(kind, None, &name, keys.line).map_err(|cause| at(line, cause))?;
             }
+        } else if settings.is_export {
+            return Err(NEEDS_DEVICE.into());
         } else {
             for row in settings.rows_for(board.name()) {
                 self.context = Some(format!("{}:{}", path.display(), row.line).into());
@@ -96,9 +99,7 @@ impl Compiler<'_, '_> {
         let (name, value) = match order {
             Order::Pause(time) => return Ok(self.add(Kind::Sleep(*time), None, "", keys.line)?),
             Order::Write { register, value, mask: None } => (register, *value),
-            Order::Write { .. } | Order::Frame(_) => {
-                return Err("this file is for a chip, so the step needs a device".into());
-            }
+            Order::Write { .. } | Order::Frame(_) => return Err(NEEDS_DEVICE.into()),
         };
         if let Some((device, register)) = self.on_chip_by_name(name)? {
             return Ok(self.chip_write(keys, &device, &register, [value].into_iter())?);

@@ -22,12 +22,14 @@ pub struct Columns {
     pub value: usize,
     /// Only a chip's file has one.
     pub mask: Option<usize>,
+    /// The header's line, if it names a mask that is taken for a note.
+    pub unheeded_mask_line: Option<usize>,
     pub width: usize,
     /// The header included.
     pub rows_before_data: usize,
     /// The column after the value is not one of notes, and has a number in every row.
     pub has_numbers_after_value: bool,
-    is_clock_builder: bool,
+    pub is_clock_builder: bool,
 }
 
 fn heading(cell: &str) -> String {
@@ -91,10 +93,13 @@ impl Columns {
         let usual = pair("register", "value");
         let clock_builder = pair("address", "data").filter(|_| usual.is_none());
         let (register, value) = usual.or(clock_builder).or_else(|| pair("address", "value"))?;
+        let (board, mask) = (column_named(row, "board"), column_named(row, "mask"));
+        let is_mask_heeded = clock_builder.is_some() || board.is_none();
         Some(Columns {
             delimiter,
-            board: column_named(row, "board"),
-            mask: column_named(row, "mask").filter(|_| clock_builder.is_some() || column_named(row, "board").is_none()),
+            board,
+            mask: mask.filter(|_| is_mask_heeded),
+            unheeded_mask_line: mask.filter(|_| !is_mask_heeded).map(|_| row.line),
             register,
             value,
             width: row.width(),
@@ -123,6 +128,7 @@ impl Columns {
             delimiter,
             board: value.checked_sub(2),
             mask: None,
+            unheeded_mask_line: None,
             register: value - 1,
             value,
             width: first.width(),

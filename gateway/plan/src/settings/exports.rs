@@ -27,12 +27,24 @@ pub fn reader_for(text: &str) -> Option<fn(&str) -> Rows> {
 /// The number of the Silicon Labs chip that the file's head names, best on its line "Part".
 pub fn part_in(text: &str) -> Option<u16> {
     let number_in = |line: &str| {
-        let line = line.to_lowercase();
+        // ClockBuilder gives the header of a Si5338 only the name of its family.
+        let line = line.to_lowercase().replace("si533x", "si5338");
         line.match_indices("si5").find_map(|(at, _)| line.get(at + 2..at + 6)?.parse().ok())
     };
     let head = || text.lines().take(HEAD_LINES);
     let mut part_lines = head().filter(|line| line.to_lowercase().contains("part"));
     part_lines.find_map(number_in).or_else(|| head().find_map(number_in))
+}
+
+/// ClockBuilder marks the parts of its `Address,Data` export with comments. The last part starts the chip again.
+pub fn missing_end_mark(text: &str) -> Option<&'static str> {
+    let text = text.to_lowercase();
+    let has = |mark: &str| text.contains(&mark.to_lowercase());
+    let marks = [
+        ("Start configuration registers", "End configuration registers"),
+        ("Start configuration preamble", "End configuration postamble"),
+    ];
+    marks.into_iter().find(|(start, end)| has(start) && !has(end)).map(|(_, end)| end)
 }
 
 /// Without what a spreadsheet adds to a line.

@@ -53,6 +53,10 @@ pub struct Settings {
     by_board: Option<HashMap<String, Vec<usize>>>,
     /// The number of the chip that the file names, such as 5345 for a Si5345.
     pub part: Option<u16>,
+    /// It is known to come from a chip maker's tool.
+    pub is_export: bool,
+    /// The line of a mask column or a pause that counts for nothing, because the file has a board column.
+    pub unheeded_line: Option<usize>,
     pub warnings: Vec<FileError>,
 }
 
@@ -74,7 +78,7 @@ impl Settings {
                 if rows.is_empty() {
                     return Err(FileError::of(path, "it names no register"));
                 }
-                Settings { rows, ..Settings::default() }
+                Settings { rows, is_export: true, ..Settings::default() }
             }
             None => Settings::parse_csv(path, text, roster, budget)?,
         };
@@ -83,13 +87,29 @@ impl Settings {
 
     fn parse_csv(path: &Path, text: &str, roster: &Roster, budget: &mut Budget) -> Result<Settings, FileError> {
         let columns = Columns::find(path, text, roster)?;
-        let mut settings = Settings { by_board: columns.board.map(|_| HashMap::new()), ..Settings::default() };
+        if columns.is_clock_builder
+            && let Some(mark) = exports::missing_end_mark(text)
+        {
+            let cause = format!("there is no \"# {mark}\"; is the file cut short?");
+            return Err(FileError::at(path, text.lines().count(), cause));
+        }
+        let mut settings = Settings {
+            by_board: columns.board.map(|_| HashMap::new()),
+            is_export: columns.is_clock_builder && exports::part_in(text).is_some(),
+            unheeded_line: columns.unheeded_mask_line,
+            ..Settings::default()
+        };
         let mut matches: HashMap<String, Vec<String>> = HashMap::new();
         let mut assignments = 0;
 
         for row in rows(text, columns.delimiter).skip(columns.rows_before_data) {
             let at = |cause| FileError::at(path, row.line, cause);
-            let Some(order) = order_of(&row, &columns).map_err(at)? else { continue };
+            let Some(order) = order_of(&row, &columns).map_err(at)? else {
+                if matches!(comment_in(&row, &columns), Ok(Some(comment)) if matches!(pause_in(comment), Ok(Some(_)))) {
+                    settings.unheeded_line.get_or_insert(row.line);
+                }
+                continue;
+            };
             if let Some((column, by_board)) = columns.board.zip(settings.by_board.as_mut()) {
                 let pattern = needed(&row, column, "board").map_err(at)?;
                 if !matches.contains_key(pattern) {

@@ -102,6 +102,8 @@ fn an_export_that_is_damaged_or_cut_short_is_refused() {
         ("a[] = {\n{ 1, 2 },\n#if X\n{ 3, 4 },\n#endif\n};", 3, "is not a row"),
         ("a[] = {\n{ 1, 2 }};\nb[] = {\n{ 1, 3 }};", 3, "second"),
         ("a[] = {\n{ 010, 2 }};", 2, "octal"),
+        ("Address,Data\n# Start configuration preamble\n0x0B24,0xC0\n# End configuration preamble\n", 4, "cut short"),
+        ("Address,Data\n# Start configuration registers\n0x0235,0x2", 3, "cut short"),
         ("#REGISTER_MAP\n0, 14h\n", 2, "cut short"),
         ("#REGISTER_MAP\n0, 14\n#END_REGISTER_MAP", 2, "such as"),
         ("R0 (INIT)\t0x000080\nR1\t0x0100", 2, "as many digits"),
