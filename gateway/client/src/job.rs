@@ -276,7 +276,8 @@ impl<'a> Job<'a> {
         match register.resolve(&self.board, Purpose::Write, word_count(source.as_slice().len())?)? {
             (block, Mask::ALL) => self.push_at(&register, Op::Write(block), Some(source), Mask::ALL),
             (block, mask) => {
-                let change = Change::Bits { and: !mask.0, or: place(&register, mask, source.as_slice()[0])? };
+                let kept = !mask.0 & !register.strobes();
+                let change = Change::Bits { and: kept, or: place(&register, mask, source.as_slice()[0])? };
                 self.push(
                     Op::Modify { address: self.bus_word(&register, Purpose::Modify).map(|_| block.address)?, change },
                     None,

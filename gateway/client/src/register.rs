@@ -2,7 +2,7 @@
 
 use crateway_proto::job::{Block, Layout, Space, Stride, Survey};
 use crateway_proto::sdb::DeviceId;
-use crateway_table::LitexRole;
+use crateway_table::{LitexRole, WordUse};
 
 use crate::mask::Mask;
 use crate::{Board, Error, Mode, Node, Permission};
@@ -50,6 +50,8 @@ struct Known {
     is_byte_image: bool,
     /// It is a field, and another field of its word clears when the word is read.
     would_clear_another: bool,
+    /// The write-only actions in its word. What those bits read as means something else, and must not be written back.
+    strobes: u32,
 }
 
 impl Known {
@@ -66,6 +68,7 @@ impl Known {
         read_back: None,
         is_byte_image: false,
         would_clear_another: false,
+        strobes: 0,
     };
 }
 
@@ -188,6 +191,11 @@ impl<'a> Register<'a> {
         self.described().is_some_and(|known| known.is_byte_image)
     }
 
+    /// The bits that a write of this field sets to 0. The register must be [`known`](Self::known).
+    pub(crate) fn strobes(&self) -> u32 {
+        self.described().map_or(0, |known| known.strobes)
+    }
+
     /// The address and mask at which it is written, if it is read elsewhere.
     pub(crate) fn written_apart(&self) -> Option<(u64, u32)> {
         self.described().filter(|known| known.read_back.is_some()).map(|known| (known.address, known.mask))
@@ -299,11 +307,14 @@ impl Board {
     /// Reading or writing a field reads its whole word.
     #[doc(hidden)]
     pub fn would_clear_another(&self, field: &Node) -> bool {
-        let Some(table) = self.table().filter(|table| table.register_file().is_some()) else { return false };
-        // A whole word takes with it whatever its read clears.
-        field.mask() != u32::MAX
-            && table.word_uses().at(field.address(), self.address_step()).loses_others_through(field.mask())
-            && table.read_back(field.path()).is_none()
+        self.word_of_field(field).is_some_and(|word| word.loses_others_through(field.mask()))
+            && self.table().is_some_and(|table| table.read_back(field.path()).is_none())
+    }
+
+    /// None for a whole word, which has no neighbours, and without a register file.
+    fn word_of_field(&self, field: &Node) -> Option<WordUse> {
+        let table = self.table().filter(|table| table.register_file().is_some() && field.mask() != u32::MAX)?;
+        Some(table.word_uses().at(field.address(), self.address_step()))
     }
 }
 
@@ -325,6 +336,7 @@ fn find(board: &Board, name: &str) -> Result<Known, Error> {
         read_back: board.table().and_then(|table| table.read_back(node.path())).map(|it| (it.address, it.mask)),
         is_byte_image: false,
         would_clear_another: board.would_clear_another(&node),
+        strobes: board.word_of_field(&node).map_or(0, |word| word.actions & word.write_only_bits()),
     })
 }
 

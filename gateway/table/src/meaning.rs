@@ -92,6 +92,8 @@ pub struct Meaning {
     pub alarm: Limits,
     /// How often a poller reads it. None for the poller's own period.
     pub every: Option<Duration>,
+    /// An entry with the kind `setting` has its own name or its parent's, and does not merely cover it.
+    pub(crate) is_named_as_setting: bool,
 }
 
 /// The formula and the unit of a tag such as `conversion=(val / 4096.) * 3.;V`.

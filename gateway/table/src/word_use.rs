@@ -17,14 +17,16 @@ pub struct WordUse {
     not_settings: u32,
     /// The bits of actions and pointers. What they read as is no part of the board's state.
     pub passing: u32,
+    /// Those of them that are actions.
+    pub actions: u32,
     pub is_port: bool,
     pub clears_on_read: bool,
-    /// The bits that reading clears.
+    /// The bits of the fields that reading clears.
     cleared: u32,
     pub is_in_bus_master: bool,
     /// The address at which it is read back, and the bits that show there.
     pub read_back: Option<(u64, u32)>,
-    is_declared_setting: bool,
+    is_named_as_setting: bool,
 }
 
 impl WordUse {
@@ -35,10 +37,13 @@ impl WordUse {
             let earlier_bits = self.read_back.map_or(0, |(_, bits)| bits);
             self.read_back = Some((read_back.address, earlier_bits | read_back.mask));
         }
-        self.is_declared_setting |= kind == Some(RegisterKind::Setting);
-        if kind == Some(RegisterKind::ClearsOnRead) {
-            self.clears_on_read = true;
+        self.is_named_as_setting |= meaning.is_some_and(|meaning| meaning.is_named_as_setting);
+        self.clears_on_read |= kind == Some(RegisterKind::ClearsOnRead);
+        if kind == Some(RegisterKind::ClearsOnRead) && !node.is_group() && node.permission() != Permission::Write {
             self.cleared |= node.mask();
+        }
+        if kind == Some(RegisterKind::Action) {
+            self.actions |= node.mask();
         }
         if matches!(kind, Some(RegisterKind::Action | RegisterKind::Pointer)) {
             self.passing |= node.mask();
@@ -64,9 +69,14 @@ impl WordUse {
         self.is_port || self.clears_on_read
     }
 
-    /// True if to read a field with this mask would clear another field, and not show it.
+    /// True if to read only these bits would clear another field, and not show it.
     pub fn loses_others_through(&self, mask: u32) -> bool {
-        self.cleared != 0 && self.cleared & mask == 0
+        self.cleared & !mask != 0
+    }
+
+    /// The bits that belong to the board's state when they are read. A status may share its bit with a write-only action.
+    pub fn state_bits(&self) -> u32 {
+        !self.passing | self.read_only & self.write_only
     }
 
     /// True if it has nodes, and none of them can be read.
@@ -133,11 +143,12 @@ impl WordUses {
         for block in self.blocks_within(address..=address, step) {
             word.not_settings |= block.not_settings;
             word.passing |= block.passing;
+            word.actions |= block.actions;
             word.clears_on_read |= block.clears_on_read;
             word.is_in_bus_master |= block.is_in_bus_master;
         }
         // The register file has the last word on what only looks like a master.
-        word.is_in_bus_master &= !word.is_declared_setting;
+        word.is_in_bus_master &= !word.is_named_as_setting;
         word
     }
 

@@ -112,6 +112,16 @@ fn a_job_tests_and_waits_on_all_words_across_packets() {
 }
 
 #[test]
+fn a_wide_register_that_clears_on_read_is_monitored_whole() {
+    let (setup, _, uri) = start();
+    setup.write_file("soc.csv", soc(8, 3, ""));
+    setup.write_file("soc.registers.toml", "register = [{ match = 'key', kind = 'clears-on-read' }]");
+    setup.run(&format!("write {uri} key 0x010203 --table soc.csv")).success();
+    let log = setup.run(&format!("monitor {uri} key --count 1 --every 5s --table soc.csv")).success();
+    assert!(log.contains(&format!(",key,{},", 0x01_0203)), "{log}");
+}
+
+#[test]
 fn the_order_of_words_is_the_files_and_is_never_assumed_where_it_is_in_doubt() {
     let (setup, _, uri) = start();
     setup.write_file("soc.csv", soc(8, 3, "constant,config_csr_ordering_little,None,,"));

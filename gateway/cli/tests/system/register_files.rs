@@ -106,6 +106,43 @@ fn an_action_is_never_saved_audited_or_verified_and_a_status_never_restored() {
 }
 
 #[test]
+fn an_action_that_reads_as_one_is_shown_so_and_a_restore_does_not_fire_it_again() {
+    let rig = start();
+    rig.set("ctrl", 0x30);
+    rig.run("snapshot b0 --only ctrl --output s.csv").success();
+    rig.set("ctrl", 0x51);
+    assert_eq!(rig.run("read b0 0x0 --json").json()[0]["value"], 0x51);
+    rig.run("monitor b0 0x0 --count 1 --every 5s").fails(0, &[",b0,'0x0,81,"]);
+    rig.run("write b0 ctrl.mode 6").success();
+    rig.run("restore s.csv").success();
+    assert_eq!(rig.take_writes(), [(0, 0x61), (0, 0x30)]);
+}
+
+#[test]
+fn a_status_that_shares_its_bit_with_a_write_only_action_is_saved_and_never_written_back() {
+    let nodes = "<node id='go' address='0'><node id='start' mask='1' permission='w'/>
+        <node id='busy' mask='1' permission='r'/><node id='rate' mask='0xf0'/></node>";
+    let rig = Described::start(nodes, "register = [{ match = 'start', kind = 'action' }]", &[]);
+    rig.set("go.busy", 1);
+    rig.run("snapshot b0 --output -").fails(0, &["b0,go.busy,0x1,read-only"]);
+    rig.run("write b0 go.rate 2").success();
+    assert_eq!(rig.take_writes(), [(0, 0x20)]);
+}
+
+#[test]
+fn one_flag_is_not_read_without_the_others_that_its_read_would_clear() {
+    let nodes = "<node id='flags' address='0'><node id='x' mask='1'/><node id='y' mask='2'/></node>";
+    let rig = Described::start(nodes, "register = [{ match = 'flags', kind = 'clears-on-read' }]", &[]);
+    rig.set("flags", 3);
+    for command in ["read b0 flags.x", "read * flags.x", "write b0 flags.x 1", "monitor b0 flags.x --count 1"] {
+        rig.run(command).fails(2, &["flags.x", "use the whole word"]);
+    }
+    rig.run("monitor b0 flags.x flags.y --count 1 --every 5s").fails(0, &[",flags.x,1,", ",flags.y,1,"]);
+    rig.set("flags", 2);
+    rig.run("monitor b0 flags --count 1 --every 5s").fails(0, &[",flags.x,0,", ",flags.y,1,"]);
+}
+
+#[test]
 fn a_ram_behind_a_pointer_is_emulated_and_its_pointer_is_not_audited() {
     let mut rig = Described::empty(1);
     rig.setup.write_file("pointer-ram.registers.toml", "[[register]]\nmatch = 'gains.addr'\nkind = 'pointer'");
@@ -184,6 +221,7 @@ fn a_faulty_register_file_is_refused_with_its_line() {
         ("[[register]]\nmatch = 'events'\nread_back = 'sysmon.temp'", 2, "same bit"),
         ("[register]\nmatch = 'events'", 1, "double brackets"),
         (&format!("{device}registers.x = {{ address = 1 }}"), 5, "read_flag"),
+        (&format!("{device}{}", device.replace(".d]", ".e]")), 5, "the address of \"d\""),
         (&format!("{device}value_bytes = 5"), 1, "from 1 to 4"),
     ] {
         rig.setup.write_file("top.registers.toml", text);

@@ -138,6 +138,24 @@ fn a_bus_master_is_left_out_whether_its_class_its_module_or_its_registers_show_i
     rig.setup.write_file("old.csv", format!("board,register,value,snapshot\n{rows}"));
     rig.run("restore old.csv").fails(0, &["registers of bus masters"]);
     assert_eq!(rig.take_writes(), [(0, 0x81)]);
+
+    // Only its own name makes a setting of what looks like a master.
+    rig.setup.write_file("top.registers.toml", "register = [{ match = '*', kind = 'setting' }]");
+    rig.run("restore old.csv").fails(0, &["registers of bus masters"]);
+    assert_eq!(rig.take_writes(), []);
+    rig.setup.write_file("top.registers.toml", "register = [{ match = 'b', kind = 'setting' }]");
+    rig.run("restore old.csv").success();
+    assert_eq!(rig.take_writes(), [(0x23, 0x81)]);
+}
+
+#[test]
+fn a_snapshot_file_that_ends_within_a_value_is_refused() {
+    let rig = Described::start(&many_registers(2), "", &[]);
+    rig.set("r1", 0x1234);
+    let whole = rig.run("snapshot b0 --output -").out;
+    rig.setup.write_file("s.csv", whole.split_once("34,writable").unwrap().0);
+    rig.run("restore s.csv").fails(2, &["s.csv:3", "cut short"]);
+    assert_eq!(rig.take_writes(), []);
 }
 
 #[test]

@@ -40,7 +40,7 @@ pub struct Order<'a> {
 pub fn read(order: &Order, socket: Option<&Path>) -> Result<Exit> {
     let mut options = SnapshotOptions::default();
     options.only = vec![order.register.to_owned()];
-    let sampler = Sampler::new(order.boards, &options)?;
+    let sampler = Sampler::for_showing(order.boards, &options)?;
     let mut gateway = Session::open(socket, order.boards)?.gateway;
     let snapshot = sampler.take(&mut gateway, order.timeout)?;
     note_unreachable(&mut gateway);

@@ -39,11 +39,15 @@ pub struct Chosen {
     source: Source,
 }
 
-/// What becomes of a name whose value is no state of the board.
+/// What the values are read for. That decides what becomes of those that are no state of the board.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum IfPassing {
-    Read,
-    Spare,
+pub enum Intent {
+    /// Every bit is shown as it reads.
+    Show,
+    /// A register is saved without the bits of its actions and pointers.
+    Save,
+    /// The same, and a name whose value is no state at all is not read.
+    Compare,
 }
 
 /// Boards with the same table and protocol share one.
@@ -55,7 +59,7 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    pub fn new(board: &Board, names: impl Iterator<Item = Arc<str>>, if_passing: IfPassing) -> Result<Catalog, Error> {
+    pub fn new(board: &Board, names: impl Iterator<Item = Arc<str>>, intent: Intent) -> Result<Catalog, Error> {
         let mut registers = Vec::new();
         let mut wanted = Vec::new();
         let mut on_chips = Vec::new();
@@ -71,12 +75,13 @@ impl Catalog {
                 None => Role::ReadOnly,
             };
             let source = match (span, on_chip) {
-                _ if role == Role::Passing && if_passing == IfPassing::Spare => Source::Nowhere,
+                _ if role == Role::Passing && intent == Intent::Compare => Source::Nowhere,
                 (Some(span), _) => {
                     let word = word_use(board, span.read_address);
                     let count = span.layout.map_or(1, |layout| layout.words());
                     wanted.push(Stretch { address: span.read_address, count, place: 0, is_port: word.is_consumed() });
-                    Source::Bus(span, if role == Role::Passing { u32::MAX } else { !word.passing })
+                    let has_every_bit = role == Role::Passing || intent == Intent::Show;
+                    Source::Bus(span, if has_every_bit { u32::MAX } else { word.state_bits() })
                 }
                 (None, Some(register)) => {
                     on_chips.push(register);
@@ -132,7 +137,7 @@ fn role_on_chip(kind: Option<RegisterKind>) -> Role {
 
 fn role_on_bus(board: &Board, name: &str, span: &Span) -> Role {
     let word = word_use(board, span.address);
-    if word_use(board, span.read_address).is_consumed() || span.mask & !word.passing == 0 {
+    if word_use(board, span.read_address).is_consumed() || span.mask & word.state_bits() == 0 {
         Role::Passing
     } else if restorable_bits(board, name, span, word) == 0 {
         Role::ReadOnly

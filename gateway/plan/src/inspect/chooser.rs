@@ -1,6 +1,6 @@
 //! Which registers of a table a snapshot's options stand for.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use crateway::{Board, Error, Node, Register, Table};
@@ -82,6 +82,8 @@ impl<'a> Chooser<'a> {
 
     fn nodes(&mut self, board: &Board, table: &Table) -> Result<Vec<Arc<str>>, Error> {
         let mut names = Vec::new();
+        // For each word that clears on read: the first of its fields that is chosen, and the bits of all of them.
+        let mut clearing: BTreeMap<u64, (Node, u32)> = BTreeMap::new();
         for node in table.nodes().filter(has_value) {
             let reason = Reason::of_node(board, table, &node);
             let above = node.path().rsplit_once('.').map(|(above, _)| above);
@@ -90,11 +92,15 @@ impl<'a> Chooser<'a> {
                 reason == Some(Reason::ClearsOnRead) && table.node(above).is_some_and(|it| it.has_words())
             });
             if self.wants(node.path(), reason, register) && !self.excepts(node.path()) {
-                let is_whole_word_named = self.options.only.iter().any(|text| Some(text.as_str()) == register);
-                if board.would_clear_another(&node) && !is_whole_word_named {
-                    return Err(Error::Input(format!("{:?} {}", node.path(), Board::WOULD_CLEAR_ANOTHER)));
+                if word_use(board, node.address()).clears_on_read {
+                    clearing.entry(node.address()).or_insert((node.clone(), 0)).1 |= node.mask();
                 }
                 add_names(board, &node, self.room, &mut names)?;
+            }
+        }
+        for (field, bits) in clearing.into_values() {
+            if board.would_clear_another(&field) && word_use(board, field.address()).loses_others_through(bits) {
+                return Err(Error::Input(format!("{:?} {}", field.path(), Board::WOULD_CLEAR_ANOTHER)));
             }
         }
         Ok(names)

@@ -2,8 +2,9 @@
 //! are filled in on each board's first row.
 
 use std::collections::HashMap;
+use std::fmt::Write as _;
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -66,35 +67,32 @@ impl Snapshot {
 
     #[doc(hidden)]
     pub fn write_csv(&self, out: impl Write) -> io::Result<()> {
-        let mut out = BufWriter::with_capacity(64 << 10, out);
-        write_row(&mut out, COLUMNS)?;
+        let mut writer = csv::WriterBuilder::new().buffer_capacity(64 << 10).from_writer(out);
+        writer.write_record(COLUMNS)?;
         let taken = self.taken.map(|time| humantime::format_rfc3339_seconds(time).to_string()).unwrap_or_default();
+        // There may be millions of rows, so all use these two.
+        let (mut row, mut value) = (csv::ByteRecord::new(), String::new());
         for BoardEntries { name, entries, left_out } in &self.boards {
-            let is_board_plain = is_plain(name);
-            let mut notes = Some((taken.as_str(), left_out.as_deref().unwrap_or_default()));
+            let (name, left_out) = (guarded(name), guarded(left_out.as_deref().unwrap_or_default()));
+            let mut notes = [taken.as_str(), &left_out];
             for entry in entries {
-                let role = name_of(entry.role);
-                let (value, state) = match &entry.reading {
-                    // Nearly all of the millions of rows are of this kind, and need no quoting.
-                    Reading::Value(Value::Word(word))
-                        if notes.is_none() && is_board_plain && is_plain(&entry.register) =>
-                    {
-                        write_plain_row(&mut out, name, &entry.register, *word, role)?;
-                        continue;
+                value.clear();
+                let state = match &entry.reading {
+                    Reading::Value(_) => {
+                        write!(value, "{}", entry.reading).map_err(io::Error::other)?;
+                        name_of(entry.role).into()
                     }
-                    Reading::Value(_) => (entry.reading.to_string(), role.into()),
-                    Reading::Unread(_) if entry.role == Role::Passing => (String::new(), role.into()),
-                    Reading::Unread(cause) => (String::new(), guarded(cause)),
+                    Reading::Unread(_) if entry.role == Role::Passing => PORT.into(),
+                    Reading::Unread(cause) => guarded(cause),
                     Reading::Absent => continue,
                 };
-                let (taken, left_out) = notes.take().unwrap_or_default();
-                write_row(
-                    &mut out,
-                    [&guarded(name), &guarded(&entry.register), &value, &state, taken, &guarded(left_out)],
-                )?;
+                let [taken, left_out] = std::mem::take(&mut notes);
+                row.clear();
+                row.extend([&*name, &guarded(&entry.register), &value, &state, taken, left_out]);
+                writer.write_byte_record(&row)?;
             }
         }
-        out.flush()
+        writer.flush()
     }
 
     /// Also one that a spreadsheet has saved again, and any other file with the columns board, register and value.
@@ -118,6 +116,10 @@ impl Snapshot {
         let mut seen: Vec<FxHashSet<u32>> = Vec::new();
         for (count, row) in (1..).zip(sheet.rows()) {
             let row = row?;
+            if state.is_some_and(|column| row.width() <= column) && text.ends_with(row.text) {
+                let cause = "the file ends within this row, so it may have been cut short and its value be wrong";
+                return Err(sheet.fault(&row, cause));
+            }
             let cell = |column: Option<usize>| column.map_or("", |column| row.cell(column));
             let board = unguarded(sheet.needed(&row, "board")?);
             if snapshot.boards.get(place).is_none_or(|last| last.name != board) {
@@ -163,37 +165,9 @@ fn name_of(role: Role) -> &'static str {
     }
 }
 
-/// True if the name needs neither quotes nor a guard.
-fn is_plain(name: &str) -> bool {
-    guarded(name).len() == name.len() && !name.bytes().any(|byte| matches!(byte, b',' | b'"' | b'\n' | b'\r'))
-}
-
-/// With `write!`, formatting would take most of its time.
-#[inline]
-fn write_plain_row(out: &mut impl Write, board: &str, register: &str, word: u32, role: &str) -> io::Result<()> {
-    let digits: [u8; 8] = std::array::from_fn(|place| b"0123456789abcdef"[(word >> (28 - 4 * place)) as usize & 0xf]);
-    let leading_zeros = (word.leading_zeros() as usize / 4).min(digits.len() - 1);
-    out.write_all(board.as_bytes())?;
-    out.write_all(b",")?;
-    out.write_all(register.as_bytes())?;
-    out.write_all(b",0x")?;
-    out.write_all(&digits[leading_zeros..])?;
-    out.write_all(b",")?;
-    out.write_all(role.as_bytes())?;
-    out.write_all(b",,\n")
-}
-
-fn write_row(out: &mut impl Write, cells: [&str; COLUMNS.len()]) -> io::Result<()> {
-    // Into memory first, since the library flushes whatever it writes to.
-    let mut writer = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
-    writer.write_record(cells)?;
-    writer.flush()?;
-    out.write_all(writer.get_ref())
-}
-
 fn content_of(sheet: &Sheet, row: &Row, value: &str, state: &str) -> Result<(Reading, Role), FileError> {
-    let roles = [("", Role::Writable), (WRITABLE, Role::Writable), (READ_ONLY, Role::ReadOnly), (PORT, Role::Passing)];
-    let role = roles.into_iter().find(|(word, _)| word.eq_ignore_ascii_case(state)).map(|(_, role)| role);
+    let is_meant = |&role: &Role| name_of(role).eq_ignore_ascii_case(if state.is_empty() { WRITABLE } else { state });
+    let role = [Role::Writable, Role::ReadOnly, Role::Passing].into_iter().find(is_meant);
     if value.is_empty() && role.is_none_or(|role| role == Role::Passing) {
         return Ok((Reading::Unread(state.to_lowercase().into()), role.unwrap_or(Role::Writable)));
     }

@@ -12,7 +12,7 @@ mod snapshot;
 mod sweep;
 mod wanted;
 
-pub use catalog::{Catalog, IfPassing, Role};
+pub use catalog::{Catalog, Intent, Role};
 pub use chooser::{Chooser, SnapshotOptions};
 pub use left_out::{Reason, word_use};
 pub use reading::{Difference, Reading};

@@ -335,12 +335,14 @@ fn with_parts(word: u32, parts: &[Part]) -> u32 {
     parts.iter().fold(word, |word, part| word & !part.bits | part.value)
 }
 
-/// The bits that the snapshot does not set stay as they are, as in any write of a field. Write-only bits get 0.
+/// The bits that the snapshot does not set stay as they are, as in any write of a field. Write-only bits and actions
+/// get 0.
 fn write_for(board: &Board, parts: &[Part], found: u32) -> Write {
     let Part { address, home, .. } = &parts[0];
     let shown = home.word.read_back.map_or(u32::MAX, |(_, bits)| bits);
     let set = parts.iter().fold(0, |bits, part| bits | part.bits);
-    let kept = if home.span.layout.is_some() { 0 } else { !set & shown & !home.word.write_only_bits() };
+    let kept =
+        if home.span.layout.is_some() { 0 } else { !set & shown & !home.word.write_only_bits() & !home.word.actions };
     let change = Change::Bits { and: kept, or: with_parts(0, parts) };
     // A modify keeps those bits even if another client has changed them since they were read.
     let is_atomic = || {

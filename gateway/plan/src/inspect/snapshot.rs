@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use crateway::{Board, Error, Gateway, Meaning};
 
-use super::catalog::{Catalog, IfPassing, Role};
+use super::catalog::{Catalog, Intent, Role};
 use super::chooser::{Chooser, SnapshotOptions};
 use super::left_out::summarise;
 use super::reading::{Difference, Reading};
@@ -51,6 +51,16 @@ pub struct Sampler(Vec<(Board, Arc<Catalog>)>);
 impl Sampler {
     /// Nothing is sent.
     pub fn new(boards: &[Board], options: &SnapshotOptions) -> Result<Sampler, Error> {
+        Sampler::with_intent(boards, options, Intent::Save)
+    }
+
+    /// For values that are shown and not saved. They keep the bits of actions and pointers.
+    #[doc(hidden)]
+    pub fn for_showing(boards: &[Board], options: &SnapshotOptions) -> Result<Sampler, Error> {
+        Sampler::with_intent(boards, options, Intent::Show)
+    }
+
+    fn with_intent(boards: &[Board], options: &SnapshotOptions, intent: Intent) -> Result<Sampler, Error> {
         let mut chooser = Chooser::new(options);
         let mut known: Vec<(&Board, Arc<Catalog>)> = Vec::new();
         let mut sampler = Sampler(Vec::new());
@@ -58,7 +68,7 @@ impl Sampler {
         for board in boards {
             let place = known.iter().position(|(other, _)| is_alike(board, other)).unwrap_or(known.len());
             if place == known.len() {
-                known.push((board, Catalog::new(board, chooser.choose(board)?.into_iter(), IfPassing::Read)?.into()));
+                known.push((board, Catalog::new(board, chooser.choose(board)?.into_iter(), intent)?.into()));
             }
             values += known[place].1.registers.len();
             let names = known.iter().map(|(_, catalog)| catalog.registers.len()).sum();
@@ -126,7 +136,7 @@ impl Snapshot {
             let catalog = match sampler.0.last().filter(fits) {
                 Some((_, catalog)) => catalog.clone(),
                 // Today's table and register file may know better than the snapshot what must not be read.
-                None => Catalog::new(board, names(), IfPassing::Spare)?.into(),
+                None => Catalog::new(board, names(), Intent::Compare)?.into(),
             };
             sampler.0.push((board.clone(), catalog));
         }

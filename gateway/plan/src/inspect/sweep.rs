@@ -203,7 +203,9 @@ impl Sweep {
             }
             room = if stretch.is_port { 0 } else { room - stretch.count };
             let register = Register::from(stretch.address);
-            match job.read_block(if stretch.is_port { register.fifo() } else { register }, stretch.count as usize) {
+            // Several words are those of one wide register that clears on read.
+            let is_fifo = stretch.is_port && stretch.count == 1;
+            match job.read_block(if is_fifo { register.fifo() } else { register }, stretch.count as usize) {
                 Ok(step) => steps.push((step, stretch)),
                 Err(_) => self.words[stretch.places()].fill(Err(Cause::Unsupported)),
             }

@@ -9,7 +9,7 @@ use crateway_table::NamePattern;
 
 use super::point::Facts;
 use super::setpoint;
-use crate::inspect::{Catalog, IfPassing, Reason, Role, word_use};
+use crate::inspect::{Catalog, Intent, Reason, Role, word_use};
 
 /// What a [`Poller`](super::Poller) reads.
 #[derive(Clone, Debug)]
@@ -153,7 +153,7 @@ impl Choice {
         let mut batches = Vec::new();
         let mut roles = vec![Role::Passing; names.len()];
         for ((period, _), places) in by_batch {
-            let catalog = Catalog::new(board, places.iter().map(|&place| names[place].clone()), IfPassing::Read)?;
+            let catalog = Catalog::new(board, places.iter().map(|&place| names[place].clone()), Intent::Show)?;
             for (&place, register) in places.iter().zip(&catalog.registers) {
                 roles[place] = register.role;
             }

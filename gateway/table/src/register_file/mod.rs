@@ -14,6 +14,7 @@ use format::{Entry, File, Statement};
 use crate::chip::ChipDescription;
 use crate::meaning::{Meaning, ReadBack, RegisterKind};
 use crate::node::{Mode, Node, Permission};
+use crate::pattern::NamePattern;
 
 const MAX_BYTES: u64 = 4 << 20;
 const MAX_DESCRIBED_NODES: usize = 1_000_000;
@@ -44,10 +45,18 @@ impl RegisterFile {
         let meanings = reader.finish().map_err(|(line, cause)| FileError::at(path, line, cause))?;
 
         let mut chips = BTreeMap::new();
+        let mut names_by_place = HashMap::new();
         for (spanned, device) in &file.device {
             let name = spanned.get_ref();
             let mut chip = chips::describe_chip(root, name, device)
                 .map_err(|cause| at(spanned.span().start, format!("device {name:?}: {cause}")))?;
+            // To read either by its name would give whichever chip a multiplexer has selected.
+            if let Some(other) = names_by_place.insert((chip.master_address, chip.address), name) {
+                let cause = format!(
+                    "device {name:?} has the master and the address of {other:?}; describe chips behind a multiplexer in a plan"
+                );
+                return Err(at(spanned.span().start, cause));
+            }
             for (register, entry) in &device.registers {
                 let full_name = format!("{name}.{register}");
                 let here = |cause: String| at(register.span().start, format!("{full_name:?}: {cause}"));
@@ -68,6 +77,7 @@ struct Described<'a> {
     node: Node<'a>,
     statement: Statement,
     read_back: Option<ReadBack>,
+    is_named_as_setting: bool,
     /// Where the first of those entries stand in the file.
     lines: Vec<usize>,
 }
@@ -98,9 +108,12 @@ impl<'a> Reader<'a, '_> {
             self.finder.spend(matched.element.descendants as usize + 1)?;
             for node in matched.with_descendants().filter(Node::has_words) {
                 let parent = node.path().rsplit_once('.').and_then(|(parent, _)| self.root.at(parent));
+                let is_named = !NamePattern::is_pattern(pattern)
+                    && (node.path() == matched.path() || parent.as_ref().is_some_and(|it| it.path() == matched.path()));
                 let is_inherited_field = node.path() != matched.path() && parent.is_some_and(|it| it.has_words());
                 fits_its_kind = fits_its_kind || statement.kind.is_some_and(|kind| self.can_be(&node, kind));
                 let described = self.describe(&node)?;
+                described.is_named_as_setting |= is_named && statement.kind == Some(RegisterKind::Setting);
                 let own = if is_inherited_field { &statement.for_fields() } else { &statement };
                 described.statement.merge(own).map_err(|key| described.contradiction(key))?;
                 if described.lines.last() != Some(&line) && described.lines.len() < MAX_LINES_NAMED {
@@ -126,8 +139,13 @@ impl<'a> Reader<'a, '_> {
         if self.described.len() >= MAX_DESCRIBED_NODES {
             return Err(format!("the file describes more than the limit of {MAX_DESCRIBED_NODES} nodes"));
         }
-        let new =
-            || Described { node: node.clone(), statement: Statement::default(), read_back: None, lines: Vec::new() };
+        let new = || Described {
+            node: node.clone(),
+            statement: Statement::default(),
+            read_back: None,
+            is_named_as_setting: false,
+            lines: Vec::new(),
+        };
         Ok(self.described.entry(node.path().to_owned()).or_insert_with(new))
     }
 
@@ -173,7 +191,7 @@ impl<'a> Reader<'a, '_> {
         let consumed: Vec<_> = self.described.values().filter(is_consumed).map(|it| it.node.address()).collect();
         let mut read_back_addresses = HashMap::new();
         let mut meanings = HashMap::with_capacity(self.described.len());
-        for (path, Described { node, statement, read_back, lines }) in self.described {
+        for (path, Described { node, statement, read_back, is_named_as_setting, lines }) in self.described {
             let fault = |cause: &str| (lines.last().copied().unwrap_or(1), format!("{path:?}: {cause}"));
             if let Some(ReadBack { address, .. }) = read_back {
                 if *read_back_addresses.entry(node.address()).or_insert(address) != address {
@@ -183,7 +201,7 @@ impl<'a> Reader<'a, '_> {
                     return Err(fault("it is read back from a word that clears when it is read"));
                 }
             }
-            let meaning = Meaning { read_back, ..statement.over(Meaning::from_tags(&node)) };
+            let meaning = Meaning { read_back, is_named_as_setting, ..statement.over(Meaning::from_tags(&node)) };
             meaning.check().map_err(|cause| fault(&cause))?;
             meanings.insert(path, meaning);
         }
