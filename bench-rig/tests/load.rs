@@ -68,6 +68,14 @@ fn a_slow_crate_costs_the_others_little() {
 }
 
 #[test]
+fn a_window_spares_a_slow_litex_board_most_of_its_probes() {
+    let speed = Speed::EachTaking(Duration::from_millis(15));
+    let layout = Layout { speed, keys: "window = 3".to_owned(), ..Layout::of(Protocol::Litex, 1) };
+    let cost = Economy::of_writing(&layout, 400).unwrap();
+    assert!(cost.data_packets_sent == cost.data_packets_needed && cost.datagrams_per_packet() <= 1.5, "{cost:?}");
+}
+
+#[test]
 fn a_slow_board_is_sent_no_data_twice_and_few_questions() {
     for protocol in PROTOCOLS {
         for milliseconds in [1, 15, 100, 400, 2000] {

@@ -2,9 +2,8 @@
 //! are filled in on each board's first row.
 
 use std::collections::HashMap;
-use std::fmt::Write as _;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -67,32 +66,41 @@ impl Snapshot {
 
     #[doc(hidden)]
     pub fn write_csv(&self, out: impl Write) -> io::Result<()> {
-        let mut writer = csv::WriterBuilder::new().buffer_capacity(64 << 10).from_writer(out);
-        writer.write_record(COLUMNS)?;
+        let mut out = BufWriter::with_capacity(64 << 10, out);
+        writeln!(out, "{}", COLUMNS.join(","))?;
         let taken = self.taken.map(|time| humantime::format_rfc3339_seconds(time).to_string()).unwrap_or_default();
-        // There may be millions of rows, so all use these two.
-        let (mut row, mut value) = (csv::ByteRecord::new(), String::new());
+        let mut row = RowBuilder::default();
         for BoardEntries { name, entries, left_out } in &self.boards {
-            let (name, left_out) = (guarded(name), guarded(left_out.as_deref().unwrap_or_default()));
-            let mut notes = [taken.as_str(), &left_out];
+            row.bytes.clear();
+            row.add_text(name);
+            let board_bytes = row.bytes.len();
+            let mut notes = Some(left_out.as_deref().unwrap_or_default());
             for entry in entries {
-                value.clear();
-                let state = match &entry.reading {
-                    Reading::Value(_) => {
-                        write!(value, "{}", entry.reading).map_err(io::Error::other)?;
-                        name_of(entry.role).into()
-                    }
-                    Reading::Unread(_) if entry.role == Role::Passing => PORT.into(),
-                    Reading::Unread(cause) => guarded(cause),
+                row.bytes.truncate(board_bytes);
+                row.add_text(&entry.register);
+                match &entry.reading {
+                    Reading::Value(Value::Word(word)) => write!(row.bytes, "{word:#x},")?,
+                    Reading::Value(_) => write!(row.bytes, "{},", entry.reading)?,
+                    Reading::Unread(_) => row.bytes.push(b','),
                     Reading::Absent => continue,
-                };
-                let [taken, left_out] = std::mem::take(&mut notes);
-                row.clear();
-                row.extend([&*name, &guarded(&entry.register), &value, &state, taken, left_out]);
-                writer.write_byte_record(&row)?;
+                }
+                match &entry.reading {
+                    Reading::Unread(cause) if entry.role != Role::Passing => row.add_text(cause),
+                    _ => row.add_text(name_of(entry.role)),
+                }
+                match notes.take() {
+                    Some(left_out) => {
+                        write!(row.bytes, "{taken},")?;
+                        row.add_text(left_out);
+                        row.bytes.pop();
+                    }
+                    None => row.bytes.push(b','),
+                }
+                row.bytes.push(b'\n');
+                out.write_all(&row.bytes)?;
             }
         }
-        writer.flush()
+        out.flush()
     }
 
     /// Also one that a spreadsheet has saved again, and any other file with the columns board, register and value.
@@ -162,6 +170,25 @@ fn name_of(role: Role) -> &'static str {
         Role::Writable => WRITABLE,
         Role::ReadOnly => READ_ONLY,
         Role::Passing => PORT,
+    }
+}
+
+/// Only the cells with text go through the CSV library. For whole rows it takes four times as long, and there may be millions.
+#[derive(Default)]
+struct RowBuilder {
+    bytes: Vec<u8>,
+    csv: csv_core::Writer,
+}
+
+impl RowBuilder {
+    /// With the comma after it.
+    fn add_text(&mut self, text: &str) {
+        let (text, start) = (guarded(text), self.bytes.len());
+        // Every byte may be a quote, which is doubled. Two more go round the cell.
+        self.bytes.resize(start + 2 * text.len() + 3, 0);
+        let (_, _, cell_bytes) = self.csv.field(text.as_bytes(), &mut self.bytes[start..]);
+        let (_, closing_bytes) = self.csv.delimiter(&mut self.bytes[start + cell_bytes..]);
+        self.bytes.truncate(start + cell_bytes + closing_bytes);
     }
 }
 
