@@ -79,14 +79,14 @@ impl Snapshot {
                 row.bytes.truncate(board_bytes);
                 row.add_text(&entry.register);
                 match &entry.reading {
-                    Reading::Value(Value::Word(word)) => write!(row.bytes, "{word:#x},")?,
+                    Reading::Value(Value::Word(word)) => row.add_word(*word),
                     Reading::Value(_) => write!(row.bytes, "{},", entry.reading)?,
                     Reading::Unread(_) => row.bytes.push(b','),
                     Reading::Absent => continue,
                 }
                 match &entry.reading {
                     Reading::Unread(cause) if entry.role != Role::Passing => row.add_text(cause),
-                    _ => row.add_text(name_of(entry.role)),
+                    _ => row.add_role(entry.role),
                 }
                 match notes.take() {
                     Some(left_out) => {
@@ -180,8 +180,8 @@ struct RowBuilder {
     csv: csv_core::Writer,
 }
 
+/// Each cell is added with the comma after it.
 impl RowBuilder {
-    /// With the comma after it.
     fn add_text(&mut self, text: &str) {
         let (text, start) = (guarded(text), self.bytes.len());
         // Every byte may be a quote, which is doubled. Two more go round the cell.
@@ -189,6 +189,20 @@ impl RowBuilder {
         let (_, _, cell_bytes) = self.csv.field(text.as_bytes(), &mut self.bytes[start..]);
         let (_, closing_bytes) = self.csv.delimiter(&mut self.bytes[start + cell_bytes..]);
         self.bytes.truncate(start + cell_bytes + closing_bytes);
+    }
+
+    /// As `{word:#x},` would, which takes much longer.
+    fn add_word(&mut self, word: u32) {
+        let digits = word.checked_ilog2().unwrap_or(0) / 4 + 1;
+        self.bytes.extend_from_slice(b"0x");
+        self.bytes.extend((0..digits).rev().map(|place| b"0123456789abcdef"[(word >> (4 * place)) as usize & 0xf]));
+        self.bytes.push(b',');
+    }
+
+    /// No role's name needs quotes.
+    fn add_role(&mut self, role: Role) {
+        self.bytes.extend_from_slice(name_of(role).as_bytes());
+        self.bytes.push(b',');
     }
 }
 
