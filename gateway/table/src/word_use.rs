@@ -76,7 +76,7 @@ impl WordUse {
 
     /// The bits that belong to the board's state when they are read. A status may share its bit with a write-only action.
     pub fn state_bits(&self) -> u32 {
-        !self.passing | self.read_only & self.write_only
+        !self.passing | (self.read_only & self.write_only)
     }
 
     /// True if it has nodes, and none of them can be read.

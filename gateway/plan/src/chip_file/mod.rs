@@ -77,6 +77,12 @@ pub fn accesses(
     Ok(translator.accesses)
 }
 
+/// A register's number above 0xff includes its page.
+fn names_its_page(row: &Setting) -> bool {
+    let Order::Write { register, .. } = &row.order else { return false };
+    parse_word(register).is_ok_and(|number| number > 0xff)
+}
+
 impl<'a> Translator<'a> {
     fn new(file: &Settings, rows: &[&Setting], device: &'a Device) -> Result<Translator<'a>, String> {
         let mut settings = device.chip.settings();
@@ -95,8 +101,7 @@ have ClockBuilder export the C header file, which has a mask for each register"
         }
         settings.page_register = settings.page_register.or(family.page_register_in_file());
         let chip = Arc::new(device.chip.with_settings(settings).map_err(|error| error.to_string())?);
-        let names_its_page = |row: &&Setting| matches!(&row.order, Order::Write { register, .. } if parse_word(register).is_ok_and(|number| number > 0xff));
-        let turns_pages = settings.register_bytes == 1 && !rows.iter().any(names_its_page);
+        let turns_pages = settings.register_bytes == 1 && !rows.iter().any(|row| names_its_page(row));
         let page_register =
             family.page_register_in_file().or(settings.page_register.filter(|_| turns_pages)).map(u32::from);
         Ok(Translator { device, family, chip, page_register, page: None, accesses: Vec::new(), left: BTreeMap::new() })

@@ -105,7 +105,9 @@ impl Settings {
         for row in rows(text, columns.delimiter).skip(columns.rows_before_data) {
             let at = |cause| FileError::at(path, row.line, cause);
             let Some(order) = order_of(&row, &columns).map_err(at)? else {
-                if matches!(comment_in(&row, &columns), Ok(Some(comment)) if matches!(pause_in(comment), Ok(Some(_)))) {
+                if let Ok(Some(comment)) = comment_in(&row, &columns)
+                    && let Ok(Some(_)) = pause_in(comment)
+                {
                     settings.unheeded_line.get_or_insert(row.line);
                 }
                 continue;
